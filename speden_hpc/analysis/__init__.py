@@ -1,0 +1,1 @@
+"""Alignment, averaging, and the measures of a map's quality."""

@@ -1,0 +1,114 @@
+"""What a finished run has to say about its map. Everything here is small and the same on every rank."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from speden_hpc.base.arrays import Array
+
+
+@dataclass(frozen=True)
+class Check:
+    """One test behind the verdict."""
+
+    name: str
+    passed: bool
+    finding: str
+    """A sentence with the measured figure and what it had to reach."""
+    advice: str = ""
+    """What to try if it failed."""
+
+
+@dataclass(frozen=True)
+class Shells:
+    """Curves over equal shells of |s|. NaN marks a shell with nothing to measure."""
+
+    s: Array
+    """The middle of each shell, in 1/unit."""
+    coverage: Array
+    """The share of speckles in the shell that hold a measurement."""
+    r_work: Array
+    r_free: Array
+    r_noise: Array | None
+    """The R factor that photon noise alone would give a perfect map; None unless the data are counts."""
+    prtf: Array | None
+    """How well the starts agree on the phases, from 0 to 1; None without a search."""
+    fsc: Array | None
+    """Between maps from two halves of the shots, phased apart; None where the shots are too few."""
+
+
+@dataclass(frozen=True)
+class Start:
+    """One start of the search."""
+
+    misfit: float
+    """Lower is better; NaN if the start failed."""
+    agreement: float
+    """Its correlation with the average of the kept starts; NaN if it failed."""
+    kept: bool
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One refinement that held-out data judged."""
+
+    blur: float
+    smoothness: float
+    work: tuple[float, ...]
+    """The misfit per fitted observation, at each iteration."""
+    free: tuple[float, ...]
+    """The same for the held-out observations."""
+    chosen: bool
+
+
+@dataclass(frozen=True)
+class View:
+    """A 2D picture of the map or of reciprocal space; row 0 is at the bottom."""
+
+    title: str
+    image: Array
+    pixel: float
+    """The edge of one picture element, in the run's unit of length or its inverse."""
+    axes: tuple[str, str]
+    """The names of the horizontal and the vertical axis."""
+
+
+@dataclass(frozen=True)
+class ShotFit:
+    """One frame beside the map's prediction of it, as pictures with NaN where nothing was used."""
+
+    shot: int
+    measured: Array
+    fitted: Array
+
+
+@dataclass(frozen=True)
+class Findings:
+    verdict: Literal["reliable", "unreliable"]
+    checks: tuple[Check, ...]
+    resolution: float
+    resolution_criterion: str
+    """A phrase such as "where the PRTF falls to 0.5" or "the limit of the data"."""
+    data_resolution: float
+    unit: Literal["angstrom", "pixel"]
+    r_work: float
+    r_free: float | None
+    free_likelihood: float | None
+    """The mean log-likelihood gain per held-out observation over a model that knows only the shells' means."""
+    held_out: str
+    """What the free set is, as a phrase such as "6 of the 60 shots"."""
+    shells: Shells
+    starts: tuple[Start, ...]
+    trials: tuple[Trial, ...]
+    convergence: tuple[float, ...]
+    """The cost at each iteration of the last refinement, on all the data."""
+    scales: Array | None
+    """The fitted scale of each shot (up to millions), with a mean of 1; None if none were fitted."""
+    sections: tuple[View, ...]
+    """Central sections of the map: three, or one for a 2D run."""
+    projections: tuple[View, ...]
+    """Sums along each axis; none for a 2D run."""
+    coverage: tuple[View, ...]
+    """Central sections of reciprocal space, s = 0 in the middle: the number of observations in each
+    speckle, NaN beyond the data's limit. A missing wedge shows as zeros."""
+    shot_fits: tuple[ShotFit, ...]
+    warnings: tuple[str, ...]

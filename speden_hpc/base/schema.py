@@ -1,0 +1,43 @@
+"""The base class and the value types of all settings."""
+
+import re
+from pathlib import Path
+from typing import Annotated
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo
+
+ANGSTROMS = {
+    "": 1.0, "a": 1.0, "å": 1.0, "angstrom": 1.0, "px": 1.0,
+    "pm": 0.01, "nm": 10.0, "um": 1e4, "μm": 1e4, "mm": 1e7, "cm": 1e8, "m": 1e10,
+}  # fmt: skip
+
+
+class Section(BaseModel):
+    """A table of the run file: frozen, with no unknown key and no NaN."""
+
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True, defer_build=True
+    )
+
+
+def to_angstroms(value: object) -> object:
+    """Turn `60nm` into 600.0; anything but text is left for the model to check."""
+    if not isinstance(value, str):
+        return value
+    match = re.fullmatch(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(\D*?)\s*", value)
+    if match is None or match[2].casefold() not in ANGSTROMS:
+        raise ValueError("give a length in Å, or with a unit (pm, nm, um, mm, cm, m), such as 60nm")
+    return float(match[1]) * ANGSTROMS[match[2].casefold()]
+
+
+def anchor(path: str, info: ValidationInfo) -> str:
+    """Make a path absolute: from the run file's folder if the context names one, else from here."""
+    folder = (info.context or {}).get("folder", Path.cwd())
+    return str(Path(folder, Path(path).expanduser()).absolute())
+
+
+Length = Annotated[float, BeforeValidator(to_angstroms), Field(gt=0)]
+FileName = Annotated[
+    str, BeforeValidator(lambda value: str(value) if isinstance(value, Path) else value), AfterValidator(anchor)
+]
+"""A path, possibly followed by `:/dataset`."""

@@ -1,0 +1,1 @@
+"""The terms of the cost (Eq. 9), one module each."""

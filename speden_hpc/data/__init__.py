@@ -1,0 +1,1 @@
+"""Detector geometry, shots, observations, merging, and their split over ranks."""

@@ -1,0 +1,90 @@
+"""What every reader yields: frames, the detector that saw them, and the particle's orientations."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Literal
+
+from speden_hpc.base.arrays import Array
+
+Quantity = Literal["counts", "intensity", "amplitude"]
+"""Whole photons with Poisson noise; intensities on any scale; or their square roots."""
+
+Layout = Literal["frames", "pattern", "volume", "list"]
+"""`frames`: oriented shots of one particle. `pattern`: one flat 2D pattern (s_z = 0), solved as a
+projection. `volume` and `list`: 3D samples that are not shots; they come in parts, each of which
+counts as one frame with the identity for its rotation."""
+
+
+@dataclass(frozen=True)
+class Detector:
+    """P pixels, flattened."""
+
+    vectors: Array
+    """(P, 3) float64: s = (û − ẑ)/λ in the laboratory, in 1/Å or 1/pixel, with no 2π."""
+    response: Array
+    """(P,) float64: what multiplies |F|² in each pixel (solid angle, polarisation); at most about 1."""
+    good: Array
+    """(P,) bool. Good pixels have finite vectors and a positive response."""
+    picture: Array | None = None
+    """(P, 2) integers from 0: the row and column at which to draw each pixel; None for a list."""
+    background: Array | None = None
+    """(P,) float64: the expected value without a particle. It is added to the model."""
+    wavelength: float | None = None
+    """Å."""
+
+
+@dataclass(frozen=True)
+class SparseFrames:
+    """Photon counts by pixel. A good pixel that is not listed is a measured zero."""
+
+    offsets: Array
+    """(F + 1,) int64: frame f holds entries offsets[f] to offsets[f + 1]."""
+    pixels: Array
+    """int32, each in 0..P − 1, in any order; bad pixels may be listed, and repeats add up."""
+    counts: Array
+    """float32, one for each entry of `pixels`."""
+
+
+@dataclass(frozen=True)
+class Batch:
+    """F consecutive frames that share a detector."""
+
+    first: int
+    """The number of the first frame among the chosen ones."""
+    detector: Detector
+    frames: Array | SparseFrames
+    """Dense frames are (F, P) float32, finite but for NaN where this frame has no reading."""
+    rotations: Array
+    """(F, 3, 3) float64: the particle is sampled at `detector.vectors @ rotations[f]`."""
+    scales: Array | None = None
+    """(F,) float64, positive: each frame's known fluence, on one scale for all frames."""
+    sigmas: Array | None = None
+    """(F, P) float32, positive: the standard deviation of each value of dense frames."""
+
+    def __len__(self) -> int:
+        return len(self.rotations)
+
+
+@dataclass(frozen=True)
+class Shots:
+    """An opened data set. Opening reads headers and a sample; frames are read on demand."""
+
+    name: str
+    """The file or files, for messages."""
+    format: str
+    count: int
+    quantity: Quantity
+    layout: Layout
+    unit: Literal["angstrom", "pixel"]
+    detector: Detector
+    """The first frame's."""
+    batches: Callable[[int, int], Iterator[Batch]]
+    """Read frames `start` to `stop` in order, a few megabytes at a time, without communication."""
+    reach: float
+    """The largest |s| of any good pixel, over all detectors and parts."""
+    has_scales: bool = False
+    has_sigmas: bool = False
+    files: tuple[str, ...] = ()
+    """Every file that the frames, geometry, mask and orientations come from."""
+    notes: tuple[str, ...] = ()
+    """What the reader assumed or corrected, one sentence each, for the log."""

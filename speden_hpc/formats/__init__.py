@@ -1,0 +1,1 @@
+"""One module a file format. Readers yield shots or maps and know nothing of solving."""

@@ -1,0 +1,1 @@
+"""The Gaussian lattice (Eqs. 1-2), its distributed transform and the samplers."""

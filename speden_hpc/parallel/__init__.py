@@ -1,0 +1,1 @@
+"""The only code that imports MPI: slabs, exchanges, sums and collective failure."""

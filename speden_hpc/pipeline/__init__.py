@@ -1,0 +1,1 @@
+"""The settings, the stages in order, checkpoint and resume."""

@@ -1,0 +1,1 @@
+"""Settings from a TOML run file and from flags, and back to TOML."""

@@ -1,0 +1,30 @@
+"""Running `speden` as a user would."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+SHARED = Path(__file__).resolve().parents[3] / "shared"
+needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the reference data are not beside the checkout")
+
+LAUNCHER_VARIABLES = ("OMPI_", "PMIX_", "PMI_", "ORTE_", "PRTE_")
+
+
+def environment(**extra):
+    """This process's environment, less what MPI put into it, so that a child starts its own job."""
+    clean = {key: value for key, value in os.environ.items() if not key.startswith(LAUNCHER_VARIABLES)}
+    return clean | {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"} | extra
+
+
+def launcher(ranks):
+    return [] if ranks == 1 else ["mpirun", "--oversubscribe", "--bind-to", "none", "-n", str(ranks)]
+
+
+def speden(*words, ranks=1, timeout=240, cwd=None, **extra):
+    command = [*launcher(ranks), sys.executable, "-m", "speden_hpc", *map(str, words)]
+    return subprocess.run(
+        command, capture_output=True, text=True, timeout=timeout, cwd=cwd, env=environment(**extra), check=False
+    )
