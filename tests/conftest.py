@@ -1,9 +1,23 @@
+from pathlib import Path
+
 import pytest
 
-from speden_hpc.parallel.world import world
+from speden_hpc.parallel.threads import start_with_one_thread
+
+start_with_one_thread()
+
+pytest_plugins = ["tests.support.ranks"]
 
 
 @pytest.fixture
 def team():
     """All ranks of this pytest run. Tests marked `mpi` run on 1, 2, 3 and 5 of them."""
+    from speden_hpc.parallel.world import world
+
     return world()
+
+
+@pytest.fixture
+def shared_path(team, tmp_path_factory):
+    """A new temporary folder, the same on every rank."""
+    return Path(team.on_root(lambda: str(tmp_path_factory.mktemp("shared"))))

@@ -5,12 +5,20 @@ its top, so that `--help` loads neither MPI nor the compiler.
 """
 
 import argparse
+import signal
 import sys
 from collections.abc import Sequence
 from importlib import import_module
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from speden_hpc import __version__
-from speden_hpc.base.errors import SpedenError
+from speden_hpc.base.errors import InputError
+from speden_hpc.parallel.launcher import is_first_task
+from speden_hpc.parallel.signals import catching_signals
+from speden_hpc.parallel.threads import start_with_one_thread
+
+if TYPE_CHECKING:
+    from speden_hpc.parallel.team import Team
 
 COMMANDS = {
     "solve": "find a particle's density from its diffraction shots",
@@ -29,26 +37,48 @@ COMMANDS = {
 }
 
 
+class _Parser(argparse.ArgumentParser):
+    """Prints once, however many ranks there are."""
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}\nSee `{self.prog} --help`.")
+
+    def _print_message(self, message: str, file: Any = None) -> None:
+        if is_first_task():
+            super()._print_message(message, file)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
-    words = list(sys.argv[1:] if argv is None else argv)
-    parser = argparse.ArgumentParser(
+    start_with_one_thread()
+    # A scheduler's warning may come before a run is ready for it, or after; it must not kill.
+    with catching_signals((signal.SIGUSR1,)):
+        parsed: argparse.Namespace | InputError
+        try:
+            parsed = _parse(list(sys.argv[1:] if argv is None else argv))
+        except InputError as error:
+            parsed = error
+
+        def command(team: "Team") -> None:
+            if isinstance(parsed, InputError):
+                raise parsed
+            import_module(f"speden_hpc.cli.{parsed.command}").run(parsed, team)
+
+        from speden_hpc.parallel.world import run_on_all_ranks
+
+        return run_on_all_ranks(command)
+
+
+def _parse(words: list[str]) -> argparse.Namespace:
+    parser = _Parser(
         prog="speden", description="The electron density of a single particle from its diffraction shots."
     )
     parser.add_argument("--version", action="version", version=f"speden {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, summary in COMMANDS.items():
-        command = commands.add_parser(name, help=summary, description=summary.capitalize() + ".")
+        command = commands.add_parser(name, help=summary, description=summary[0].upper() + summary[1:] + ".")
         if words[:1] == [name]:
             import_module(f"speden_hpc.cli.{name}").configure(command)
-    arguments = parser.parse_args(words)
-
-    from speden_hpc.parallel.world import world
-
-    team = world()
-    try:
-        import_module(f"speden_hpc.cli.{arguments.command}").run(arguments, team)
-    except SpedenError as error:
-        if team.is_root:
-            print("error: " + str(error).replace("\n", "\n       "), file=sys.stderr)
-        return error.exit_status
-    return 0
+    arguments, unknown = parser.parse_known_args(words)
+    if unknown:
+        commands.choices[arguments.command].error(f"unrecognized arguments: {' '.join(unknown)}")
+    return arguments

@@ -1,15 +1,87 @@
-"""Start-up: the team of all ranks."""
+"""Start-up and shutdown: the team of all ranks, and a command run on it."""
 
+import signal
+import sys
+import time
+from collections.abc import Callable
 from functools import cache
+from importlib.util import find_spec
+from typing import Any
 
+from speden_hpc.base.errors import InputError
+from speden_hpc.parallel.failure import Lifeline, exit_status, explain
+from speden_hpc.parallel.launcher import Launch, is_first_task, launch
 from speden_hpc.parallel.team import Team
+from speden_hpc.parallel.threads import allotted_threads
 
 
 @cache
 def world() -> Team:
-    """All ranks of this job, or a lone process where there is no MPI library."""
+    """All ranks of this job. A process that no launcher started is a team of one, and needs no MPI."""
+    started = launch()
+    if started is None and "mpi4py.MPI" not in sys.modules:
+        return Team()
     try:
         from mpi4py import MPI
-    except (ImportError, RuntimeError, OSError):
+    except (ImportError, RuntimeError, OSError) as error:
+        if started is not None and started.size > 1:
+            cause = str(error).strip().partition("\n")[0]
+            raise _mismatch(started, f"mpi4py finds no MPI library ({cause})") from error
         return Team()
-    return Team(MPI.COMM_WORLD)
+    if not MPI.Is_initialized():
+        if started is None:
+            return Team()
+        MPI.Init()
+    team = Team(MPI.COMM_WORLD)
+    if started is not None and started.size > 1 and team.size == 1:
+        name, version = MPI.get_vendor()
+        raise _mismatch(started, f"{name} {'.'.join(map(str, version))} sees only one")
+    if team.size > 1:
+        _abort_on_uncaught_errors(team)
+    return team
+
+
+def run_on_all_ranks(command: Callable[[Team], None]) -> int:
+    """Run `command` as the whole program and return its exit status, however any rank fails."""
+    if launch() is None and find_spec("mpi4py") is not None:
+        import mpi4py
+
+        # Parallel h5py would start MPI on import, which is slow and fails on many login nodes.
+        mpi4py.rc.initialize = False
+    lifeline = None
+    try:
+        team = world()
+        lifeline = Lifeline(team.comm) if team.size > 1 else None
+        with allotted_threads(team):
+            command(team)
+    except (Exception, KeyboardInterrupt) as error:
+        if lifeline is not None:
+            signal.signal(signal.SIGINT, signal.SIG_IGN)
+            return lifeline.fail(error)
+        if not is_first_task():
+            time.sleep(3)  # or the launcher kills the first copy before it has spoken
+        elif not isinstance(error, BrokenPipeError):
+            explain(error)
+        return exit_status(error)
+    return 0
+
+
+def _mismatch(started: Launch, finding: str) -> InputError:
+    return InputError(
+        f"the launcher started {started.size} tasks ({started.evidence}), but {finding},\n"
+        "so each would do the whole job and overwrite the others' output.\n"
+        "Load the MPI that mpi4py uses and start with its own mpirun, or with srun --mpi=pmix or pmi2.\n"
+        "`speden doctor`, run without a launcher, names that MPI."
+    )
+
+
+def _abort_on_uncaught_errors(team: Team) -> None:
+    """In a script, a rank that dies of an exception would otherwise wait for the others for ever."""
+    show = sys.excepthook
+
+    def show_and_abort(*error: Any) -> None:
+        show(*error)
+        sys.stdout.flush()
+        team.comm.Abort(exit_status(error[1]))
+
+    sys.excepthook = show_and_abort
