@@ -1,0 +1,77 @@
+"""Made-up findings with every field filled, for the tests of the pages."""
+
+import numpy as np
+
+from speden_hpc.analysis.findings import Check, Findings, Shells, ShotFit, Start, Trial, View
+
+
+def wedge(side=61, degrees=40):
+    """Counts in a disc, with none within half of `degrees` of the vertical."""
+    up, across = np.indices((side, side)) - side // 2
+    radius = np.hypot(up, across)
+    counts = np.where(np.abs(across) < np.tan(np.radians(degrees / 2)) * np.abs(up), 0, 200 // (1 + radius))
+    return np.where(radius <= side // 2, counts, np.nan)
+
+
+def full_findings(frame_side=64):
+    rng = np.random.default_rng(0)
+    grid = np.indices((36, 30, 24)).T
+    density = sum(
+        np.exp(-((grid - place) ** 2).sum(-1) / 8).T for place in rng.normal((18, 15, 12), (5, 4, 3), (40, 3))
+    )
+    s = (np.arange(16) + 0.5) / 64
+    fall = 1 / (1 + (s / 0.2) ** 8)
+    fitted = np.abs(np.fft.fftshift(np.fft.fft2(density.sum(2), (frame_side, frame_side + 6)))) ** 2 / 1e4
+    fitted[frame_side // 2 + 3] = np.nan
+    measured = rng.poisson(np.nan_to_num(fitted)) + 0 * fitted
+    steps = np.arange(60)
+    names = [("y", "z"), ("x", "z"), ("x", "y")]
+    return Findings(
+        verdict="unreliable",
+        checks=(
+            Check(
+                "Starts agree", True, "The kept starts correlate at 0.97; they must reach 0.9.", "Add starts."
+            ),
+            Check("Held-out fit", False, "R is 0.41 on held-out shots; it must be under 0.35.", "Add shots."),
+        ),
+        resolution=5.0,
+        resolution_criterion="where the FSC falls to 0.5",
+        data_resolution=4.0,
+        unit="angstrom",
+        r_work=0.123,
+        r_free=0.412,
+        free_likelihood=0.85,
+        held_out="6 of the 60 shots",
+        shells=Shells(
+            s,
+            np.where(s < 0.01, 0, 1 - s),
+            0.05 + s,
+            np.where(s < 0.01, np.nan, 0.06 + 2 * s),
+            s,
+            fall**0.5,
+            fall,
+        ),
+        starts=(
+            *(Start(0.1 + i / 99, 1 - i * i / 99, i < 4) for i in range(7)),
+            Start(np.nan, np.nan, False),
+        ),
+        trials=tuple(
+            Trial(blur, 0.01, tuple(1 + 0.9**steps), tuple(1.1 + 0.9**steps + steps / (9 * blur)), blur == 40)
+            for blur in (10, 20, 40)
+        ),
+        convergence=tuple(1e4 + 1e6 * 0.8**steps),
+        scales=rng.lognormal(-0.125, 0.5, 1_000_000),
+        sections=tuple(
+            View(f"{'xyz'[axis]} = 0", density.take(density.shape[axis] // 2, axis).T, 2.0, names[axis])
+            for axis in range(3)
+        ),
+        projections=tuple(
+            View(f"along {'xyz'[axis]}", density.sum(axis).T, 2.0, names[axis]) for axis in range(3)
+        ),
+        coverage=tuple(
+            View(f"s{'xyz'[axis]} = 0", wedge(degrees=40 * (axis == 1)), 1 / 120, (f"s{a}", f"s{b}"))
+            for axis, (a, b) in enumerate(names)
+        ),
+        shot_fits=(ShotFit(0, measured, fitted), ShotFit(31, measured[::-1], fitted[::-1])),
+        warnings=("The header's centre is 2 pixels from the pattern's; the pattern's was used.",),
+    )
