@@ -82,6 +82,11 @@ class Team:
         """This rank's share of the team when it is cut into `groups` runs of neighbouring ranks."""
         return self if groups == 1 else self._part(("groups", groups), self.group_of(self.rank, groups))
 
+    def across(self, groups: int) -> "Team":
+        """The ranks that have this one's place in each of `groups` equal groups."""
+        each = self.size // groups
+        return self if each == 1 else self._part(("across", groups), self.rank % each)
+
     def leading(self, count: int) -> "Team":
         """The first `count` ranks; the others get a team of their own."""
         return self if count >= self.size else self._part(("leading", count), int(self.rank >= count))

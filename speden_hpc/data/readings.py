@@ -1,0 +1,73 @@
+"""From frames to observations, one for each good pixel."""
+
+from typing import Any
+
+import numpy as np
+
+from speden_hpc.base.arrays import Array
+from speden_hpc.data.observations import Observations
+from speden_hpc.data.shots import Batch, Detector, Quantity, SparseFrames
+
+READINGS_AT_ONCE = 1 << 20
+
+
+def usable_pixels(detector: Detector, limit: float) -> Array:
+    """The numbers of the good pixels with |s| up to `limit`."""
+    good = np.flatnonzero(detector.good)
+    vectors = detector.vectors[good]
+    return good[np.einsum("ij,ij->i", vectors, vectors) <= (limit * (1 + 1e-6)) ** 2]
+
+
+def known_scales(batch: Batch) -> Array:
+    return np.ones(len(batch)) if batch.scales is None else batch.scales
+
+
+def dense_values(batch: Batch, pixels: Array, frames: slice) -> Array:
+    if not isinstance(batch.frames, SparseFrames):
+        return batch.frames[frames].take(pixels, axis=1)
+    first, last, _ = frames.indices(len(batch))
+    offsets, width = batch.frames.offsets[first : last + 1], len(batch.detector.good)
+    entries = slice(offsets[0], offsets[-1])
+    places = np.repeat(np.arange(last - first) * width, np.diff(offsets)) + batch.frames.pixels[entries]
+    values = np.bincount(places, batch.frames.counts[entries], (last - first) * width)
+    return values.reshape(-1, width).take(pixels, axis=1)
+
+
+def weigh(batch: Batch, quantity: Quantity, pixels: Array, frames: slice) -> tuple[Array, Array, Array]:
+    """Intensity, weight and exposure, each (frames, pixels). A missing reading has no weight."""
+    values = dense_values(batch, pixels, frames).astype(float)
+    exposure = known_scales(batch)[frames, None] * batch.detector.response[pixels]
+    missing = np.isnan(values)
+    values[missing] = 0
+    weight = exposure
+    if batch.sigmas is not None and quantity != "counts":
+        sigma = batch.sigmas[frames].take(pixels, axis=1).astype(float)
+        if quantity == "intensity":  # σ/2√I, kept finite where I is lost in the noise
+            root = np.sqrt(np.maximum(values, 0))
+            sigma = sigma / (np.sqrt(root**2 + sigma) + root)
+        weight = exposure / (2 * sigma) ** 2
+    if quantity == "amplitude":
+        values *= np.abs(values)
+    return values / exposure, np.where(missing, 0, weight), exposure
+
+
+def parts_of(batch: Batch, pixels: int) -> list[slice]:
+    step = max(1, READINGS_AT_ONCE // max(pixels, 1))
+    return [slice(first, min(first + step, len(batch))) for first in range(0, len(batch), step)]
+
+
+def observations_of(batch: Batch, quantity: Quantity, limit: float, subsets: Array, dtype: Any) -> list[Observations]:
+    """`subsets` has the subset of each frame. Intensities and weights stay in double precision."""
+    pixels, found = usable_pixels(batch.detector, limit), []
+    for frames in parts_of(batch, len(batch.detector.good)):
+        intensity, weight, exposure = weigh(batch, quantity, pixels, frames)
+        vectors = (batch.detector.vectors[pixels] @ batch.rotations[frames]).astype(dtype).reshape(-1, 3)
+        shots = np.arange(frames.start, frames.stop, dtype=np.int32) + batch.first
+        background = batch.detector.background
+        every = Observations(
+            vectors, intensity.ravel(), weight.ravel(),
+            np.repeat(subsets[frames], len(pixels)), np.repeat(shots, len(pixels)),
+            None if background is None else (background[pixels] / exposure).ravel(),
+        )  # fmt: skip
+        found.append(every.where(every.weight > 0))
+    return found

@@ -1,0 +1,82 @@
+"""The lattice of Gaussian blobs (Eqs. 1–2)."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from speden_hpc.base.arrays import Array
+from speden_hpc.parallel.slabs import Slabs
+from speden_hpc.parallel.team import Team
+
+Triple = tuple[int, int, int]
+
+Density = Array
+"""The electrons in each blob: this rank's x rows of an array with axes x, channel, y, z."""
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """Site (i, j, k) of channel c lies at ((i, j, k) − box // 2 + c/2) · spacing.
+
+    An axis whose cell is one site long is flat: nothing depends on s along it.
+    """
+
+    box: Triple
+    """The sites that hold unknowns."""
+    cell: Triple
+    """The period of the transform, in sites; no smaller than the box."""
+    spacing: tuple[float, float, float]
+    eta: float
+    channels: int = 1
+    """One for a simple lattice, two for a body-centred one."""
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        """Those that are not flat."""
+        return tuple(axis for axis in range(3) if self.cell[axis] > 1)
+
+    @property
+    def step(self) -> float:
+        """Δr: the root mean square of the spacings."""
+        return math.sqrt(np.mean([self.spacing[axis] ** 2 for axis in self.axes]))
+
+    @property
+    def b_factor(self) -> float:
+        """Of one blob, whose transform is exp(−B s²/4)."""
+        return self.eta * (2 * math.pi * self.step) ** 2
+
+    @property
+    def sites(self) -> int:
+        return self.channels * math.prod(self.box)
+
+    @property
+    def site_volume(self) -> float:
+        return math.prod(self.spacing[axis] for axis in self.axes) / self.channels
+
+    @property
+    def periods(self) -> Array:
+        """(3,): what turns s into the fractional index of the transform."""
+        return np.array([n * d if n > 1 else 0.0 for n, d in zip(self.cell, self.spacing, strict=True)])
+
+    def places(self, axis: int) -> Array:
+        """(channels, box[axis]): the sites' coordinates along an axis, in steps."""
+        offsets = np.arange(self.channels)[:, None] / 2 * (axis in self.axes)
+        return np.arange(self.box[axis]) - self.box[axis] // 2 + offsets
+
+    def slabs(self, team: Team) -> Slabs:
+        return Slabs(team, self.box[0])
+
+    def zeros(self, team: Team, dtype: Any) -> Density:
+        return np.zeros((len(self.slabs(team).mine), self.channels, *self.box[1:]), dtype)
+
+    def coordinates(self, team: Team) -> tuple[Array, Array, Array]:
+        """x, y and z of this rank's sites, shaped to broadcast against a density."""
+        x, y, z = (self.places(axis) * self.spacing[axis] for axis in range(3))
+        return x.T[self.slabs(team).slice, :, None, None], y[None, :, :, None], z[None, :, None, :]
+
+
+def fast_length(least: float) -> int:
+    """The first even length from `least` on that FFTW does quickly: 2ᵃ times 1, 3, 5, 7, 9 or 15."""
+    return min(odd << max(1, math.ceil(math.log2(max(least / odd, 1)) - 1e-9)) for odd in (1, 3, 5, 7, 9, 15))

@@ -1,0 +1,178 @@
+"""The transform of a density at scattering vectors that lie off the grid."""
+
+import math
+from typing import Any, Literal
+
+import numpy as np
+
+from speden_hpc.base.arrays import Array
+from speden_hpc.base.compiled import compiled
+from speden_hpc.model.kernel import TAPS, Step, sweep
+from speden_hpc.model.lattice import Density, Lattice
+from speden_hpc.model.taps import exact_taps, linear_taps, roll_off
+from speden_hpc.model.transform import PlaneTransform, SlabTransform
+from speden_hpc.parallel.team import Team
+
+Interpolation = Literal["exact", "trilinear", "on_grid"]
+
+
+@compiled
+def _extent(vectors: Array, periods: Array) -> Array:
+    """(2, 3): the lowest and highest grid cell of any vector, once Friedel's law has made s_y ≥ 0."""
+    ends = np.zeros((2, 3), np.int64)
+    for m in range(len(vectors)):
+        sign = -1.0 if vectors[m, 1] < 0 else 1.0
+        for axis in range(3):
+            cell = math.floor(sign * vectors[m, axis] * periods[axis])
+            ends[0, axis] = cell if m == 0 else min(cell, ends[0, axis])
+            ends[1, axis] = cell if m == 0 else max(cell, ends[1, axis])
+    return ends
+
+
+@compiled
+def _arrange(
+    vectors: Array, periods: Array, lowest: Array, shape: Array, order: Array, cells: Array, fractions: Array
+) -> Array:  # fmt: skip
+    """Sort by plane and row, fill the last three arrays in that order, and return where each plane starts."""
+    starts = np.zeros(shape[0] * shape[1] + 1, np.int64)
+    places, corner = np.empty(3), np.empty(3, np.int64)
+    for filling in range(2):
+        for m in range(len(vectors)):
+            sign = -1.0 if vectors[m, 1] < 0 else 1.0
+            for axis in range(3):
+                places[axis] = sign * vectors[m, axis] * periods[axis]
+                corner[axis] = math.floor(places[axis])
+            row = corner[0] - lowest[0]
+            line = (corner[1] - lowest[1]) * shape[0] + row
+            if not filling:
+                starts[line + 1] += 1
+                continue
+            to = starts[line]
+            starts[line] += 1
+            order[to], cells[to] = m, 2 * (row * shape[2] + corner[2] - lowest[2])
+            for slot, axis in enumerate((1, 0, 2)):
+                fractions[to, slot] = places[axis] - corner[axis]
+        if not filling:
+            starts = np.cumsum(starts)
+            plane_starts = starts[:: shape[0]].copy()
+    return plane_starts
+
+
+class Sampler:
+    """This rank's scattering vectors, ready for passes over a density that all ranks share.
+
+    `exact` gives S(s) = Σ n · exp(2πi s·r). `trilinear` gives the modulus of Eq. 2, interpolated as
+    in Eq. 5. `on_grid` gives S(s) to rounding, for vectors on the cell's own grid only.
+    A rank fetches the planes that its vectors touch, so ranks should hold separate ranges of |s_y|.
+    """
+
+    def __init__(
+        self, team: Team, lattice: Lattice, vectors: Array, dtype: Any, interpolation: Interpolation = "exact"
+    ) -> None:  # fmt: skip
+        self.team, self.lattice, self.dtype, self.vectors = team, lattice, np.dtype(dtype), vectors
+        self._complex = np.result_type(dtype, np.complex64)
+        count = len(vectors)
+        low, high = _extent(vectors, lattice.periods)
+        self._rows, planes, self._columns = (range(a - 1, b + TAPS - 1) for a, b in zip(low, high, strict=True))
+        self._planes = planes if count else range(0)
+        self.order = np.empty(count, np.int32 if count < 2**31 else np.int64)
+        """The vectors' numbers in the order of a pass."""
+        self._cells, self._fractions = np.empty(count, np.int32), np.empty((count, 3), dtype)
+        shape = high - low + TAPS
+        self._starts = _arrange(vectors, lattice.periods, low, shape, self.order, self._cells, self._fractions)
+        taps, gains = _taps_and_gains(lattice, interpolation)
+        self._table = np.repeat(taps, 2, axis=1).astype(dtype)
+        self._slab = SlabTransform(team, lattice, self._planes, gains, dtype)
+        self._plane = PlaneTransform(lattice, len(self._planes), self._rows, self._columns, dtype)
+        self._lag = math.ceil((TAPS - 1) / self._plane.block) * self._plane.block
+        ring = (self._lag + self._plane.block, len(self._rows), 2 * len(self._columns))
+        self._ring, self._gradient_ring = np.zeros(ring, dtype), np.zeros(ring, dtype)
+        self._phasors = np.zeros(ring, dtype).view(self._complex) if interpolation == "trilinear" else None
+        self._nothing = np.zeros((2, 0), dtype)
+
+    def zeros(self) -> Density:
+        return self.lattice.zeros(self.team, self.dtype)
+
+    def envelope(self, b_factor: float) -> Array:
+        """What turns this sampler's values into structure factors of blobs with `b_factor`."""
+        rest = b_factor - (0 if self._phasors is None else self.lattice.b_factor)
+        return np.exp(-rest / 4 * np.einsum("ij,ij->i", self.vectors, self.vectors))
+
+    def columns(self, *values: Array) -> Array:
+        """One number for each vector from each of `values`, as `run` takes them."""
+        columns = np.empty((len(values), len(self.order)), self.dtype)
+        for column, value in zip(columns, values, strict=True):
+            column[:] = value[self.order]
+        return columns
+
+    def sample(self, density: Density) -> Array:
+        field = np.empty((2, len(self.order)), self.dtype)
+        self.run(Step.SAMPLE, density, None, field=field)
+        values = np.empty(len(self.order), self._complex)
+        values.real[self.order], values.imag[self.order] = field
+        return np.conjugate(values, out=values, where=self.vectors[:, 1] >= 0)
+
+    def spread(self, values: Array) -> Density:
+        """The adjoint of the exact `sample`: Re Σ values · exp(−2πi s·r) at each site."""
+        field = self.columns(values.real, np.where(self.vectors[:, 1] >= 0, -values.imag, values.imag))
+        density = self.zeros()
+        self.run(Step.SPREAD, None, density, field=field)
+        return density
+
+    def run(
+        self, step: Step, density: Density | None, gradient: Density | None,
+        columns: Array | None = None, field: Array | None = None,
+    ) -> float:  # fmt: skip
+        """One pass (see `Step`), which adds to `gradient` and returns this rank's cost. Collective."""
+        count, block, slots = len(self._planes), self._plane.block, len(self._ring)
+        planes = self._slab.blank() if density is None else self._slab.forward(density)
+        columns, field = (self._nothing if given is None else given for given in (columns, field))
+        cost = 0.0
+        for first in range(0, count + self._lag, block):
+            if first < count:
+                last = min(first + block, count)
+                if density is not None:
+                    self._expand(planes[first:last], first, first % slots)
+                cost += sweep(
+                    step.value, self._ring, self._gradient_ring, max(first - TAPS + 1, 0), last - TAPS + 1,
+                    self._starts, self._cells, self._fractions, self._table, columns, field,
+                )  # fmt: skip
+            done = first - self._lag  # no later observation touches this block
+            if done >= 0 and gradient is not None:
+                self._contract(planes[done : done + block], done, done % slots)
+        if gradient is not None:
+            self._slab.add_adjoint(planes, gradient)
+        return cost
+
+    def _expand(self, planes: Array, first: int, slot: int) -> None:
+        band = self._ring[slot : slot + len(planes)]
+        self._plane.expand(planes, self._planes.start + first, band)
+        if self._phasors is not None:
+            values = band.view(self._complex)
+            indices = (self._planes[first : first + len(planes)], self._rows, self._columns)
+            y, x, z = (
+                np.exp(-self.lattice.b_factor / 4 * (np.array(h) / period) ** 2 if period else np.zeros(len(h)))
+                for h, period in zip(indices, self.lattice.periods[[1, 0, 2]], strict=True)
+            )
+            blob, moduli = y[:, None, None] * x[:, None] * z, np.abs(values)
+            phases = np.divide(values, moduli, out=np.ones_like(values), where=moduli > 1e-30)
+            self._phasors[slot : slot + len(planes)], values[:] = blob * phases, blob * moduli
+
+    def _contract(self, planes: Array, first: int, slot: int) -> None:
+        band = self._gradient_ring[slot : slot + len(planes)]
+        if self._phasors is not None:
+            band.view(self._complex)[:] = band[:, :, ::2] * self._phasors[slot : slot + len(planes)]
+        self._plane.contract(planes, self._planes.start + first, band)
+        band.fill(0)
+
+
+def _taps_and_gains(lattice: Lattice, interpolation: Interpolation) -> tuple[Array, list[Array]]:
+    """The interpolation weights, and the factors along each axis that undo their roll-off."""
+    places = [lattice.places(axis) / lattice.cell[axis] for axis in range(3)]
+    if interpolation != "exact":
+        return linear_taps(), [np.ones_like(x) for x in places]
+    taps = exact_taps(max(lattice.box[axis] / lattice.cell[axis] for axis in lattice.axes))
+    return taps, [
+        1 / roll_off(taps, x) if axis in lattice.axes else np.full_like(x, 1 / taps[-1].sum())
+        for axis, x in enumerate(places)
+    ]

@@ -1,0 +1,152 @@
+"""The distributed transform of a box in its cell, and its adjoint, one axis at a time.
+
+Along y it is done on the x slabs. The result is transposed while it is still only as wide as the
+box, and each rank fetches the planes of constant h_y that it wants. A few planes at a time are
+then transformed along x and z. The padding is never transformed along an axis where it is all zero,
+and the whole cell never exists. The sign here is exp(−2πi h·x); `Sampler` turns it round.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from speden_hpc.base.arrays import Array
+from speden_hpc.model import copies
+from speden_hpc.model.lattice import Density, Lattice
+from speden_hpc.parallel.exchange import RowExchange
+from speden_hpc.parallel.fft import Transpose, aligned_zeros, plan_lines
+from speden_hpc.parallel.team import Team
+
+BLOCK_BYTES = 1 << 17
+"""Of a buffer that one FFT call fills; several such must share the second-level cache."""
+
+
+def padded_depth(lattice: Lattice) -> int:
+    """The box's z, made even, and kept off the powers of two at which strided lines share cache sets."""
+    depth = lattice.box[2] + lattice.box[2] % 2
+    return depth + 4 * (depth % 32 == 0)
+
+
+def _block(count: int, item_bytes: int) -> int:
+    """How many of `count` items to take at once, so that the last block is nearly full."""
+    blocks = max(1, math.ceil(count / max(1, BLOCK_BYTES // item_bytes)))
+    return max(1, math.ceil(count / blocks))
+
+
+def _wrapped(box: int, cell: int) -> Array:
+    """The site at each index of the cell, or −1."""
+    sites = (np.arange(cell) + box // 2) % cell
+    return np.where(sites < box, sites, -1)
+
+
+class SlabTransform:
+    """From a density's slab to this rank's `planes` of h_y, each still in real space along x and z.
+
+    `gains` holds a factor for each channel and site along each axis. Building and using it are collective.
+    """
+
+    def __init__(self, team: Team, lattice: Lattice, planes: range, gains: list[Array], dtype: Any) -> None:
+        self._dtype, self._complex = np.dtype(dtype), np.result_type(dtype, np.complex64)
+        wanted = [range(*ends) for ends in team.gather_array(np.array([planes.start, planes.stop])).tolist()]
+        self._lowest = min((part.start for part in wanted if part), default=0)
+        count = max((part.stop for part in wanted if part), default=1) - self._lowest
+        depth = padded_depth(lattice)
+        self._transpose = Transpose(team, count, lattice.box[0], lattice.channels * depth, self._complex)
+        held = [range(p.start + self._lowest, p.stop + self._lowest) for p in self._transpose.ranges]
+        self._exchange = RowExchange(team, held, wanted)
+        self._gains = (0.5 * gains[0].T[lattice.slabs(team).slice]).astype(dtype).ravel()
+        self._gains_yz = (gains[1][:, :, None] * gains[2][:, None, :]).astype(dtype)
+        self._sheets = (len(self._gains), *lattice.box[1:])
+        self._parted = (self._transpose.shape[0], len(self._gains), 2 * depth)
+        block = _block(len(self._gains), lattice.cell[1] * depth * self._dtype.itemsize)
+        padded, lines, back = (aligned_zeros((block, lattice.cell[1], depth // 2), self._complex) for _ in "abc")
+        self._forth, self._back = plan_lines(padded, lines, 1, -1), plan_lines(lines, back, 1, +1)
+        self._padded, self._lines, self._returned = (part.view(dtype) for part in (padded, lines, back))
+
+    def blank(self) -> Array:
+        """Room for this rank's planes."""
+        return np.empty((len(self._exchange.wanted), *self._transpose.shape[1:]), self._complex)
+
+    def forward(self, density: Density) -> Array:
+        """(planes, x, channels · padded depth), complex."""
+        sheets = np.ascontiguousarray(density, self._dtype).reshape(self._sheets)
+        planes = np.empty(self._parted, self._dtype)
+        for first in range(0, len(sheets), len(self._lines)):
+            copies.load_lines(self._padded, sheets, self._gains, self._gains_yz, first)
+            self._forth()
+            copies.unpair(self._lines, planes, self._lowest, first)
+        planes = self._transpose.to_planes(planes.view(self._complex))
+        return self._exchange.fetch(planes)
+
+    def add_adjoint(self, planes: Array, gradient: Density) -> None:
+        planes = self._transpose.to_rows(self._exchange.add_back(planes))
+        planes = planes.view(self._dtype).reshape(self._parted)
+        sheets = gradient.reshape(self._sheets)
+        for first in range(0, len(sheets), len(self._lines)):
+            copies.pair_up(self._lines, planes, self._lowest, first)
+            self._back()
+            copies.add_lines(self._returned, sheets, self._gains, self._gains_yz, first)
+
+
+class PlaneTransform:
+    """Finishes up to `block` planes at a time, for h_x in `rows` and h_z in `columns`. Local to a rank.
+
+    The indices are the true ones, and may lie beyond the cell's Nyquist index.
+    """
+
+    def __init__(self, lattice: Lattice, planes: int, rows: range, columns: range, dtype: Any) -> None:
+        (nx, _, nz), (kx, ky, kz), channels = lattice.box, lattice.cell, lattice.channels
+        self._dtype, self._complex = np.dtype(dtype), np.result_type(dtype, np.complex64)
+        depth = padded_depth(lattice)
+        self.block = _block(planes, len(rows) * channels * kz * self._complex.itemsize)
+        tall = [aligned_zeros((self.block, kx, channels * depth), self._complex) for _ in "abc"]
+        wide = [aligned_zeros((self.block, len(rows) * channels, kz), self._complex) for _ in "abc"]
+        self._x_forth, self._x_back = plan_lines(*tall[:2], 1, -1), plan_lines(*tall[1:], 1, +1)
+        self._z_forth, self._z_back = plan_lines(*wide[:2], 2, -1), plan_lines(*wide[1:], 2, +1)
+        self._tall = [part.view(dtype) for part in tall]
+        self._wide = [part.view(dtype) for part in wide]
+        self._tall_by_channel = self._tall[1].reshape(self.block, kx * channels, 2 * depth)
+        self._pad_x = _wrapped(nx, kx), copies.runs_of(np.arange(channels * depth))
+        band_rows = (np.array(rows)[:, None] % kx * channels + np.arange(channels)).ravel()
+        self._pad_z = band_rows, copies.runs_of(_wrapped(nz, kz))
+        self._band = np.arange(len(band_rows)), copies.runs_of(np.array(columns) % kz)
+        self._both = None
+        if channels == 2:
+            self._both = np.zeros((self.block, len(rows), 2, len(columns)), self._complex)
+            turns = np.array(rows)[:, None] / kx + np.array(columns) / kz * (kz > 1)
+            self._half_step, self._ky = np.exp(-1j * np.pi * turns).astype(self._complex), ky
+
+    def expand(self, planes: Array, lowest: int, band: Array) -> None:
+        """Fill `band` (planes, rows, 2 · columns), a real array, from planes whose first h_y is `lowest`."""
+        copies.place(self._tall[0], planes.view(self._dtype), *self._pad_x)
+        self._x_forth()
+        copies.place(self._wide[0], self._tall_by_channel, *self._pad_z)
+        self._z_forth()
+        if self._both is None:
+            copies.place(band, self._wide[1], *self._band)
+            return
+        both = self._both[: len(band)]
+        copies.place(self._flat(both), self._wide[1], *self._band)
+        band.view(self._complex)[:] = both[:, :, 0] + self._phases(lowest, len(band)) * both[:, :, 1]
+
+    def contract(self, planes: Array, lowest: int, band: Array) -> None:
+        """The adjoint of `expand`: overwrite `planes`."""
+        if self._both is not None:
+            both = self._both[: len(band)]
+            both[:, :, 0] = band.view(self._complex)
+            both[:, :, 1] = self._phases(lowest, len(band)).conj() * both[:, :, 0]
+            band = self._flat(both)
+        copies.place_adjoint(band, self._wide[1], *self._band)
+        self._z_back()
+        copies.place_adjoint(self._wide[2], self._tall_by_channel, *self._pad_z)
+        self._x_back()
+        copies.place_adjoint(self._tall[2], planes.view(self._dtype), *self._pad_x)
+
+    def _flat(self, both: Array) -> Array:
+        return both.view(self._dtype).reshape(len(both), -1, 2 * both.shape[-1])
+
+    def _phases(self, lowest: int, count: int) -> Array:
+        """Of the second channel, which is half a step further along each axis."""
+        along_y = np.exp(-1j * np.pi * (lowest + np.arange(count)) / self._ky).astype(self._complex)
+        return along_y[:, None, None] * self._half_step

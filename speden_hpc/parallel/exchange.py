@@ -1,0 +1,97 @@
+"""Moving rows of arrays between ranks."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from speden_hpc.base.arrays import Array
+from speden_hpc.parallel.team import Team, pieces
+
+
+def overlap(one: range, other: range) -> range:
+    return range(max(one.start, other.start), max(one.start, other.start, min(one.stop, other.stop)))
+
+
+def _within(part: range, whole: range) -> slice:
+    return slice(part.start - whole.start, part.stop - whole.start)
+
+
+def _swap(team: Team, sends: Iterable[tuple[int, Array]], receives: Iterable[tuple[int, Array]]) -> None:
+    """Send and fill contiguous arrays. Between two ranks they are matched in order."""
+    requests = []
+    for post, parts in ((team.comm.Irecv, receives), (team.comm.Isend, sends)):
+        for rank, part in parts:
+            requests += [post(piece, rank) for piece in pieces(part.reshape(-1).view(np.uint8))]
+    for request in requests:
+        request.Wait()
+
+
+class RowExchange:
+    """Between rows that each rank holds, no two the same, and rows that each wants, which may overlap.
+
+    One exchange serves halos, balance and empty ranks alike. Rows that nobody holds are zero.
+    """
+
+    def __init__(self, team: Team, held: Sequence[range], wanted: Sequence[range]) -> None:
+        self.team = team
+        self.held, self.wanted = held[team.rank], wanted[team.rank]
+        self._trivial = list(held) == list(wanted)
+        others = [rank for rank in range(team.size) if rank != team.rank]
+        self._own = overlap(self.held, self.wanted)
+        self._out = [(r, _within(part, self.held)) for r in others if (part := overlap(self.held, wanted[r]))]
+        self._in = [(r, _within(part, self.wanted)) for r in others if (part := overlap(held[r], self.wanted))]
+
+    def fetch(self, rows: Array) -> Array:
+        """The wanted rows, given the held ones. Where they are the same, no copy is made."""
+        if self._trivial:
+            return rows
+        rows = np.ascontiguousarray(rows)
+        fetched = np.zeros((len(self.wanted), *rows.shape[1:]), rows.dtype)
+        if self._own:
+            fetched[_within(self._own, self.wanted)] = rows[_within(self._own, self.held)]
+        if self._in or self._out:
+            _swap(self.team, [(r, rows[c]) for r, c in self._out], [(r, fetched[c]) for r, c in self._in])
+        return fetched
+
+    def add_back(self, fetched: Array) -> Array:
+        """The adjoint of `fetch`: the held rows, each the sum of all its copies."""
+        if self._trivial:
+            return fetched
+        rows = np.zeros((len(self.held), *fetched.shape[1:]), fetched.dtype)
+        if self._own:
+            rows[_within(self._own, self.held)] = fetched[_within(self._own, self.wanted)]
+        if self._in or self._out:
+            copies = [(rank, np.empty_like(rows[cut])) for rank, cut in self._out]
+            _swap(self.team, [(rank, fetched[cut]) for rank, cut in self._in], copies)
+            for (_, cut), (_, copy) in zip(self._out, copies, strict=True):
+                rows[cut] += copy
+        return rows
+
+
+class Delivery:
+    """Sends each row of any number of arrays to the rank named for it. Rows arrive in order of sender."""
+
+    def __init__(self, team: Team, owners: Array) -> None:
+        self.team = team
+        self._order = np.argsort(owners.astype(np.min_scalar_type(team.size)), kind="stable")
+        counts = np.bincount(owners, minlength=team.size)
+        incoming = counts.copy()
+        if team.size > 1:
+            team.comm.Alltoall(counts, incoming)
+        self._out, self._in = np.cumsum(counts), np.cumsum(incoming)
+
+    def __call__(self, rows: Array) -> Array:
+        if self.team.size == 1:
+            return rows
+        arrived = np.empty((self._in[-1], *rows.shape[1:]), rows.dtype)
+        sends = np.split(rows.take(self._order, axis=0), self._out[:-1])
+        _swap(self.team, enumerate(sends), enumerate(np.split(arrived, self._in[:-1])))
+        return arrived
+
+
+def sum_before(team: Team, counts: Array) -> Array:
+    """The element-wise sum of integers over the ranks before this one."""
+    total = np.zeros_like(counts)
+    if team.size > 1:
+        team.comm.Exscan(counts, total)
+    return total if team.rank > 0 else np.zeros_like(counts)

@@ -1,0 +1,83 @@
+import itertools
+
+import numpy as np
+import pytest
+
+from speden_hpc.model import transform
+from speden_hpc.model.lattice import Lattice
+from speden_hpc.model.sampler import Sampler
+from speden_hpc.parallel import fft
+from speden_hpc.parallel.team import Team
+from tests.support.direct import all_rows, direct_sum, my_rows, random_density, random_vectors, relative_error
+
+BOXES = [(8, 8, 8), (7, 7, 7), (5, 11, 6), (13, 4, 32), (2, 2, 3), (5, 5, 2), (9, 6, 1)]
+
+
+def lattice_of(box, channels, ratio=2):
+    cell = tuple(ratio * n if n > 1 else 1 for n in box)
+    return Lattice(box, cell, (1.9, 2.0, 2.2), 0.7, channels)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("box", BOXES)
+@pytest.mark.parametrize("channels", [1, 2])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_exact_samples_match_a_direct_sum(team, box, channels, dtype):
+    lattice = lattice_of(box, channels)
+    density, vectors = random_density(lattice) - 0.5, random_vectors(lattice, 400)
+    found = Sampler(team, lattice, my_rows(team, vectors), dtype).sample(my_rows(team, density))
+    assert relative_error(all_rows(team, found), direct_sum(lattice, density, vectors)) < 2e-3
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("box", BOXES)
+@pytest.mark.parametrize("channels", [1, 2])
+@pytest.mark.parametrize("block_bytes", [1, 3000, 1 << 20])
+def test_spread_is_the_adjoint_of_sample(team, box, channels, block_bytes, monkeypatch):
+    monkeypatch.setattr(transform, "BLOCK_BYTES", block_bytes)
+    lattice = lattice_of(box, channels)
+    vectors = random_vectors(lattice, 300)
+    vectors = my_rows(team, vectors[np.argsort(abs(vectors[:, 1]))])
+    density = my_rows(team, random_density(lattice))
+    values = np.random.default_rng(team.rank).normal(size=(len(vectors), 2)) @ [1, 1j]
+    sampler = Sampler(team, lattice, vectors, np.float64)
+    forth = team.sum(np.vdot(values, sampler.sample(density)).real)
+    assert team.sum(np.vdot(sampler.spread(values), density)) == pytest.approx(forth, rel=1e-11)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("channels", [1, 2])
+@pytest.mark.parametrize("box", [(5, 7, 6), (6, 5, 1)])
+def test_trilinear_samples_follow_equation_5(team, box, channels):
+    lattice = lattice_of(box, channels, ratio=1)
+    density, vectors = random_density(lattice), random_vectors(lattice, 50)
+    periods = np.array(lattice.cell) * lattice.spacing
+    below, expected = np.floor(vectors * periods), 0
+    for corner in itertools.product((0, 1), repeat=3):
+        s = (below + corner) / periods
+        weight = np.prod(1 - abs(vectors * periods - below - corner), axis=1)
+        blob = np.exp(-lattice.eta * (np.pi * lattice.step) ** 2 * (s * s).sum(1))
+        expected += weight * blob * abs(direct_sum(lattice, density, s))
+    sampler = Sampler(team, lattice, my_rows(team, vectors), np.float64, "trilinear")
+    assert relative_error(all_rows(team, sampler.sample(my_rows(team, density))), expected) < 1e-12
+
+
+@pytest.mark.mpi
+def test_ranks_with_no_vectors_take_part(team):
+    lattice = lattice_of((7, 5, 3), 1)
+    density, vectors = random_density(lattice), random_vectors(lattice, 1)
+    found = Sampler(team, lattice, my_rows(team, vectors), np.float64).sample(my_rows(team, density))
+    assert abs(all_rows(team, found) - direct_sum(lattice, density, vectors)) < 2e-3 * np.linalg.norm(density)
+
+
+def test_scipy_stands_in_for_fftw(monkeypatch):
+    lattice = lattice_of((7, 5, 6), 2)
+    density, vectors = random_density(lattice), random_vectors(lattice, 100)
+
+    def both_ways():
+        sampler = Sampler(Team(), lattice, vectors, np.float64)
+        return sampler.spread(sampler.sample(density))
+
+    with_fftw = both_ways()
+    monkeypatch.setattr(fft, "library", lambda: None)
+    assert relative_error(both_ways(), with_fftw) < 1e-13
