@@ -1,10 +1,145 @@
 """The `[data]` table of the run file: how to read the inputs."""
 
+import re
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator, BeforeValidator, Field, NonNegativeInt, PositiveFloat
+
 from speden_hpc.base.schema import FileName, Length, Section
+from speden_hpc.data.geometry import Polarisation
+from speden_hpc.data.shots import Quantity
+
+SHOT_RANGE = re.compile(r"(\d{1,12})|(\d{0,12}):(\d{0,12})(?::([1-9]\d{0,11}))?")
+
+
+def _listed(value: object) -> object:
+    """Let `129,128` on a command line stand for [129, 128]."""
+    return re.split(r"[\s,]+", value.strip("[]() ")) if isinstance(value, str) else value
+
+
+def _shot_ranges(value: object) -> object:
+    text = ",".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
+    text = re.sub(r"\s", "", text)
+    if not all(SHOT_RANGE.fullmatch(part) for part in text.split(",")):
+        raise ValueError("give shot numbers from 0, or ranges START:STOP[:STEP], such as 3 or 0:100,250")
+    return text
+
+
+def _cell(value: object) -> object:
+    value = _listed(value)
+    edges = list(value) if isinstance(value, list | tuple) else [value]
+    if len(edges) not in (1, 3, 6):
+        raise ValueError("give one edge, three edges, or three edges and three angles")
+    return edges * 3 if len(edges) == 1 else edges
+
+
+def _axis(value: object) -> object:
+    if isinstance(value, str) and (match := re.fullmatch(r"([-+]?)([xyz])", value.strip().lower())):
+        return [float(match[1] + "1") if name == match[2] else 0.0 for name in "xyz"]
+    return _listed(value)
+
+
+def _direction(axis: tuple[float, float, float]) -> tuple[float, float, float]:
+    if not any(axis):
+        raise ValueError("give x, y, z, or three numbers that are not all zero")
+    return axis
+
+
+def _euler_axes(axes: str) -> str:
+    if not re.fullmatch(r"[xyz]{3}|[XYZ]{3}", axes) or axes[1] in (axes[0], axes[2]):
+        raise ValueError("give three axes: capitals if they move with the particle (ZYZ), else small (zxz)")
+    return axes
+
+
+def _laboratory_length(angstroms: float) -> float:
+    if angstroms < 1e4:
+        raise ValueError("a bare number is in Å: add the unit, as in 583mm or 75um")
+    return angstroms
+
+
+def _rectangle(edges: tuple[int, int, int, int]) -> tuple[int, int, int, int]:
+    if edges[0] > edges[1] or edges[2] > edges[3]:
+        raise ValueError("give [first row, last row, first column, last column]")
+    return edges
+
+
+LaboratoryLength = Annotated[Length, AfterValidator(_laboratory_length)]
+Rectangle = Annotated[
+    tuple[NonNegativeInt, NonNegativeInt, NonNegativeInt, NonNegativeInt], AfterValidator(_rectangle)
+]
 
 
 class DataSettings(Section):
+    """A setting that is left out is taken from the files, or worked out from the data."""
+
+    layout: Literal["frames", "pattern", "volume"] | None = None
+    """What the array is: oriented frames, one flat pattern, or a volume."""
+    quantity: Quantity | None = None
+    """What the values are: photon `counts`, `intensity` on any scale, or `amplitude`."""
+    shots: Annotated[str, BeforeValidator(_shot_ranges)] | None = None
+    """The shots to use, numbered from 0 through all inputs: `3`, `0:1000`, `0::2` or `0:10,25`."""
+
     detector: FileName | None = None
-    orientations: FileName | None = None
+    """A Dragonfly detector file, as HDF5 or text."""
     wavelength: Length | None = None
+    """The wavelength of the beam."""
+    distance: LaboratoryLength | None = None
+    """From the sample to the detector, with a unit."""
+    pixel_size: LaboratoryLength | None = None
+    """The side of a pixel, with a unit."""
+    centre: (
+        Annotated[tuple[float, ...], BeforeValidator(_listed), Field(min_length=2, max_length=3)] | None
+    ) = None
+    """The array index of s = 0, from 0: [row, column], or three numbers for a volume."""
+    origin: Literal["centre", "corner"] | None = None
+    """Where a pattern or volume has s = 0; `corner` is the order in which an FFT leaves it."""
+    cell: Annotated[tuple[Length, ...], BeforeValidator(_cell)] | None = None
+    """The cell to which h, k, l or a grid's indices refer: a, or [a, b, c], or [a, b, c, α, β, γ]."""
+    polarisation: Polarisation | None = None
+    """The polarisation factor that the frames hold: `unpolarised`, `x`, `y` or `none`."""
+    solid_angle: bool | None = None
+    """Whether the frames hold each pixel's solid angle; false if it has been divided out."""
+
+    orientations: FileName | None = None
+    """One rotation a shot: quaternions, matrices or Euler angles, or Dragonfly's `output_NNN.h5`."""
+    quaternion_order: Literal["wxyz", "xyzw"] = "wxyz"
+    """Whether quaternions have their scalar first or last."""
+    invert_rotations: bool = False
+    """True if the rotations turn the detector and not the particle."""
+    euler: Annotated[str, AfterValidator(_euler_axes)] | None = None
+    """The axes of Euler angles: capitals if they move with the particle (`ZYZ`), else small (`zxz`)."""
+    angles: FileName | tuple[float, ...] | None = None
+    """The angles of a rotation series, one a frame: a file or a list."""
+    axis: Annotated[tuple[float, float, float], BeforeValidator(_axis), AfterValidator(_direction)] = (
+        0,
+        1,
+        0,
+    )
+    """The axis of a rotation series: `x`, `y` (up), `z` (the beam), `-y`, or three numbers."""
+    angle_unit: Literal["degrees", "radians"] | None = None
+    """The unit of Euler angles and of a series. Needed if no angle exceeds 2π."""
+    rotation_table: FileName | None = None
+    """Dragonfly's table of quaternions, where `orientations` holds indices and no table."""
+    mode: NonNegativeInt | None = None
+    """Which mode of a Dragonfly run to use, from 0. The default is the one with most shots."""
+
     mask: FileName | None = None
+    """An array that marks pixels: one for all frames, or one for each."""
+    mask_marks: Literal["bad", "good"] | None = None
+    """What the values other than zero mark in `mask`, or in a CXI image's mask of zeros and ones."""
+    mask_bits: Annotated[int, Field(ge=0, lt=1 << 32)] | None = None
+    """The bits of a mask that exclude a pixel. For CXI the default is 0x69F."""
+    mask_rectangles: tuple[Rectangle, ...] = ()
+    """More pixels to leave out: [[first row, last row, first column, last column], ...], from 0."""
+    dark: FileName | None = None
+    """A frame taken without the beam. It is subtracted."""
+    gain: PositiveFloat | None = None
+    """Detector units for one photon. With `threshold`, values are rounded to whole photons."""
+    threshold: Annotated[float, Field(ge=0)] | None = None
+    """Values below this, in detector units after the dark, become zero."""
+    background: FileName | Annotated[float, Field(ge=0)] | None = None
+    """The expected frame without a particle, after the gain: a file or a number. It is added to the model."""
+    binning: Annotated[int, Field(ge=1, le=1024)] = 1
+    """Add up squares of this many pixels a side."""
+    sigma: Literal["file", "paper", "none"] = "file"
+    """Standard deviations: the file's if it has any, Eq. 10 of the paper (for lists), or none."""

@@ -1,0 +1,233 @@
+"""From the stacks that readers yield, and the settings, to one data set."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from speden_hpc.base.arrays import Array
+from speden_hpc.base.errors import InputError
+from speden_hpc.data.shots import Batch, Layout, Quantity, Shots
+from speden_hpc.formats import grids, masks, placing
+from speden_hpc.formats.binning import Bins
+from speden_hpc.formats.choosing import Choice, choose, chosen_shots, own_orientations
+from speden_hpc.formats.limits import MOST_SHOTS, check_limit
+from speden_hpc.formats.options import DataSettings
+from speden_hpc.formats.orientations import Orientations
+from speden_hpc.formats.parts import Part
+from speden_hpc.formats.stack import Stack, frame_reader, is_constant
+from speden_hpc.formats.stored import Stored, sides
+from speden_hpc.formats.values import Values, judge_quantity, safe_unit, sample_shots
+
+ORIENTATIONS = "the orientations (--orientations FILE, or --set data.angles=FILE for a rotation series)"
+
+
+@dataclass(frozen=True)
+class Extras:
+    """What the user gives beside the frames, already opened."""
+
+    orientations: Orientations | None = None
+    mask: Stored | None = None
+    dark: Stored | None = None
+    background: Stored | float | None = None
+    files: tuple[str, ...] = ()
+
+
+def _layout(name: str, stacks: Sequence[Stack], oriented: bool, options: DataSettings) -> Layout:
+    stack, chosen = stacks[0], len(chosen_shots(name, sum(each.count for each in stacks), options))
+    could_be_volume = len(stacks) == 1 and len(stack.shape) == 2 and stack.entries is None
+    if (options.layout or stack.layout) == "volume":
+        if not could_be_volume or options.binning > 1:
+            raise InputError(
+                f"a volume is one array with three axes, and is not binned; {name} has frames of "
+                f"{sides(stack.shape)}.\nGive one such array, with no data.binning."
+            )
+        return "volume"
+    if options.layout == "pattern" and chosen > 1:
+        raise InputError(f"a pattern is one frame, but {name} has {chosen}.\nChoose one: --set data.shots=0.")
+    if options.layout is not None:
+        return options.layout
+    if chosen == 1 and not oriented:
+        return "pattern"
+    bare = (
+        could_be_volume
+        and not (oriented or stack.layout or options.shots)
+        and placing.lacking(stack, options)
+    )
+    return "volume" if bare and 2 * stack.count >= min(stack.shape) > 1 else "frames"
+
+
+def _refuse_unknowns(name: str, stacks: Sequence[Stack], oriented: bool, options: DataSettings) -> None:
+    for stack in stacks:
+        missing = [] if options.cell and len(stack.shape) == 2 else placing.lacking(stack, options)
+        if missing := missing + [ORIENTATIONS] * (not oriented):
+            other = "" if oriented else " Or solve one frame as a pattern: --set data.shots=0."
+            if not oriented and len(stacks) == 1 and stack.layout is None and len(stack.shape) == 2:
+                other += " If it is a volume: --set data.layout=volume."
+            raise InputError(
+                f"{name} holds {sum(each.count for each in stacks)} frames of {sides(stack.shape)} pixels, "
+                f"but not all that is needed to use them.\nGive {'; '.join(missing)}.{other}"
+            )
+
+
+def _with_extras(stack: Stack, first: int, total: int, extras: Extras, options: DataSettings) -> Stack:
+    """`first` is the number of the stack's first shot among the `total` of all inputs."""
+
+    def own(array: Stored) -> Stored:
+        if is_constant(array, total, stack.shape):
+            return array
+        rows = array.squeezed()
+        return replace(
+            rows, shape=(stack.count, *rows.shape[1:]), read=lambda a, b: rows.read(first + a, first + b)
+        )
+
+    if stack.detector is not None:
+        good = stack.detector.good
+        stack = replace(stack, good=good if stack.good is None else good & stack.good)
+    if extras.mask is not None:
+        if options.mask_bits is None:
+            rule, note = masks.by_polarity(extras.mask, options)
+            stack = replace(stack, notes=(*stack.notes, note))
+        else:
+            rule = masks.by_bits(options.mask_bits)
+        stack = masks.with_mask(stack, own(extras.mask), rule)
+    if extras.dark is not None:
+        stack = replace(stack, dark=frame_reader(own(extras.dark), stack.count, stack.shape))
+    converted = stack.dark or options.gain or options.threshold is not None
+    if stack.entries is not None and (converted or stack.bad or options.quantity == "amplitude"):
+        raise InputError(
+            f"{stack.name} already holds photons, under one mask for all frames.\n"
+            "Leave out data.dark, data.gain, data.threshold, data.quantity and any mask for each frame."
+        )
+    return masks.with_rectangles(stack, options)
+
+
+def _background(stack: Stack, background: Stored | float | None) -> Array | None:
+    if not isinstance(background, Stored):
+        return None if background is None else np.full(stack.pixels, background)
+    return frame_reader(background, 1, stack.shape)(0, 1)[0].astype(float)
+
+
+def _part(
+    stack: Stack, choice: Choice, layout: Layout, extras: Extras, options: DataSettings
+) -> tuple[Part, bool, float | None]:
+    """A stack with its own chosen shots; whether it is in ångström; and its reach, if it is a volume."""
+    values, reach = Values(stack, options), None
+    quantity: Quantity | None = options.quantity or stack.quantity
+    sample, unit = np.zeros((0, stack.pixels)), 1.0
+    if stack.entries is None:
+        sample = values.exact(sample_shots(choice.shots, stack.pixels))
+        quantity = quantity or judge_quantity(sample, options.gain is not None or stack.gains is not None)
+        unit = 1.0 if quantity == "counts" else safe_unit(sample)
+        if layout == "pattern":
+            stack = replace(stack, good=np.isfinite(sample[0]))
+    values = Values(stack, options, quantity or "counts", unit)
+    if layout == "volume":
+
+        def read(start: int, stop: int) -> Array:
+            return values.exact(np.arange(start, stop)).reshape(-1, *stack.shape)
+
+        geometry, reach = grids.volume_geometry(stack, options, read, choice.shots)
+        in_angstroms = stack.vectors is not None or grids.grid_cell(stack, options) is not None
+        if not 0 < reach < np.inf:
+            raise InputError(f"{stack.name} has no value away from the origin.\nCheck its mask and its cell.")
+    else:
+        geometry, in_angstroms = placing.place_frames(
+            stack, options, choice.shots, sample, layout == "pattern"
+        )
+    part = Part(
+        values,
+        geometry,
+        choice.shots,
+        choice.quaternions,
+        choice.scales,
+        _background(stack, extras.background),
+    )
+    if options.binning > 1:
+        detector = part.unbinned(int(choice.shots[0]))
+        if detector.picture is None:
+            raise InputError(f"the pixels of {stack.name} have no rows and columns.\nLeave out data.binning.")
+        part.bins = Bins(detector, stack.shape, options.binning)
+    return part, in_angstroms, reach
+
+
+def _split(choice: Choice, first: int, count: int) -> Choice:
+    own = slice(*np.searchsorted(choice.shots, [first, first + count]))
+    quaternions, scales = (
+        None if each is None else each[own] for each in (choice.quaternions, choice.scales)
+    )
+    return Choice(choice.shots[own] - first, quaternions, scales)
+
+
+def _harmonise(name: str, parts: Sequence[Part], units: set[bool]) -> Quantity:
+    """Give all parts one quantity, one scale of values, and one scale of response."""
+    quantities = {part.values.quantity for part in parts}
+    if len(units) > 1 or (len(quantities) > 1 and "amplitude" in quantities):
+        raise InputError(
+            f"{name} do not fit together: they differ in their unit of length, or only some hold amplitudes.\n"
+            "Give files of one kind."
+        )
+    quantity = (quantities.pop() if len(quantities) == 1 else None) or "intensity"
+    unit = max(part.values.unit for part in parts)
+    firsts = (part.unbinned(int(part.shots[0])) for part in parts)
+    response = max(float(detector.response[detector.good].max()) for detector in firsts)
+    options = parts[0].values.options
+    if not all(part.values.has_sigmas for part in parts):
+        options = options.model_copy(update={"sigma": "none"})
+    for part in parts:
+        part.values, part.response_unit = Values(part.values.stack, options, quantity, unit), response
+    return quantity
+
+
+def assemble(
+    stacks: Sequence[Stack], options: DataSettings, extras: Extras, need_orientations: bool
+) -> Shots:
+    name = stacks[0].name + f" and {len(stacks) - 1} more" * (len(stacks) > 1)
+    firsts = np.cumsum([0, *(stack.count for stack in stacks)]).tolist()
+    check_limit(name, "shots", firsts[-1], MOST_SHOTS)
+    if options.sigma == "paper":
+        raise InputError(f"data.sigma=paper is for reflection lists, which {name} is not.\nLeave it out.")
+    found = extras.orientations or own_orientations(name, stacks)
+    layout = _layout(name, stacks, found is not None, options)
+    if layout == "frames" and need_orientations:
+        _refuse_unknowns(name, stacks, found is not None, options)
+    choice = choose(name, stacks, found if layout == "frames" else None, options)
+    notes, parts, units, reaches = list(choice.notes), list[Part](), set[bool](), list[float | None]()
+    if layout == "frames" and found is None:
+        notes.append(f"To solve these frames, give {ORIENTATIONS}.")
+    if layout == "volume" and not (options.layout or stacks[0].layout):
+        notes.append("The array is taken as a volume with axes z, y, x, not as frames (data.layout).")
+    for stack, first in zip(stacks, firsts, strict=False):
+        if (own := _split(choice, first, stack.count)).shots.size:
+            stack = _with_extras(stack, first, firsts[-1], extras, options)
+            part, in_angstroms, reach = _part(stack, own, layout, extras, options)
+            parts.append(part)
+            units.add(in_angstroms)
+            reaches.append(reach)
+            notes += [*stack.notes, *part.geometry.notes]
+    quantity = _harmonise(name, parts, units)
+    if parts[0].values.unit != 1:
+        notes.append(f"The values are divided by {parts[0].values.unit:g} to fit single precision.")
+    if quantity == "intensity" and not (options.quantity or stacks[0].quantity):
+        notes.append("The values are not photon counts, and are taken as intensities (data.quantity).")
+    starts = np.cumsum([0, *(len(part.shots) for part in parts)]).tolist()
+
+    def batches(start: int, stop: int) -> Iterator[Batch]:
+        for part, first in zip(parts, starts, strict=False):
+            yield from part.batches(max(start - first, 0), min(stop - first, len(part.shots)), first)
+
+    return Shots(
+        name=name,
+        format=" + ".join(dict.fromkeys(stack.format for stack in stacks)),
+        count=starts[-1],
+        quantity=quantity,
+        layout=layout,
+        unit="angstrom" if True in units else "pixel",
+        reach=max(reach or part.reach for part, reach in zip(parts, reaches, strict=True)),
+        detector=parts[0].detector(int(parts[0].shots[0])),
+        batches=batches,
+        has_scales=choice.scales is not None,
+        has_sigmas=parts[0].values.has_sigmas,
+        files=tuple(dict.fromkeys([*(path for stack in stacks for path in stack.files), *extras.files])),
+        notes=tuple(dict.fromkeys(notes)),
+    )

@@ -1,0 +1,109 @@
+"""Which shots are used, and the orientation and scale of each."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from speden_hpc.base.arrays import Array
+from speden_hpc.base.errors import InputError
+from speden_hpc.data.rotations import are_rotations
+from speden_hpc.formats.options import SHOT_RANGE, DataSettings
+from speden_hpc.formats.orientations import Orientations
+from speden_hpc.formats.stack import Stack
+
+
+@dataclass(frozen=True)
+class Choice:
+    shots: Array
+    """Increasing, and numbered through all inputs."""
+    quaternions: Array | None = None
+    scales: Array | None = None
+    notes: tuple[str, ...] = ()
+
+
+def chosen_shots(name: str, count: int, options: DataSettings) -> Array:
+    if options.shots is None:
+        return np.arange(count)
+    wanted = np.zeros(count, bool)
+    for part in options.shots.split(","):
+        match = SHOT_RANGE.fullmatch(part)
+        assert match is not None
+        single, start, stop, step = (int(group) if group else None for group in match.groups())
+        if single is not None:
+            start, stop = single, single + 1
+        if max((start or 0) + 1, stop or 0) > count or not range(count)[start:stop:step]:
+            raise InputError(
+                f"data.shots asks for {part}, but {name} has shots 0 to {count - 1}.\n"
+                f"Choose among them; a range leaves out its end, so all are 0:{count}."
+            )
+        wanted[start:stop:step] = True
+    return np.flatnonzero(wanted)
+
+
+def own_orientations(name: str, stacks: Sequence[Stack]) -> Orientations | None:
+    tables = [stack.quaternions for stack in stacks if stack.quaternions is not None]
+    if len(tables) < len(stacks):
+        return None
+    for stack, table in zip(stacks, tables, strict=True):
+        if len(stacks) > 1 and len(table) != stack.count:
+            raise InputError(
+                f"{stack.name} has {stack.count} shots but {len(table)} orientations.\n"
+                "Give one for each shot with --orientations."
+            )
+    return Orientations(name, np.concatenate(tables))
+
+
+def _usable_scales(name: str, scales: Array, shots: Array, notes: list[str]) -> Array:
+    usable = (scales[shots] > 0) & (scales[shots] < np.inf)
+    if not usable.any():
+        raise InputError(f"no shot of {name} has a positive scale.\nGive orientations without scales.")
+    if not usable.all():
+        notes.append(f"Left out {np.sum(~usable)} shots whose scale is not a positive number.")
+    return shots[usable]
+
+
+def choose(name: str, stacks: Sequence[Stack], found: Orientations | None, options: DataSettings) -> Choice:
+    count = sum(stack.count for stack in stacks)
+    shots, notes = chosen_shots(name, count, options), list(found.notes if found else ())
+    own = [stack.scales for stack in stacks if stack.scales is not None]
+    scales = np.concatenate(own) if len(own) == len(stacks) else None
+    if found is not None:
+        held = len(found.quaternions)
+        if held != count and (options.shots is None or shots[-1] >= held):
+            subject = "" if found.name == name else f"{found.name} has "
+            raise InputError(
+                f"{name} has {count} shots but {subject}{held} orientations.\n"
+                f"Give one for each shot, or choose shots with --set data.shots=0:{min(count, held)}."
+            )
+        shots = shots if found.usable is None else shots[found.usable[shots]]
+        if not shots.size:
+            raise InputError(
+                f"{found.name} orients none of the chosen shots.\nChoose other shots, or another data.mode."
+            )
+        scales = scales if found.scales is None else found.scales
+    if scales is not None:
+        shots = _usable_scales(name, scales, shots, notes)
+        scales = scales[shots] / scales[shots].max()
+        scales /= scales.mean()
+    if found is None:
+        return Choice(shots, None, scales, tuple(notes))
+    quaternions = found.quaternions if len(shots) == len(found.quaternions) else found.quaternions[shots]
+    if not (sound := are_rotations(quaternions)).all():
+        first = int(np.argmin(sound))
+        with np.errstate(all="ignore"):
+            length = np.linalg.norm(quaternions[first])
+        fault = f"its quaternion has length {length:.3g}, not 1"
+        raise InputError(
+            f"{found.name}: the orientation of shot {shots[first]} (counting from 0) is not a rotation: "
+            f"{fault if np.isfinite(length) else 'it holds NaN or infinity, or its axes are not orthonormal'}"
+            f"{f'; {np.sum(~sound)} shots are like it' * bool(np.sum(~sound) > 1)}.\n"
+            "Correct it, or leave the shot out with --set data.shots=..."
+        )
+    if options.quaternion_order == "xyzw" and found.named:
+        notes.append(f"The header of {found.name} names its columns, and overrules data.quaternion_order.")
+    elif options.quaternion_order == "xyzw":
+        quaternions = np.roll(quaternions, 1, axis=1)
+    if options.invert_rotations:
+        quaternions = quaternions * [1, -1, -1, -1]
+    return Choice(shots, quaternions, scales, tuple(notes))

@@ -1,0 +1,77 @@
+"""The numeric arrays of a MATLAB file of version 5 to 7. Version 7.3 is HDF5."""
+
+import math
+import struct
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from speden_hpc.base.arrays import Array
+from speden_hpc.formats.limits import MOST_WHOLE_BYTES, check_limit
+from speden_hpc.formats.stored import file_size, reading
+
+HEADER_BYTES = 128
+MATRIX, COMPRESSED = 14, 15
+TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
+STRUCTURE, NUMERIC_CLASSES = 2, range(6, 16)
+COMPLEX_FLAG = 0x800
+DEEPEST = 8
+
+
+def _elements(content: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
+    at = 0
+    while at < len(content):
+        kind, size = struct.unpack_from(order + "II", content, at)
+        if kind >> 16:  # up to four bytes share the tag's own eight
+            yield kind & 0xFFFF, content[at + 4 : at + 4 + min(kind >> 16, 4)]
+            at += 8
+            continue
+        if at + 8 + size > len(content):
+            raise EOFError(f"a variable claims {size} bytes where {len(content) - at - 8} are left")
+        yield kind, content[at + 8 : at + 8 + size]
+        at += 8 + size + (0 if kind == COMPRESSED else -size % 8)
+
+
+def _arrays(content: memoryview, order: str, name: str = "", depth: int = 0) -> Iterator[tuple[str, Array]]:
+    """The array in a matrix element, or those in the fields of a single structure, as `name/field`."""
+    parts = list(_elements(content, order))
+    if len(parts) < 4:
+        return
+    flags = struct.unpack_from(order + "I", parts[0][1])[0]
+    if flags & 0xFF != STRUCTURE and flags & 0xFF not in NUMERIC_CLASSES:
+        return
+    shape = np.frombuffer(parts[1][1], order + "i4").tolist()
+    name = name or bytes(parts[2][1]).decode("latin-1")
+    if min(shape, default=0) <= 0:
+        return
+    if flags & 0xFF in NUMERIC_CLASSES:
+        real, *imaginary = (np.frombuffer(part, order + TYPES[kind]) for kind, part in parts[3:5])
+        values = real + 1j * imaginary[0] if flags & COMPLEX_FLAG else real
+        yield name, values.reshape(shape, order="F")
+    elif math.prod(shape) == 1 and depth < DEEPEST:
+        length, fields = struct.unpack_from(order + "I", parts[3][1])[0], bytes(parts[4][1])
+        for index, (_, part) in enumerate(parts[5:]):
+            field = fields[index * length : (index + 1) * length].rstrip(b"\0").decode("latin-1")
+            yield from _arrays(part, order, f"{name}/{field}", depth + 1)
+
+
+def read_variables(path: str) -> dict[str, Array]:
+    check_limit(path, "bytes", file_size(path), MOST_WHOLE_BYTES)
+    variables: dict[str, Array] = {}
+    with reading(path, struct.error, KeyError, IndexError):
+        content = memoryview(Path(path).read_bytes())
+        order = {b"IM": "<", b"MI": ">"}.get(bytes(content[HEADER_BYTES - 2 : HEADER_BYTES]))
+        if order is None:
+            raise ValueError("its header does not end in a byte-order mark")
+        for kind, part in _elements(content[HEADER_BYTES:], order):
+            if kind == COMPRESSED:
+                inflater = zlib.decompressobj()
+                inflated = inflater.decompress(part, MOST_WHOLE_BYTES)
+                if not inflater.eof:
+                    raise EOFError("a compressed variable does not end")
+                kind, part = next(_elements(memoryview(inflated), order), (0, part))
+            if kind == MATRIX:
+                variables.update(_arrays(part, order))
+    return variables

@@ -1,0 +1,170 @@
+"""Opening diffraction data of any format. Formats are told apart by content, never by name."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from speden_hpc.base.errors import InputError
+from speden_hpc.data.shots import Shots
+from speden_hpc.formats import (
+    condor,
+    cxi,
+    dragonfly_config,
+    dragonfly_output,
+    dragonfly_photons,
+    hawk,
+    hdf5,
+    skopi,
+)
+from speden_hpc.formats.assembling import Extras, assemble
+from speden_hpc.formats.containers import container_of, open_array
+from speden_hpc.formats.dragonfly_detector import read_detector, with_detector
+from speden_hpc.formats.options import DataSettings
+from speden_hpc.formats.orientations import Orientations, open_table, orientations_of, series_of, table_of
+from speden_hpc.formats.stack import Stack, bare_stack
+from speden_hpc.formats.stored import split_member
+from speden_hpc.formats.text import text_head
+
+KNOWN = "CXI, Dragonfly, Condor, skopi, cmtip, Hawk, .npy, .npz, .mat, TIFF, MRC, HDF5 or a reflection list"
+
+
+def open_shots(inputs: Sequence[str], options: DataSettings, need_orientations: bool = True) -> Shots:
+    """Read headers and a sample of the frames. Nothing is communicated: every rank calls this.
+
+    Unless `need_orientations`, frames that lack orientations or a camera open all the same, with a note.
+    """
+    if not inputs:
+        raise InputError("there is no input.\nName the data files, or a run file that does.")
+    names = [str(name) for name in inputs]
+    heads = {name: _text(name) for name in names}
+    configs = [name for name, head in heads.items() if head and dragonfly_config.SECTION.search(head)]
+    if configs:
+        return _open_run(
+            configs[0], [name for name in names if name != configs[0]], options, need_orientations
+        )
+    if any(head is not None for head in heads.values()):
+        from speden_hpc.formats.reflections import open_lists
+
+        return open_lists(names, options)
+    stacks = _placed([(stack, options.detector) for name in names for stack in _read(name, options)], options)
+    return assemble(stacks, options, read_extras(options), need_orientations)
+
+
+def _text(name: str) -> str | None:
+    path = split_member(name)[0]
+    return text_head(path) if container_of(path) is None else None
+
+
+def _open_run(path: str, others: list[str], options: DataSettings, need_orientations: bool) -> Shots:
+    run = dragonfly_config.read_config(path, others, options)
+    pairs = [
+        (stack, detector)
+        for name, detector in zip(run.photons, run.detectors, strict=True)
+        for stack in _read(name, run.options.model_copy(update={"detector": detector}))
+    ]
+    extras = read_extras(run.options)
+    if run.blacklist is not None and (found := extras.orientations) is not None:
+        listed = open_table(run.blacklist).columns([0])[:, 0] != 0
+        if len(listed) != len(found.quaternions):
+            raise InputError(
+                f"{run.blacklist} has {len(listed)} lines but {found.name} has {len(found.quaternions)} shots.\n"
+                "Give the blacklist of this run."
+            )
+        usable = ~listed if found.usable is None else found.usable & ~listed
+        notes = (*found.notes, f"Left out the {listed.sum()} shots in {run.blacklist}.")
+        found = replace(found, usable=usable, notes=notes)
+        extras = replace(extras, orientations=found, files=(*extras.files, run.blacklist))
+    shots = assemble(_placed(pairs, run.options), run.options, extras, need_orientations)
+    return replace(shots, files=(path, *shots.files), notes=run.notes + shots.notes)
+
+
+def _placed(pairs: Sequence[tuple[Stack, str | None]], options: DataSettings) -> list[Stack]:
+    """Give each stack its detector file, if it has one."""
+    files = {name: read_detector(name) for name in {name for _, name in pairs} if name is not None}
+    stacks = []
+    for stack, name in pairs:
+        if name is None and stack.format == "Dragonfly":
+            missing = ["--detector FILE"] + ["--wavelength LENGTH"] * (options.wavelength is None)
+            missing += ["--orientations FILE"] * (options.orientations is None and options.angles is None)
+            raise InputError(
+                f"{stack.name} holds {stack.count} Dragonfly frames of {stack.pixels} pixels, and no geometry.\n"
+                f"Give {', '.join(missing)}; or give the run's config.ini as the input."
+            )
+        stacks.append(
+            stack if name is None or stack.layout == "volume" else with_detector(stack, files[name], options)
+        )
+    return stacks
+
+
+def _read(name: str, options: DataSettings) -> list[Stack]:
+    path, member = split_member(name)
+    container = container_of(path)
+    if container == "HDF5":
+        with hdf5.open_hdf5(path) as file:
+            if (stacks := _read_hdf5(path, file, member, options)) is not None:
+                return stacks
+    if container is not None:
+        return [bare_stack(open_array(name), container, path)]
+    header, side = dragonfly_photons.photon_header(path), dragonfly_output.cube_side(path)
+    try:
+        if header is not None:
+            return [dragonfly_photons.read_binary_photons(path)]
+    except InputError:
+        if side is None or header is None or header[0] > 0:
+            raise
+    if side is not None:
+        return [dragonfly_output.read_cube(path, side, options)]
+    raise InputError(f"{path} is damaged, or of a format that is not known.\nGive {KNOWN}.")
+
+
+def _read_hdf5(path: str, file: Any, member: str | None, options: DataSettings) -> list[Stack] | None:
+    if condor.is_condor(file):
+        return [condor.read_condor(path, file, member, options)]
+    if cxi.numbered(file, "entry"):
+        return cxi.read_cxi(path, file, member, options)
+    if skopi.POSITIONS in file:
+        return [skopi.read_skopi(path, file, member, options)]
+    if "intens" in file and (member or "intens").strip("/") == "intens":
+        return [dragonfly_output.read_intensity(path, file, options)]
+    if member is not None:
+        return None
+    if "place_ones" in file:
+        return [dragonfly_photons.read_hdf5_photons(path, file)]
+    if hawk.is_hawk(file):
+        return [hawk.read_hawk(path, file)]
+    if "qx" in file and "corr" in file:
+        raise InputError(
+            f"{path} is a Dragonfly detector, and holds no frames.\n"
+            f"Give the photon file as the input, with --detector {path}."
+        )
+    return None
+
+
+def _orientations(options: DataSettings) -> Orientations | None:
+    if options.orientations is not None and options.angles is not None:
+        raise InputError("both data.orientations and data.angles are set.\nGive one of them.")
+    if isinstance(options.angles, str):
+        return series_of(open_table(options.angles), options)
+    if options.angles is not None:
+        return series_of(table_of("data.angles", np.array(options.angles or [np.nan])), options)
+    if options.orientations is None:
+        return None
+    indexed = dragonfly_output.read_indexed(options.orientations, options)
+    return indexed or orientations_of(open_table(options.orientations), options)
+
+
+def read_extras(options: DataSettings) -> Extras:
+    """Open the files that the settings name, the detector aside."""
+    mask, dark, background = options.mask, options.dark, options.background
+    names = (options.orientations, options.angles, options.rotation_table, mask, dark, background)
+    return Extras(
+        _orientations(options),
+        None if mask is None else open_array(mask, ("mask",)).real(),
+        None if dark is None else open_array(dark, ("dark", "data_dark")).real(),
+        open_array(background, ("background", "data_white")).real()
+        if isinstance(background, str)
+        else background,
+        tuple(split_member(name)[0] for name in names if isinstance(name, str)),
+    )

@@ -1,0 +1,142 @@
+"""Orientations in a file of their own: quaternions, matrices, Euler angles or the angles of a series."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from speden_hpc.base.arrays import Array
+from speden_hpc.base.errors import InputError
+from speden_hpc.data import rotations
+from speden_hpc.formats.containers import container_of, open_array
+from speden_hpc.formats.options import DataSettings
+from speden_hpc.formats.stored import sides, split_member
+from speden_hpc.formats.tables import Table, read_table
+
+ARRAY_NAMES = ("orientations", "orientation", "quaternions", "rotations", "angles")
+QUATERNION_NAMES = [
+    [prefix + letter for letter in "wxyz"] for prefix in ("", "q", "quat", "quaternion")
+] + [["q0", "q1", "q2", "q3"], ["q0", "qx", "qy", "qz"]]  # fmt: skip
+MATRIX_NAMES = [
+    [f"{letter}{i}{j}" for i in indices for j in indices]
+    for letter in "rm"
+    for indices in ("012", "123", "xyz")
+]
+EULER_NAMES = [["phi", "theta", "psi"], ["alpha", "beta", "gamma"], ["rot", "tilt", "psi"]]
+ANGLE_NAMES = [
+    name + unit
+    for name in ("angle", "angles", "theta", "omega", "phi", "tilt", "rotation")
+    for unit in ("", "deg", "degrees", "rad", "radians")
+]
+INDEX_NAMES = ("shot", "frame", "index")
+
+
+@dataclass(frozen=True)
+class Orientations:
+    name: str
+    quaternions: Array
+    """(N, 4), unchecked; NaN for a matrix that is no rotation."""
+    scales: Array | None = None
+    usable: Array | None = None
+    named: bool = False
+    """Whether a header says which column is which."""
+    notes: tuple[str, ...] = ()
+
+
+def table_of(name: str, array: Array) -> Table:
+    """An array of rotations as one row for each."""
+    if array.shape == (3, 3) and rotations.are_rotations(rotations.quaternions_of(array[None]))[0]:
+        array = array[None]
+    with np.errstate(invalid="ignore"):
+        return Table(name, array.reshape(len(array), -1).astype(float))
+
+
+def open_table(name: str) -> Table:
+    path, _ = split_member(name)
+    if container_of(path) is None:
+        return read_table(path)
+    return table_of(name, open_array(name, ARRAY_NAMES).real().whole())
+
+
+def _counts_rows(column: Array) -> bool:
+    return len(column) > 1 and column[0] in (0, 1) and bool((np.diff(column) == 1).all())
+
+
+def _in_shot_order(table: Table, values: Array) -> Array:
+    """Rows that carry a shot number may come in any order, but none may be missing."""
+    index = table.find(*INDEX_NAMES)
+    if index is None or index in table.faults or (np.diff(table.values[:, index]) > 0).all():
+        return values
+    order = np.argsort(table.values[:, index])
+    if not _counts_rows(table.values[order, index]):
+        raise InputError(
+            f"the column {table.names[index]!r} of {table.name} is out of order, and has gaps or repeats.\n"
+            "Give one row for each shot."
+        )
+    return values[order]
+
+
+def _radians(table: Table, angles: Array, options: DataSettings) -> Array:
+    unit: str | None = options.angle_unit
+    if unit is None and (stated := re.search(r"(?<![a-z])(deg(rees?)?|rad(ians?)?)\b|°", table.header)):
+        unit = "radians" if stated[0].startswith("rad") else "degrees"
+    largest = np.abs(angles[np.isfinite(angles)]).max(initial=0)
+    if unit is None and 0 < largest <= 2 * np.pi + 0.01:
+        raise InputError(
+            f"no angle in {table.name} exceeds {largest:.3g}, so they may be radians or degrees.\n"
+            "Say which: --set data.angle_unit=radians or --set data.angle_unit=degrees."
+        )
+    return angles if unit == "radians" else np.radians(angles)
+
+
+def series_of(table: Table, options: DataSettings) -> Orientations:
+    named = table.find(*ANGLE_NAMES)
+    if named is not None:
+        angles = table.columns([named])
+    elif table.width == 1 or len(table.values) == 1:
+        angles = table.columns(range(table.width)).reshape(-1, 1)
+    elif table.width == 2 and _counts_rows(table.values[:, 0]):
+        angles = table.columns([1])
+    else:
+        raise InputError(
+            f"{table.name} has {table.width} columns, and none is named 'angle'.\nGive one angle a line."
+        )
+    radians = _radians(table, _in_shot_order(table, angles)[:, 0], options)
+    axis = ", ".join(f"{part:g}" for part in options.axis)
+    note = f"The particle turns right-handedly about ({axis}), with y up and z along the beam (data.axis)."
+    return Orientations(table.name, rotations.about_axis(np.array(options.axis), radians), notes=(note,))
+
+
+def _columns(table: Table, options: DataSettings) -> tuple[list[int], bool]:
+    for names in (*QUATERNION_NAMES, *MATRIX_NAMES, *EULER_NAMES):
+        if (found := table.find_all(names)) is not None:
+            return found, len(found) == 4
+    columns = list(range(table.width))
+    if (index := table.find(*INDEX_NAMES)) is not None:
+        columns.remove(index)
+    elif table.width in ((4,) if options.euler else (5, 7, 10)) and _counts_rows(table.values[:, 0]):
+        columns.remove(0)
+    return columns[:4] if len(columns) == 5 else columns, False  # Dragonfly's fifth is a weight
+
+
+def orientations_of(table: Table, options: DataSettings) -> Orientations:
+    columns, named = _columns(table, options)
+    values = _in_shot_order(table, table.columns(columns))
+    if len(columns) == 3 and options.euler is None:
+        raise InputError(
+            f"{table.name} has three numbers a shot, as Euler angles do, but their axes are not known.\n"
+            "Name them: --set data.euler=ZYZ if they move with the particle, or zyz if they are fixed."
+        )
+    if len(columns) == 3 and options.euler is not None:
+        values = rotations.from_euler(options.euler, _radians(table, values, options))
+    elif len(columns) == 6:
+        values = rotations.from_direction_cosines(values)
+    elif len(columns) == 9:
+        values = rotations.quaternions_of(values.reshape(-1, 3, 3))
+    elif len(columns) != 4:
+        raise InputError(
+            f"{table.name} has {sides(values.shape)} numbers; an orientation is a row of 4 (a quaternion), "
+            "9 (a matrix), 6 (CXI's two axes) or 3 (Euler angles).\nGive the angles of a series as "
+            "--set data.angles=FILE, and the table for Dragonfly's indices as --set data.rotation_table=FILE."
+        )
+    return Orientations(table.name, values, named=named)

@@ -1,0 +1,134 @@
+"""What a format's reader makes of one file, before the settings are applied."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+from speden_hpc.base.arrays import Array
+from speden_hpc.base.errors import InputError
+from speden_hpc.data.geometry import Polarisation
+from speden_hpc.data.shots import Detector, Quantity, SparseFrames
+from speden_hpc.formats.limits import MOST_PIXELS, MOST_SHOTS, check_limit
+from speden_hpc.formats.stored import Stored, sides
+
+Reader = Callable[[int, int], Array]
+
+
+@dataclass(frozen=True)
+class Camera:
+    """What a file says about M flat panels, in metres. A first axis n is 1, or one for each shot."""
+
+    wavelength: Array | None = None
+    """(n,), in Å."""
+    distance: Array | None = None
+    """(n,)."""
+    corners: Array | None = None
+    """(n, M, 3): the outer corner of each panel's first pixel."""
+    bases: Array | None = None
+    """(n, M, 2, 3): the steps to the next row and to the next column."""
+    polarisation: Polarisation = "unpolarised"
+    flat_sphere: bool = False
+
+
+@dataclass(frozen=True)
+class Stack:
+    """Frames of one shape. The planes of a volume count as frames."""
+
+    name: str
+    format: str
+    count: int
+    shape: tuple[int, ...]
+    read: Callable[[int, int], Array | SparseFrames]
+    """Frames `start` to `stop` as they are stored."""
+    entries: int | None = None
+    """For sparse frames, about how many pixels each lists."""
+    layout: Literal["frames", "volume"] | None = None
+    quantity: Quantity | None = None
+
+    detector: Detector | None = None
+    """Given where the file lists its scattering vectors; else the geometry comes from `camera`."""
+    camera: Camera = field(default_factory=Camera)
+    centre: Array | None = None
+    """The array index of s = 0 according to the header."""
+    corner_origin: bool | None = None
+    cell: Array | None = None
+    """1/Δs along x, y and z, in Å."""
+    x_first: bool = False
+    """Whether a volume's axes are x, y, z and not z, y, x."""
+    vectors: Reader | None = None
+    """(planes, ..., 3) in 1/Å, for a volume that lists them."""
+
+    good: Array | None = None
+    bad: Reader | None = None
+    """What is missing from each frame, besides what `good` leaves out of all."""
+    sigmas: Reader | None = None
+    dark: Reader | None = None
+    gains: Array | None = None
+    """(count,): detector units for one photon."""
+    quaternions: Array | None = None
+    scales: Array | None = None
+    files: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if self.count < 1 or min(self.shape, default=0) < 1:
+            raise InputError(
+                f"{self.name} has {self.count} frames of {sides(self.shape) or 'no'} pixels.\n"
+                "Give a file that holds data."
+            )
+        check_limit(self.name, "shots", self.count, MOST_SHOTS)
+        check_limit(self.name, "pixels in a frame", self.pixels, MOST_PIXELS)
+
+    @property
+    def pixels(self) -> int:
+        return math.prod(self.shape)
+
+
+def frames_of(array: Stored) -> Stored:
+    """A bare array as frames: a picture is one frame, and otherwise the first axis counts them."""
+    squeezed = array.real().squeezed()
+    if len(squeezed.shape) == 1:
+        shape = array.shape[-2:] if array.shape[-2:] == (array.size, 1) else (1, array.size)
+        return Stored(array.name, (1, *shape), array.dtype, lambda a, b: array.whole().reshape(1, *shape))
+    return squeezed.as_one_frame() if len(squeezed.shape) == 2 else squeezed
+
+
+def bare_stack(array: Stored, format: str, path: str) -> Stack:
+    frames = frames_of(array)
+    return Stack(array.name, format, frames.shape[0], frames.shape[1:], frames.read, files=(path,))
+
+
+def is_constant(array: Stored, count: int, shape: tuple[int, ...]) -> bool:
+    """Whether a mask, dark or the like is one for all frames; if not, it has one for each."""
+    own, wanted = (tuple(n for n in lengths if n != 1) for lengths in (array.shape, shape))
+    if own == wanted or (array.size == math.prod(shape) and 1 in (len(own), len(wanted))):
+        return True
+    if own == (count, *wanted):
+        return False
+    advice = "Transpose it." if own[::-1] == wanted else "Give one array for all frames, or one for each."
+    raise InputError(
+        f"{array.name} is {sides(array.shape)}, but the data are {count} frames of {sides(shape)}.\n{advice}"
+    )
+
+
+def frame_reader(array: Stored, count: int, shape: tuple[int, ...]) -> Reader:
+    """Read a companion of the frames as (F, P), whether it is constant or not."""
+    pixels = math.prod(shape)
+    if is_constant(array.real(), count, shape):
+        values = array.whole().reshape(1, pixels)
+        return lambda start, stop: np.broadcast_to(values, (stop - start, pixels))
+    squeezed = array.squeezed()
+    return lambda start, stop: squeezed.read(start, stop).reshape(-1, pixels)
+
+
+def per_shot(name: str, what: str, values: Array, count: int, shape: tuple[int, ...] = ()) -> Array:
+    """Values of one `shape`, given once or for each shot, as (1 or count, *shape)."""
+    if values.size not in (math.prod(shape), count * math.prod(shape)):
+        raise InputError(
+            f"{name} has {count} shots, but its {what} is {sides(values.shape)}.\n"
+            f"It must hold {sides(shape) or 'one'} value{'s' * bool(shape)}, once or for each shot."
+        )
+    return values.reshape(-1, *shape)

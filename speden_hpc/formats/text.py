@@ -1,0 +1,74 @@
+"""Text as people and their programs save it: in any common encoding, with any line ending, or gzipped."""
+
+import codecs
+import gzip
+import io
+from pathlib import Path
+from typing import TextIO
+
+from speden_hpc.base.errors import InputError
+from speden_hpc.formats.limits import MOST_WHOLE_BYTES, check_limit
+from speden_hpc.formats.stored import file_size, reading
+
+GZIP = b"\x1f\x8b\x08"
+MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
+)  # fmt: skip
+HEAD_BYTES = 4096
+
+
+def _encoding(head: bytes) -> str:
+    for mark, encoding in MARKS:
+        if head.startswith(mark):
+            return encoding
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > 0.4 * len(head) and min(even, odd) < 0.02 * len(head):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return "utf-8-sig"
+
+
+def _open(path: str) -> io.BufferedIOBase:
+    with open(path, "rb") as file:
+        packed = file.read(len(GZIP)) == GZIP
+    return gzip.open(path) if packed else open(path, "rb")
+
+
+def text_head(path: str) -> str | None:
+    """How a text file starts; None if the file is not text."""
+    with reading(path), _open(path) as file:
+        head = file.read(HEAD_BYTES)
+    text = head.decode(_encoding(head), "replace")
+    controls = sum(character < " " and character not in "\t\n\r\f\x1a" for character in text)
+    return None if controls > 0.01 * len(text) else text
+
+
+def read_text(path: str | Path) -> str:
+    """The whole file, with no byte-order mark and with `\\n` for every line ending."""
+    name, content = str(path), bytearray()
+    with reading(name), _open(name) as file:
+        while piece := file.read(1 << 24):
+            content += piece
+            check_limit(name, "bytes of text", len(content), MOST_WHOLE_BYTES)
+    encoding = _encoding(bytes(content[:HEAD_BYTES]))
+    with reading(name):
+        for attempt in (encoding, "cp1252", "latin-1"):
+            try:
+                text = content.decode(attempt)
+                break
+            except UnicodeDecodeError:
+                if encoding != "utf-8-sig":
+                    raise
+    if "\0" in text:
+        raise InputError(f"{name} is not text: it holds zero bytes.\nGive a text file, or save it again.")
+    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
+
+
+def open_text(path: str) -> TextIO:
+    """The lines of a file of numbers, one at a time. Characters that cannot be decoded are replaced."""
+    check_limit(path, "bytes of text", file_size(path), MOST_WHOLE_BYTES)
+    with reading(path), open(path, "rb") as file:
+        head = file.read(HEAD_BYTES)
+    if head.startswith(GZIP):
+        return io.StringIO(read_text(path))
+    return open(path, encoding=_encoding(head), errors="replace")
