@@ -164,7 +164,7 @@ def _harmonise(name: str, parts: Sequence[Part], units: set[bool]) -> Quantity:
     quantities = {part.values.quantity for part in parts}
     if len(units) > 1 or (len(quantities) > 1 and "amplitude" in quantities):
         raise InputError(
-            f"{name} do not fit together: they differ in their unit of length, or only some hold amplitudes.\n"
+            f"{name} do not fit together: their units of length differ, or only some hold amplitudes.\n"
             "Give files of one kind."
         )
     quantity = (quantities.pop() if len(quantities) == 1 else None) or "intensity"

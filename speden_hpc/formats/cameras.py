@@ -112,7 +112,7 @@ def _check(name: str, wavelengths: Array, corners: Array, bases: Array, shots: A
     for sound, what, flag in tests:
         if not (fine := _of(sound.all(1), shots)).all():
             raise InputError(
-                f"{name}, shot {shots[np.argmin(fine)]}: the {what} is zero, not a number, or out of all range."
+                f"{name}, shot {shots[np.argmin(fine)]}: the {what} is zero, NaN or out of all range."
                 f"\nCorrect the file, give {flag}, or leave the shot out with data.shots."
             )
 

@@ -150,9 +150,10 @@ def _read_entry(path: str, entry: Any, data: Any, options: DataSettings) -> Stac
         wavelengths, notes = _wavelengths(path, entry, count) if unknown else (None, [])
         camera = _camera(path, detectors, frames, wavelengths)
     given = options.orientations is not None or options.angles is not None
+    stacked = hdf5.words(data.attrs.get("axes")).split(":")[0] not in ("", "z", "y")
     stack = Stack(
         path, "CXI", count, shape, frames.read,
-        layout="frames" if ":" in hdf5.words(data.attrs.get("axes")).removesuffix(":x").removeprefix("z:") else None,
+        layout="frames" if stacked else None,
         quantity="amplitude" if data.dtype.kind == "c" else None,
         camera=camera,
         quaternions=None if given else _quaternions(path, entry, own),

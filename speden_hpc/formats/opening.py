@@ -1,5 +1,6 @@
 """Opening diffraction data of any format. Formats are told apart by content, never by name."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -27,6 +28,7 @@ from speden_hpc.formats.stack import Stack, bare_stack
 from speden_hpc.formats.stored import split_member
 from speden_hpc.formats.text import text_head
 
+WIDEST_LIST = 15
 KNOWN = "CXI, Dragonfly, Condor, skopi, cmtip, Hawk, .npy, .npz, .mat, TIFF, MRC, HDF5 or a reflection list"
 
 
@@ -44,17 +46,28 @@ def open_shots(inputs: Sequence[str], options: DataSettings, need_orientations: 
         return _open_run(
             configs[0], [name for name in names if name != configs[0]], options, need_orientations
         )
-    if any(head is not None for head in heads.values()):
-        from speden_hpc.formats.reflections import open_lists
+    if any(head is not None and not _is_picture(head, options) for head in heads.values()):
+        from speden_hpc.formats.lists import open_lists
 
         return open_lists(names, options)
-    stacks = _placed([(stack, options.detector) for name in names for stack in _read(name, options)], options)
+    stacks = with_detector_files(
+        [(stack, options.detector) for name in names for stack in _read(name, options)], options
+    )
     return assemble(stacks, options, read_extras(options), need_orientations)
 
 
 def _text(name: str) -> str | None:
     path = split_member(name)[0]
     return text_head(path) if container_of(path) is None else None
+
+
+def _is_picture(head: str, options: DataSettings) -> bool:
+    """Whether text is a pattern, with a row a line, and not a list."""
+    rows = (re.split(r"[\s,;]+", line.strip()) for line in head.splitlines())
+    wide = any(
+        len(row) > WIDEST_LIST and all(re.match(r"[-+.\d]|nan", cell, re.I) for cell in row) for row in rows
+    )
+    return wide or options.layout == "pattern"
 
 
 def _open_run(path: str, others: list[str], options: DataSettings, need_orientations: bool) -> Shots:
@@ -69,18 +82,18 @@ def _open_run(path: str, others: list[str], options: DataSettings, need_orientat
         listed = open_table(run.blacklist).columns([0])[:, 0] != 0
         if len(listed) != len(found.quaternions):
             raise InputError(
-                f"{run.blacklist} has {len(listed)} lines but {found.name} has {len(found.quaternions)} shots.\n"
-                "Give the blacklist of this run."
+                f"{run.blacklist} has {len(listed)} lines but {found.name} has {len(found.quaternions)} "
+                "shots.\nGive the blacklist of this run."
             )
         usable = ~listed if found.usable is None else found.usable & ~listed
         notes = (*found.notes, f"Left out the {listed.sum()} shots in {run.blacklist}.")
         found = replace(found, usable=usable, notes=notes)
         extras = replace(extras, orientations=found, files=(*extras.files, run.blacklist))
-    shots = assemble(_placed(pairs, run.options), run.options, extras, need_orientations)
+    shots = assemble(with_detector_files(pairs, run.options), run.options, extras, need_orientations)
     return replace(shots, files=(path, *shots.files), notes=run.notes + shots.notes)
 
 
-def _placed(pairs: Sequence[tuple[Stack, str | None]], options: DataSettings) -> list[Stack]:
+def with_detector_files(pairs: Sequence[tuple[Stack, str | None]], options: DataSettings) -> list[Stack]:
     """Give each stack its detector file, if it has one."""
     files = {name: read_detector(name) for name in {name for _, name in pairs} if name is not None}
     stacks = []
@@ -89,8 +102,8 @@ def _placed(pairs: Sequence[tuple[Stack, str | None]], options: DataSettings) ->
             missing = ["--detector FILE"] + ["--wavelength LENGTH"] * (options.wavelength is None)
             missing += ["--orientations FILE"] * (options.orientations is None and options.angles is None)
             raise InputError(
-                f"{stack.name} holds {stack.count} Dragonfly frames of {stack.pixels} pixels, and no geometry.\n"
-                f"Give {', '.join(missing)}; or give the run's config.ini as the input."
+                f"{stack.name} holds {stack.count} Dragonfly frames of {stack.pixels} pixels, and no "
+                f"geometry.\nGive {', '.join(missing)}; or give the run's config.ini as the input."
             )
         stacks.append(
             stack if name is None or stack.layout == "volume" else with_detector(stack, files[name], options)
@@ -105,8 +118,8 @@ def _read(name: str, options: DataSettings) -> list[Stack]:
         with hdf5.open_hdf5(path) as file:
             if (stacks := _read_hdf5(path, file, member, options)) is not None:
                 return stacks
-    if container is not None:
-        return [bare_stack(open_array(name), container, path)]
+    if container is not None or text_head(path) is not None:
+        return [bare_stack(open_array(name), container or "text", path)]
     header, side = dragonfly_photons.photon_header(path), dragonfly_output.cube_side(path)
     try:
         if header is not None:

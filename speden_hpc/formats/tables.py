@@ -101,7 +101,7 @@ def _dialect(name: str, head: Sequence[str]) -> _Dialect:
             return _Dialect(None, True)
         if not titled and not any(re.search(r"[a-zA-Z]", line) for line in head):
             raise InputError(
-                f"{name} has lines such as {lines[0]!r}, which may be one number with a decimal comma, or two."
+                f"{name} has lines such as {lines[0]!r}, which may be two numbers, or one with a comma."
                 "\nWrite decimal points, or name the columns in a first line."
             )
         return _Dialect("," if titled else None, not titled)

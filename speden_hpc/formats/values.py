@@ -75,7 +75,7 @@ class Values:
         if self.quantity == "counts" and (wrong := (values < 0) | (np.floor(values) < values)).any():
             frame, pixel = np.argwhere(wrong)[0]
             raise InputError(
-                f"{self.stack.name}, shot {shots[frame]}: {values[frame, pixel]:g} is not a number of photons."
+                f"{self.stack.name}, shot {shots[frame]}: {values[frame, pixel]:g} is not a photon count."
                 "\nUse --set data.quantity=intensity, or convert with data.gain and data.threshold."
             )
         with np.errstate(all="ignore"):
@@ -83,7 +83,7 @@ class Values:
             if self.has_sigmas and self.stack.sigmas is not None:
                 gains = self._gains(shots)
                 sigmas = _gather(self.stack.sigmas, shots) / self.unit / (1 if gains is None else gains)
-                sigmas = _usable_sigmas(frames, sigmas.astype(np.float32))
+                sigmas = usable_sigmas(frames, sigmas.astype(np.float32))
         frames[np.isinf(frames)] = np.nan
         return frames, sigmas
 
@@ -100,14 +100,14 @@ class Values:
             entry = int(np.argmax((pixels < 0) | (pixels >= most) | (counts < 0)))
             shot = shots[np.searchsorted(frames.offsets, entry, "right") - 1]
             raise InputError(
-                f"{self.stack.name}, shot {shot}: {counts[entry]:g} photons in pixel {pixels[entry]}, but the "
-                f"detector has pixels 0 to {most - 1} and counts cannot be negative.\n"
+                f"{self.stack.name}, shot {shot}: {counts[entry]:g} photons in pixel {pixels[entry]}, but "
+                f"the detector has pixels 0 to {most - 1} and counts cannot be negative.\n"
                 "Write the file again, or leave that shot out with --set data.shots=..."
             )
         return frames
 
 
-def _usable_sigmas(frames: Array, sigmas: Array) -> Array:
+def usable_sigmas(frames: Array, sigmas: Array) -> Array:
     """σ = √count is zero for an empty pixel, which is still a measurement: it gets the frame's least σ."""
     usable = (sigmas > 0) & (sigmas < np.inf)
     least = np.where(usable, sigmas, np.inf).min(axis=1, keepdims=True)

@@ -1,0 +1,99 @@
+"""A data set from arrays in memory, checked and corrected as files are."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from speden_hpc.base.errors import InputError
+from speden_hpc.data.shots import Shots
+from speden_hpc.formats.assembling import assemble
+from speden_hpc.formats.cameras import listed_detector
+from speden_hpc.formats.opening import read_extras, with_detector_files
+from speden_hpc.formats.options import DataSettings
+from speden_hpc.formats.orientations import orientations_of, table_of
+from speden_hpc.formats.stack import Stack, bare_stack, frame_reader, per_shot
+from speden_hpc.formats.stored import Stored, in_memory, sides
+
+
+def _array(name: str, values: ArrayLike) -> Stored:
+    try:
+        array = np.asarray(values)
+    except ValueError as error:
+        raise InputError(f"{name} is not an array: {error}\nGive rows of one length.") from error
+    in_memory(name, array).real()
+    if np.ma.is_masked(values):
+        array = np.where(np.ma.getmaskarray(values), np.nan, array)
+    return in_memory(name, array)
+
+
+def _on_vectors(frames: Stored, vectors: Stored, options: DataSettings) -> Stack:
+    shape = vectors.shape[:-1]
+    if vectors.shape[-1] != 3 or shape not in (frames.shape, frames.shape[1:]):
+        raise InputError(
+            f"frames is {sides(frames.shape)} but vectors is {sides(vectors.shape)}.\n"
+            "Give vectors the shape of one frame, with a last axis of 3."
+        )
+    frames = frames.as_one_frame() if frames.shape == shape else frames
+    detector, _ = listed_detector("vectors", vectors.whole().reshape(-1, 3).astype(float), shape, options)
+    return Stack("frames", "arrays", frames.shape[0], shape, frames.read, layout="frames", detector=detector)
+
+
+def shots_from_arrays(
+    frames: ArrayLike,
+    *,
+    vectors: ArrayLike | None = None,
+    orientations: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    sigmas: ArrayLike | None = None,
+    scales: ArrayLike | None = None,
+    response: ArrayLike | None = None,
+    background: ArrayLike | None = None,
+    options: DataSettings | None = None,
+    need_orientations: bool = True,
+) -> Shots:
+    """Every rank passes the same arrays, which are neither copied nor changed; a memory map will do.
+
+    `frames` is (shots, ...), or one pattern or volume, with NaN where there is no reading. `vectors` is
+    (..., 3) in 1/Å, with `response` for what multiplies |F|² in each pixel; without them the geometry
+    comes from `options`. `orientations` has a quaternion, a matrix or three Euler angles for each shot.
+    A `mask` is true where a pixel is bad, unless `options.mask_marks` says otherwise.
+    """
+    options, values = options or DataSettings(), _array("frames", frames)
+    if vectors is not None:
+        stack = _on_vectors(values, _array("vectors", vectors), options)
+        if (
+            orientations is None
+            and options.orientations is None
+            and options.angles is None
+            and stack.count == 1
+        ):
+            assert stack.detector is not None
+            if (
+                stack.detector.vectors[:, 2].any() and options.layout != "pattern"
+            ):  # samples in three dimensions
+                orientations = [[1, 0, 0, 0] if options.quaternion_order == "wxyz" else [0, 0, 0, 1]]
+    else:
+        stack = replace(bare_stack(values, "arrays", ""), files=())
+        (stack,) = with_detector_files([(stack, options.detector)], options)
+    if response is not None:
+        if stack.detector is None:
+            raise InputError("response needs vectors.\nGive both, or let the geometry decide the response.")
+        factors = frame_reader(_array("response", response), 1, stack.shape)(0, 1)[0].astype(float)
+        stack = replace(stack, detector=replace(stack.detector, response=factors))
+    if sigmas is not None:
+        stack = replace(stack, sigmas=frame_reader(_array("sigmas", sigmas), stack.count, stack.shape))
+    if scales is not None:
+        given = per_shot("frames", "scales", _array("scales", scales).whole().astype(float), stack.count)
+        stack = replace(stack, scales=np.broadcast_to(given, stack.count))
+    extras = read_extras(options)
+    if orientations is not None:
+        table = table_of("orientations", np.atleast_2d(_array("orientations", orientations).whole()))
+        extras = replace(extras, orientations=orientations_of(table, options))
+    if mask is not None:
+        extras = replace(extras, mask=_array("mask", mask))
+        options = options.model_copy(update={"mask_marks": options.mask_marks or "bad"})
+    if background is not None:
+        level = _array("background", background)
+        extras = replace(extras, background=level if level.size > 1 else float(level.whole().flat[0]))
+    return assemble([stack], options, extras, need_orientations)
