@@ -9,6 +9,10 @@ start_with_one_thread()
 pytest_plugins = ["tests.support.ranks"]
 
 
+def pytest_addoption(parser):
+    parser.addoption("--slurm", action="store_true", help="start a private SLURM and run the job templates")
+
+
 @pytest.fixture
 def team():
     """All ranks of this pytest run. Tests marked `mpi` run on 1, 2, 3 and 5 of them."""

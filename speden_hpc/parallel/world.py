@@ -1,5 +1,6 @@
 """Start-up and shutdown: the team of all ranks, and a command run on it."""
 
+import os
 import signal
 import sys
 import time
@@ -21,6 +22,7 @@ def world() -> Team:
     started = launch()
     if started is None and "mpi4py.MPI" not in sys.modules:
         return Team()
+    _skip_network_on_one_node()
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError, OSError) as error:
@@ -64,6 +66,13 @@ def run_on_all_ranks(command: Callable[[Team], None]) -> int:
             explain(error)
         return exit_status(error)
     return 0
+
+
+def _skip_network_on_one_node() -> None:
+    """Open MPI spends half of its start-up probing for network cards, which one node does not need."""
+    ranks = os.environ.get("OMPI_COMM_WORLD_SIZE")
+    if ranks is not None and ranks == os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE"):
+        os.environ.setdefault("OMPI_MCA_pml", "ob1")
 
 
 def _mismatch(started: Launch, finding: str) -> InputError:

@@ -1,6 +1,4 @@
-import resource
 import zlib
-from contextlib import contextmanager
 
 import h5py
 import numpy as np
@@ -11,6 +9,7 @@ from speden_hpc.parallel import hdf5
 from speden_hpc.parallel.checksums import crc32_of_slabs
 from speden_hpc.parallel.hdf5 import read_slab, write_slabs
 from speden_hpc.parallel.slabs import Slabs
+from tests.support.disks import files_limited_to
 
 pytestmark = pytest.mark.mpi
 
@@ -39,16 +38,6 @@ def assert_holds_everything(path):
         for name, whole in WHOLE.items():
             np.testing.assert_array_equal(file[name][...], whole, strict=True)
     assert [entry.name for entry in path.parent.iterdir()] == [path.name]
-
-
-@contextmanager
-def files_limited_to(size):
-    before = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
-    try:
-        yield
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, before)
 
 
 @pytest.mark.parametrize("piece_bytes", [1 << 30, 130, 16])

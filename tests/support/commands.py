@@ -8,7 +8,9 @@ from pathlib import Path
 import pytest
 
 SHARED = Path(__file__).resolve().parents[3] / "shared"
-needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the reference data are not beside the checkout")
+needs_shared = pytest.mark.skipif(
+    not SHARED.is_dir(), reason="the reference data are not beside the checkout"
+)
 
 LAUNCHER_VARIABLES = ("OMPI_", "PMIX_", "PMI_", "ORTE_", "PRTE_")
 
@@ -26,5 +28,11 @@ def launcher(ranks):
 def speden(*words, ranks=1, timeout=240, cwd=None, **extra):
     command = [*launcher(ranks), sys.executable, "-m", "speden_hpc", *map(str, words)]
     return subprocess.run(
-        command, capture_output=True, text=True, timeout=timeout, cwd=cwd, env=environment(**extra), check=False
+        command,
+        capture_output=True,
+        text=True,
+        timeout=timeout,
+        cwd=cwd,
+        env=environment(**extra),
+        check=False,
     )
