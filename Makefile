@@ -1,0 +1,50 @@
+# Every target does the set-up that it needs. PYTHON=/path/to/python3 chooses the interpreter.
+
+BIN := .venv/bin
+SHELL_SCRIPTS := .ci/run $(wildcard scripts/*.sh jobs/*.sbatch)
+
+.NOTPARALLEL:
+.PHONY: help setup demo test lint test-slurm check-install paper bench accuracy big-write
+
+help: ## list the targets
+	@sed -n 's/^\([a-z-]*\):.*## /\1|/p' Makefile | awk -F '|' '{ printf "make %-14s %s\n", $$1, $$2 }'
+
+setup: ## install MPI, FFTW and parallel HDF5 if they are missing, and build .venv
+	@bash scripts/setup.sh
+
+demo: setup ## simulate shots, solve them on two ranks and compare the map with the truth
+	@bash scripts/demo.sh
+
+test: ## lint, then test on one process and on 2, 3 and 5 ranks
+	@bash scripts/setup.sh test lint
+	@$(MAKE) --no-print-directory lint
+	@bash scripts/test.sh
+
+lint: ## ruff, mypy, the rule on imports, shellcheck
+	@bash scripts/setup.sh lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+	$(BIN)/shellcheck -x $(SHELL_SCRIPTS)
+
+test-slurm: ## run the templates in jobs/ under a private SLURM on loopback
+	@bash scripts/setup.sh test
+	@bash scripts/test_slurm.sh
+
+check-install: setup ## install a wheel and a git URL in new environments, and solve with each
+	@bash scripts/check_install.sh
+
+paper: ## repeat the experiments of the 2004 paper
+	@bash scripts/setup.sh paper
+	$(BIN)/python benchmarks/paper/run.py $(ARGS)
+
+bench: ## measure speed beside other programs
+	@bash scripts/setup.sh bench
+	$(BIN)/python benchmarks/speed.py $(ARGS)
+
+accuracy: setup ## measure accuracy on simulated shots
+	$(BIN)/python benchmarks/accuracy.py $(ARGS)
+
+big-write: setup ## write over 2 GiB from each of two ranks through MPI-IO, and check it
+	bash scripts/launch.sh 2 $(BIN)/python benchmarks/big_write.py $(ARGS)

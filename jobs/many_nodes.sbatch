@@ -1,0 +1,50 @@
+#!/bin/bash
+# One solve on several nodes. The arguments are those of `speden solve`:
+#
+#     sbatch --nodes=8 jobs/many_nodes.sbatch run.toml --out result
+#
+# Five minutes before the time limit, the job saves its state and puts itself back into the queue.
+# If a node is lost, SLURM requeues it. Either way it carries on from its last checkpoint.
+
+#SBATCH --job-name=speden
+#SBATCH --nodes=4
+#SBATCH --ntasks-per-node=32
+#SBATCH --time=04:00:00
+#SBATCH --signal=B:USR1@300
+#SBATCH --requeue
+#SBATCH --open-mode=append
+
+# ======== Your site: nothing below this block should need a change ========
+##SBATCH --account=my-account
+##SBATCH --partition=my-partition
+# module load openmpi fftw hdf5
+speden=${SPEDEN:-$PWD/.venv/bin/speden}
+launcher=(srun --kill-on-bad-exit=0 --wait=60) # add --mpi=pmix if need be, or use (mpirun)
+most_requeues=20
+# ==========================================================================
+
+set -euo pipefail
+export SRUN_CPUS_PER_TASK=${SLURM_CPUS_PER_TASK:-1} # srun does not always inherit it
+
+# The solver runs in the background because a shell runs no trap while it waits for a command.
+"${launcher[@]}" "$speden" solve --resume "$@" &
+solver=$!
+warned=0
+trap 'warned=1; kill -USR1 "$solver" 2>/dev/null || true' USR1
+trap : TERM # on scancel or pre-emption, stay while the solver saves its state
+while kill -0 "$solver" 2>/dev/null; do
+    wait "$solver" || true # a trap ends the wait early
+done
+wait "$solver" && status=0 || status=$?
+
+# A warning that comes while the ranks are still starting kills them, and nothing is lost.
+if ((warned && status > 128)); then status=75; fi
+if ((warned && status == 75)); then
+    if ((${SLURM_RESTART_COUNT:-0} < most_requeues)); then
+        echo "The time is nearly up. The job goes back into the queue, to carry on from its checkpoint."
+        scontrol requeue "$SLURM_JOB_ID"
+    else
+        echo "The job has been requeued $most_requeues times. Submit it again to carry on." >&2
+    fi
+fi
+exit "$status"

@@ -1,0 +1,122 @@
+"""A private SLURM of two nodes, both of them this machine, that listens on loopback only."""
+
+import getpass
+import re
+import socket
+import subprocess
+import tempfile
+import time
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from tests.support.commands import environment
+
+NODES = ("one", "two")
+ENDED = ("COMPLETED", "FAILED", "CANCELLED", "TIMEOUT", "NODE_FAIL")
+CONFIGURATION = """
+ClusterName=speden
+SlurmctldHost={host}(127.0.0.1)
+SlurmctldPort={ports[0]}
+SlurmUser={user}
+SlurmdUser={user}
+AuthType=auth/none
+CredType=cred/none
+ProctrackType=proctrack/linuxproc
+TaskPlugin=task/none
+MpiDefault=pmix
+CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
+SelectType=select/cons_tres
+SelectTypeParameters=CR_CPU
+SchedulerParameters=sched_interval=1,batch_sched_delay=0
+SlurmdParameters=config_overrides
+ReturnToService=2
+MailProg=/bin/true
+StateSaveLocation={folder}/state
+SlurmdSpoolDir={folder}/%n
+TmpFS={folder}/%n
+SlurmctldPidFile={folder}/slurmctld.pid
+SlurmdPidFile={folder}/%n.pid
+NodeName=one NodeHostname={host} NodeAddr=127.0.0.1 Port={ports[1]} CPUs=2
+NodeName=two NodeHostname={host} NodeAddr=127.0.0.1 Port={ports[2]} CPUs=2
+PartitionName=test Nodes=one,two Default=YES State=UP
+"""
+OPEN_MPI = {
+    "OMPI_MCA_btl_tcp_if_include": "lo",
+    "OMPI_MCA_oob_tcp_if_include": "lo",
+    "OMPI_MCA_btl": "self,tcp",  # two nodes on one machine would share the names of shared memory
+    "OMPI_MCA_mpi_yield_when_idle": "1",
+    "OMPI_MCA_hwloc_base_binding_policy": "none",
+}
+
+
+def wait_for(condition, what, seconds=240):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, f"waited {seconds} s for {what}"
+        time.sleep(0.05)
+    return result
+
+
+class Cluster:
+    def __init__(self, folder):
+        outside = {name: value for name, value in environment().items() if not re.match("S(LURM|BATCH)_", name)}
+        self.environment = outside | OPEN_MPI | {"SLURM_CONF": str(folder / "slurm.conf")}
+
+    def run(self, *words, cwd=None, check=True, **extra):
+        result = subprocess.run(
+            list(map(str, words)), capture_output=True, text=True, timeout=120, cwd=cwd, env=self.environment | extra
+        )
+        assert result.returncode == 0 or not check, result.stderr
+        return result.stdout.strip()
+
+    def job(self, job):
+        """The fields of `scontrol show job`."""
+        return dict(re.findall(r"(\w+)=(\S*)", self.run("scontrol", "show", "job", job)))
+
+    def wait_for_state(self, job, states=ENDED):
+        return wait_for(lambda: (fields := self.job(job))["JobState"] in states and fields, f"job {job}: {states}")
+
+    def cancel_all(self):
+        self.run("scancel", "--partition=test", check=False)
+        wait_for(lambda: not self.run("squeue", "--noheader", check=False), "an empty queue", 90)
+
+
+def _free_ports(count):
+    with ExitStack() as stack:
+        return [stack.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1] for _ in range(count)]
+
+
+@contextmanager
+def _daemon(cluster, log, *command):
+    with log.open("w") as output:
+        process = subprocess.Popen(command, stdout=output, stderr=output, env=cluster.environment, cwd=log.parent)
+    try:
+        yield
+    finally:
+        process.terminate()
+        try:
+            process.wait(30)
+        except subprocess.TimeoutExpired:
+            process.kill()
+        print(f"{log.name} ends:", *log.read_text().splitlines()[-30:], sep="\n")
+
+
+@contextmanager
+def running_cluster():
+    with ExitStack() as stack:
+        # Not pytest's folder: the path of a socket must be short.
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="slurm", ignore_cleanup_errors=True)))
+        for name in ("state", *NODES):
+            (folder / name).mkdir()
+        host = socket.gethostname().partition(".")[0]
+        settings = CONFIGURATION.format(host=host, user=getpass.getuser(), folder=folder, ports=_free_ports(3))
+        (folder / "slurm.conf").write_text(settings)
+        (folder / "cgroup.conf").write_text("CgroupPlugin=cgroup/v1\n")
+        cluster = Cluster(folder)
+        stack.enter_context(_daemon(cluster, folder / "slurmctld.log", "slurmctld", "-D"))
+        for node in NODES:
+            stack.enter_context(_daemon(cluster, folder / f"{node}.log", "slurmd", "-D", "-N", node))
+        states = ("sinfo", "--noheader", "--Node", "--format=%T")
+        wait_for(lambda: cluster.run(*states, check=False).split() == ["idle", "idle"], "idle nodes", 60)
+        stack.callback(cluster.cancel_all)
+        yield cluster
