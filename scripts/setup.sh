@@ -9,6 +9,7 @@ source scripts/packages.sh
 python=${PYTHON:-python3}
 mpicc=${MPICC:-mpicc}
 venv_python=$PWD/.venv/bin/python
+build_flags="-g0 -Wno-error=incompatible-pointer-types" # an error from GCC 14 on
 stamps=.venv/speden-setup
 edition=$( (pwd && cat pyproject.toml scripts/setup.sh) | cksum)
 
@@ -106,9 +107,19 @@ build_h5py() {
         unset HDF5_DIR HDF5_PKGCONFIG_NAME # h5py accepts only one of them
         export "${location?}"
         # h5py only passes calls on to HDF5, and its default flags make the build several times longer.
-        CFLAGS="${CFLAGS:-} -O0 -g0" CC=$mpicc HDF5_MPI=ON build h5py
+        CFLAGS="${CFLAGS:-} -O0 $build_flags" CC=$mpicc HDF5_MPI=ON build h5py
     ) || echo "warning: h5py did not build against $location, so ranks will write in turn." >&2
 }
+
+build_mpi4py_fft() (
+    works 'import mpi4py_fft' && return
+    if [[ -z ${FFTW_DIR:-}${FFTW_ROOT:-}${FFTW_LIBRARY_DIR:-} ]]; then # it does not ask pkg-config itself
+        FFTW_LIBRARY_DIR=$(pkg-config --variable=libdir fftw3)
+        FFTW_INCLUDE_DIR=$(pkg-config --variable=includedir fftw3)
+        export FFTW_LIBRARY_DIR FFTW_INCLUDE_DIR
+    fi
+    CFLAGS="${CFLAGS:-} -O1 $build_flags" build mpi4py-fft
+)
 
 build_stack() {
     prepare_system
@@ -118,8 +129,7 @@ build_stack() {
     build_h5py &
     echo "Installing SPEDEN and its dependencies"
     pip install --editable .
-    works 'import mpi4py_fft' || CFLAGS="${CFLAGS:-} -O1 -g0" build mpi4py-fft ||
-        fail "mpi4py-fft did not build." "Set FFTW_DIR to the folder that holds FFTW's include/ and lib/."
+    build_mpi4py_fft || fail "mpi4py-fft did not build." "Set FFTW_DIR to the folder that holds FFTW's include/ and lib/."
     wait
     if compgen -G "$wheels/*.whl" >/dev/null; then
         pip install --no-deps --force-reinstall "$wheels"/*.whl
