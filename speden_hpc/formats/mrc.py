@@ -117,8 +117,8 @@ def _read_header(path: Path) -> tuple[np.void | None, bool]:
             with gzip.open(path) as packed:
                 head = packed.read(HEADER.itemsize)
     if len(head) == HEADER.itemsize:
-        for order in "<>":
-            header = np.frombuffer(head, HEADER.newbyteorder(order))[0]
+        for layout in (HEADER, HEADER.newbyteorder()):
+            header = np.frombuffer(head, layout)[0]
             if sorted(header["axes"]) == [1, 2, 3]:
                 return header, compressed
     return None, compressed

@@ -1,11 +1,14 @@
-"""Bringing a volume that is split along x to the first rank, a few z sections at a time."""
+"""Bringing what the ranks hold or make to the first rank, a little at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import TypeVar
 
 import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.parallel.team import Team
+
+T = TypeVar("T")
 
 BATCH_VALUES = 1 << 22
 
@@ -26,3 +29,15 @@ def collect_sections(team: Team, slab: Array, batch_values: int = BATCH_VALUES) 
         else:
             team.comm.Gatherv(part, None)
             yield None
+
+
+def collect_in_turn(team: Team, count: int, make: Callable[[int], T], take: Callable[[T], None]) -> None:
+    """Deal `make(0)` to `make(count − 1)` round the ranks; the first rank takes the results in order."""
+    made: list[T] = []
+    for first in range(0, count + team.size, team.size):
+        with team.together():
+            for item in made:
+                take(item)
+            made = [make(first + team.rank)] if first + team.rank < count else []
+        if team.size > 1:
+            made = [item for items in team.comm.gather(made) or () for item in items]

@@ -1,0 +1,123 @@
+"""Two maps or structures as structure factors on the reflections of one cell."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from speden_hpc.base.arrays import Array
+from speden_hpc.base.errors import InputError
+from speden_hpc.data.atoms import Atoms
+from speden_hpc.data.maps import RIGHT_ANGLES, DensityMap
+
+Particle = Atoms | DensityMap
+
+MOST_REFLECTIONS = 1 << 24
+LEAST_REACH = 12
+"""A padded cell spans at least so many resolution lengths, so that every shell holds reflections."""
+
+
+@dataclass(frozen=True)
+class CommonCell:
+    edges: Array
+    """(3,)."""
+    resolution: float
+    reach: Array
+    """(3,): the largest index along each axis; 0 along the axis of a projection."""
+    indices: Array
+    """(M, 3): 000 first, then one of each Friedel pair within the resolution."""
+
+    @classmethod
+    def holding(cls, first: Particle, second: Particle, resolution: float) -> "CommonCell":
+        """Maps with one box keep it as their cell, so that a shift may wrap round its faces."""
+        maps = [one for one in (first, second) if isinstance(one, DensityMap)]
+        flat = np.any([np.array(one.values.shape) == 1 for one in maps] or [[False] * 3], 0)
+        boxes = [np.where(flat, 0, _extent(one, resolution)) for one in (first, second)]
+        edges = np.maximum(*boxes)
+        is_upright = all(one.angles == RIGHT_ANGLES for one in maps)
+        if not (len(maps) == 2 and is_upright and np.allclose(boxes[0], boxes[1], rtol=1e-4, atol=0)):
+            edges = np.maximum(edges, LEAST_REACH * resolution)
+        # Just short of the limit: a map's Nyquist term has no sine part, and so cannot be shifted.
+        limit = (1 - 1e-6) / resolution
+        edges = np.where(flat, resolution / 2, edges)
+        reach = np.floor(edges * limit)
+        if (count := np.prod(2 * reach + 1) / 4) > MOST_REFLECTIONS:
+            coarser = 1.1 * resolution * (count / MOST_REFLECTIONS) ** (1 / (3 - flat.sum()))
+            raise InputError(
+                f"a cell of {edges.max():.4g} at a resolution of {resolution:.4g} holds {count:.2g} "
+                f"reflections; the limit is {MOST_REFLECTIONS}.\nGive --resolution {coarser:.3g} or coarser."
+            )
+        reach = reach.astype(int)
+        x, y, z = np.ogrid[0 : reach[0] + 1, -reach[1] : reach[1] + 1, -reach[2] : reach[2] + 1]
+        inside = (x / edges[0]) ** 2 + (y / edges[1]) ** 2 + (z / edges[2]) ** 2 <= limit**2
+        inside &= (x > 0) | (y > 0) | ((y == 0) & (z >= 0))
+        if inside.sum() < 2:
+            raise InputError(
+                f"a box of {edges.max():.4g} holds no detail at a resolution of {resolution:.4g}.\n"
+                "Give a finer --resolution, or larger maps."
+            )
+        return cls(edges, resolution, reach, np.argwhere(inside) - (0, reach[1], reach[2]))
+
+    @property
+    def s(self) -> Array:
+        return self.indices / self.edges
+
+    def factors(self, particle: Particle) -> Array:
+        """F(s) = ∫ ρ exp(+2πi s·r), with r counted from `middle(particle)`."""
+        if isinstance(particle, Atoms):
+            return particle.moved(-middle(particle)).structure_factors(self.s)
+        steps = particle.steps
+        spanned = steps[np.array(particle.values.shape) > 1]
+        volume = math.sqrt(np.linalg.det(spanned @ spanned.T))
+        if particle.angles != RIGHT_ANGLES:
+            from speden_hpc.data.spectrum import Spectrum
+
+            centred = replace(particle, origin=particle.origin - middle(particle))
+            return volume * Spectrum(centred, 1 / self.resolution)(self.s)
+        table: Array = particle.values.astype(float)
+        lowest = np.array([0, *-self.reach[1:]])
+        for axis, length in enumerate(particle.values.shape):
+            places = (np.arange(length) - length // 2) * particle.voxel[axis] / self.edges[axis]
+            waves = np.exp(2j * np.pi * np.outer(places, np.arange(lowest[axis], self.reach[axis] + 1)))
+            table = np.tensordot(table, waves, (0, 0))
+        return volume * table[tuple((self.indices - lowest).T)]
+
+    def synthesis(self, factors: Array) -> Array:
+        """Σ F exp(−2πi s·r) over both hemispheres, on a grid over the cell with r = 0 at index 0."""
+        from scipy import fft
+
+        points = 4 if len(factors) <= MOST_REFLECTIONS // 8 else 3  # for each resolution length
+        shape = [fft.next_fast_len(points * reach + 1, real=True) for reach in self.reach.tolist()]
+        half = np.zeros((self.reach[0] + 1, *shape[1:]), np.complex64)
+        half[tuple(self.indices.T)] = factors.conj()
+        on_plane = self.indices[:, 0] == 0
+        half[tuple(-self.indices[on_plane].T)] = factors[on_plane]
+        half = fft.ifftn(half, axes=(1, 2), norm="forward", overwrite_x=True)
+        return fft.irfft(half, shape[0], axis=0, norm="forward") if shape[0] > 1 else half.real
+
+
+def middle(particle: Particle) -> Array:
+    if isinstance(particle, Atoms):
+        return particle.centre
+    return particle.origin + np.array(particle.values.shape) // 2 @ particle.steps
+
+
+def _extent(particle: Particle, resolution: float) -> Array:
+    if isinstance(particle, Atoms):
+        return np.full(3, 1.5 * particle.diameter + 4 * resolution)
+    return np.array(particle.values.shape) @ np.abs(particle.steps)
+
+
+def unwrapped(density: DensityMap) -> DensityMap:
+    """Join a particle that the box's faces cut, as in a map stored with its origin in the corner."""
+    power = np.square(density.values, dtype=float)
+    shifts = np.zeros(3, int)
+    for axis in range(3):
+        profile = power.sum(tuple(other for other in range(3) if other != axis))
+        empty = profile < 1e-3 * profile.max()
+        if min(profile[0], profile[-1]) > 0.03 * profile.max() and empty.any():
+            shifts[axis] = len(profile) - np.flatnonzero(empty)[empty.sum() // 2]
+    if not shifts.any():
+        return density
+    values = np.roll(density.values, shifts.tolist(), (0, 1, 2))
+    return replace(density, values=values, origin=density.origin - shifts @ density.steps)

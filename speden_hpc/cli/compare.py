@@ -1,0 +1,67 @@
+"""`speden compare`."""
+
+import argparse
+import json
+from dataclasses import asdict
+from typing import TYPE_CHECKING
+
+from speden_hpc.cli.lengths import length
+
+if TYPE_CHECKING:
+    from speden_hpc.analysis.measures import Comparison
+    from speden_hpc.parallel.team import Team
+
+BAR_WIDTH = 30
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("a", metavar="A", help="an MRC or CCP4 map, a PDB or mmCIF file, or a simulation's truth.npz")
+    add("b", metavar="B", help="the reference, in any of the same forms")
+    add(
+        "--resolution",
+        metavar="LENGTH",
+        type=length,
+        help="compare up to here; default: the finest both hold",
+    )
+    add("--no-fit", action="store_true", help="leave A's scale and blur as they are")
+    add("--assembly", metavar="NAME", help="build this biological assembly of a PDB or mmCIF file")
+    add("--json", action="store_true", help="print one line of JSON")
+
+
+def run(arguments: argparse.Namespace, team: "Team") -> None:
+    def work() -> None:
+        from speden_hpc.pipeline.comparing import compare
+
+        found = compare(
+            arguments.a, arguments.b, resolution=arguments.resolution, fit=not arguments.no_fit,
+            assembly=arguments.assembly,
+        )  # fmt: skip
+        print(json.dumps(asdict(found)) if arguments.json else _text(found), flush=True)
+
+    team.on_root(work)
+
+
+def _text(found: "Comparison") -> str:
+    shift = ", ".join(f"{round(part, 2) + 0:.2f}" for part in found.shift)
+    lines = [
+        f"Compared in {found.dimensions}D to a resolution of {found.resolution:.4g} Å, without rotation.",
+        f"A was {'inverted and ' * found.inverted}shifted by ({shift}) Å.",
+        f"Its scale and blur were fitted: × {found.scale:.4g}, and "
+        f"{'sharpened' if found.blur > 0 else 'blurred'} by B = {abs(found.blur):.1f} Å² (--no-fit leaves them)."
+        if found.fitted
+        else "Its scale and blur were left as they are.",
+        "",
+        f"RMS (Eq. 11)  {found.rms:.4f}   ({found.rms_eden:.4f} by EDEN's definition)",
+        f"phase error   {found.phase_error:.1f}°",
+        f"R factor      {found.r_factor:.4f}",
+    ]
+    if found.count_error is not None:
+        lines.append(
+            f"count error   {found.count_error:.3g} electrons an atom, within {found.count_radius:.3g} Å"
+        )
+    falls = f"falls to 0.5 at {found.fsc_resolution:.3g} Å" if min(found.fsc) < 0.5 else "never falls to 0.5"
+    lines += [f"mean FSC      {found.mean_fsc:.4f}   ({falls})", "", "shell to (Å)     FSC"]
+    for limit, value in zip(found.fsc_resolutions, found.fsc, strict=True):
+        lines.append(f"{limit:12.4g}  {value:6.3f}  {'#' * round(BAR_WIDTH * value)}".rstrip())
+    return "\n".join(lines)

@@ -1,0 +1,126 @@
+"""`truth.npz`: the atoms behind simulated shots.
+
+`positions` (N, 3), `electrons` (N,) and one `b_factor` are enough, and describe point atoms. The other
+members refine them: each kind's form factor as `shares` of its electrons with their `widths`, `extra_b`,
+`ball_radius`. `resolution` is that of the shots, and `fluence` each shot's.
+"""
+
+import io
+import math
+import zipfile
+import zlib
+from pathlib import Path
+from tokenize import TokenError
+
+import numpy as np
+
+from speden_hpc.base.arrays import Array
+from speden_hpc.base.errors import InputError
+from speden_hpc.base.files import whole_file
+from speden_hpc.data.atoms import Atoms
+
+VERSION = 1
+MEMBERS = (
+    "version", "positions", "electrons", "b_factor", "extra_b", "kinds", "shares", "widths", "ball_radius",
+    "resolution",
+)  # fmt: skip
+
+
+def write_truth(path: Path, atoms: Atoms, fluences: Array) -> None:
+    least_b = atoms.b_factors.min()
+    with whole_file(path) as draft, draft.open("wb") as file:
+        np.savez(
+            file, version=VERSION, positions=atoms.positions, electrons=atoms.electrons, b_factor=least_b,
+            extra_b=atoms.b_factors - least_b, kinds=atoms.kinds, widths=atoms.widths,
+            shares=atoms.heights / atoms.heights.sum(1)[:, None], ball_radius=atoms.ball_radius,
+            resolution=atoms.resolution or 0.0, fluence=fluences,
+        )  # fmt: skip
+
+
+def is_truth(path: str | Path) -> bool:
+    """Whether the file starts as a NumPy archive does."""
+    try:
+        with Path(path).open("rb") as file:
+            return file.read(4) == b"PK\x03\x04"
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror or error}.\nCheck the path.") from error
+
+
+def read_truth(path: str | Path) -> Atoms:
+    """The kinds come back without their symbols, and each atom's electrons as its occupancy."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            names = [name for name in MEMBERS if f"{name}.npy" in archive.namelist()]
+            stored = {name: _numbers(archive.read(f"{name}.npy")) for name in names}
+        if (version := float(stored.get("version", VERSION))) > VERSION:
+            raise InputError(
+                f"{path} has version {version:g}; this program reads {VERSION}.\nUpgrade SPEDEN."
+            )
+        return _atoms(stored)
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        TokenError,
+        EOFError,
+        OSError,
+        RuntimeError,
+        TypeError,
+        ValueError,
+    ) as error:
+        raise InputError(
+            f"{path} is not a whole truth file: {error}.\nGive one from speden simulate."
+        ) from error
+
+
+def _numbers(content: bytes) -> Array:
+    """One `.npy` member, as far as its bytes bear out its header."""
+    file = io.BytesIO(content)
+    is_first_version = np.lib.format.read_magic(file) == (1, 0)
+    read_header = (
+        np.lib.format.read_array_header_1_0 if is_first_version else np.lib.format.read_array_header_2_0
+    )
+    shape, is_fortran, dtype = read_header(file)
+    if dtype.kind not in "iuf":
+        raise ValueError(f"a member holds {dtype}, not real numbers")
+    values = np.frombuffer(content, dtype, math.prod(shape), file.tell()).astype(float)
+    if not np.isfinite(values).all():
+        raise ValueError("a member holds NaN or infinity")
+    return values.reshape(shape, order="F" if is_fortran else "C")
+
+
+def _atoms(stored: dict[str, Array]) -> Atoms:
+    if missing := [name for name in ("positions", "electrons", "b_factor") if name not in stored]:
+        raise ValueError(f"it has no {' and no '.join(missing)}")
+    positions = stored["positions"]
+    electrons, b_factors, kinds = (
+        np.broadcast_to(values, len(positions)).copy()
+        for values in (
+            stored["electrons"],
+            stored["b_factor"] + stored.get("extra_b", 0),
+            stored.get("kinds", 0),
+        )
+    )
+    shares, widths = stored.get("shares", np.ones((1, 1))), stored.get("widths", np.zeros((1, 1)))
+    radius, resolution = float(stored.get("ball_radius", 0)), float(stored.get("resolution", 0))
+    if positions.shape[1:] != (3,) or shares.ndim != 2 or widths.shape != shares.shape:
+        raise ValueError("its members' shapes do not fit each other")
+    least = min(values.min(initial=0) for values in (electrons, b_factors, kinds, widths))
+    if (
+        min(least, radius, resolution) < 0
+        or not electrons.any()
+        or kinds.max() >= len(shares)
+        or shares.sum(1).min() <= 0
+    ):
+        raise ValueError("it has no electrons, or a value out of range")
+    elements = ("X",) * len(shares)
+    return Atoms(
+        positions,
+        kinds.astype(int),
+        shares,
+        widths,
+        b_factors,
+        electrons,
+        elements,
+        radius,
+        resolution or None,
+    )

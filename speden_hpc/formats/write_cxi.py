@@ -1,0 +1,81 @@
+"""A stack of oriented shots as CXI 1.6, written in order by one process."""
+
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from speden_hpc.base.arrays import Array
+from speden_hpc.base.files import whole_file
+from speden_hpc.parallel.storage import unlocked
+
+PIXEL_M = 1e-4
+HC_JOULE_ANGSTROM = 1.986445857e-15
+INVALID = 0x1
+DETECTOR = "/entry_1/instrument_1/detector_1"
+ORIENTATION = "/entry_1/sample_1/geometry_1/orientation"
+
+
+@dataclass(frozen=True)
+class CxiHeader:
+    shots: int
+    good: Array
+    """(rows, columns) bool."""
+    corner: tuple[float, float, float]
+    """Of pixel [0, 0], in pixels from the particle. Rows run down y, and columns down x."""
+    wavelength: float
+    dtype: str
+    is_pattern: bool = False
+    """One 2D frame, with no orientation."""
+
+
+@dataclass(frozen=True)
+class PackedFrames:
+    first: int
+    chunks: list[bytes]
+    axes: Array
+    """(F, 6): the particle's x and y axes in the laboratory."""
+
+
+def pack_frames(header: CxiHeader, first: int, frames: Array, rotations: Array) -> PackedFrames:
+    """Compress frames as HDF5 would, which any rank can do."""
+    chunks = [zlib.compress(frame.tobytes(), 1) for frame in frames.astype(header.dtype)]
+    return PackedFrames(first, chunks, np.hstack([rotations[:, :, 0], rotations[:, :, 1]]))
+
+
+class CxiWriter:
+    def __init__(self, file: h5py.File, header: CxiHeader) -> None:
+        file["cxi_version"] = 160
+        file["entry_1/instrument_1/source_1/energy"] = HC_JOULE_ANGSTROM / header.wavelength
+        detector = file.create_group(DETECTOR)
+        detector["x_pixel_size"] = detector["y_pixel_size"] = PIXEL_M
+        detector["corner_position"] = np.array(header.corner) * PIXEL_M
+        detector["distance"] = header.corner[2] * PIXEL_M
+        detector["mask"] = np.where(header.good, 0, INVALID).astype("<u4")
+        stack = () if header.is_pattern else (header.shots,)
+        self._data = detector.create_dataset(
+            "data", (*stack, *header.good.shape), header.dtype,
+            chunks=(*[1] * len(stack), *header.good.shape), compression="gzip",
+        )  # fmt: skip
+        self._data.attrs["axes"] = "y:x" if header.is_pattern else "orientation:y:x"
+        self._axes = None
+        if not header.is_pattern:
+            self._axes = file.create_dataset(ORIENTATION, (header.shots, 6), "<f8")
+            detector["orientation"] = h5py.SoftLink(ORIENTATION)
+        file["entry_1/data_1"] = h5py.SoftLink(DETECTOR)
+
+    def add(self, packed: PackedFrames) -> None:
+        for shot, chunk in enumerate(packed.chunks, packed.first):
+            self._data.id.write_direct_chunk((0, 0) if self._axes is None else (shot, 0, 0), chunk)
+        if self._axes is not None:
+            self._axes[packed.first : packed.first + len(packed.axes)] = packed.axes
+
+
+@contextmanager
+def writing_cxi(path: Path, header: CxiHeader) -> Iterator[CxiWriter]:
+    with whole_file(path) as draft, unlocked(draft, "w") as file:
+        yield CxiWriter(file, header)

@@ -1,0 +1,85 @@
+"""`speden compare`: from two files to their measures."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+
+from speden_hpc.analysis.common_cell import Particle, unwrapped
+from speden_hpc.analysis.measures import Comparison, measure
+from speden_hpc.base.errors import InputError
+from speden_hpc.data.atoms import Atoms
+from speden_hpc.data.maps import DensityMap
+from speden_hpc.formats.mrc import is_map, read_map
+from speden_hpc.formats.structure import is_structure, read_structure
+from speden_hpc.formats.truth import is_truth, read_truth
+
+B_PER_SQUARED_RESOLUTION = 11.6
+"""The paper's pairing of a B factor with a resolution."""
+FINEST_FOR_ATOMS = 2.0
+
+
+def compare(
+    a: str | Path | Particle,
+    b: str | Path | Particle,
+    *,
+    resolution: float | None = None,
+    fit: bool = True,
+    assembly: str | None = None,
+) -> Comparison:
+    """Measure `a` against the reference `b`, on one process. With `fit`, `a` is scaled and sharpened too."""
+    names = [str(side) if isinstance(side, str | Path) else name for side, name in ((a, "A"), (b, "B"))]
+    sides = [_read(Path(side), assembly) if isinstance(side, str | Path) else side for side in (a, b)]
+    if assembly is not None and not any(
+        isinstance(side, str | Path) and is_structure(side) for side in (a, b)
+    ):
+        raise InputError(
+            "neither file is PDB or mmCIF, so there is no assembly to build.\nLeave out --assembly."
+        )
+    if resolution is not None and not 0 < resolution < math.inf:
+        raise InputError(f"the resolution cannot be {resolution}.\nGive a length above zero.")
+    limits = []
+    for name, side in zip(names, sides, strict=True):
+        if isinstance(side, DensityMap):
+            limits.append(_finest_in(name, side, resolution))
+        elif side.resolution:
+            limits.append(side.resolution)
+    if resolution is None:
+        resolution = max(limits or [_suited_to(side) for side in sides if isinstance(side, Atoms)])
+    first, second = (unwrapped(side) if isinstance(side, DensityMap) else side for side in sides)
+    return measure(first, second, resolution, fit=fit)
+
+
+def _read(path: Path, assembly: str | None) -> Particle:
+    if is_map(path):
+        return read_map(path, skewed=True)
+    if is_truth(path):
+        return read_truth(path)
+    if is_structure(path):
+        return read_structure(path, assembly)
+    raise InputError(
+        f"{path} is neither a map nor a structure.\n"
+        "Give an MRC or CCP4 map, a PDB or mmCIF file, or the truth.npz of speden simulate."
+    )
+
+
+def _finest_in(name: str, density: DensityMap, resolution: float | None) -> float:
+    """Twice the voxel, for a map that can be compared at `resolution`."""
+    values = density.values
+    if bad := int((~np.isfinite(values)).sum()):
+        raise InputError(f"{name} has {bad} voxels that are NaN or infinite.\nSet them to zero.")
+    if values.min() == values.max():
+        raise InputError(f"{name} is {values.min():g} everywhere.\nGive a map that shows a particle.")
+    finest = 2 * float(np.asarray(density.voxel)[np.array(values.shape) > 1].max())
+    if resolution is not None and resolution < finest * (1 - 1e-4):
+        raise InputError(
+            f"{name} has voxels of {finest / 2:.5g}, which cannot show a resolution of {resolution:g}.\n"
+            f"Give --resolution {finest:.5g} or coarser, or leave it out."
+        )
+    return finest
+
+
+def _suited_to(atoms: Atoms) -> float:
+    return max(
+        FINEST_FOR_ATOMS, math.sqrt(atoms.b_factors.mean() / B_PER_SQUARED_RESOLUTION), atoms.ball_radius
+    )

@@ -1,0 +1,135 @@
+"""`speden simulate`: from a molecule's name to shots, in memory or in a folder."""
+
+import os
+import shlex
+from collections.abc import Callable
+from contextlib import AbstractContextManager, ExitStack
+from pathlib import Path
+from typing import Any, Literal
+
+from speden_hpc.base.errors import InputError, SpedenError
+from speden_hpc.base.files import whole_file
+from speden_hpc.data.atoms import Atoms
+from speden_hpc.formats.structure import read_structure
+from speden_hpc.formats.truth import is_truth, read_truth, write_truth
+from speden_hpc.formats.write_cxi import CxiHeader, pack_frames, writing_cxi
+from speden_hpc.formats.write_dragonfly import pack_photons, write_detector, writing_photons
+from speden_hpc.parallel.collect import collect_in_turn
+from speden_hpc.parallel.team import Team
+from speden_hpc.pipeline.folder import claimed
+from speden_hpc.pipeline.progress import Progress
+from speden_hpc.simulate.experiment import Experiment
+from speden_hpc.simulate.molecules import NAMES, built_in, centred, is_built_in
+from speden_hpc.simulate.shots import Simulation, dense, sparse
+
+CXI, PHOTONS, DETECTOR, ORIENTATIONS = "shots.cxi", "photons.emc", "detector.h5", "orientations.txt"
+TRUTH, ARGUMENTS = "truth.npz", "solve.args"
+OUTPUTS = (ARGUMENTS, TRUTH, CXI, PHOTONS, DETECTOR, ORIENTATIONS)
+
+
+def load_molecule(name: str, assembly: str | None = None) -> Atoms:
+    """A built-in particle, a PDB or mmCIF file, or a truth file; centred on its charge."""
+    is_file = os.path.isfile(name)
+    if not is_file and not is_built_in(name):
+        raise InputError(f"there is no file {name}.\nGive a PDB or mmCIF file, {NAMES}.")
+    if is_file and not is_truth(name):
+        return centred(read_structure(name, assembly))
+    if assembly is not None:
+        raise InputError(f"{name} has no assemblies.\nLeave out --assembly, or give a PDB or mmCIF file.")
+    return centred(read_truth(name)) if is_file else built_in(name)
+
+
+def simulate(molecule: str | Atoms, **experiment: Any) -> Simulation:
+    """With the fields of `Experiment`. It needs no files and no communication; see `Simulation.shots`."""
+    settings = Experiment(**experiment)
+    return Simulation(load_molecule(molecule) if isinstance(molecule, str) else molecule, settings)
+
+
+def write_simulation(
+    team: Team,
+    simulation: Simulation,
+    folder: Path,
+    format: Literal["cxi", "emc"] = "cxi",
+    *,
+    overwrite: bool = False,
+) -> list[str]:
+    """Write the shots and the truth, and return the arguments of `speden solve` for them. Collective."""
+    setup = simulation.setup
+    if format == "emc" and not setup.experiment.photons:
+        raise InputError("Dragonfly's format holds whole photons.\nGive --photons, or use --format cxi.")
+    if format == "emc" and setup.experiment.orientations == "pattern":
+        raise InputError("Dragonfly's format cannot hold a flat pattern.\nUse --format cxi.")
+    folder = folder.absolute()
+    with claimed(team, folder):
+        team.on_root(lambda: _make_room(folder, overwrite))
+        words = (_write_cxi if format == "cxi" else _write_emc)(team, simulation, folder)
+        words += ["--size", f"{setup.size:.12g}", "--resolution", f"{setup.resolution:.12g}"]
+
+        def finish() -> None:
+            write_truth(folder / TRUTH, simulation.atoms, setup.fluences(0, setup.shots))
+            with whole_file(folder / ARGUMENTS) as draft:  # last, so that it marks a finished folder
+                draft.write_bytes(os.fsencode(shlex.join(words) + "\n"))
+
+        team.on_root(finish)
+    return words
+
+
+def _make_room(folder: Path, overwrite: bool) -> None:
+    """Remove all of an earlier simulation, so that no old file is taken to belong with a new one."""
+    found = [folder / name for name in OUTPUTS if os.path.lexists(folder / name)]
+    if found and not overwrite:
+        names = ", ".join(path.name for path in found)
+        raise InputError(f"{folder} already holds {names}.\nChoose another --out, or add --overwrite.")
+    for path in found:
+        try:
+            path.unlink()
+        except OSError as error:
+            raise SpedenError(f"cannot replace {path}: {error.strerror}.\nChoose another --out.") from error
+
+
+def _write_cxi(team: Team, simulation: Simulation, folder: Path) -> list[str]:
+    setup = simulation.setup
+    header = CxiHeader(
+        setup.shots, simulation.detector.good.reshape(setup.shape), setup.corner, setup.wavelength,
+        "<i4" if setup.experiment.photons else "<f4", setup.experiment.orientations == "pattern",
+    )  # fmt: skip
+
+    def pack(index: int) -> object:
+        batch = simulation.block(index)
+        return pack_frames(header, batch.first, dense(batch), batch.rotations)
+
+    _stream(team, simulation, writing_cxi(folder / CXI, header), pack)
+    return [str(folder / CXI)]
+
+
+def _write_emc(team: Team, simulation: Simulation, folder: Path) -> list[str]:
+    setup, detector = simulation.setup, simulation.detector
+
+    def pack(index: int) -> object:
+        batch = simulation.block(index)
+        return pack_photons(sparse(batch), setup.quaternions(batch.first, batch.first + len(batch)))
+
+    writing = writing_photons(folder / PHOTONS, folder / ORIENTATIONS, setup.shots, len(detector.good))
+    _stream(team, simulation, writing, pack)
+    team.on_root(lambda: write_detector(folder / DETECTOR, detector, setup.wavelength, setup.corner[2]))
+    return [
+        str(folder / PHOTONS), "--detector", str(folder / DETECTOR),
+        "--orientations", str(folder / ORIENTATIONS), "--wavelength", f"{setup.wavelength:.12g}",
+    ]  # fmt: skip
+
+
+def _stream(
+    team: Team, simulation: Simulation, writing: AbstractContextManager[Any], pack: Callable[[int], object]
+) -> None:
+    """All ranks make and pack blocks of shots; the first writes them."""
+    total = simulation.setup.shots
+    # The outer block tells every rank if the first fails to finish the file.
+    with Progress(team, "shots", total) as progress, team.together(), ExitStack() as stack:
+        with team.together():
+            writer: Any = stack.enter_context(writing) if team.is_root else None
+
+        def take(packed: object) -> None:
+            writer.add(packed)
+            progress.advance(min(simulation.block_shots, total - progress.done))
+
+        collect_in_turn(team, simulation.blocks, pack, take)

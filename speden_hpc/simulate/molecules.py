@@ -1,0 +1,76 @@
+"""Made-up particles, by name: `paper:SEED`, `chain:ATOMS:SEED` and `gold:SEED`."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from speden_hpc.base.errors import InputError
+from speden_hpc.data.atoms import Atoms
+
+NAMES = "paper:SEED, chain:ATOMS:SEED or gold:SEED"
+MOST_CHAIN_ATOMS = 1_000_000
+BOND = 1.5
+VOLUME_PER_ATOM = 20.0
+"""Å³ for each atom other than hydrogen, about as in a protein."""
+GOLD_ELECTRONS_PER_CUBIC_ANGSTROM = 4.66
+
+
+def is_built_in(name: str) -> bool:
+    return name.partition(":")[0] in ("paper", "chain", "gold")
+
+
+def built_in(name: str) -> Atoms:
+    """A seed that is left out is 0."""
+    if match := re.fullmatch(r"(paper|gold)(?::([0-9]{1,30}))?", name):
+        return (paper_molecule if match[1] == "paper" else gold_balls)(int(match[2] or 0))
+    match = re.fullmatch(r"chain:([0-9]{1,30})(?::([0-9]{1,30}))?", name)
+    if match is None:
+        raise InputError(
+            f"{name!r} is not a molecule.\nGive {NAMES}, with whole numbers, such as chain:1000:7."
+        )
+    if not 1 <= int(match[1]) <= MOST_CHAIN_ATOMS:
+        raise InputError(f"{name} asks for {match[1]} atoms.\nA chain has 1 to {MOST_CHAIN_ATOMS}.")
+    return random_chain(int(match[1]), int(match[2] or 0))
+
+
+def centred(atoms: Atoms) -> Atoms:
+    return atoms.moved(-atoms.centre)
+
+
+def paper_molecule(seed: int) -> Atoms:
+    """15 point-like carbons anywhere in a cube of 16.8 Å, blurred for a resolution of 4 Å."""
+    positions = np.random.default_rng(seed).uniform(0, 16.8, (15, 3))
+    return replace(centred(Atoms.points(positions, 6, 185.7)), resolution=4.0)
+
+
+def gold_balls(seed: int) -> Atoms:
+    """37 balls of 50 nm in the plane z = 0, each touching an earlier one; the paper lists no positions."""
+    rng, radius = np.random.default_rng(seed), 250.0
+    places = np.zeros(1, complex)
+    while len(places) < 37:
+        place = rng.choice(places) + 2 * radius * np.exp(2j * np.pi * rng.random())
+        if np.abs(places - place).min() > 2 * radius * (1 - 1e-9) and abs(place) < 9 * radius:
+            places = np.append(places, place)
+    electrons = GOLD_ELECTRONS_PER_CUBIC_ANGSTROM * 4 / 3 * np.pi * radius**3
+    positions = np.column_stack([places.real, places.imag, np.zeros(len(places))])
+    return replace(centred(Atoms.points(positions, electrons, 0, "Au", radius)), resolution=300.0)
+
+
+def random_chain(count: int, seed: int) -> Atoms:
+    """A chain that fills an ellipsoid of three unequal axes, by stepping to where it is least crowded."""
+    rng = np.random.default_rng(seed)
+    half_axes = np.array([1.3, 1, 1 / 1.3]) * np.cbrt(count * VOLUME_PER_ATOM / (4 / 3 * np.pi))
+    middle = np.ceil(half_axes).astype(int) + 10
+    crowding = np.zeros(2 * middle + 1, np.float32)  # on a grid of 1 Å
+    bump = np.exp(-np.square(np.indices((7, 7, 7)) - 3).sum(0) / 3).astype(np.float32)
+    positions = np.zeros((count, 3))
+    for index in range(1, count):
+        x, y, z = np.rint(positions[index - 1]).astype(int) + middle - 3
+        crowding[x : x + 7, y : y + 7, z : z + 7] += bump
+        directions = rng.standard_normal((32, 3))
+        choices = positions[index - 1] + directions * (BOND / np.linalg.norm(directions, axis=1))[:, None]
+        trespass = np.maximum(np.linalg.norm(choices / half_axes, axis=1), 1)
+        cells = np.rint(choices).astype(int) + middle
+        positions[index] = choices[np.argmin(crowding[tuple(cells.T)] + 1e3 * trespass)]
+    return centred(Atoms.points(positions, 6.7, 20))
