@@ -45,12 +45,12 @@ split=$(xargs printf '%s\n' <<<"${lines[task - 1]}") || refuse "a quote is not c
 mapfile -t words <<<"$split"
 echo "Task $task: ${lines[task - 1]}"
 
+warned=0
+trap 'warned=1; kill -USR1 "${!:-}" 2>/dev/null || true' USR1
+trap : TERM # on scancel or pre-emption, stay while the solver saves its state
 # The solver runs in the background because a shell runs no trap while it waits for a command.
 "${launcher[@]}" "$speden" solve --resume "$@" --out "$folder/$task" "${words[@]}" &
 solver=$!
-warned=0
-trap 'warned=1; kill -USR1 "$solver" 2>/dev/null || true' USR1
-trap : TERM # on scancel or pre-emption, stay while the solver saves its state
 while kill -0 "$solver" 2>/dev/null; do
     wait "$solver" || true # a trap ends the wait early
 done

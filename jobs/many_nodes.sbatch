@@ -26,12 +26,12 @@ most_requeues=20
 set -euo pipefail
 export SRUN_CPUS_PER_TASK=${SLURM_CPUS_PER_TASK:-1} # srun does not always inherit it
 
+warned=0
+trap 'warned=1; kill -USR1 "${!:-}" 2>/dev/null || true' USR1
+trap : TERM # on scancel or pre-emption, stay while the solver saves its state
 # The solver runs in the background because a shell runs no trap while it waits for a command.
 "${launcher[@]}" "$speden" solve --resume "$@" &
 solver=$!
-warned=0
-trap 'warned=1; kill -USR1 "$solver" 2>/dev/null || true' USR1
-trap : TERM # on scancel or pre-emption, stay while the solver saves its state
 while kill -0 "$solver" 2>/dev/null; do
     wait "$solver" || true # a trap ends the wait early
 done

@@ -59,12 +59,19 @@ def wait_for(condition, what, seconds=240):
 
 class Cluster:
     def __init__(self, folder):
-        outside = {name: value for name, value in environment().items() if not re.match("S(LURM|BATCH)_", name)}
+        outside = {
+            name: value for name, value in environment().items() if not re.match("S(LURM|BATCH)_", name)
+        }
         self.environment = outside | OPEN_MPI | {"SLURM_CONF": str(folder / "slurm.conf")}
 
     def run(self, *words, cwd=None, check=True, **extra):
         result = subprocess.run(
-            list(map(str, words)), capture_output=True, text=True, timeout=120, cwd=cwd, env=self.environment | extra
+            list(map(str, words)),
+            capture_output=True,
+            text=True,
+            timeout=120,
+            cwd=cwd,
+            env=self.environment | extra,
         )
         assert result.returncode == 0 or not check, result.stderr
         return result.stdout.strip()
@@ -74,7 +81,9 @@ class Cluster:
         return dict(re.findall(r"(\w+)=(\S*)", self.run("scontrol", "show", "job", job)))
 
     def wait_for_state(self, job, states=ENDED):
-        return wait_for(lambda: (fields := self.job(job))["JobState"] in states and fields, f"job {job}: {states}")
+        return wait_for(
+            lambda: (fields := self.job(job))["JobState"] in states and fields, f"job {job}: {states}"
+        )
 
     def cancel_all(self):
         self.run("scancel", "--partition=test", check=False)
@@ -83,13 +92,17 @@ class Cluster:
 
 def _free_ports(count):
     with ExitStack() as stack:
-        return [stack.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1] for _ in range(count)]
+        return [
+            stack.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1] for _ in range(count)
+        ]
 
 
 @contextmanager
 def _daemon(cluster, log, *command):
     with log.open("w") as output:
-        process = subprocess.Popen(command, stdout=output, stderr=output, env=cluster.environment, cwd=log.parent)
+        process = subprocess.Popen(
+            command, stdout=output, stderr=output, env=cluster.environment, cwd=log.parent
+        )
     try:
         yield
     finally:
@@ -105,11 +118,15 @@ def _daemon(cluster, log, *command):
 def running_cluster():
     with ExitStack() as stack:
         # Not pytest's folder: the path of a socket must be short.
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="slurm", ignore_cleanup_errors=True)))
+        folder = Path(
+            stack.enter_context(tempfile.TemporaryDirectory(prefix="slurm", ignore_cleanup_errors=True))
+        )
         for name in ("state", *NODES):
             (folder / name).mkdir()
         host = socket.gethostname().partition(".")[0]
-        settings = CONFIGURATION.format(host=host, user=getpass.getuser(), folder=folder, ports=_free_ports(3))
+        settings = CONFIGURATION.format(
+            host=host, user=getpass.getuser(), folder=folder, ports=_free_ports(3)
+        )
         (folder / "slurm.conf").write_text(settings)
         (folder / "cgroup.conf").write_text("CgroupPlugin=cgroup/v1\n")
         cluster = Cluster(folder)

@@ -1,0 +1,77 @@
+"""The shell logic of the templates, with scripts in place of SLURM's commands."""
+
+import signal
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from tests.support.commands import environment
+
+JOBS = Path(__file__).parents[2] / "jobs"
+ECHO = 'while [ "$1" != solve ]; do shift; done; printf "<%s>" "$@"'
+SAVE_ON_WARNING = 'trap "sleep 0.2; exit 75" USR1; echo ready; while :; do sleep 0.05; done'
+DIE_ON_WARNING = "echo ready; exec sleep 100"
+
+
+def start(folder, template, srun, *words, **variables):
+    for name, text in ("srun", srun), ("scontrol", 'echo scontrol "$@"'):
+        (folder / name).write_text(f"#!/bin/sh\n{text}\n")
+        (folder / name).chmod(0o755)
+    variables = environment(SLURM_JOB_ID="41", **variables)
+    variables["PATH"] = f"{folder}:{variables['PATH']}"
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+    return subprocess.Popen(["bash", JOBS / template, *words], cwd=folder, env=variables, text=True, **pipes)
+
+
+def finish(process):
+    return process.communicate(timeout=60)[0], process.returncode
+
+
+@pytest.mark.parametrize("template", ["one_node.sbatch", "many_nodes.sbatch"])
+@pytest.mark.parametrize("status", [0, 1, 2, 75, 137])
+def test_arguments_and_status_pass_unchanged_and_only_a_warning_requeues(tmp_path, template, status):
+    job = start(tmp_path, template, f"{ECHO}; exit {status}", "my shots.cxi", "--out", "a*")
+    assert finish(job) == ("<solve><--resume><my shots.cxi><--out><a*>", status)
+
+
+@pytest.mark.parametrize("srun", [SAVE_ON_WARNING, DIE_ON_WARNING], ids=["running", "starting"])
+@pytest.mark.parametrize(("restarts", "requeued"), [("19", True), ("20", False)])
+def test_a_warned_job_requeues_itself_a_limited_number_of_times(tmp_path, srun, restarts, requeued):
+    job = start(tmp_path, "many_nodes.sbatch", srun, SLURM_RESTART_COUNT=restarts)
+    assert job.stdout.readline() == "ready\n"
+    job.send_signal(signal.SIGUSR1)
+    said, status = finish(job)
+    assert (status, "scontrol requeue 41" in said) == (75, requeued)
+
+
+@pytest.mark.parametrize(
+    ("task", "words"), [("1", "<a b.npy><--seed><3>"), ("2", "<$(date)><*><it's.npy>"), ("3", "<last.npy>")]
+)
+def test_an_array_task_takes_its_line_as_text_even_from_a_windows_editor(tmp_path, task, words):
+    lines = ["# patterns", "'a b.npy'  --seed 3", " ", '$(date) * "it\'s.npy"', "last.npy"]
+    (tmp_path / "my list").write_bytes("\r\n".join(lines).encode("utf-8-sig"))
+    job = start(
+        tmp_path, "array.sbatch", ECHO, "my list", "my results", "--size", "9", SLURM_ARRAY_TASK_ID=task
+    )
+    said, status = finish(job)
+    assert (said.splitlines()[-1], status) == (
+        f"<solve><--resume><--size><9><--out><my results/{task}>{words}",
+        0,
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "task", "message"),
+    [
+        ("list", "", "submit as: sbatch --array=1-N"),
+        ("list", "0", "submit as: sbatch --array=1-N"),
+        ("list", "2", "a quote is not closed"),
+        ("list", "3", "list has 2 lines, so there is no task 3"),
+        ("absent", "1", "cannot read the list absent"),
+    ],
+)
+def test_an_array_task_without_a_usable_line_says_why(tmp_path, name, task, message):
+    (tmp_path / "list").write_text("a.npy\n'b.npy\n")
+    said, status = finish(start(tmp_path, "array.sbatch", ECHO, name, "results", SLURM_ARRAY_TASK_ID=task))
+    assert (status, message in said) == (2, True)
