@@ -9,7 +9,7 @@ import numpy as np
 from speden_hpc.base.arrays import Array
 
 THUMBNAIL = {2: 192, 3: 40}
-WINDOW = {2: 384, 3: 64}
+WINDOW = {2: 384, 3: 48}
 LEAST_OVERLAP = 0.25
 """The share of the signal that must have a measured mate for a centre to be considered."""
 CONVINCING = 0.5
@@ -49,11 +49,15 @@ def _levelled(values: Array) -> Array:
     return np.log1p(np.maximum(values, 0) / (np.median(positive) if positive.size else 1))
 
 
+def _fast_length(least: int) -> int:
+    return min(base << max(0, (-(-least // base) - 1).bit_length()) for base in (1, 3, 5, 9, 15))
+
+
 def _correlations(values: Array) -> Array:
     """Pearson's coefficient between the array and its inversion through index k/2, for every k."""
     known = np.isfinite(values)
     levels = np.where(known, _levelled(values.astype(float)), 0)
-    size, axes = [2 * n for n in values.shape], tuple(range(values.ndim))
+    size, axes = [_fast_length(2 * n - 1) for n in values.shape], tuple(range(values.ndim))
     mask, first, second = (np.fft.rfftn(a, size, axes) for a in (known * 1.0, levels, levels**2))
     pairs, sums, squares, products = (
         np.fft.irfftn(a, size, axes) for a in (mask * mask, first * mask, second * mask, first * first)

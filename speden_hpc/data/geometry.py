@@ -1,5 +1,6 @@
 """From pixels to scattering vectors. The beam runs along +z, and +y is up."""
 
+from functools import lru_cache
 from typing import Literal
 
 import numpy as np
@@ -48,14 +49,9 @@ def ewald_radius(vectors: Array) -> float | None:
     return float(radius) if fits else None
 
 
+@lru_cache(maxsize=2)
 def picture_of(shape: tuple[int, ...]) -> Array | None:
     """Row and column of each pixel of a stored frame; modules are drawn one below the other."""
     if len(shape) < 2:
         return None
     return np.indices((int(np.prod(shape[:-1])), shape[-1]), np.int32).reshape(2, -1).T
-
-
-def grid_vectors(shape: tuple[int, ...], centre: Array, cell: Array) -> Array:
-    """(P, 3) for a flat pattern whose columns run along x and rows along y. `cell` is 1/Δs in x and y."""
-    rows, columns = np.indices(shape).reshape(2, -1)
-    return np.stack([(columns - centre[1]) / cell[0], (rows - centre[0]) / cell[1], 0.0 * rows], axis=1)

@@ -22,7 +22,7 @@ def _array(name: str, values: ArrayLike) -> Stored:
     except ValueError as error:
         raise InputError(f"{name} is not an array: {error}\nGive rows of one length.") from error
     in_memory(name, array).real()
-    if np.ma.is_masked(values):
+    if isinstance(values, np.ma.MaskedArray):
         array = np.where(np.ma.getmaskarray(values), np.nan, array)
     return in_memory(name, array)
 

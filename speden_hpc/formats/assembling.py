@@ -7,7 +7,7 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
-from speden_hpc.data.shots import Batch, Layout, Quantity, Shots
+from speden_hpc.data.shots import Batch, Layout, Shots
 from speden_hpc.formats import grids, masks, placing
 from speden_hpc.formats.binning import Bins
 from speden_hpc.formats.choosing import Choice, choose, chosen_shots, own_orientations
@@ -17,7 +17,8 @@ from speden_hpc.formats.orientations import Orientations
 from speden_hpc.formats.parts import Part
 from speden_hpc.formats.stack import Stack, frame_reader, is_constant
 from speden_hpc.formats.stored import Stored, sides
-from speden_hpc.formats.values import Values, judge_quantity, safe_unit, sample_shots
+from speden_hpc.formats.survey import Survey, survey
+from speden_hpc.formats.values import Values
 
 ORIENTATIONS = "the orientations (--orientations FILE, or --set data.angles=FILE for a rotation series)"
 
@@ -109,46 +110,28 @@ def _background(stack: Stack, background: Stored | float | None) -> Array | None
 
 
 def _part(
-    stack: Stack, choice: Choice, layout: Layout, extras: Extras, options: DataSettings
-) -> tuple[Part, bool, float | None]:
-    """A stack with its own chosen shots; whether it is in ångström; and its reach, if it is a volume."""
-    values, reach = Values(stack, options), None
-    quantity: Quantity | None = options.quantity or stack.quantity
-    sample, unit = np.zeros((0, stack.pixels)), 1.0
-    if stack.entries is None:
-        sample = values.exact(sample_shots(choice.shots, stack.pixels))
-        quantity = quantity or judge_quantity(sample, options.gain is not None or stack.gains is not None)
-        unit = 1.0 if quantity == "counts" else safe_unit(sample)
-        if layout == "pattern":
-            stack = replace(stack, good=np.isfinite(sample[0]))
-    values = Values(stack, options, quantity or "counts", unit)
+    stack: Stack, choice: Choice, layout: Layout, seen: Survey, extras: Extras, options: DataSettings
+) -> Part:
+    mean = seen.means.get(stack.shape)
+    if layout == "pattern" and mean is not None:
+        stack = replace(stack, good=np.isfinite(mean.picture).ravel())
+    values = Values(stack, options, seen.quantity, seen.unit)
+
+    def planes(start: int, stop: int) -> Array:
+        return values.exact(np.arange(start, stop)).reshape(-1, *stack.shape)
+
     if layout == "volume":
-
-        def read(start: int, stop: int) -> Array:
-            return values.exact(np.arange(start, stop)).reshape(-1, *stack.shape)
-
-        geometry, reach = grids.volume_geometry(stack, options, read, choice.shots)
-        in_angstroms = stack.vectors is not None or grids.grid_cell(stack, options) is not None
-        if not 0 < reach < np.inf:
-            raise InputError(f"{stack.name} has no value away from the origin.\nCheck its mask and its cell.")
+        geometry = grids.volume_geometry(stack, options, planes, choice.shots)
     else:
-        geometry, in_angstroms = placing.place_frames(
-            stack, options, choice.shots, sample, layout == "pattern"
-        )
-    part = Part(
-        values,
-        geometry,
-        choice.shots,
-        choice.quaternions,
-        choice.scales,
-        _background(stack, extras.background),
-    )
+        geometry = placing.place_frames(stack, options, choice.shots, mean, layout == "pattern")
+    background = _background(stack, extras.background)
+    part = Part(values, geometry, choice.shots, choice.quaternions, choice.scales, background)
     if options.binning > 1:
         detector = part.unbinned(int(choice.shots[0]))
         if detector.picture is None:
             raise InputError(f"the pixels of {stack.name} have no rows and columns.\nLeave out data.binning.")
         part.bins = Bins(detector, stack.shape, options.binning)
-    return part, in_angstroms, reach
+    return part
 
 
 def _split(choice: Choice, first: int, count: int) -> Choice:
@@ -159,24 +142,26 @@ def _split(choice: Choice, first: int, count: int) -> Choice:
     return Choice(choice.shots[own] - first, quaternions, scales)
 
 
-def _harmonise(name: str, parts: Sequence[Part], units: set[bool]) -> Quantity:
-    """Give all parts one quantity, one scale of values, and one scale of response."""
-    quantities = {part.values.quantity for part in parts}
-    if len(units) > 1 or (len(quantities) > 1 and "amplitude" in quantities):
-        raise InputError(
-            f"{name} do not fit together: their units of length differ, or only some hold amplitudes.\n"
-            "Give files of one kind."
-        )
-    quantity = (quantities.pop() if len(quantities) == 1 else None) or "intensity"
-    unit = max(part.values.unit for part in parts)
-    firsts = (part.unbinned(int(part.shots[0])) for part in parts)
-    response = max(float(detector.response[detector.good].max()) for detector in firsts)
-    options = parts[0].values.options
-    if not all(part.values.has_sigmas for part in parts):
-        options = options.model_copy(update={"sigma": "none"})
-    for part in parts:
-        part.values, part.response_unit = Values(part.values.stack, options, quantity, unit), response
-    return quantity
+def _remarks(stack: Stack, layout: Layout, choice: Choice, seen: Survey, options: DataSettings) -> list[str]:
+    unoriented, guessed = choice.quaternions is None, not (options.quantity or stack.quantity)
+    negative = any(np.mean(mean.picture < 0) > 0.1 for mean in seen.means.values())
+    remarks = {
+        f"To solve these frames, give {ORIENTATIONS}.": layout == "frames" and unoriented,
+        "One oriented shot is solved in three dimensions; data.layout=pattern gives its projection.": (
+            layout == "frames" and not unoriented and len(choice.shots) == 1 and options.layout is None
+        ),
+        "The array is taken as a volume with axes z, y, x, not as frames (data.layout).": (
+            layout == "volume" and not (options.layout or stack.layout)
+        ),
+        "Many values are negative: if this is a density map, it goes with --start, not as the input.": (
+            negative and stack.format == "MRC"
+        ),
+        f"The values are divided by {seen.unit:g} to fit single precision.": seen.unit != 1,
+        "The values are not photon counts, and are taken as intensities (data.quantity).": (
+            seen.quantity == "intensity" and guessed
+        ),
+    }
+    return [remark for remark, applies in remarks.items() if applies]
 
 
 def assemble(
@@ -192,24 +177,22 @@ def assemble(
     if layout == "frames" and need_orientations:
         _refuse_unknowns(name, stacks, found is not None, options)
     choice = choose(name, stacks, found if layout == "frames" else None, options)
-    notes, parts, units, reaches = list(choice.notes), list[Part](), set[bool](), list[float | None]()
-    if layout == "frames" and found is None:
-        notes.append(f"To solve these frames, give {ORIENTATIONS}.")
-    if layout == "volume" and not (options.layout or stacks[0].layout):
-        notes.append("The array is taken as a volume with axes z, y, x, not as frames (data.layout).")
-    for stack, first in zip(stacks, firsts, strict=False):
-        if (own := _split(choice, first, stack.count)).shots.size:
-            stack = _with_extras(stack, first, firsts[-1], extras, options)
-            part, in_angstroms, reach = _part(stack, own, layout, extras, options)
-            parts.append(part)
-            units.add(in_angstroms)
-            reaches.append(reach)
-            notes += [*stack.notes, *part.geometry.notes]
-    quantity = _harmonise(name, parts, units)
-    if parts[0].values.unit != 1:
-        notes.append(f"The values are divided by {parts[0].values.unit:g} to fit single precision.")
-    if quantity == "intensity" and not (options.quantity or stacks[0].quantity):
-        notes.append("The values are not photon counts, and are taken as intensities (data.quantity).")
+    chosen = [
+        (_with_extras(stack, first, firsts[-1], extras, options), own)
+        for stack, first in zip(stacks, firsts, strict=False)
+        if (own := _split(choice, first, stack.count)).shots.size
+    ]
+    if any(stack.sigmas is None for stack, _ in chosen):
+        options = options.model_copy(update={"sigma": "none"})
+    seen = survey(name, [(stack, own.shots) for stack, own in chosen], options)
+    parts = [_part(stack, own, layout, seen, extras, options) for stack, own in chosen]
+    if len({part.geometry.in_angstroms for part in parts}) > 1:
+        raise InputError(f"of {name}, only some have a geometry.\nGive files of one kind.")
+    responses, reaches = zip(*(part.extremes() for part in parts), strict=True)
+    for part in parts:
+        part.response_unit, part.latest = max(responses), parts[0].latest
+    notes = [note for part in parts for note in (*part.values.stack.notes, *part.geometry.notes)]
+    notes += [*choice.notes, *_remarks(stacks[0], layout, choice, seen, options)]
     starts = np.cumsum([0, *(len(part.shots) for part in parts)]).tolist()
 
     def batches(start: int, stop: int) -> Iterator[Batch]:
@@ -220,10 +203,10 @@ def assemble(
         name=name,
         format=" + ".join(dict.fromkeys(stack.format for stack in stacks)),
         count=starts[-1],
-        quantity=quantity,
+        quantity=seen.quantity,
         layout=layout,
-        unit="angstrom" if True in units else "pixel",
-        reach=max(reach or part.reach for part, reach in zip(parts, reaches, strict=True)),
+        unit="angstrom" if parts[0].geometry.in_angstroms else "pixel",
+        reach=max(reaches),
         detector=parts[0].detector(int(parts[0].shots[0])),
         batches=batches,
         has_scales=choice.scales is not None,

@@ -27,6 +27,9 @@ class Geometry:
     widest: int | None = None
     """The shot that reaches furthest, if they differ."""
     notes: tuple[str, ...] = ()
+    in_angstroms: bool = True
+    reach: float | None = None
+    """The largest |s| that has a value, where no one detector shows it."""
 
 
 def square_bases(row_step: Array | float, column_step: Array | float) -> Array:
@@ -110,7 +113,7 @@ def _check(name: str, wavelengths: Array, corners: Array, bases: Array, shots: A
         ),
     ]
     for sound, what, flag in tests:
-        if not (fine := _of(sound.all(1), shots)).all():
+        if not (fine := _of(np.asarray(sound.all(1)), shots)).all():
             raise InputError(
                 f"{name}, shot {shots[np.argmin(fine)]}: the {what} is zero, NaN or out of all range."
                 f"\nCorrect the file, give {flag}, or leave the shot out with data.shots."
@@ -123,11 +126,13 @@ def panel_geometry(stack: Stack, camera: Camera, options: DataSettings, shots: A
     bases = np.broadcast_to(bases, (len(bases), corners.shape[1], 2, 3))
     _check(stack.name, wavelengths, corners, bases, shots)
     polarisation, solid = options.polarisation or camera.polarisation, options.solid_angle is not False
-    picture, (rows, columns) = geometry.picture_of(stack.shape), np.indices(stack.shape[-2:]).reshape(2, -1)
 
     def detector(shot: int) -> Detector:
         """The response is in steradians until the data set's largest is divided out."""
         wavelength, basis = float(_of(wavelengths, shot)), _of(bases, shot)
+        picture = geometry.picture_of(stack.shape)
+        assert picture is not None
+        rows, columns = picture[: math.prod(stack.shape[-2:])].T
         positions = geometry.pixel_positions(_of(corners, shot), basis, rows, columns)
         vectors = geometry.scattering_vectors(positions, wavelength).reshape(-1, 3)
         response = geometry.polarisation_factors(vectors * wavelength + geometry.BEAM, polarisation)

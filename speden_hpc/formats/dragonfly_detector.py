@@ -1,6 +1,7 @@
 """Dragonfly's detector file, as HDF5 or text."""
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -21,7 +22,7 @@ BAD = 2
 """In the mask; 1 marks a good pixel that the search for orientations left out."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class DetectorFile:
     path: str
     voxels: Array
@@ -86,12 +87,21 @@ def with_detector(stack: Stack, file: DetectorFile, options: DataSettings) -> St
             f"neither {stack.name} nor {file.path} holds the wavelength.\n"
             "Give --wavelength; it is 'lambda' in Dragonfly's config.ini."
         )
+    detector, notes = _detector(file, wavelength, stack.shape, options)
+    files = (*stack.files, file.path)
+    return replace(stack, detector=detector, layout="frames", files=files, notes=stack.notes + notes)
+
+
+@lru_cache(maxsize=1)
+def _detector(
+    file: DetectorFile, wavelength: float, shape: tuple[int, ...], options: DataSettings
+) -> tuple[Detector, tuple[str, ...]]:
+    """Cached, so that many photon files share one."""
     with np.errstate(all="ignore"):
         vectors = file.voxels / (wavelength * file.radius)
-    response, notes = file.corrections, stack.notes
+    response, notes = file.corrections, []
     if options.polarisation is not None or options.solid_angle is not None:
-        computed, note = listed_detector(file.path, vectors, stack.shape, options, "unpolarised", True)
-        response, notes = computed.response, (*notes, f"{note} These replace the corr of {file.path}.")
-    picture = picture_of(stack.shape) if len(stack.shape) > 1 else _picture(file)
-    detector = Detector(vectors, response, file.good, picture, file.background, wavelength)
-    return replace(stack, detector=detector, layout="frames", files=(*stack.files, file.path), notes=notes)
+        computed, note = listed_detector(file.path, vectors, shape, options, "unpolarised", True)
+        response, notes = computed.response, [f"{note} These replace the corr of {file.path}."]
+    picture = picture_of(shape) if len(shape) > 1 else _picture(file)
+    return Detector(vectors, response, file.good, picture, file.background, wavelength), tuple(notes)

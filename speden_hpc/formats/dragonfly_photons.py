@@ -87,7 +87,7 @@ def _check_end(path: str, needed: int) -> None:
 def read_hdf5_photons(path: str, file: Any) -> Stack:
     lists = [hdf5.stored(hdf5.require(file, name)) for name in LISTS]
     pixels = float(np.prod(hdf5.needed_numbers(file, "num_pix")))
-    kinds = [(each.dtype.metadata or {}).get("vlen") for each in lists]
+    kinds = [each.dtype.metadata and each.dtype.metadata.get("vlen") for each in lists]
     whole = all(isinstance(kind, np.dtype) and kind.kind in "iu" for kind in kinds)
     if not whole or {each.shape for each in lists} != {lists[0].shape[:1]} or not 0 < pixels < np.inf:
         raise InputError(

@@ -27,9 +27,10 @@ def given_centre(name: str, options: DataSettings, shape: tuple[int, ...]) -> Ar
     return None if options.centre is None else np.array(options.centre)
 
 
-def find_centre(read: Reader, shape: tuple[int, ...], stated: Array | None) -> tuple[Array, str]:
+def settle_centre(
+    symmetry: friedel.Symmetry, shape: tuple[int, ...], stated: Array | None
+) -> tuple[Array, str]:
     """The header's centre, unless the data contradict it."""
-    symmetry = friedel.find_symmetry(read, shape)
     found = f"{index_text(symmetry.centre)}, from Friedel symmetry (correlation {symmetry.best:.2f})"
     if stated is not None and np.isfinite(stated).all():
         if symmetry.contradicts(stated):
@@ -75,12 +76,14 @@ def grid_offsets(
             planes = [read(k, k + 1) for k in ((np.arange(start, stop) - half[0]) % shape[0]).tolist()]
             return np.roll(np.concatenate(planes), half[1:], tuple(range(1, len(shape))))
 
-        centre, _ = find_centre(unwrapped, shape, half * 1.0)
+        centre, _ = settle_centre(friedel.find_symmetry(unwrapped, shape), shape, half * 1.0)
         if (centre != half).any():
             notes.append(f"Friedel symmetry puts s = 0 at {index_text(centre - half)}, which was used.")
     else:
         stated = stack.centre if stack.centre is not None and len(stack.centre) == len(shape) else None
-        centre, note = find_centre(read, shape, None if stack.corner_origin else stated)
+        centre, note = settle_centre(
+            friedel.find_symmetry(read, shape), shape, None if stack.corner_origin else stated
+        )
         notes.append(note)
     return [index - at for index, at in zip(indices, centre, strict=True)], notes
 
@@ -110,15 +113,13 @@ def pattern_geometry(stack: Stack, options: DataSettings, picture: Array) -> Geo
     (rows, columns), notes = grid_offsets(stack, options, lambda a, b: picture[a:b], picture.shape)
     cell = grid_cell(stack, options)
     detector = _plane(rows, columns, 0, [2, 1, 0], np.full(3, max(picture.shape)) if cell is None else cell)
-    return Geometry(lambda shot: detector, notes=tuple(notes))
+    return Geometry(lambda shot: detector, notes=tuple(notes), in_angstroms=cell is not None)
 
 
-def volume_geometry(
-    stack: Stack, options: DataSettings, read: Reader, planes: Array
-) -> tuple[Geometry, float]:
-    """Each plane's detector, and the largest |s| that has a value."""
+def volume_geometry(stack: Stack, options: DataSettings, read: Reader, planes: Array) -> Geometry:
+    """Each plane is a frame with a detector of its own."""
     shape, notes, listed = (stack.count, *stack.shape), list[str](), stack.vectors
-    if listed is None or options.cell is not None:
+    if listed is None:
         (heights, rows, columns), notes = grid_offsets(stack, options, read, shape)
         cell, axes = grid_cell(stack, options), [0, 1, 2] if stack.x_first else [2, 1, 0]
         edges = np.full(3, max(shape)) if cell is None else cell
@@ -136,4 +137,7 @@ def volume_geometry(
     for plane in planes.tolist():
         vectors = detector(plane).vectors[np.isfinite(read(plane, plane + 1)).ravel()]
         reach = max(reach, float(np.sqrt((vectors**2).sum(1).max(initial=0))))
-    return Geometry(detector, np.arange(1, stack.count), notes=tuple(notes)), reach
+    if not 0 < reach < np.inf:
+        raise InputError(f"{stack.name} has no value away from the origin.\nCheck its mask and its cell.")
+    in_angstroms = listed is not None or grid_cell(stack, options) is not None
+    return Geometry(detector, np.arange(1, stack.count), None, tuple(notes), in_angstroms, reach)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
 from speden_hpc.formats import hdf5, masks
 from speden_hpc.formats.stack import Stack, bare_stack
@@ -17,23 +18,35 @@ def is_hawk(file: Any) -> bool:
     return all(name in file for name in ("real", "mask", "shifted", "scaled"))
 
 
+def _roughness(values: Array) -> float:
+    """The mean step from one row or plane to the next."""
+    levels = np.log1p(np.abs(np.nan_to_num(values.astype(float))))
+    return float(np.abs(np.diff(levels, axis=0)).mean())
+
+
 def read_hawk(path: str, file: Any) -> Stack:
-    values = hdf5.stored(hdf5.require(file, "real")).real()
-    if hdf5.scalar(file, "phased") == 1:
-        imaginary = hdf5.stored(hdf5.require(file, "imag")).real()
-        if imaginary.shape != values.shape:
-            raise InputError(f"real and imag differ in shape in {path}.\nWrite it again.")
-        values = in_memory(values.name, np.hypot(values.whole(), imaginary.whole()))
-    stack = bare_stack(values, "Hawk", path)
-    axes = len(stack.shape) + (stack.count > 1)
-    centre = hdf5.numbers(file, "image_center")
+    names = ("real", "mask", *(["imag"] if hdf5.scalar(file, "phased") == 1 else []))
+    values, mask, *imaginary = (hdf5.stored(hdf5.require(file, name)).real().squeezed() for name in names)
+    if any(each.shape != values.shape for each in (mask, *imaginary)):
+        raise InputError(f"the datasets {', '.join(names)} of {path} differ in shape.\nWrite it again.")
+    if imaginary:
+        values = in_memory(path, np.hypot(values.whole(), imaginary[0].whole()))
+    centre, axes, order = hdf5.numbers(file, "image_center"), len(values.shape), -1
+    if (turned := values.shape[::-1]) != values.shape:
+        # The shape is declared as x, y, z even where x runs fastest. Only the true one is smooth.
+        whole = values.whole()
+        if _roughness(whole.reshape(turned)) < _roughness(whole):
+            values, mask = (in_memory(path, each.reshape(turned)) for each in (whole, mask.whole()))
+        else:
+            order = 1
     stack = replace(
-        stack,
+        bare_stack(values, "Hawk", path),
         name=path,
-        layout="volume" if stack.count > 1 else None,
+        layout="volume" if axes == 3 else None,
         quantity="amplitude" if hdf5.scalar(file, "scaled") == 1 else None,
         corner_origin=hdf5.scalar(file, "shifted") == 1,
-        centre=None if centre is None or centre.size < axes else centre.flat[:axes][::-1],
+        centre=None if centre is None or centre.size < axes else centre.flat[:axes][::order],
+        x_first=order == 1,
         notes=(NOTE,),
     )
-    return masks.with_mask(stack, hdf5.stored(hdf5.require(file, "mask")), lambda mask: mask == 0)
+    return masks.with_mask(stack, mask, lambda flags: flags == 0)

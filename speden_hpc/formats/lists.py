@@ -6,6 +6,8 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
+from speden_hpc.data.geometry import ewald_radius
+from speden_hpc.data.rotations import are_rotations
 from speden_hpc.data.shots import Batch, Detector, Shots
 from speden_hpc.formats.options import DataSettings
 from speden_hpc.formats.parts import LARGEST_VECTOR
@@ -18,6 +20,20 @@ SETTINGS = {"cell", "sigma", "quantity", "wavelength"}
 
 def _vectors(name: str, found: Reflections, options: DataSettings) -> Array:
     if not (options.cell or found.cell):
+        if are_rotations(np.column_stack([found.indices, found.amplitudes])).all():
+            raise InputError(
+                f"{name} lists {len(found.indices)} rotations, and holds no frames.\nGive the frames as the "
+                "input, and this as --orientations or, if it is Dragonfly's table, as data.rotation_table."
+            )
+        if (
+            found.sigmas is not None
+            and np.isin(found.sigmas, (0, 1, 2)).all()
+            and ewald_radius(found.indices)
+        ):
+            raise InputError(
+                f"{name} is a Dragonfly detector, and holds no frames.\n"
+                f"Give the photon file as the input, with --detector {name}."
+            )
         raise InputError(
             f"{name} is a list of {len(found.indices)} rows, read as h k l F, and names no cell.\n"
             "Give the cell's edges in Å: --set data.cell=A,B,C, or A,B,C,ALPHA,BETA,GAMMA."
@@ -37,13 +53,8 @@ def _sigmas(
 
 
 def open_lists(names: Sequence[str], options: DataSettings) -> Shots:
-    return shots_from_lists(names, [read_reflections(name) for name in names], options, tuple(names))
-
-
-def shots_from_lists(
-    names: Sequence[str], lists: Sequence[Reflections], options: DataSettings, files: tuple[str, ...] = ()
-) -> Shots:
     """A list in which every l is zero is a flat pattern."""
+    lists = [read_reflections(name) for name in names]
     name = names[0] + f" and {len(names) - 1} more" * (len(names) > 1)
     vectors = np.concatenate([_vectors(*pair, options) for pair in zip(names, lists, strict=True)])
     if unused := sorted(set(options.model_dump(exclude_defaults=True)) - SETTINGS):
@@ -86,5 +97,5 @@ def shots_from_lists(
     return Shots(
         name, "reflection list", len(parts), "intensity" if squared else "amplitude",
         "pattern" if flat else "list", "angstrom", detector(parts[0]), batches, reach,
-        has_sigmas=sigmas is not None, files=files, notes=tuple(notes),
+        has_sigmas=sigmas is not None, files=tuple(names), notes=tuple(notes),
     )  # fmt: skip

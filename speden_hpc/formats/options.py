@@ -64,6 +64,8 @@ def _rectangle(edges: tuple[int, int, int, int]) -> tuple[int, int, int, int]:
 
 
 LaboratoryLength = Annotated[Length, AfterValidator(_laboratory_length)]
+Axis = Annotated[tuple[float, float, float], BeforeValidator(_axis), AfterValidator(_direction)]
+Index = Annotated[tuple[float, ...], BeforeValidator(_listed), Field(min_length=2, max_length=3)]
 Rectangle = Annotated[
     tuple[NonNegativeInt, NonNegativeInt, NonNegativeInt, NonNegativeInt], AfterValidator(_rectangle)
 ]
@@ -87,9 +89,7 @@ class DataSettings(Section):
     """From the sample to the detector, with a unit."""
     pixel_size: LaboratoryLength | None = None
     """The side of a pixel, with a unit."""
-    centre: (
-        Annotated[tuple[float, ...], BeforeValidator(_listed), Field(min_length=2, max_length=3)] | None
-    ) = None
+    centre: Index | None = None
     """The array index of s = 0, from 0: [row, column], or three numbers for a volume."""
     origin: Literal["centre", "corner"] | None = None
     """Where a pattern or volume has s = 0; `corner` is the order in which an FFT leaves it."""
@@ -110,11 +110,7 @@ class DataSettings(Section):
     """The axes of Euler angles: capitals if they move with the particle (`ZYZ`), else small (`zxz`)."""
     angles: FileName | tuple[float, ...] | None = None
     """The angles of a rotation series, one a frame: a file or a list."""
-    axis: Annotated[tuple[float, float, float], BeforeValidator(_axis), AfterValidator(_direction)] = (
-        0,
-        1,
-        0,
-    )
+    axis: Axis = (0.0, 1.0, 0.0)
     """The axis of a rotation series: `x`, `y` (up), `z` (the beam), `-y`, or three numbers."""
     angle_unit: Literal["degrees", "radians"] | None = None
     """The unit of Euler angles and of a series. Needed if no angle exceeds 2π."""

@@ -1,7 +1,8 @@
 """One input file, ready to yield batches."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -30,7 +31,8 @@ class Part:
     background: Array | None
     response_unit: float = 1.0
     bins: Bins | None = None
-    _last: tuple[int, Detector] | None = None
+    latest: dict[tuple[int, int], Detector] = field(default_factory=dict)
+    """The detector last made. All parts share this, so that many files take no more memory than one."""
 
     def unbinned(self, shot: int) -> Detector:
         stack = self.values.stack
@@ -59,20 +61,23 @@ class Part:
 
     def detector(self, shot: int) -> Detector:
         """The same object for as long as the geometry stays the same."""
-        run = int(np.searchsorted(self.geometry.changes, shot, "right"))
-        if self._last is None or self._last[0] != run:
+        key = id(self), int(np.searchsorted(self.geometry.changes, shot, "right"))
+        if key not in self.latest:
             detector = self.unbinned(shot)
-            self._last = run, self.bins.detector(detector) if self.bins else detector
-        return self._last[1]
+            self.latest.clear()
+            self.latest[key] = self.bins.detector(detector) if self.bins else detector
+        return self.latest[key]
 
-    @property
-    def reach(self) -> float:
-        shots = {
-            int(self.shots[0]),
-            int(self.shots[0]) if self.geometry.widest is None else self.geometry.widest,
-        }
-        detectors = [self.detector(shot) for shot in sorted(shots, reverse=True)]
-        return max(float(np.sqrt((each.vectors[each.good] ** 2).sum(1).max())) for each in detectors)
+    def extremes(self) -> tuple[float, float]:
+        """The largest response and the largest |s| of any good pixel."""
+        first, response, reach = int(self.shots[0]), 0.0, 0.0
+        for shot in {first, first if self.geometry.widest is None else self.geometry.widest}:
+            detector = self.bins.detector(self.unbinned(shot)) if self.bins else self.unbinned(shot)
+            response = max(response, float(detector.response[detector.good].max()))
+            reach = max(reach, float(np.sqrt((detector.vectors[detector.good] ** 2).sum(1).max())))
+        if not (reach := self.geometry.reach or reach) > 0:
+            raise InputError(f"{self.values.stack.name} has no pixel away from s = 0.\nCheck its geometry.")
+        return response, reach
 
     def batches(self, start: int, stop: int, first: int) -> Iterator[Batch]:
         """Chosen shots `start` to `stop` of this file, whose first chosen shot has the number `first`."""
@@ -97,7 +102,7 @@ class Part:
                 frames, sigmas = self.bins.dense(frames, sigmas, self.values.quantity == "amplitude")
         runs = np.searchsorted(self.geometry.changes, shots, "right")
         edges = [0, *(np.flatnonzero(np.diff(runs)) + 1).tolist(), len(shots)]
-        for low, high in zip(edges, edges[1:], strict=False):  # noqa: RUF007
+        for low, high in pairwise(edges):
             own, chosen = slice(low, high), slice(start + low, start + high)
             yield Batch(
                 first + chosen.start,

@@ -91,8 +91,8 @@ def _from_records(path: str, text: str) -> Reflections:
         layout = layout or own
         if own != layout or own[0][1] != 3 or own[1][1] == 0:
             raise InputError(
-                f"{path}, line {line}: {' '.join(record.split())[:70]!r} is not h k l, a label and an amplitude, "
-                "laid out as in the first reflection.\nCorrect that line."
+                f"{path}, line {line}: {' '.join(record.split())[:70]!r} is not h k l, a label and an "
+                "amplitude, laid out as in the first reflection.\nCorrect that line."
             )
         rows.append([number for _, numbers in fields for number in numbers])
         line += record.count("\n")

@@ -6,6 +6,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -35,7 +36,8 @@ class Stored:
         """Without its axes of length 1."""
         shape = tuple(n for n in self.shape if n != 1) or (1,)
         if self.shape[0] == 1:
-            return Stored(self.name, shape, self.dtype, lambda a, b: self.whole().reshape(shape)[a:b])
+            whole = cache(self.whole) if len(shape) > 2 else self.whole
+            return Stored(self.name, shape, self.dtype, lambda a, b: whole().reshape(shape)[a:b])
         return Stored(self.name, shape, self.dtype, lambda a, b: self.read(a, b).reshape(-1, *shape[1:]))
 
     def as_one_frame(self) -> "Stored":
@@ -79,13 +81,14 @@ def sides(shape: tuple[int, ...]) -> str:
 @contextmanager
 def reading(name: str, *damage: type[Exception]) -> Iterator[None]:
     """Turn a failure to read, and the errors by which a library reports `damage`, into a message."""
+    faults: tuple[type[Exception], ...] = (OSError, EOFError, ValueError, zlib.error, *damage)
     try:
         yield
     except (FileNotFoundError, PermissionError, IsADirectoryError, NotADirectoryError) as error:
         raise InputError(f"cannot read {name}: {error.strerror or error}.\nCheck the path.") from error
     except InputError:
         raise
-    except (OSError, EOFError, ValueError, zlib.error, *damage) as error:
+    except faults as error:
         cause = " ".join(str(error).split()).rstrip(".")[:300]
         raise InputError(f"{name} is cut short or damaged: {cause}.\nCopy or write it again.") from error
 

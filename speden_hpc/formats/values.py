@@ -7,11 +7,8 @@ import numpy as np
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
 from speden_hpc.data.shots import Quantity, SparseFrames
-from speden_hpc.formats.limits import BATCH_VALUES
 from speden_hpc.formats.options import DataSettings
 from speden_hpc.formats.stack import Reader, Stack
-
-SAMPLE_FRAMES = 16
 
 
 def _gather(read: Reader, shots: Array) -> Array:
@@ -58,6 +55,8 @@ class Values:
             dim = None if threshold is None else (values < threshold) | (values <= 0)
             if gains is not None:
                 values /= gains
+                whole = np.rint(values)  # the division must not spoil exact multiples of the gain
+                np.copyto(values, whole, where=np.abs(values - whole) <= 1e-6 * whole)
             if dim is not None:
                 values = np.where(dim, 0, values if gains is None else np.maximum(np.rint(values), 1))
         if stack.good is not None:
@@ -113,22 +112,3 @@ def usable_sigmas(frames: Array, sigmas: Array) -> Array:
     least = np.where(usable, sigmas, np.inf).min(axis=1, keepdims=True)
     frames[~usable & ~((sigmas == 0) & (frames == 0))] = np.nan
     return np.where(usable, sigmas, np.where(least < np.inf, least, 1)).astype(np.float32)
-
-
-def sample_shots(shots: Array, pixels: int) -> Array:
-    number = min(len(shots), SAMPLE_FRAMES, max(3, 4 * BATCH_VALUES // pixels))
-    return shots[np.linspace(0, len(shots) - 1, number).round().astype(int)]
-
-
-def judge_quantity(sample: Array, scaled: bool) -> Quantity:
-    """Counts are whole and not negative; and unless they are `scaled` by a gain, ones go with zeros."""
-    values = sample[np.isfinite(sample)]
-    whole = values.size and values.min() >= 0 and values.max() < 2**31 and (np.floor(values) == values).all()
-    gap = (values == 0).mean() > 0.01 and values.any() and not (values == 1).any() if whole else False
-    return "counts" if whole and (scaled or not gap) else "intensity"
-
-
-def safe_unit(sample: Array) -> float:
-    """A power of ten that brings values into the range in which their squares fit single precision."""
-    largest = float(np.abs(sample[np.isfinite(sample)]).max(initial=0))
-    return 1.0 if largest == 0 or 1e-12 < largest < 1e18 else 10.0 ** max(np.floor(np.log10(largest)), -300)
