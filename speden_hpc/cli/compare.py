@@ -44,22 +44,20 @@ def run(arguments: argparse.Namespace, team: "Team") -> None:
 
 def _text(found: "Comparison") -> str:
     shift = ", ".join(f"{round(part, 2) + 0:.2f}" for part in found.shift)
+    change = f"{'sharpened' if found.blur >= 0 else 'blurred'} by B = {abs(found.blur):.1f} Å²"
+    fit = f"Its scale and blur were fitted: × {found.scale:.4g}, and {change} (--no-fit leaves them)."
     lines = [
         f"Compared in {found.dimensions}D to a resolution of {found.resolution:.4g} Å, without rotation.",
         f"A was {'inverted and ' * found.inverted}shifted by ({shift}) Å.",
-        f"Its scale and blur were fitted: × {found.scale:.4g}, and "
-        f"{'sharpened' if found.blur > 0 else 'blurred'} by B = {abs(found.blur):.1f} Å² (--no-fit leaves them)."
-        if found.fitted
-        else "Its scale and blur were left as they are.",
+        fit if found.fitted else "Its scale and blur were left as they are.",
         "",
         f"RMS (Eq. 11)  {found.rms:.4f}   ({found.rms_eden:.4f} by EDEN's definition)",
         f"phase error   {found.phase_error:.1f}°",
         f"R factor      {found.r_factor:.4f}",
     ]
     if found.count_error is not None:
-        lines.append(
-            f"count error   {found.count_error:.3g} electrons an atom, within {found.count_radius:.3g} Å"
-        )
+        within = f"within {found.count_radius:.3g} Å"
+        lines.append(f"count error   {found.count_error:.3g} electrons an atom, {within}")
     falls = f"falls to 0.5 at {found.fsc_resolution:.3g} Å" if min(found.fsc) < 0.5 else "never falls to 0.5"
     lines += [f"mean FSC      {found.mean_fsc:.4f}   ({falls})", "", "shell to (Å)     FSC"]
     for limit, value in zip(found.fsc_resolutions, found.fsc, strict=True):

@@ -18,10 +18,12 @@ MOST_ATOMS = 50_000_000
 MOST_BYTES = 4 << 30
 CIF_START = re.compile(rb"(?:\s|#[^\n]*\n)*+data_", re.IGNORECASE)
 PDB_RECORD = re.compile(rb"^(?:HEADER|ATOM  |HETATM|CRYST1|REMARK|MODEL )", re.MULTILINE)
+ATOM_RECORD = re.compile(r"\s*(?:ATOM[\s\d]|HETATM)", re.IGNORECASE)
+NUMBER = re.compile(r" *[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)? *")
 
 
 def _content(path: Path, limit: int) -> bytes:
-    """Up to about `limit` bytes of text, inflated, and in UTF-8 with no byte-order mark."""
+    """Up to about `limit` bytes of text, inflated, and in UTF-8 with plain line ends and no mark."""
     content = bytearray()
     try:
         with path.open("rb") as plain:
@@ -33,9 +35,11 @@ def _content(path: Path, limit: int) -> bytes:
         raise InputError(f"{path} is cut short or damaged: {error}.\nCopy or download it again.") from error
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror or error}.\nCheck the path.") from error
-    if content[:2] in (b"\xff\xfe", b"\xfe\xff"):
-        return content.decode("utf-16", "replace").encode()
-    return bytes(content).removeprefix(b"\xef\xbb\xbf")
+    if len(content) >= MOST_BYTES:
+        raise InputError(f"{path} holds over {MOST_BYTES >> 30} GiB of text.\nGive a map of it instead.")
+    is_utf16 = content[:2] in (b"\xff\xfe", b"\xfe\xff")
+    text = content.decode("utf-16", "replace").encode() if is_utf16 else bytes(content)
+    return text.removeprefix(b"\xef\xbb\xbf").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
 
 
 def is_structure(path: str | Path) -> bool:
@@ -69,15 +73,27 @@ def _parse(path: Path) -> Any:
     if not is_structure(path):
         raise InputError(f"{path} is neither PDB nor mmCIF.\nGive an atomic model in one of those formats.")
     content = _content(path, MOST_BYTES)
-    if len(content) >= MOST_BYTES:
-        raise InputError(f"{path} holds over {MOST_BYTES >> 30} GiB of text.\nGive a map of it instead.")
     text = content.decode("ascii", "replace").replace("\ufffd", "?")
     try:
         if CIF_START.match(content):
             return gemmi.make_structure_from_block(gemmi.cif.read_string(text)[0])
+        _check_columns(text)
         return gemmi.read_pdb_string(text)
     except (RuntimeError, ValueError, IndexError) as error:
         raise InputError(f"{path} is damaged: {error}\nCorrect it, or download it again.") from error
+
+
+def _check_columns(text: str) -> None:
+    """gemmi reads what it can of a number, and skips a record that is indented: both lose atoms silently."""
+    for number, line in enumerate(text.split("\n"), 1):
+        if ATOM_RECORD.match(line):
+            coordinates, others = (line[30:38], line[38:46], line[46:54]), (line[54:60], line[60:66])
+            fields = [*coordinates, *(field for field in others if field.strip())]
+            if line[0].isspace() or not all(NUMBER.fullmatch(field) for field in fields):
+                raise ValueError(
+                    f"line {number} must have x, y, z, occupancy and B as numbers in columns 31–66, "
+                    f"but has {line[30:66]!r}."
+                )
 
 
 def _tabulated(path: Path, atoms: list[Any]) -> Atoms:

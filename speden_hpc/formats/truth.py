@@ -1,8 +1,8 @@
 """`truth.npz`: the atoms behind simulated shots.
 
-`positions` (N, 3), `electrons` (N,) and one `b_factor` are enough, and describe point atoms. The other
-members refine them: each kind's form factor as `shares` of its electrons with their `widths`, `extra_b`,
-`ball_radius`. `resolution` is that of the shots, and `fluence` each shot's.
+`positions` (N, 3), `electrons` (N,) and one `b_factor` are enough, and describe point atoms.
+A file with a `version` also has each atom's `extra_b` and kind, each kind's form factor as `shares`
+of its electrons with their `widths`, `ball_radius`, the shots' `resolution` and each one's `fluence`.
 """
 
 import io
@@ -89,7 +89,8 @@ def _numbers(content: bytes) -> Array:
 
 
 def _atoms(stored: dict[str, Array]) -> Atoms:
-    if missing := [name for name in ("positions", "electrons", "b_factor") if name not in stored]:
+    needed = MEMBERS if "version" in stored else ("positions", "electrons", "b_factor")
+    if missing := [name for name in needed if name not in stored]:
         raise ValueError(f"it has no {' and no '.join(missing)}")
     positions = stored["positions"]
     electrons, b_factors, kinds = (
