@@ -1,5 +1,6 @@
 """Files that hold a bare array: NumPy, MATLAB, TIFF, MRC, or a dataset of any HDF5 file."""
 
+import io
 import math
 import warnings
 from collections.abc import Mapping, Sequence
@@ -23,6 +24,7 @@ from speden_hpc.formats.stored import (
 )
 
 DATA_NAMES = ("data", "iobs", "pattern", "intensity", "intensities", "frames")
+LONGEST_NUMPY_HEADER = 1 << 16
 SIGNATURES = {
     b"\x93NUMPY": "NumPy", b"PK\x03\x04": "NumPy archive", b"MATLAB": "MATLAB",
     b"II*\0": "TIFF", b"MM\0*": "TIFF", b"II+\0": "TIFF", b"MM\0+": "TIFF",
@@ -88,8 +90,10 @@ def _numpy_header(name: str, file: IO[bytes]) -> tuple[tuple[int, ...], bool, np
     # NumPy parses the header as Python, so damage can surface as almost any error.
     with reading(name, Exception), warnings.catch_warnings(action="ignore"):
         old = np.lib.format.read_magic(file) == (1, 0)
+        length = file.read(2 if old else 4)
+        header = io.BytesIO(length + file.read(min(int.from_bytes(length, "little"), LONGEST_NUMPY_HEADER)))
         read = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
-        shape, fortran, dtype = read(file)
+        shape, fortran, dtype = read(header)
     if dtype.hasobject:
         raise InputError(f"{name} holds pickled objects, which are never loaded.\nSave a plain array.")
     if dtype.kind not in "biufc":

@@ -1,0 +1,131 @@
+"""Text as people save it, and every form of orientation."""
+
+import gzip
+
+import numpy as np
+import pytest
+
+from speden_hpc.base.errors import InputError
+from speden_hpc.formats.tables import read_table
+from speden_hpc.formats.text import read_text
+from tests.support import experiment as x
+from tests.support.experiment import assert_is_the_experiment, opened, refusal, saved
+
+ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "latin-1", "cp1252"]
+
+
+def lines(rows, separator=" "):
+    return "".join(separator.join(f"{value:.12f}" for value in row) + "\n" for row in rows)
+
+
+CLEAN, CSV = lines(x.QUATERNIONS), lines(x.QUATERNIONS, ",")
+SAVED = {
+    "tabs": lines(x.QUATERNIONS, "\t"),
+    "commas and spaces": lines(x.QUATERNIONS, ", "),
+    "semicolons and decimal commas": lines(x.QUATERNIONS, ";").replace(".", ","),
+    "tabs and decimal commas": lines(x.QUATERNIONS, "\t").replace(".", ","),
+    "quoted decimal commas": '"' + lines(x.QUATERNIONS, '","').replace(".", ",").replace("\n", '"\n"')[:-1],
+    "trailing separators and empty rows": CSV.replace("\n", ",\n,,,,\n"),
+    "comments": "# run 12\n% 7 shots\n" + CLEAN.replace("\n", " # fine\n\n"),
+    "a title": "Orientations of run 12, 2026-01-02\n\n" + CLEAN,
+    "a title that starts with a number": "7 shots of lysozyme\n" + CLEAN,
+    "a count": "7\n" + CLEAN,
+    "a header in any order": "Title\nQ_Z;q_w;QY;qx\n" + lines(x.QUATERNIONS[:, [3, 0, 2, 1]], ";"),
+    "a header in a comment": "# x y z w\n" + lines(x.TURNS.as_quat()),
+    "an unnamed index": ",w,x,y,z\n" + lines(np.c_[np.arange(7), x.QUATERNIONS], ","),
+    "an index and no header": lines(np.c_[np.arange(7), x.QUATERNIONS]),
+    "sorted otherwise": "shot w x y z\n" + lines(np.c_[np.arange(7), x.QUATERNIONS][::-1]),
+    "a column of words": "w,x,y,z,file\n" + CSV.replace("\n", ",a b.tif\n"),
+    "typeset minus signs": CLEAN.replace("-", "−").replace(" ", "\u00a0"),
+    "Fortran exponents": CLEAN.replace(" ", "D+00 "),
+    "matrices": lines(x.TURNS.as_matrix().reshape(7, 9)),
+    "direction cosines": lines(x.TURNS.as_matrix().transpose(0, 2, 1)[:, :2].reshape(7, 6)),
+}
+
+
+@pytest.fixture
+def frames(tmp_path):
+    return x.write_cxi(tmp_path / "a.cxi", {x.ORIENTATION: None})
+
+
+def written(path, text, encoding="utf-8"):
+    path.write_bytes(text.encode(encoding))
+    return path
+
+
+@pytest.mark.parametrize("encoding", ENCODINGS)
+@pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
+def test_any_encoding_and_line_ending_gives_the_same_text_and_table(tmp_path, encoding, ending):
+    text = "# 2 Å, côté\n" + CLEAN
+    path = written(tmp_path / "é è.txt", text.replace("\n", ending), encoding)
+    (tmp_path / "packed").write_bytes(gzip.compress(path.read_bytes()))
+    for name in (path, tmp_path / "packed"):
+        assert read_text(name) == text
+        np.testing.assert_allclose(read_table(str(name)).values, x.QUATERNIONS, atol=1e-12)
+
+
+def test_binary_or_absent_text_is_refused(tmp_path):
+    for path in (saved(tmp_path / "a.npy", np.arange(9)), tmp_path / "absent"):
+        with pytest.raises(InputError, match=path.name):
+            read_text(path)
+
+
+@pytest.mark.parametrize("form", SAVED)
+def test_orientations_as_people_save_them_equal_clean_ones(frames, tmp_path, form):
+    assert_is_the_experiment(opened(frames, orientations=written(tmp_path / "turns", SAVED[form])))
+
+
+@pytest.mark.parametrize(
+    ("array", "settings"),
+    [
+        (x.TURNS.as_quat(), {"quaternion_order": "xyzw"}),
+        (x.TURNS.inv().as_quat(), {"quaternion_order": "xyzw", "invert_rotations": True}),
+        (x.TURNS.as_matrix(), {}),
+        (x.TURNS.inv().as_matrix(), {"invert_rotations": True}),
+        (x.TURNS.as_euler("ZYZ", degrees=True), {"euler": "ZYZ"}),
+        (x.TURNS.as_euler("xyz"), {"euler": "xyz", "angle_unit": "radians"}),
+    ],
+)
+def test_every_convention_has_its_setting(frames, tmp_path, array, settings):
+    assert_is_the_experiment(opened(frames, orientations=saved(tmp_path / "t.npy", array), **settings))
+    dataset = f"{x.write_hdf5(tmp_path / 't.h5', {'run/turns': array, 'other': np.eye(5)})}:/run/turns"
+    assert_is_the_experiment(opened(frames, orientations=dataset, **settings))
+
+
+def test_a_header_gives_the_order_and_unit_of_euler_angles(frames, tmp_path):
+    text = "Psi (rad),Phi (rad),Theta (rad)\n" + lines(x.TURNS.as_euler("ZXZ")[:, [2, 0, 1]], ",")
+    assert_is_the_experiment(opened(frames, orientations=written(tmp_path / "t", text), euler="ZXZ"))
+
+
+def test_a_long_file_is_read_past_the_lines_that_decide_its_form(tmp_path):
+    rows = np.random.default_rng(0).normal(size=(2500, 4))
+    for text in (lines(rows), "a;b;c;d\n" + lines(rows, ";").replace(".", ",")):
+        np.testing.assert_allclose(read_table(str(written(tmp_path / "t", text))).values, rows, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("text", "settings", "words"),
+    [
+        (CLEAN + "1 0 0\n", {}, "line 8"),
+        ("1 0 0\n" + CLEAN, {}, "line 1"),
+        ("1 0 0 O\n" + CLEAN, {}, "line 1: 'O' is not a number"),
+        ("8\n" + CLEAN, {}, "number of rows, which is 7"),
+        (lines(x.QUATERNIONS[:6]) + "nan 0 0 1\n", {}, "shot 6"),
+        (lines(x.QUATERNIONS[:6]) + "0 0 0 0\n", {}, "shot 6 (counting from 0) is not a rotation"),
+        (lines(-x.TURNS.as_matrix().reshape(7, 9)), {}, "shot 0"),
+        (lines(x.TURNS.as_euler("ZYZ")), {}, "data.euler"),
+        (lines(x.TURNS.as_euler("ZYZ")), {"euler": "ZYZ"}, "data.angle_unit"),
+        ("10\n" * 7, {}, "data.angles"),
+        ("no numbers here\n", {}, "no lines of numbers"),
+    ],
+)
+def test_faulty_or_ambiguous_orientations_are_refused_with_the_cause(frames, tmp_path, text, settings, words):
+    assert words in refusal(frames, orientations=written(tmp_path / "t", text), **settings)
+
+
+def test_a_comma_that_may_be_decimal_or_a_separator_needs_a_header(frames, tmp_path):
+    text = "".join(f"{10 * shot},5\n" for shot in range(7))
+    assert "two numbers, or one" in refusal(frames, angles=written(tmp_path / "t", text))
+    for header, angles in [("angle\n", np.arange(7) * 10 + 0.5), ("angle,exposure\n", np.arange(7) * 10)]:
+        batch = next(opened(frames, angles=written(tmp_path / "t", header + text)).batches(0, 7))
+        np.testing.assert_allclose(batch.rotations[:, 0, 2], np.sin(np.radians(angles)), atol=1e-12)
