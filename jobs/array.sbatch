@@ -45,9 +45,10 @@ split=$(xargs printf '%s\n' <<<"${lines[task - 1]}") || refuse "a quote is not c
 mapfile -t words <<<"$split"
 echo "Task $task: ${lines[task - 1]}"
 
+# USR1 warns of the time limit; TERM comes with scancel or pre-emption. On both, the solver saves its state.
 warned=0
-trap 'warned=1; kill -USR1 "${!:-}" 2>/dev/null || true' USR1
-trap : TERM # on scancel or pre-emption, stay while the solver saves its state
+trap 'kill -USR1 "${!:-}" 2>/dev/null || true; warned=1' USR1
+trap 'kill -USR1 "${!:-}" 2>/dev/null || true' TERM
 # The solver runs in the background because a shell runs no trap while it waits for a command.
 "${launcher[@]}" "$speden" solve --resume "$@" --out "$folder/$task" "${words[@]}" &
 solver=$!

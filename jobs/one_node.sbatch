@@ -23,9 +23,10 @@ launcher=(srun --kill-on-bad-exit=0 --wait=60) # add --mpi=pmix if need be, or u
 set -euo pipefail
 export SRUN_CPUS_PER_TASK=${SLURM_CPUS_PER_TASK:-1} # srun does not always inherit it
 
+# USR1 warns of the time limit; TERM comes with scancel or pre-emption. On both, the solver saves its state.
 warned=0
-trap 'warned=1; kill -USR1 "${!:-}" 2>/dev/null || true' USR1
-trap : TERM # on scancel or pre-emption, stay while the solver saves its state
+trap 'kill -USR1 "${!:-}" 2>/dev/null || true; warned=1' USR1
+trap 'kill -USR1 "${!:-}" 2>/dev/null || true' TERM
 # The solver runs in the background because a shell runs no trap while it waits for a command.
 "${launcher[@]}" "$speden" solve --resume "$@" &
 solver=$!

@@ -168,7 +168,7 @@ def _vectors() -> Finding:
 
 
 def _threads(share: float) -> Finding:
-    fact = f"{threads()} a rank, with {share:.3g} CPUs a rank"
+    fact = f"{threads()} a rank; CPUs a rank: {share:.3g}"
     if share < 1 - 1e-9:
         return Finding("Threads", fact, "The ranks outnumber the CPUs, which is slow. Start fewer.")
     if threads() < threads_asked():

@@ -45,6 +45,13 @@ def test_a_warned_job_requeues_itself_a_limited_number_of_times(tmp_path, srun, 
     assert (status, "scontrol requeue 41" in said) == (75, requeued)
 
 
+def test_a_terminated_job_lets_the_solver_save_and_is_not_requeued(tmp_path):
+    job = start(tmp_path, "many_nodes.sbatch", SAVE_ON_WARNING)
+    assert job.stdout.readline() == "ready\n"
+    job.terminate()
+    assert finish(job) == ("", 75)
+
+
 @pytest.mark.parametrize(
     ("task", "words"), [("1", "<a b.npy><--seed><3>"), ("2", "<$(date)><*><it's.npy>"), ("3", "<last.npy>")]
 )
