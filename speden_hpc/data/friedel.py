@@ -46,7 +46,10 @@ class Symmetry:
 def _levelled(values: Array) -> Array:
     """Compress the range, so that the few brightest pixels do not decide alone."""
     positive = values[values > 0]
-    return np.log1p(np.maximum(values, 0) / (np.median(positive) if positive.size else 1))
+    typical = (
+        max(float(np.quantile(positive, 0.5, method="lower")), 1e-30 * positive.max()) if positive.size else 1
+    )
+    return np.log1p(np.maximum(values, 0) / typical)
 
 
 def _fast_length(least: int) -> int:
@@ -72,7 +75,7 @@ def _correlations(values: Array) -> Array:
 
 def _block_means(values: Array, factor: int) -> Array:
     known = np.isfinite(values)
-    sums, counts = np.where(known, values, 0).astype(float), known.astype(np.int32)
+    sums, counts = np.where(known, values, 0).astype(float).clip(-1e250, 1e250), known.astype(np.int32)
     for axis, length in enumerate(values.shape):
         starts = np.arange(0, length, factor)
         sums, counts = np.add.reduceat(sums, starts, axis), np.add.reduceat(counts, starts, axis)

@@ -40,7 +40,7 @@ class _Config:
         for _ in range(MOST_REFERENCES):
             value = self.values.get((section.lower(), key.lower()))
             if value is None or ":::" not in value:
-                return value or None
+                return (value or "").strip("\"'") or None
             section, key = value.split(":::", 1)
         raise InputError(f"the references to {key} in {self.path} go round in a circle.\nName a file there.")
 

@@ -1,7 +1,8 @@
 """Reading HDF5 files that may be damaged, or laid out otherwise than expected."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from speden_hpc.formats.limits import LARGEST_RATIO, check_held
 from speden_hpc.formats.stored import Stored, file_size, first_bytes, reading, sides
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
+LARGEST_LAYER_BYTES = 1 << 27
 UNWRITTEN_BYTES = 1 << 24
 """A dataset may be this large with nothing stored: its values are then its fill value."""
 
@@ -85,7 +87,23 @@ def stored(node: Any) -> Stored:
         with open_hdf5(path) as file:
             return file[member][start:stop] if file[member].shape else np.atleast_1d(file[member][()])
 
-    return Stored(name, shape, node.dtype, read)
+    depth = node.chunks[0] if node.chunks and node.id.get_create_plist().get_nfilters() else 1
+    if depth == 1 or needed // max(shape[0], 1) * depth > LARGEST_LAYER_BYTES:
+        return Stored(name, shape, node.dtype, read)
+
+    def read_by_layers(start: int, stop: int) -> Array:
+        """A compressed chunk that spans several batches is inflated once, not once for each."""
+        if stop - start >= depth:
+            return read(start, stop)
+        firsts = range(start - start % depth, stop, depth)
+        return np.concatenate([_layer(read, k, k + depth)[max(start - k, 0) : stop - k] for k in firsts])
+
+    return Stored(name, shape, node.dtype, read_by_layers)
+
+
+@lru_cache(maxsize=3)  # frames, masks and errors
+def _layer(read: Callable[[int, int], Array], start: int, stop: int) -> Array:
+    return read(start, stop)
 
 
 def _check_filters(name: str, node: Any) -> None:

@@ -32,6 +32,7 @@ WIDEST_LIST = 15
 KNOWN = "CXI, Dragonfly, Condor, skopi, cmtip, Hawk, .npy, .npz, .mat, TIFF, MRC, HDF5 or a reflection list"
 
 
+@np.errstate(all="ignore")  # a header may hold anything; what comes of it is checked
 def open_shots(inputs: Sequence[str], options: DataSettings, need_orientations: bool = True) -> Shots:
     """Read headers and a sample of the frames. Nothing is communicated: every rank calls this.
 

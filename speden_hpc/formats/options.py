@@ -75,7 +75,7 @@ class DataSettings(Section):
     """A setting that is left out is taken from the files, or worked out from the data."""
 
     layout: Literal["frames", "pattern", "volume"] | None = None
-    """What the array is: oriented frames, one flat pattern, or a volume."""
+    """What the array is: oriented `frames`, one flat `pattern`, or a `volume`."""
     quantity: Quantity | None = None
     """What the values are: photon `counts`, `intensity` on any scale, or `amplitude`."""
     shots: Annotated[str, BeforeValidator(_shot_ranges)] | None = None
@@ -92,7 +92,7 @@ class DataSettings(Section):
     centre: Index | None = None
     """The array index of s = 0, from 0: [row, column], or three numbers for a volume."""
     origin: Literal["centre", "corner"] | None = None
-    """Where a pattern or volume has s = 0; `corner` is the order in which an FFT leaves it."""
+    """Where a pattern or volume has s = 0: near the `centre`, or in the `corner`, as an FFT leaves it."""
     cell: Annotated[tuple[Length, ...], BeforeValidator(_cell)] | None = None
     """The cell to which h, k, l or a grid's indices refer: a, or [a, b, c], or [a, b, c, α, β, γ]."""
     polarisation: Polarisation | None = None
@@ -103,7 +103,7 @@ class DataSettings(Section):
     orientations: FileName | None = None
     """One rotation a shot: quaternions, matrices or Euler angles, or Dragonfly's `output_NNN.h5`."""
     quaternion_order: Literal["wxyz", "xyzw"] = "wxyz"
-    """Whether quaternions have their scalar first or last."""
+    """`wxyz` or `xyzw`: whether quaternions have their scalar first or last."""
     invert_rotations: bool = False
     """True if the rotations turn the detector and not the particle."""
     euler: Annotated[str, AfterValidator(_euler_axes)] | None = None
@@ -113,7 +113,7 @@ class DataSettings(Section):
     axis: Axis = (0.0, 1.0, 0.0)
     """The axis of a rotation series: `x`, `y` (up), `z` (the beam), `-y`, or three numbers."""
     angle_unit: Literal["degrees", "radians"] | None = None
-    """The unit of Euler angles and of a series. Needed if no angle exceeds 2π."""
+    """`degrees` or `radians`, for Euler angles and a series. Degrees, if unset and any exceeds 2π."""
     rotation_table: FileName | None = None
     """Dragonfly's table of quaternions, where `orientations` holds indices and no table."""
     mode: NonNegativeInt | None = None
@@ -122,7 +122,7 @@ class DataSettings(Section):
     mask: FileName | None = None
     """An array that marks pixels: one for all frames, or one for each."""
     mask_marks: Literal["bad", "good"] | None = None
-    """What the values other than zero mark in `mask`, or in a CXI image's mask of zeros and ones."""
+    """Whether values other than zero mark `bad` or `good` pixels, in `mask` or a CXI image's mask."""
     mask_bits: Annotated[int, Field(ge=0, lt=1 << 32)] | None = None
     """The bits of a mask that exclude a pixel. For CXI the default is 0x69F."""
     mask_rectangles: tuple[Rectangle, ...] = ()
@@ -138,4 +138,4 @@ class DataSettings(Section):
     binning: Annotated[int, Field(ge=1, le=1024)] = 1
     """Add up squares of this many pixels a side."""
     sigma: Literal["file", "paper", "none"] = "file"
-    """Standard deviations: the file's if it has any, Eq. 10 of the paper (for lists), or none."""
+    """Standard deviations: those of the `file`, if any; Eq. 10 of the `paper`, for lists; or `none`."""

@@ -93,7 +93,7 @@ def series_of(table: Table, options: DataSettings) -> Orientations:
     named = table.find(*ANGLE_NAMES)
     if named is not None:
         angles = table.columns([named])
-    elif table.width == 1 or len(table.values) == 1:
+    elif (table.width == 1 or len(table.values) == 1) and table.find(*INDEX_NAMES) is None:
         angles = table.columns(range(table.width)).reshape(-1, 1)
     elif table.width == 2 and _counts_rows(table.values[:, 0]):
         angles = table.columns([1])

@@ -83,6 +83,9 @@ def _from_records(path: str, text: str) -> Reflections:
     above, *records = RECORD.split(text)
     commas, rows, layout = "." in "".join(records[:100]) or not re.search(r"\d,\d", text), [], None
     line = above.count("\n") + 1
+    if stray := re.search(r"\d\s+(?:FOBS|FCALC)[\s=]+\d", above, re.IGNORECASE):
+        line = above[: stray.start()].count("\n") + 1
+        raise InputError(f"{path}, line {line}: a reflection does not start with INDEX.\nCorrect that line.")
     for record in records:
         fields = _fields(record, commas) or [("", [])]
         if len(fields) == 1:

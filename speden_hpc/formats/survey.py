@@ -78,10 +78,11 @@ def survey(name: str, chosen: Sequence[tuple[Stack, Array]], options: DataSettin
             )
         values = sample[known]
         counts &= _are_counts(values, options.gain is not None or group[0][0].gains is not None)
-        largest = max(largest, float(np.abs(values).max(initial=0)))
+        if values.any():  # not the very largest, which may be one pixel's junk
+            largest = max(largest, float(np.quantile(np.abs(values[values != 0]), 0.99, method="lower")))
         with np.errstate(invalid="ignore"):
             mean = (np.where(known, sample, 0) / len(sample)).sum(0, float) / known.mean(0)
         means[shape] = MeanFrame(mean.reshape(-1, shape[-1]), len(group))
     quantity = next((each for each in stated if each), "counts" if counts else "intensity")
-    fits = quantity == "counts" or largest == 0 or 1e-12 < largest < 1e18
+    fits = quantity == "counts" or largest == 0 or 1e-12 < largest < 1e14
     return Survey(quantity, 1.0 if fits else 10.0 ** max(np.floor(np.log10(largest)), -300), means)

@@ -5,6 +5,7 @@ import re
 from array import array
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import chain, islice
 
@@ -16,7 +17,8 @@ from speden_hpc.formats.stored import reading
 from speden_hpc.formats.text import open_text
 
 HEAD_LINES = 1000
-COMMENT = re.compile(r"#|^\s*(?:%|!|//)")
+COMMENT = re.compile(r"#(?!N/A|DIV/0|NAME\?|(?:VALUE|REF|NUM|NULL)!|INF|IND|QNAN)|^\s*(?:%|!|//)")
+"""A spreadsheet's #N/A is a faulty cell, not a comment."""
 COMMA_NUMBER = r"[-+−]?\d+(?:,\d+)?(?:[eE][-+]?\d+)?"
 UNIT = re.compile(r"\s*[(\[][^)\]]*[)\]]")
 SPELLINGS = str.maketrans({"−": "-", "–": "-", "d": "e", "D": "e", "°": None, "_": "?"})
@@ -69,6 +71,8 @@ class _Dialect:
         return cells
 
     def number(self, cell: str) -> float | None:
+        if self.decimal_comma and "." in cell:  # it may separate thousands
+            return None
         if self.decimal_comma:
             cell = cell.replace(",", ".")
         try:
@@ -89,7 +93,7 @@ def _dialect(name: str, head: Sequence[str]) -> _Dialect:
     body = "\n".join(lines)
     for separator in ";|":
         if 2 * sum(separator in line for line in lines) >= max(len(lines), 1):
-            return _Dialect(separator, True)
+            return _Dialect(separator, "," in body)
     if "," not in body:
         tabbed = any("\t" in line and re.search(r"[a-zA-Z] +\w", line) for line in lines)
         return _Dialect("\t" if tabbed else None, False)
@@ -148,10 +152,12 @@ def read_table(path: str) -> Table:
             raise InputError(f"{path} has no lines of numbers.\nGive a table with one row a line.")
         width = Counter(len(cells) for cells in reversed(rows.values())).most_common(1)[0][0]
         first = next(k for k, cells in rows.items() if len(cells) == width)
-        try:
-            values = np.loadtxt(chain(head[first:], file), delimiter=dialect.separator, ndmin=2)
-            table = Table(path, values)
-        except ValueError:
+        table = None
+        if not dialect.decimal_comma:
+            with suppress(ValueError):  # most files are plain, and NumPy reads those much faster
+                lines = chain(head[first:], file)
+                table = Table(path, np.loadtxt(lines, delimiter=dialect.separator, comments=None, ndmin=2))
+        if table is None:
             file.seek(0)
             table = _parse(path, dialect, islice(file, first, None), first, width)
     lead: tuple[float, ...] = ()

@@ -2,6 +2,7 @@ import h5py
 import numpy as np
 import pytest
 
+from speden_hpc.formats import parts
 from tests.support import experiment as x
 from tests.support.experiment import (
     assert_is_the_experiment,
@@ -148,6 +149,15 @@ def test_a_dataset_that_claims_terabytes_is_refused_unread(tmp_path):
     with h5py.File(path, "r+") as file:
         file.create_dataset(f"{x.DETECTOR}/data", (10**6, 4000, 4000), "f4", chunks=(1, 100, 100))
     assert "more than it holds" in refusal(path)
+
+
+@pytest.mark.parametrize("frames_in_a_batch", [1, 2, 5])
+def test_compressed_chunks_may_span_batches(tmp_path, monkeypatch, frames_in_a_batch):
+    monkeypatch.setattr(parts, "BATCH_VALUES", 154 * frames_in_a_batch)
+    path = write_cxi(tmp_path / "a", {"data": None})
+    with h5py.File(path, "r+") as file:
+        file.create_dataset(f"{x.DETECTOR}/data", data=x.FRAMES, chunks=(3, 4, 5), compression="gzip")
+    assert_is_the_experiment(opened(path))
 
 
 def test_an_all_masked_frame_has_no_readings_and_spoils_no_other(tmp_path):

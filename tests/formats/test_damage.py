@@ -4,6 +4,7 @@ import gzip
 import os
 import tracemalloc
 
+import h5py
 import numpy as np
 import pytest
 import scipy.io
@@ -152,3 +153,66 @@ def test_a_cut_file_is_refused_or_gives_only_what_the_whole_one_gave(tmp_path, k
             assert kind not in CHECKED_LENGTH
             values = readings(shots)[1][:, :-1]  # in text, a last number cut short is still a number
             np.testing.assert_array_equal(values, whole[:, : values.shape[1]])
+
+
+def hdf5_sample(kind, folder):
+    photons, settings = x.write_dragonfly(folder)
+    path, pattern, ones = folder / "file", x.EXPECTED[0].reshape(x.SHAPE), np.ones(x.SHAPE)
+    cube = np.ones((1, 5, 5, 5))
+    match kind:
+        case "detector":
+            return x.write_detector(path, {"background": ones}), photons, settings | {"detector": path}
+        case "output":
+            contents = {"quaternions": x.QUATERNIONS, "orientations": np.arange(7), "scale": np.ones(7)}
+            x.write_hdf5(path, contents | {"params/num_modes": 1, "params/nonrot_modes": 0})
+            return path, photons, settings | {"orientations": path}
+        case "intensity":
+            x.write_hdf5(path, {"intens": cube, "inter_weight": cube})
+        case "cxi":
+            extra = {
+                "mask": 0 * ones,
+                "data_dark": 0 * ones,
+                "data_error": ones,
+                "counts_per_joule": 1 / x.JOULES,
+            }
+            x.write_cxi(path, extra | {"basis_vectors": -x.PIXEL_M * np.eye(3)[1::-1]})
+        case "image":
+            members = {"data": pattern, "mask": ones, "image_center": [8, 5, 0], "image_size": [1e9, 1e9, 0]}
+            members |= {"data_type": "intensity", "is_fft_shifted": 0, "dimensionality": 2}
+            x.write_hdf5(path, {f"entry_1/image_1/{name}": value for name, value in members.items()})
+        case "skopi":
+            x.write_skopi(path)
+        case "condor":
+            detector = {"distance": 4e-3, "pixel_size": 1e-4, "cx": 6, "cy": 5, "flat_ewald_sphere": False}
+            contents = {f"detector/{name}": value for name, value in detector.items()}
+            contents |= {"entry_1/data_1/data": x.FRAMES, "source/wavelength": 2e-10}
+            particle = {"extrinsic_quaternion": x.QUATERNIONS, "intensity": np.ones(7)}
+            x.write_hdf5(path, contents | {f"particles/particle_00/{k}": v for k, v in particle.items()})
+        case "hawk":
+            contents = {"real": pattern, "imag": pattern, "mask": ones, "image_center": [7, 4, 0]}
+            x.write_hdf5(path, contents | {"phased": [1], "shifted": [0], "scaled": [1]})
+    return path, path, {}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "kind", ["cxi", "image", "condor", "skopi", "hawk", "detector", "output", "intensity"]
+)
+def test_any_dataset_may_be_absent_misshapen_or_senseless(tmp_path, kind):
+    path, source, settings = hdf5_sample(kind, tmp_path)
+    assert outcome(source, settings) is not None
+    content, originals = path.read_bytes(), {}
+    with h5py.File(path) as file:
+        file.visititems(
+            lambda name, node: originals.update({name: node[()]} if hasattr(node, "shape") else {})
+        )
+    for name, original in originals.items():
+        shape = np.shape(original)
+        others = [None, "text", h5py.Empty("f4"), h5py.SoftLink("/gone"), np.zeros(0), 3, np.ones((2, 3, 2))]
+        for other in others + [np.full(shape, value) for value in (np.nan, np.inf, 0, -1, 1e300)]:
+            path.write_bytes(content)
+            with h5py.File(path, "r+") as file:
+                del file[name]
+                if other is not None:
+                    file[name] = other
+            outcome(source, settings)

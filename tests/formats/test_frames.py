@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -68,6 +69,13 @@ def test_a_fraction_outside_the_sample_is_not_passed_off_as_a_count():
 def test_values_beyond_single_precision_keep_their_ratios(tmp_path, settings, factor):
     values = readings(opened(saved(tmp_path / "a.npy", x.FRAMES * factor), **settings))[1]
     np.testing.assert_allclose(values / values.max(), x.PHOTONS / x.PHOTONS.max(), rtol=1e-6)
+
+
+def test_one_pixel_of_junk_does_not_set_the_scale(tmp_path, settings):
+    frames = x.PHOTONS + 0.5
+    frames[2, 9] = 1e300
+    shots = opened(saved(tmp_path / "a.npy", frames.reshape(x.FRAMES.shape)), **settings)
+    assert_is_the_experiment(shots, values=np.where(frames < 1e300, frames, np.nan))
 
 
 def test_a_background_goes_to_the_model_and_leaves_the_counts(tmp_path, settings):
@@ -256,3 +264,9 @@ def test_one_array_in_memory_is_a_pattern_or_samples_in_three_dimensions():
 def test_arrays_that_do_not_fit_are_refused(changes, words):
     with pytest.raises(InputError, match=words):
         shots_from_arrays(x.PHOTONS, **{"vectors": x.VECTORS, "orientations": x.QUATERNIONS} | changes)
+
+
+def test_the_manual_describes_every_setting_as_its_docstring_does():
+    manual = (Path(__file__).parents[2] / "docs/inputs.md").read_text("utf-8")
+    for name, field in DataSettings.model_fields.items():
+        assert f"| `{name}` | {field.description}" in manual

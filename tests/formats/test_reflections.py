@@ -99,6 +99,7 @@ def test_a_column_named_i_holds_intensities_and_a_list_with_no_l_is_flat(path):
         (FORMS["EDEN"], {"cell": 9, "binning": 2}, "data.binning does not apply"),
         (FORMS["EDEN"] + "INDEX 1 1 1 FOBS 3\n", {"cell": 9}, "line 4"),
         (FORMS["EDEN"] + "INDEX 1 1 1 FOBS nan SIGMA 1\n", {"cell": 9}, "line 4"),
+        ("INDEZ 1 1 1 FOBS 3 SIGMA 1\n" + FORMS["EDEN"], {"cell": 9}, "line 1"),
         ("NREFlection= 4\n" + FORMS["EDEN"], {"cell": 9}, "claims 4"),
         (FORMS["columns"] + "1 1 1 nan 1\n", {"cell": 9}, "reflection 4"),
         ("1 2 3 4 5 6\n", {"cell": 9}, "Name the columns"),

@@ -109,6 +109,8 @@ def test_a_long_file_is_read_past_the_lines_that_decide_its_form(tmp_path):
         (CLEAN + "1 0 0\n", {}, "line 8"),
         ("1 0 0\n" + CLEAN, {}, "line 1"),
         ("1 0 0 O\n" + CLEAN, {}, "line 1: 'O' is not a number"),
+        ("#N/A,0,0,1\n" + CSV, {}, "line 1: '#N/A' is not a number"),
+        (SAVED["semicolons and decimal commas"] + "1.000;0;0;0\n", {}, "'1.000' is not a number"),
         ("8\n" + CLEAN, {}, "number of rows, which is 7"),
         (lines(x.QUATERNIONS[:6]) + "nan 0 0 1\n", {}, "shot 6"),
         (lines(x.QUATERNIONS[:6]) + "0 0 0 0\n", {}, "shot 6 (counting from 0) is not a rotation"),
