@@ -16,7 +16,7 @@ from speden_hpc.base.errors import InputError
 from speden_hpc.formats.stored import reading
 from speden_hpc.formats.text import open_text
 
-HEAD_LINES = 1000
+HEAD_LINES, HEAD_ROWS = 1000, 50
 COMMENT = re.compile(r"#(?!N/A|DIV/0|NAME\?|(?:VALUE|REF|NUM|NULL)!|INF|IND|QNAN)|^\s*(?:%|!|//)")
 """A spreadsheet's #N/A is a faulty cell, not a comment."""
 COMMA_NUMBER = r"[-+−]?\d+(?:,\d+)?(?:[eE][-+]?\d+)?"
@@ -147,7 +147,8 @@ def read_table(path: str) -> Table:
     with reading(path, csv.Error), open_text(path) as file:
         head = list(islice(file, HEAD_LINES))
         dialect = _dialect(path, head)
-        rows = {k: cells for k, line in enumerate(head) if dialect.is_data(cells := dialect.cells(line))}
+        numeric = ((k, cells) for k, cells in enumerate(map(dialect.cells, head)) if dialect.is_data(cells))
+        rows = dict(islice(numeric, HEAD_ROWS))
         if not rows:
             raise InputError(f"{path} has no lines of numbers.\nGive a table with one row a line.")
         width = Counter(len(cells) for cells in reversed(rows.values())).most_common(1)[0][0]
