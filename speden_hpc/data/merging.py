@@ -89,7 +89,11 @@ def grid_layout(ranks: int, size: float, limit: float, flat: bool) -> tuple[int,
     half = math.ceil(CUBES_PER_SPECKLE * size * limit) + 1
     depth = 1 if flat else 2 * half
     sharing = [n for n in range(1, ranks + 1) if ranks % n == 0]
-    return half, depth, next((n for n in sharing if 2 * half**2 * depth * CUBE_BYTES <= n * GRID_BYTES), ranks)
+    return (
+        half,
+        depth,
+        next((n for n in sharing if 2 * half**2 * depth * CUBE_BYTES <= n * GRID_BYTES), ranks),
+    )
 
 
 class MergeGrid:
@@ -161,9 +165,13 @@ class MergeGrid:
             return
         for frames in parts_of(batch, len(used)):
             intensity, weight, exposure = weigh(batch, self._quantity, used, frames)
-            background = nothing if detector.background is None else weight / exposure * detector.background[used]
+            background = (
+                nothing if detector.background is None else weight / exposure * detector.background[used]
+            )
             count = len(weight)
-            none = _Photons(np.ones(count), np.zeros(count + 1, np.int64), np.zeros(0, np.int32), np.zeros(0, "f4"))
+            none = _Photons(
+                np.ones(count), np.zeros(count + 1, np.int64), np.zeros(0, np.int32), np.zeros(0, "f4")
+            )
             yield frames, pixels, turns[frames], weight, weight * intensity, background, none
 
 

@@ -57,7 +57,9 @@ class Observations:
         """The same readings, taken to have come from a beam `fluence` times as strong."""
         fluence = np.asarray(fluence, self.weight.dtype)
         background = None if self.background is None else self.background / fluence
-        return replace(self, intensity=self.intensity / fluence, weight=self.weight * fluence, background=background)
+        return replace(
+            self, intensity=self.intensity / fluence, weight=self.weight * fluence, background=background
+        )
 
 
 def joined(parts: Sequence[Observations]) -> Observations:

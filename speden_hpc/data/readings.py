@@ -56,7 +56,9 @@ def parts_of(batch: Batch, pixels: int) -> list[slice]:
     return [slice(first, min(first + step, len(batch))) for first in range(0, len(batch), step)]
 
 
-def observations_of(batch: Batch, quantity: Quantity, limit: float, subsets: Array, dtype: Any) -> list[Observations]:
+def observations_of(
+    batch: Batch, quantity: Quantity, limit: float, subsets: Array, dtype: Any
+) -> list[Observations]:
     """`subsets` has the subset of each frame. Intensities and weights stay in double precision."""
     pixels, found = usable_pixels(batch.detector, limit), []
     for frames in parts_of(batch, len(batch.detector.good)):

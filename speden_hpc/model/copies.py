@@ -75,7 +75,9 @@ def load_lines(lines: Array, sheets: Array, gains: Array, gains_yz: Array, first
         for y in range(ny):
             to = (y - ny // 2) % lines.shape[1]
             for z in range(nz):
-                lines[at(sheet - first), at(to), z] = sheets[at(sheet), y, z] * gain * gains_yz[at(channel), y, z]
+                lines[at(sheet - first), at(to), z] = (
+                    sheets[at(sheet), y, z] * gain * gains_yz[at(channel), y, z]
+                )
 
 
 @compiled
@@ -87,7 +89,9 @@ def add_lines(lines: Array, sheets: Array, gains: Array, gains_yz: Array, first:
         for y in range(ny):
             to = (y - ny // 2) % lines.shape[1]
             for z in range(nz):
-                sheets[at(sheet), y, z] += lines[at(sheet - first), at(to), z] * gain * gains_yz[at(channel), y, z]
+                sheets[at(sheet), y, z] += (
+                    lines[at(sheet - first), at(to), z] * gain * gains_yz[at(channel), y, z]
+                )
 
 
 @compiled

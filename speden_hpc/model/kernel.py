@@ -72,7 +72,9 @@ def _rows(planes: Array, at: int, row: int, across):  # type: ignore[no-untyped-
 
 
 @inlined
-def _scatter(gradient: Array, bases: Array, row: int, cells: Array, taps: Array, real: Array, imag: Array) -> None:
+def _scatter(
+    gradient: Array, bases: Array, row: int, cells: Array, taps: Array, real: Array, imag: Array
+) -> None:
     starts = bases[0], bases[1], bases[2], bases[3]
     for i in range(len(cells)):
         at = 3 * i * LANES

@@ -73,13 +73,17 @@ class Sampler:
         self._complex = np.result_type(dtype, np.complex64)
         count = len(vectors)
         low, high = _extent(vectors, lattice.periods)
-        self._rows, planes, self._columns = (range(a - 1, b + TAPS - 1) for a, b in zip(low, high, strict=True))
+        self._rows, planes, self._columns = (
+            range(a - 1, b + TAPS - 1) for a, b in zip(low, high, strict=True)
+        )
         self._planes = planes if count else range(0)
         self.order = np.empty(count, np.int32 if count < 2**31 else np.int64)
         """The vectors' numbers in the order of a pass."""
         self._cells, self._fractions = np.empty(count, np.int32), np.empty((count, 3), dtype)
         shape = high - low + TAPS
-        self._starts = _arrange(vectors, lattice.periods, low, shape, self.order, self._cells, self._fractions)
+        self._starts = _arrange(
+            vectors, lattice.periods, low, shape, self.order, self._cells, self._fractions
+        )
         taps, gains = _taps_and_gains(lattice, interpolation)
         self._table = np.repeat(taps, 2, axis=1).astype(dtype)
         self._slab = SlabTransform(team, lattice, self._planes, gains, dtype)
@@ -151,7 +155,9 @@ class Sampler:
             values = band.view(self._complex)
             indices = (self._planes[first : first + len(planes)], self._rows, self._columns)
             y, x, z = (
-                np.exp(-self.lattice.b_factor / 4 * (np.array(h) / period) ** 2 if period else np.zeros(len(h)))
+                np.exp(
+                    -self.lattice.b_factor / 4 * (np.array(h) / period) ** 2 if period else np.zeros(len(h))
+                )
                 for h, period in zip(indices, self.lattice.periods[[1, 0, 2]], strict=True)
             )
             blob, moduli = y[:, None, None] * x[:, None] * z, np.abs(values)

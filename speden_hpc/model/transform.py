@@ -60,7 +60,9 @@ class SlabTransform:
         self._sheets = (len(self._gains), *lattice.box[1:])
         self._parted = (self._transpose.shape[0], len(self._gains), 2 * depth)
         block = _block(len(self._gains), lattice.cell[1] * depth * self._dtype.itemsize)
-        padded, lines, back = (aligned_zeros((block, lattice.cell[1], depth // 2), self._complex) for _ in "abc")
+        padded, lines, back = (
+            aligned_zeros((block, lattice.cell[1], depth // 2), self._complex) for _ in "abc"
+        )
         self._forth, self._back = plan_lines(padded, lines, 1, -1), plan_lines(lines, back, 1, +1)
         self._padded, self._lines, self._returned = (part.view(dtype) for part in (padded, lines, back))
 

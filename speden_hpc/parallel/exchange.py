@@ -39,7 +39,9 @@ class RowExchange:
         others = [rank for rank in range(team.size) if rank != team.rank]
         self._own = overlap(self.held, self.wanted)
         self._out = [(r, _within(part, self.held)) for r in others if (part := overlap(self.held, wanted[r]))]
-        self._in = [(r, _within(part, self.wanted)) for r in others if (part := overlap(held[r], self.wanted))]
+        self._in = [
+            (r, _within(part, self.wanted)) for r in others if (part := overlap(held[r], self.wanted))
+        ]
 
     def fetch(self, rows: Array) -> Array:
         """The wanted rows, given the held ones. Where they are the same, no copy is made."""

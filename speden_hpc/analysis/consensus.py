@@ -1,0 +1,68 @@
+"""What independent starts agree on."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from speden_hpc.analysis.spectra import Spectra
+from speden_hpc.base.arrays import Array
+from speden_hpc.model.lattice import Density
+
+LAG = 0.5
+"""A start is kept if it falls short of the best ones' agreement by at most this share of what they lack."""
+SLACK = 0.02
+WORSE = 1.5
+"""Nor may its misfit be more than this many times theirs."""
+
+
+@dataclass(frozen=True)
+class Consensus:
+    density: Density
+    """The mean of the kept starts, aligned."""
+    kept: Array
+    agreements: Array
+    """Each start's correlation with the mean of the other kept ones, averaged over shells."""
+    pair_fsc: Array
+    """By shell, the mean correlation between two kept starts; NaN if there is only one."""
+    prtf: Array
+    """By shell, |⟨F⟩| over ⟨|F|⟩."""
+
+
+def shell_mean(curve: Array) -> float:
+    return float(np.nanmean(curve)) if np.isfinite(curve).any() else float("nan")
+
+
+def consensus(spectra: Spectra, densities: Sequence[Density], misfits: Array) -> Consensus:
+    """Align and average the starts that fit well and agree. At least one misfit must be finite. Collective."""
+    order = [int(start) for start in np.argsort(misfits) if np.isfinite(misfits[start])]
+    found = {start: spectra.of(densities[start]) for start in order}
+    kept = order[: max(2, len(order) // 4)]
+    reference, agreements = found[order[0]], np.full(len(misfits), np.nan)
+    for _ in range(2):
+        for start in order:
+            found[start] = spectra.aligned(found[start], reference)
+        total = sum(found[start] for start in kept)
+        for start in order:
+            agreements[start] = shell_mean(
+                spectra.correlation(found[start], total - (start in kept) * found[start])
+            )
+        if len(order) > 1:
+            best = np.nanmax([np.median(np.nan_to_num(agreements[order[: max(2, len(order) // 4)]])), 0])
+            least, most = best - LAG * (1 - best) - SLACK, WORSE * misfits[order[1]] + SLACK
+            kept = order[:2] + [k for k in order[2:] if agreements[k] >= least and misfits[k] <= most]
+        reference = sum(found[start] for start in kept) / len(kept)
+    return Consensus(
+        np.maximum(spectra.density(reference), 0), np.isin(np.arange(len(misfits)), kept), agreements,
+        *_curves(spectra, [found[start] for start in kept], reference),
+    )  # fmt: skip
+
+
+def _curves(spectra: Spectra, kept: list[Array], mean: Array) -> tuple[Array, Array]:
+    count = len(kept)
+    power = sum(spectra.shell_sums(np.abs(spectrum) ** 2) for spectrum in kept) / count
+    modulus = sum(spectra.shell_sums(np.abs(spectrum)) for spectrum in kept) / count
+    with np.errstate(invalid="ignore", divide="ignore"):
+        shared = spectra.shell_sums(np.abs(mean) ** 2) / power
+        pair_fsc = (count * shared - 1) / (count - 1) if count > 1 else np.full(spectra.shells, np.nan)
+        return pair_fsc, spectra.shell_sums(np.abs(mean)) / modulus

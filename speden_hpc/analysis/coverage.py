@@ -1,0 +1,67 @@
+"""How much of reciprocal space has been measured, in cubes one speckle wide."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from speden_hpc.analysis.findings import View
+from speden_hpc.analysis.spectra import shell_of
+from speden_hpc.base.arrays import Array
+from speden_hpc.parallel.exchange import Delivery
+from speden_hpc.parallel.team import Team
+
+NAMES = ("s_x", "s_y", "s_z")
+
+
+@dataclass(frozen=True)
+class Coverage:
+    measured: Array
+    """By shell, the speckles that hold an observation; a Friedel pair counts once."""
+    possible: Array
+
+    @property
+    def by_shell(self) -> Array:
+        return np.divide(
+            self.measured, self.possible, out=np.full(len(self.measured), np.nan), where=self.possible > 0
+        )
+
+    @property
+    def overall(self) -> float:
+        return float(self.measured.sum() / max(self.possible.sum(), 1))
+
+
+def coverage_of(team: Team, vectors: Array, size: float, limit: float, shells: int, flat: bool) -> Coverage:
+    """Cubes have side 1/`size`, are centred on the origin, and count if their middle is within `limit`."""
+    radius = size * limit
+    half = math.ceil(radius) + 1
+    side = 2 * half + 1
+    keys = np.rint(vectors * size).astype(np.int64) @ [side**2, side, 1]
+    keys = np.unique(np.abs(keys))  # a Friedel mate has the opposite key
+    keys = np.unique(Delivery(team, keys % team.size)(keys))
+    indices = np.array(np.unravel_index(keys + half * (side**2 + side + 1), (side,) * 3)) - half
+
+    def by_shell(squares: Array) -> Array:
+        radii = np.sqrt(squares[(squares > 0) & (squares <= radius**2)])
+        return np.bincount(shell_of(radii, radius, shells), minlength=shells)
+
+    line = np.arange(-half, half + 1) ** 2
+    sheet = line if flat else line[:, None] + line
+    possible = sum((by_shell(sheet + row) for row in line[team.rank :: team.size]), np.zeros(shells))
+    return Coverage(team.sum_array(by_shell((indices**2).sum(0))), team.sum_array(possible) / 2)
+
+
+def coverage_views(team: Team, vectors: Array, size: float, limit: float, flat: bool) -> tuple[View, ...]:
+    """Central sections, one speckle thick, with the number of observations in each speckle."""
+    half = math.ceil(size * limit)
+    side, views = 2 * half + 1, []
+    beyond = np.hypot(*(np.indices((side, side)) - half)) > size * limit
+    for across, up, through in ((0, 1, 2), (0, 2, 1), (1, 2, 0))[: 1 if flat else 3]:
+        near = vectors[np.abs(vectors[:, through]) <= 0.5 / size]
+        column, row = (
+            np.rint(near[:, axis] * size).astype(int).clip(-half, half) + half for axis in (across, up)
+        )
+        counts = team.sum_array(np.bincount(row * side + column, minlength=side**2)).reshape(side, side)
+        image = np.where(beyond, np.nan, counts + counts[::-1, ::-1])
+        views.append(View(f"{NAMES[through]} = 0", image, 1 / size, (NAMES[across], NAMES[up])))
+    return tuple(views)

@@ -1,0 +1,70 @@
+"""The mean intensity as a function of |s|, and the defaults that follow from it."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from speden_hpc.analysis.spectra import shell_of
+from speden_hpc.base.arrays import Array
+from speden_hpc.data.observations import Observations
+from speden_hpc.parallel.team import Team
+
+SHELLS_PER_SPECKLE = 3
+FEWEST_PHOTONS = 1.0
+"""A shell with fewer photons in a measured speckle adds unknowns and no phases."""
+SHARPNESS = 11.0
+"""In Δr²: how much sharper than the data a blob must be for positive ones to make an atom between sites."""
+TRUSTED_DECAY = 0.6
+"""Part of the data's fall-off may come from sharp edges, which cannot be divided out as blur can."""
+
+
+@dataclass(frozen=True)
+class Profile:
+    """The shells that hold observations."""
+
+    radii: Array
+    signal: Array
+    weight: Array
+
+    @classmethod
+    def of(cls, team: Team, observations: Observations, size: float, limit: float) -> "Profile":
+        shells = max(8, math.ceil(SHELLS_PER_SPECKLE * size * limit))
+        radii = observations.radii
+        shell, weight = shell_of(radii, limit, shells), observations.weight
+        sums = team.sum_array(
+            np.array([np.bincount(shell, weight * x, shells) for x in (radii, observations.signal, 1)])
+        )
+        sums = sums[:, sums[2] > 0]
+        return cls(sums[0] / sums[2], sums[1] / sums[2], sums[2])
+
+    def falling(self, radii: Array) -> Array:
+        """At `radii`, the closest profile that never rises, by pooling neighbours that do."""
+        pools: list[list[float]] = []  # summed signal, weight, shells
+        for signal, weight in zip(self.signal.tolist(), self.weight.tolist(), strict=True):
+            pools.append([signal * weight, weight, 1])
+            while len(pools) > 1 and pools[-1][0] * pools[-2][1] > pools[-2][0] * pools[-1][1]:
+                pools[-2:] = [[a + b for a, b in zip(*pools[-2:], strict=True)]]
+        levels = np.repeat([total / weight for total, weight, _ in pools], [int(pool[2]) for pool in pools])
+        floor = levels[levels > 0].min() if (levels > 0).any() else 1.0
+        return np.exp(np.interp(radii, self.radii, np.log(np.maximum(levels, floor))))
+
+    def b_factor(self) -> float:
+        """Wilson's B over the outer half of the shells: the signal falls as exp(−B s²/2)."""
+        outer = self.radii[self.radii > self.radii[-1] / 2]
+        if len(outer) < 2:
+            return 0.0
+        return max(0.0, -2 * float(np.polyfit(outer**2, np.log(self.falling(outer)), 1)[0]))
+
+
+def first_b_factor(profile: Profile, step: float) -> float:
+    """The B factor of the blobs with which to begin. Below the lattice's own, the data are apodised."""
+    return TRUSTED_DECAY * min(profile.b_factor(), (2 * math.pi * step) ** 2 * 2) - SHARPNESS * step**2
+
+
+def signal_limit(profile: Profile, speckles: Array, limit: float, counts: bool) -> float:
+    """How far out there is signal. `speckles` counts the measured ones in equal shells up to `limit`."""
+    shell = shell_of(profile.radii, limit, len(speckles))
+    photons = np.bincount(shell, profile.signal * profile.weight, len(speckles))
+    lit = np.flatnonzero((photons > 0) & (photons >= FEWEST_PHOTONS * speckles * counts))
+    return limit * (lit[-1] + 1) / len(speckles) if len(lit) else limit

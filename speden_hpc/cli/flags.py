@@ -1,0 +1,51 @@
+"""The flags that `solve`, `inspect`, `merge` and `plan` share. Each is short for one setting."""
+
+import argparse
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from speden_hpc.parallel.team import Team
+    from speden_hpc.pipeline.settings import Settings
+
+FLAGS = {
+    "--size": ("size", "LENGTH", "the particle's largest diameter, in Å or with a unit (60nm)"),
+    "--resolution": ("resolution", "LENGTH", "default: as far as the data have signal"),
+    "--seed": ("seed", "N", "for the starts and the held-out data; default: 0"),
+    "--detector": ("data.detector", "FILE", "a Dragonfly detector file"),
+    "--orientations": (
+        "data.orientations",
+        "FILE",
+        "one rotation a shot, such as a quaternion w x y z a line",
+    ),
+    "--wavelength": ("data.wavelength", "LENGTH", "where the files do not state it"),
+    "--mask": ("data.mask", "FILE", "an array that is not zero at bad pixels"),
+    "--start": ("start", "MAP_OR_PDB", "refine this model, with no search"),
+    "--interpolation": ("model.interpolation", "exact|trilinear", "default: exact"),
+}
+
+
+def add_flags(parser: argparse.ArgumentParser, inputs: str = "+") -> None:
+    parser.add_argument(
+        "inputs",
+        metavar="INPUT",
+        nargs=inputs,
+        help="data files or a TOML run file; FILE.h5:/PATH picks a dataset",
+    )
+    for flag, (key, metavar, text) in FLAGS.items():
+        parser.add_argument(flag, dest=key, metavar=metavar, help=text)
+    parser.add_argument(
+        "--set",
+        metavar="KEY=VALUE",
+        action="append",
+        default=[],
+        help="any setting, such as refine.iterations=200",
+    )
+
+
+def settings_of(arguments: argparse.Namespace, team: "Team", **more: Any) -> "Settings":
+    from speden_hpc.pipeline.runfile import load_settings, parse_assignment
+
+    given = {key: getattr(arguments, key) for key, _, _ in FLAGS.values()} | more
+    with team.together():
+        overrides = dict(map(parse_assignment, arguments.set))
+        return load_settings(arguments.inputs, overrides | {k: v for k, v in given.items() if v is not None})

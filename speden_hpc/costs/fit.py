@@ -1,0 +1,45 @@
+"""The misfit to the observations: weighted amplitudes (Eqs. 4–5) or photon counts."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from speden_hpc.base.arrays import Array
+from speden_hpc.data.observations import Observations
+from speden_hpc.model.kernel import Step
+from speden_hpc.model.lattice import Density
+from speden_hpc.model.sampler import Sampler
+
+Likelihood = Literal["amplitude", "poisson"]
+
+STRAY_PHOTONS = 0.1
+"""Added to each count and to its expectation. The best fit stays where it was, but a photon at a zero
+of F no longer costs infinitely much, which would wall the minimiser in."""
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A negative log-likelihood, zero where the model equals the observations."""
+
+    sampler: Sampler
+    step: Step
+    columns: Array
+
+    def evaluate(self, density: Density, gradient: Density | None) -> float:
+        return self.sampler.run(self.step, density, gradient, self.columns)
+
+
+def fit_to(observations: Observations, sampler: Sampler, likelihood: Likelihood, b_factor: float) -> Fit:
+    """For structure factors F = S · exp(−b_factor · s²/4). `sampler` holds the observations' vectors."""
+    envelope, weight = sampler.envelope(b_factor), observations.weight
+    exposure = weight * envelope**2
+    if likelihood == "amplitude":
+        return Fit(sampler, Step.AMPLITUDE, sampler.columns(observations.amplitude / envelope, 4 * exposure))
+    counts = weight * np.maximum(observations.intensity, 0)
+    background = (
+        np.zeros_like(weight) if observations.background is None else weight * observations.background
+    )
+    return Fit(
+        sampler, Step.POISSON, sampler.columns(counts + STRAY_PHOTONS, exposure, background + STRAY_PHOTONS)
+    )

@@ -1,0 +1,36 @@
+"""What every term of the cost offers, and their sum (Eq. 9)."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from speden_hpc.base.arrays import Array
+from speden_hpc.base.compiled import compiled
+from speden_hpc.model.lattice import Density
+
+
+class Term(Protocol):
+    def evaluate(self, density: Density, gradient: Density) -> float:
+        """Add this term's gradient; return this rank's share of its cost. All ranks call it together."""
+
+
+@dataclass(frozen=True)
+class Total:
+    terms: tuple[Term, ...]
+
+    def evaluate(self, density: Density, gradient: Density) -> float:
+        return sum(term.evaluate(density, gradient) for term in self.terms)
+
+
+def local_dot(one: Array, other: Array) -> float:
+    """Over this rank's part of two arrays, in double precision."""
+    return _dot(one.reshape(-1), other.reshape(-1))
+
+
+@compiled
+def _dot(one: Array, other: Array) -> float:
+    total = 0.0
+    for i in range(len(one)):
+        total += np.float64(one[i]) * other[i]
+    return total

@@ -1,0 +1,111 @@
+"""Merged observations as an HDF5 file. docs/outputs.md has the layout."""
+
+import json
+import zlib
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Literal
+
+import h5py
+import numpy as np
+
+from speden_hpc.base.arrays import Array
+from speden_hpc.base.errors import InputError
+from speden_hpc.data.observations import Observations
+from speden_hpc.parallel.checksums import crc32_of_slabs
+from speden_hpc.parallel.hdf5 import read_slab, write_slabs
+from speden_hpc.parallel.storage import unlocked
+from speden_hpc.parallel.team import Team
+
+FORMAT = b"speden-merged"
+VERSION = 1
+COLUMNS = ("vectors", "intensity", "weight", "subset", "background")
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """What a set of observations came from."""
+
+    name: str
+    format: str
+    shots: int
+    layout: Literal["frames", "pattern", "volume", "list"]
+    unit: Literal["angstrom", "pixel"]
+    counts: bool
+    """Whether weight × intensity is a number of photons."""
+    size: float
+    limit: float
+    """No observation lies beyond this |s|."""
+    free_fraction: float
+    seed: int
+    """Which chose the free shots."""
+
+    @property
+    def flat(self) -> bool:
+        return self.layout == "pattern"
+
+
+def is_merged(path: str) -> bool:
+    try:
+        with unlocked(Path(path), "r") as file:
+            return bool(np.all(file.attrs.get("format") == FORMAT))
+    except (OSError, RuntimeError, TypeError, ValueError):
+        return False
+
+
+def write_merged(
+    team: Team, path: Path, observations: Observations, about: Provenance, scales: Array | None
+) -> None:
+    checksums = np.array(_checksums(team, observations, about), np.uint32)
+
+    def describe(file: h5py.File) -> None:
+        file.attrs.update(format=np.bytes_(FORMAT), version=VERSION, crc32=checksums)
+        file["provenance"] = np.frombuffer(_text(about), np.uint8)
+        if scales is not None:
+            file["scales"] = scales.astype(np.float32)
+
+    columns = {name: getattr(observations, name) for name in COLUMNS}
+    write_slabs(team, path, describe, {name: rows for name, rows in columns.items() if rows is not None})
+
+
+def read_merged(team: Team, path: str) -> tuple[Observations, Provenance, Array | None]:
+    """This rank's even share of the observations, and the shots' fitted scales. Collective."""
+    with team.together():
+        found, about, scales, expected = _read(team, path)
+    if _checksums(team, found, about) != expected:
+        raise _damaged(path, "its checksums are wrong")
+    return found, about, scales
+
+
+def _checksums(team: Team, observations: Observations, about: Provenance) -> list[int]:
+    columns = (getattr(observations, name) for name in COLUMNS)
+    return [zlib.crc32(_text(about)), *(crc32_of_slabs(team, rows) for rows in columns if rows is not None)]
+
+
+def _text(about: Provenance) -> bytes:
+    return json.dumps(asdict(about)).encode()
+
+
+def _damaged(path: str, cause: object) -> InputError:
+    return InputError(f"{path} is damaged: {cause}.\nCopy it again, or run `speden merge` again.")
+
+
+def _read(team: Team, path: str) -> tuple[Observations, Provenance, Array | None, list[int]]:
+    try:
+        with unlocked(Path(path), "r") as file:
+            if (version := int(file.attrs["version"])) > VERSION:
+                raise InputError(
+                    f"{path} is in merged format {version}, and this SPEDEN reads only up to {VERSION}.\n"
+                    "Upgrade SPEDEN, or merge the shots again."
+                )
+            if sum(dataset.nbytes for dataset in file.values()) > Path(path).stat().st_size:
+                raise ValueError("it claims more than it holds")
+            about = Provenance(**json.loads(file["provenance"][...].tobytes()))
+            count, present = len(file["weight"]), [name for name in COLUMNS if name in file]
+            if any(file[name].shape != ((count, 3) if name == "vectors" else (count,)) for name in present):
+                raise ValueError("its columns differ in length")
+            found = Observations(**{name: read_slab(team, file[name]) for name in present})
+            scales = file["scales"][...] if "scales" in file else None
+            return found, about, scales, file.attrs["crc32"].tolist()
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError, AttributeError) as error:
+        raise _damaged(path, error) from error

@@ -1,0 +1,96 @@
+"""Real-space operations on densities in slabs: smoothing, centring, and Eq. 1 on a grid."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from speden_hpc.base.arrays import Array
+from speden_hpc.model.lattice import Density, Lattice
+from speden_hpc.parallel.exchange import RowExchange
+from speden_hpc.parallel.slabs import Slabs
+from speden_hpc.parallel.team import Team
+
+NEGLIGIBLE = 1e-7
+EDGE_SHARE = 0.02
+"""A row counts as part of the particle if it holds this share of what the fullest row does."""
+
+
+def apply_along_axes(team: Team, slab: Array, matrices: Sequence[Array]) -> Array:
+    """Multiply the first and the last two axes of a volume in slabs by a matrix (new, old) each. Collective."""
+    along_x, along_y, along_z = (matrix.astype(slab.dtype) for matrix in matrices)
+    targets = Slabs(team, len(along_x)).ranges
+    used = [np.flatnonzero(along_x[rows.start : rows.stop].any(0)) for rows in targets]
+    wanted = [range(rows[0], rows[-1] + 1) if len(rows) else range(0) for rows in used]
+    fetched = RowExchange(team, Slabs(team, along_x.shape[1]).ranges, wanted).fetch(slab)
+    mine, needed = targets[team.rank], wanted[team.rank]
+    rows = np.tensordot(along_x[mine.start : mine.stop, needed.start : needed.stop], fetched, 1)
+    return along_y @ rows @ along_z.T
+
+
+def _gaussian(distances: Array, sigma: float) -> Array:
+    values = np.exp(-0.5 * (distances / sigma) ** 2)
+    return np.where(values > NEGLIGIBLE, values, 0) / (math.sqrt(2 * math.pi) * sigma)
+
+
+def smoothed(team: Team, lattice: Lattice, density: Density, sigma: float) -> Density:
+    """Each channel convolved with a Gaussian of `sigma` steps."""
+    matrices = [
+        _gaussian(np.arange(n)[:, None] - np.arange(n), sigma) if axis in lattice.axes else np.eye(n)
+        for axis, n in enumerate(lattice.box)
+    ]
+    return apply_along_axes(team, density, matrices)
+
+
+def typical_density(team: Team, density: Density) -> float:
+    """The density at which the average electron finds itself."""
+    squares, total = team.sum_array(np.array([np.square(density).sum(dtype=float), density.sum(dtype=float)]))
+    return float(squares / total) if total > 0 else 0.0
+
+
+def profiles(team: Team, lattice: Lattice, density: Density) -> list[Array]:
+    """The sums over the planes across each axis."""
+    along_x = np.zeros(lattice.box[0])
+    along_x[lattice.slabs(team).slice] = density.sum((1, 2, 3), dtype=float)
+    sheet = density.sum((0, 1), dtype=float)
+    return [team.sum_array(profile) for profile in (along_x, sheet.sum(1), sheet.sum(0))]
+
+
+def centring_shift(team: Team, lattice: Lattice, density: Density) -> list[int]:
+    """The whole steps that would put the particle's ends equally far from the box's."""
+    ends = [np.flatnonzero(p >= EDGE_SHARE * p.max()) for p in profiles(team, lattice, density)]
+    return [
+        int((n - 1 - at[0] - at[-1]) / 2) if len(at) else 0 for n, at in zip(lattice.box, ends, strict=True)
+    ]
+
+
+def shifted(team: Team, lattice: Lattice, density: Density, shift: Sequence[int]) -> Density:
+    """Moved by whole steps; what leaves the box is lost."""
+    if not any(shift):
+        return density
+    return apply_along_axes(team, density, [np.eye(n, k=-k) for n, k in zip(lattice.box, shift, strict=True)])
+
+
+def grid_of(lattice: Lattice, fineness: int) -> tuple[Array, Array]:
+    """The voxel and the first voxel's position for `regridded`. A flat axis has one voxel, at zero."""
+    spacing = np.array(lattice.spacing)
+    return spacing / fineness, -(np.array(lattice.box) // 2) * spacing
+
+
+def regridded(team: Team, lattice: Lattice, density: Density, fineness: int, periodic: bool = False) -> Array:
+    """Eq. 1 on a grid `fineness` times finer, as x slabs with axes x, y, z: electrons per volume, or area.
+
+    If `periodic`, the box repeats, as a crystal's cell does.
+    """
+    sigma, total = math.sqrt(lattice.eta / 2) * lattice.step, None
+    for channel in range(lattice.channels):
+        matrices = [np.eye(1)] * 3
+        for axis in lattice.axes:
+            n = lattice.box[axis]
+            steps = (np.arange(n * fineness) / fineness - n // 2)[:, None] - lattice.places(axis)[channel]
+            images = range(-2, 3) if periodic else [0]
+            matrices[axis] = sum(_gaussian((steps + n * i) * lattice.spacing[axis], sigma) for i in images)  # type: ignore[assignment]
+        part = apply_along_axes(team, density[:, channel], matrices)
+        total = part if total is None else np.add(total, part, out=total)
+    assert total is not None
+    return total

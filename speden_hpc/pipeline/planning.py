@@ -1,0 +1,2 @@
+def check_memory(team, settings, shots):
+    pass

@@ -1,0 +1,123 @@
+"""What an output folder already holds, and whether this run may carry on from it."""
+
+import json
+import zlib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from speden_hpc.base.errors import InputError
+from speden_hpc.formats.stored import split_member
+from speden_hpc.parallel.team import Team
+from speden_hpc.pipeline.checkpoint import NEWEST, PREVIOUS, State, load_checkpoint, remove_checkpoints
+from speden_hpc.pipeline.journal import Journal
+from speden_hpc.pipeline.reading import Reading
+from speden_hpc.pipeline.runfile import as_keys
+from speden_hpc.pipeline.settings import Settings
+from speden_hpc.pipeline.writing import MAP, REPORT, RESULT, SUMMARY
+
+MAY_CHANGE = ("out", "checkpoint.seconds", "search.groups")
+MORE = "refine.iterations"
+BLOCK_BYTES = 1 << 20
+MOST_BLOCKS = 64
+"""A larger file is sampled; `check_data` then finds what the samples miss."""
+WAY_OUT = "Restore it, start afresh with --overwrite, or choose another --out."
+
+
+def earlier_state(team: Team, folder: Path, resume: bool, overwrite: bool) -> State | None:
+    """The checkpoint to carry on from, if any. Nothing is removed yet: the input may still be refused."""
+    held = team.on_root(
+        lambda: [n for n in (SUMMARY, MAP, RESULT, NEWEST, PREVIOUS) if (folder / n).exists()]
+    )
+    if overwrite or not held:
+        return None
+    if not resume:
+        what = "a finished run" if SUMMARY in held else f"{held[0]} from an earlier run"
+        raise InputError(
+            f"{folder} holds {what}.\nGive --resume to carry on, --overwrite to replace it, or another --out."
+        )
+    state = load_checkpoint(team, folder)
+    if state is None and SUMMARY not in held:
+        raise InputError(f"{folder} holds {held[0]}, but no checkpoint.\nGive --overwrite, or another --out.")
+    return state
+
+
+def finished_summary(team: Team, folder: Path) -> dict[str, Any] | None:
+    def read() -> dict[str, Any] | None:
+        try:
+            return json.loads((folder / SUMMARY).read_text(encoding="utf-8"))
+        except FileNotFoundError:
+            return None
+        except (OSError, ValueError) as error:
+            raise InputError(
+                f"cannot read {folder / SUMMARY}: {error}.\nDelete it, and it is written again."
+            ) from error
+
+    return team.on_root(read)
+
+
+def clear(team: Team, folder: Path) -> None:
+    """Remove an earlier run, so that none of it is taken for part of this one."""
+    remove_checkpoints(team, folder)
+    team.on_root(lambda: [(folder / name).unlink(missing_ok=True) for name in (SUMMARY, MAP, RESULT, REPORT)])
+
+
+def digests(team: Team, files: Sequence[str]) -> list[list[Any]]:
+    """The name, length and checksum of each file."""
+
+    def digest(name: str) -> list[Any]:
+        path, checksum = Path(split_member(name)[0]), 0
+        length = path.stat().st_size
+        with path.open("rb") as file:
+            for start in range(0, length, max(BLOCK_BYTES, length // MOST_BLOCKS)):
+                file.seek(start)
+                checksum = zlib.crc32(file.read(BLOCK_BYTES), checksum)
+        return [name, length, checksum]
+
+    return team.on_root(lambda: [digest(name) for name in files])
+
+
+def check_settings(folder: Path, record: dict[str, Any], settings: Settings) -> bool:
+    """Refuse changed settings. Return whether more iterations are asked for."""
+    given, resolved, now = record["settings"], record.get("resolved", {}), as_keys(settings)
+    for key, before in given.items():
+        value = now.get(key)
+        if (
+            value in (before, resolved.get(key, before))
+            or key in MAY_CHANGE
+            or (key == MORE and value > before)
+        ):
+            continue
+        raise InputError(
+            f"{folder} was started with {key} = {_spelt(before)}, but it is now {_spelt(value)}.\n{WAY_OUT}"
+        )
+    for key, default in as_keys(Settings()).items():
+        if key not in given and now.get(key) != default:
+            raise InputError(f"{folder} was started without {key}.\n{WAY_OUT}")
+    return bool(now[MORE] > given[MORE])
+
+
+def check_files(folder: Path, before: list[list[Any]], now: list[list[Any]]) -> None:
+    for file in now:
+        if file not in before:
+            raise InputError(f"{file[0]} has changed since the run in {folder} was started.\n{WAY_OUT}")
+
+
+def check_data(team: Team, journal: Journal, reading: Reading) -> None:
+    """Compare sums over the observations, which do not depend on the ranks, with the checkpoint's."""
+    observations = reading.observations
+    signal = observations.weight * np.abs(observations.intensity)
+    sums = [observations.weight.sum(), *(signal @ np.abs(observations.vectors[:, axis]) for axis in range(3))]
+    now = team.sum_array(np.array(sums, float))
+    # Fitted scales come from a sample of the shots that depends on the number of ranks.
+    tolerance = 1e-7 if reading.scales is None else 0.05
+    if not np.allclose(now, journal.remember("sums", now.tolist), rtol=tolerance, atol=0):
+        raise InputError(
+            f"the data in {reading.about.name} have changed since the run was started.\n{WAY_OUT}"
+        )
+
+
+def _spelt(value: Any) -> str:
+    return "auto" if value is None else json.dumps(value, ensure_ascii=False)

@@ -1,0 +1,85 @@
+"""Small pictures of a map in slabs, and of shots beside their fits."""
+
+import numpy as np
+
+from speden_hpc.analysis.findings import ShotFit, View
+from speden_hpc.base.arrays import Array
+from speden_hpc.data.readings import usable_pixels, weigh
+from speden_hpc.data.shots import Shots
+from speden_hpc.model.lattice import Density
+from speden_hpc.model.sampler import Sampler
+from speden_hpc.parallel.slabs import Slabs, share
+from speden_hpc.parallel.team import Team
+from speden_hpc.pipeline.problem import Problem, intensities
+
+SHOWN_SHOTS = 3
+AXES = "xyz"
+
+
+def map_views(team: Team, slab: Array, voxel: float) -> tuple[tuple[View, ...], tuple[View, ...]]:
+    """Sections through the centre of the density, and sums along each axis. `slab` has axes x, y, z."""
+    rows = Slabs(team, int(team.sum(len(slab))))
+
+    def whole(part: Array) -> Array:
+        image = np.zeros((rows.length, part.shape[1]))
+        image[rows.slice] = part
+        return team.sum_array(image)
+
+    def view(title: str, image: Array, through: int) -> View:
+        across, up = AXES.replace(AXES[through], "")
+        return View(title, image.T, voxel, (across, up))
+
+    sums = {2: whole(slab.sum(2)), 1: whole(slab.sum(1)), 0: team.sum_array(slab.sum(0))}
+    if slab.shape[2] == 1:
+        return (view("The projected density", sums[2], 2),), ()
+    lines = sums[2].sum(1), sums[2].sum(0), sums[1].sum(0)
+    x, y, z = (
+        round(np.arange(len(line)) @ line / line.sum()) if line.sum() > 0 else len(line) // 2
+        for line in lines
+    )
+    across_x = team.sum_array(slab[x - rows.mine.start] if x in rows.mine else np.zeros(slab.shape[1:]))
+    cuts = {2: whole(slab[:, :, z]), 1: whole(slab[:, y]), 0: across_x}
+    return (
+        tuple(view(f"Across {AXES[axis]}", image, axis) for axis, image in cuts.items()),
+        tuple(view(f"Along {AXES[axis]}", image * voxel, axis) for axis, image in sums.items()),
+    )
+
+
+def shot_fits(
+    problem: Problem, shots: Shots | None, density: Density, b_factor: float
+) -> tuple[ShotFit, ...]:
+    """The first, middle and last shot, in the data's own units. Collective."""
+    if shots is None or shots.layout not in ("frames", "pattern") or shots.detector.picture is None:
+        return ()
+    team, fits = problem.team, []
+    for shot in sorted(set(np.linspace(0, shots.count - 1, SHOWN_SHOTS).astype(int).tolist())):
+        with team.together():
+            batch = next(iter(shots.batches(shot, shot + 1)))
+        detector, pixels = batch.detector, usable_pixels(batch.detector, problem.about.limit)
+        if detector.picture is None or not len(pixels):
+            continue
+        intensity, weight, exposure = (part[0] for part in weigh(batch, shots.quantity, pixels, slice(0, 1)))
+        vectors = (detector.vectors[pixels] @ batch.rotations[0]).astype(problem.dtype)
+        part = share(len(pixels), team.size, team.rank)
+        mine = (
+            np.argsort(np.abs(vectors[:, 1]))[part.start : part.stop]
+            if team.size > 1
+            else np.arange(len(pixels))
+        )
+        sampler = Sampler(
+            team, problem.lattice, vectors[mine], problem.dtype, problem.settings.model.interpolation
+        )
+        model = np.zeros(len(pixels))
+        model[mine] = intensities(sampler, density, b_factor)
+        fitted = (
+            team.sum_array(model)
+            * exposure
+            * problem.unit**2
+            * (1 if problem.scales is None else problem.scales[shot])
+        )
+        fitted += 0 if detector.background is None else detector.background[pixels]
+        places = detector.picture[pixels] - detector.picture[pixels].min(0)
+        pictures = np.full((2, *(places.max(0) + 1)), np.nan, np.float32)
+        pictures[:, places[:, 0], places[:, 1]] = np.where(weight > 0, intensity * exposure, np.nan), fitted
+        fits.append(ShotFit(shot, *pictures))
+    return tuple(fits)

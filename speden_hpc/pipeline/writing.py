@@ -1,0 +1,122 @@
+"""The files that a run leaves. `summary.json` is written last, and marks a finished run."""
+
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from speden_hpc import __version__
+from speden_hpc.analysis.findings import Findings
+from speden_hpc.base.arrays import Array
+from speden_hpc.base.files import whole_file
+from speden_hpc.model.lattice import Lattice
+from speden_hpc.pipeline.descending import Recipe
+from speden_hpc.pipeline.meter import Usage
+from speden_hpc.pipeline.problem import Problem
+
+MAP, RESULT, REPORT, SUMMARY, RUN_FILE = (
+    "density.mrc",
+    "result.cxi",
+    "report.html",
+    "summary.json",
+    "run.toml",
+)
+SUMMARY_VERSION = 1
+UNIT_NAMES = {"angstrom": "Å", "pixel": "pixels"}
+
+
+def write_text(path: Path, text: str) -> None:
+    with whole_file(path) as draft:
+        draft.write_text(text, encoding="utf-8", errors="replace")
+
+
+def output_lattice(lattice: Lattice, b_factor: float) -> Lattice:
+    """Blobs as wide as the data's, or else the lattice's own, which makes the map the apodised one."""
+    return replace(lattice, eta=lattice.eta * max(1.0, b_factor / lattice.b_factor))
+
+
+def curves_of(findings: Findings) -> dict[str, Array]:
+    curves = {name: curve for name, curve in asdict(findings.shells).items() if curve is not None}
+    curves["convergence"] = np.array(findings.convergence)
+    return curves if findings.scales is None else curves | {"scales": findings.scales}
+
+
+def summary_of(
+    problem: Problem, findings: Findings, recipe: Recipe, stages: Sequence[Usage], observations: int
+) -> dict[str, Any]:
+    about, lattice = problem.about, problem.lattice
+    summary = {
+        "format_version": SUMMARY_VERSION,
+        "speden": __version__,
+        "verdict": findings.verdict,
+        "checks": [asdict(check) for check in findings.checks],
+        "warnings": list(findings.warnings),
+        "resolution": findings.resolution,
+        "resolution_criterion": findings.resolution_criterion,
+        "data_resolution": findings.data_resolution,
+        "unit": about.unit,
+        "r_work": findings.r_work,
+        "r_free": findings.r_free,
+        "free_likelihood": findings.free_likelihood,
+        "held_out": findings.held_out,
+        "ranks": problem.team.size,
+        "shots": about.shots,
+        "observations": observations,
+        "merged": problem.observations.shot is None,
+        "scale_spread": None if findings.scales is None else float(findings.scales.std()),
+        "box": lattice.box,
+        "cell": lattice.cell,
+        "voxel": lattice.step / problem.settings.output.fineness,
+        "starts": len(findings.starts),
+        "starts_kept": sum(start.kept for start in findings.starts),
+        "apodisation": max(0.0, lattice.b_factor - recipe.b_factor),
+        "smoothness": recipe.smoothness,
+        "iterations": len(findings.convergence) - 1,
+        "shells": {
+            name: None if curve is None else curve.tolist() for name, curve in asdict(findings.shells).items()
+        },
+        "stages": {
+            stage.name: {"seconds": stage.seconds, "peak_bytes": stage.peak_bytes} for stage in stages
+        },
+    }
+    return json.loads(json.dumps(summary), parse_constant=lambda _: None)  # JSON has no NaN
+
+
+def facts_of(problem: Problem, summary: dict[str, Any]) -> dict[str, str]:
+    """For the report's table."""
+    about, unit = problem.about, UNIT_NAMES[problem.about.unit]
+    box, cell = (" × ".join(map(str, summary[name])) for name in ("box", "cell"))
+    return {
+        "Data": f"{about.name} ({about.format})",
+        "Shots": f"{about.shots:,}",
+        "Observations": f"{summary['observations']:,}{', merged' * summary['merged']}",
+        "Likelihood": "Poisson" if problem.likelihood == "poisson" else "weighted amplitudes",
+        "Size given": f"{about.size:g} {unit}",
+        "Lattice": f"{box} sites {problem.lattice.step:.3g} {unit} apart, in a cell of {cell}",
+        "Blur of the map": f"B = {summary['apodisation']:.3g} {unit}² more than the data's",
+        "Ranks": str(summary["ranks"]),
+        "Program": f"SPEDEN {__version__}",
+    }
+
+
+def closing_words(summary: dict[str, Any], folder: Path | None) -> str:
+    """What a run ends with. The verdict comes last, where it is seen."""
+    unit = UNIT_NAMES[summary["unit"]]
+    r_work, r_free = (math.nan if summary[key] is None else summary[key] for key in ("r_work", "r_free"))
+    lines = [] if folder is None else [f"The map is {folder / MAP}, and the report {folder / REPORT}."]
+    lines.append(
+        f"R is {r_work:.3f}" + ("." if math.isnan(r_free) else f", and {r_free:.3f} on held-out data.")
+    )
+    if summary["verdict"] == "reliable":
+        lines.append(
+            f"The map is RELIABLE to {summary['resolution']:.3g} {unit}, {summary['resolution_criterion']}."
+        )
+        return "\n".join(lines)
+    for check in summary["checks"]:
+        if not check["passed"]:
+            lines += [f"- {check['finding']}", f"  {check['advice']}"]
+    return "\n".join([*lines, "The map is UNRELIABLE: do not interpret it."])
