@@ -7,11 +7,13 @@ import numpy as np
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.hashing import key_of, uniform
 from speden_hpc.data.observations import FREE, Observations, cell_numbers
+from speden_hpc.parallel.team import Team
 
-FEWEST_FREE_SHOTS = 3
+FEWEST_FREE_SHOTS = 2
+FEWEST_PATCHES = 3
 PATCH_SPECKLES = 1.5
 """The edge of a held-out patch. Its neighbours would give away a patch smaller than a speckle."""
-KEPT_SPECKLES = 2.5
+KEPT_SPECKLES = 3.25
 """No patch is held out this near the origin, where one patch can be most of the signal."""
 
 
@@ -40,7 +42,7 @@ class Holdout:
         return f"{100 * self.fraction:g} % of reciprocal space, in patches wider than a speckle"
 
     def subsets(self, first: int, count: int) -> Array:
-        """Of shots `first` on. One in each run of shots is free, so that a rotation series is tested evenly."""
+        """Of shots `first` on. One in each run of shots is free, which tests a rotation series evenly."""
         shots = np.arange(first, first + count)
         subsets = (shots % 2).astype(np.uint8)
         if self.free_shots:
@@ -49,7 +51,7 @@ class Holdout:
             subsets[(place == chosen) & (run < self.free_shots)] = FREE
         return subsets
 
-    def with_patches(self, observations: Observations, size: float) -> Observations:
+    def with_patches(self, team: Team, observations: Observations, size: float, limit: float) -> Observations:
         """Mark the free patches, with their Friedel mates, unless whole shots are held out."""
         if self.free_shots or not self.fraction:
             return observations
@@ -58,6 +60,12 @@ class Holdout:
         corners = np.rint(vectors / edge)
         leading = np.where(corners[:, 0] != 0, corners[:, 0], corners[:, 2])
         corners[(corners[:, 1] == 0) & (leading < 0)] *= -1
-        free = uniform(key_of(self.seed, 2), cell_numbers(corners, 1.0)) < self.fraction
-        free &= np.einsum("ij,ij->i", corners, corners) > (KEPT_SPECKLES / PATCH_SPECKLES + 0.5) ** 2
+        draws = uniform(key_of(self.seed, 2), cell_numbers(corners, 1.0))
+        kept = min(KEPT_SPECKLES, size * limit / 2) / PATCH_SPECKLES
+        draws[np.einsum("ij,ij->i", corners, corners) <= kept**2] = np.inf
+        free = draws < self.fraction
+        if not team.max(len(np.unique(draws[free][:10_000]))) >= FEWEST_PATCHES:
+            lowest = np.unique(np.concatenate(team.gather_all(np.unique(draws[draws < 1])[:FEWEST_PATCHES])))
+            if len(lowest) >= FEWEST_PATCHES:
+                free |= draws <= lowest[FEWEST_PATCHES - 1]
         return replace(observations, subset=np.where(free, np.uint8(FREE), observations.subset))

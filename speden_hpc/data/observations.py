@@ -10,7 +10,9 @@ from speden_hpc.parallel.exchange import Delivery, sum_before
 from speden_hpc.parallel.team import Team
 
 FREE = 2
-"""The subset that is held out. Subsets 0 and 1 are the two halves of the rest."""
+"""The subset that is held out."""
+WORK = (0, 1)
+"""The two halves of the rest."""
 HEIGHT_BINS = 1 << 14
 
 
@@ -23,7 +25,7 @@ class Observations:
     intensity: Array
     """The measured |F|², background included. It may be negative."""
     weight: Array
-    """The amplitude's variance is 1/(4 · weight). For photons it is the exposure: count = weight · intensity."""
+    """The amplitude's variance is 1/(4 · weight). For photons, count = weight · intensity."""
     subset: Array
     shot: Array | None = None
     """None once shots have been merged."""
@@ -52,6 +54,9 @@ class Observations:
 
     def where(self, chosen: Array) -> "Observations":
         return self if chosen.all() else self.each(lambda column: column.compress(chosen, axis=0))
+
+    def with_more_background(self, more: Array) -> "Observations":
+        return replace(self, background=more if self.background is None else self.background + more)
 
     def with_fluence(self, fluence: Array | float) -> "Observations":
         """The same readings, taken to have come from a beam `fluence` times as strong."""

@@ -6,19 +6,18 @@ import numpy as np
 
 from speden_hpc.analysis import verdict
 from speden_hpc.analysis.agreement import Agreement, agreement_of
-from speden_hpc.analysis.consensus import shell_mean
 from speden_hpc.analysis.coverage import Coverage, coverage_of, coverage_views
 from speden_hpc.analysis.findings import Findings, Shells, Start, Trial
 from speden_hpc.base.arrays import Array
-from speden_hpc.data.observations import FREE, Observations
+from speden_hpc.data.observations import FREE, WORK, Observations
 from speden_hpc.model.filters import profiles
 from speden_hpc.model.lattice import Density
-from speden_hpc.pipeline.descending import Recipe
+from speden_hpc.pipeline.descending import Recipe, as_smeared
 from speden_hpc.pipeline.journal import Journal
 from speden_hpc.pipeline.knowledge import Knowledge
 from speden_hpc.pipeline.problem import Problem, intensities
-from speden_hpc.pipeline.refining import WORK, refined
-from speden_hpc.pipeline.searching import AGREED, WAVE, Found, search, spectra_of
+from speden_hpc.pipeline.refining import refined
+from speden_hpc.pipeline.searching import WAVE, Found, search, settles, spectra_of
 
 HALF_COVERAGE = 0.9
 """Halves are phased apart if each covers this share of what the whole does."""
@@ -32,8 +31,13 @@ def coverage(problem: Problem, observations: Observations) -> Coverage:
     )
 
 
-def half_fsc(problem: Problem, found: Found | None, recipe: Recipe, journal: Journal) -> Array | None:
-    """Between two halves of the shots, each searched and refined from nothing; None where they are too few."""
+def half_fsc(
+    problem: Problem, searched: Problem, found: Found | None, recipe: Recipe, journal: Journal
+) -> Array | None:
+    """Between two halves of the shots, each searched and refined from nothing; None if they are too few.
+
+    `searched` is the problem as the last search saw it.
+    """
     wanted, observations = problem.settings.validation.halves, problem.observations
     halves = [observations.subset == half for half in WORK]
     if (
@@ -49,12 +53,12 @@ def half_fsc(problem: Problem, found: Found | None, recipe: Recipe, journal: Jou
         if problem.about.shots < FEWEST_FOR_HALVES or least < HALF_COVERAGE * whole:
             return None
     budget, maps = (
-        min(problem.settings.search.starts, 2 if shell_mean(found.pair_fsc) >= AGREED else WAVE),
+        min(problem.settings.search.starts, 2 if settles(found.pair_fsc, 2) else WAVE),
         [],
     )
     for half in WORK:
         name = f"half {half + 1}"
-        start = search(problem, (half,), journal, name, budget).density
+        start = search(searched, (half,), journal, name, budget).density
         maps.append(refined(problem, Knowledge(), (half,), start, recipe, journal, name))
     spectra = spectra_of(problem)
     one, other = (spectra.of(density) for density in maps)
@@ -68,8 +72,8 @@ def assess(
     """All but the pictures of the map and of the shots. Collective."""
     about, team = problem.about, problem.team
     tested = journal.volumes.get("trial/best")
-    work = _agreement(problem, problem.subset(*WORK), density if tested is None else tested, recipe.b_factor)
-    free = None if tested is None else _agreement(problem, problem.subset(FREE), tested, recipe.b_factor)
+    work = _agreement(problem, problem.subset(*WORK), density if tested is None else tested, recipe)
+    free = None if tested is None else _agreement(problem, problem.subset(FREE), tested, recipe)
     assert work is not None
     s = (np.arange(problem.shells) + 0.5) * about.limit / problem.shells
     checks = [verdict.predicts_held_out(free), verdict.fits_in_box(_at_walls(problem, density))]
@@ -106,9 +110,12 @@ def assess(
 
 
 def _agreement(
-    problem: Problem, observations: Observations, density: Density, b_factor: float
+    problem: Problem, observations: Observations, density: Density, recipe: Recipe
 ) -> Agreement | None:
-    about, model = problem.about, intensities(problem.sampler(observations), density, b_factor)
+    about, sampler = problem.about, problem.sampler(observations)
+    filled = observations.signal - as_smeared(problem, observations, sampler, density, recipe).signal
+    model = intensities(sampler, density, recipe.b_factor) + filled
+    del sampler
     return agreement_of(
         problem.team, observations, model, problem.profile, size=about.size, limit=about.limit,
         shells=problem.shells, counts=about.counts,
@@ -116,8 +123,8 @@ def _agreement(
 
 
 def _at_walls(problem: Problem, density: Density) -> float:
-    """The share of the density in the box's outermost planes."""
-    lines = profiles(problem.team, problem.lattice, density)
+    """The share of the squared density in the box's outermost planes; squaring discounts the noise."""
+    lines = profiles(problem.team, problem.lattice, density**2)
     total = lines[0].sum()
     return (
         float(sum(lines[axis][[0, -1]].sum() for axis in problem.lattice.axes) / total) if total > 0 else 0.0

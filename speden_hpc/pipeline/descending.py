@@ -12,6 +12,8 @@ from speden_hpc.costs.terms import Term, Total, local_dot
 from speden_hpc.data.observations import Observations
 from speden_hpc.model.filters import smoothed, typical_density
 from speden_hpc.model.lattice import Density
+from speden_hpc.model.sampler import Sampler
+from speden_hpc.model.smear import filling
 from speden_hpc.pipeline.journal import Journal
 from speden_hpc.pipeline.knowledge import Knowledge
 from speden_hpc.pipeline.problem import Problem, intensities
@@ -31,7 +33,27 @@ Watcher = Callable[[Density, float], bool]
 class Recipe:
     b_factor: float
     smoothness: float
+    smear: float
+    """In speckles."""
     iterations: int
+
+
+def as_smeared(
+    problem: Problem, observations: Observations, sampler: Sampler, density: Density, recipe: Recipe
+) -> Observations:
+    """With what the smear of `density`'s intensities puts into their minima taken as background."""
+    if not recipe.smear:
+        return observations
+    sigma = recipe.smear / problem.about.size
+    return observations.with_more_background(filling(sampler, density, recipe.b_factor, sigma))
+
+
+def on_scale(observations: Observations, sampler: Sampler, density: Density, b_factor: float) -> Density:
+    """`density` times the factor with which it fits the amplitudes best."""
+    weight, model = observations.weight, intensities(sampler, density, b_factor)
+    sums = local_dot(weight * observations.amplitude, np.sqrt(model)), local_dot(weight, model)
+    wanted, has = sampler.team.sum_array(np.array(sums))
+    return density * float(wanted / has) if has > 0 else density
 
 
 class Refiner:
@@ -50,7 +72,7 @@ class Refiner:
     ) -> Density:
         """The journal keeps the costs under `name`/costs, and until the end the state under `name`/state."""
         problem, journal = self.problem, self._journal
-        start = self._on_scale(start, recipe.b_factor)
+        start = self.prepared(start, recipe)
         cost, scale = self._cost(start, recipe)
         refine = problem.settings.refine
         enough = refine.discrepancy * self.count / 2 if refine.discrepancy else -math.inf
@@ -79,22 +101,17 @@ class Refiner:
         journal.record[f"{name}/stop"] = state.stop
         return scale * state.x
 
-    def _on_scale(self, start: Density, b_factor: float) -> Density:
-        """A search's map is scaled to the data for each width of blob; a user's model stays as it was given."""
+    def prepared(self, start: Density, recipe: Recipe) -> Density:
+        """A search's map is scaled to the data for each width of blob; a user's model stays as given."""
         if self._knowledge.start is not None:
             return start
-        weight, model = self.observations.weight, intensities(self.sampler, start, b_factor)
-        wanted, has = self.problem.team.sum_array(
-            np.array(
-                [local_dot(weight * self.observations.amplitude, np.sqrt(model)), local_dot(weight, model)]
-            )
-        )
-        return start * float(wanted / has) if has > 0 else start
+        return on_scale(self.observations, self.sampler, start, recipe.b_factor)
 
     def _cost(self, start: Density, recipe: Recipe) -> tuple[Term, Density | float]:
         """The total cost (Eq. 9) as a function of density / scale, and that scale."""
         problem, team = self.problem, self.problem.team
-        fit = problem.fit(self.observations, self.sampler, recipe.b_factor)
+        smeared = as_smeared(problem, self.observations, self.sampler, start, recipe)
+        fit = problem.fit(smeared, self.sampler, recipe.b_factor)
         terms: tuple[Term, ...] = (fit, *self._knowledge.terms)
         envelope = smoothed(team, problem.lattice, start, 1.0)
         typical = typical_density(team, envelope)

@@ -23,7 +23,7 @@ class Journal:
         self, team: Team, folder: Path | None, state: State, seconds: float, stop: StopRequest
     ) -> None:
         self.record, self.volumes, self.arrays = state.record, state.volumes, state.arrays
-        self.before_saving: Callable[[], None] = lambda: None
+        self.before_saving: Callable[[dict[str, Any]], None] = lambda record: None
         self._team, self._folder, self._seconds, self._stop = team, folder, seconds, stop
         self._saved_at = time.monotonic()
 
@@ -58,7 +58,7 @@ class Journal:
 
     def save(self) -> None:
         if self._folder is not None:
-            self.before_saving()
+            self.before_saving(self.record)
             save_checkpoint(self._team, self._folder, State(self.record, self.volumes, self.arrays))
         self._saved_at = time.monotonic()
 

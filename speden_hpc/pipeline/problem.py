@@ -47,6 +47,11 @@ class Problem:
         return self.observations.weight.dtype
 
     @property
+    def count(self) -> int:
+        """Of the observations on all ranks. Collective."""
+        return int(self.team.sum(len(self.observations)))
+
+    @property
     def holdout(self) -> Holdout:
         return holdout_of(self.about)
 
@@ -111,7 +116,9 @@ def pose(
             f"{about.name} reaches a resolution of {1 / about.limit:.4g}, which does not resolve a size of "
             f"{about.size:g}.\nCheck the units of --size and --resolution; `speden inspect` suggests a size."
         )
-    observations = distribute(team, holdout_of(about).with_patches(observations, about.size))
+    observations = distribute(
+        team, holdout_of(about).with_patches(team, observations, about.size, about.limit)
+    )
     lattice = lattice_for(settings.model, about.size, 1 / about.limit, about.flat)
     profile = Profile.of(team, observations, about.size, about.limit)
     if settings.model.apodisation is None:

@@ -1,20 +1,18 @@
-"""Refinement: the shots' scales, trials that held-out data judge, and the last fit to all the data."""
+"""Refinement: trials that held-out data judge, and the last fit to all the data."""
 
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, replace
 
 import numpy as np
 
-from speden_hpc.data.observations import FREE
-from speden_hpc.data.scales import scales_against, scales_from_overlaps
+from speden_hpc.data.observations import FREE, WORK
 from speden_hpc.model.lattice import Density
-from speden_hpc.pipeline.descending import Recipe, Refiner
+from speden_hpc.pipeline.descending import Recipe, Refiner, as_smeared
 from speden_hpc.pipeline.journal import Journal
 from speden_hpc.pipeline.knowledge import Knowledge
-from speden_hpc.pipeline.problem import Problem, intensities
-from speden_hpc.pipeline.progress import log
+from speden_hpc.pipeline.problem import Problem
 
-WORK = (0, 1)
 SMOOTHNESS = 1.0
 SMOOTHNESS_STEP = 6.0
 BLUR_STEP = 6.0
@@ -25,85 +23,73 @@ PATIENCE = 12
 """Iterations without a gain on the held-out data that end a trial."""
 GAIN = 1e-3
 """Of the held-out cost; anything less is no gain."""
-SCALE_ROUNDS = 4
-SCALE_ITERATIONS = 10
+SMEARS = (0.07, 0.11, 0.15, 0.19, 0.24, 0.3)
+SMEAR_GAIN = 0.02
+"""What the first smear must gain, since any smear costs a second search."""
 
 
 def first_recipe(problem: Problem) -> Recipe:
     refine = problem.settings.refine
-    return Recipe(
-        problem.b_factor, SMOOTHNESS if refine.smoothness is None else refine.smoothness, refine.iterations
-    )
+    smoothness = SMOOTHNESS if refine.smoothness is None else refine.smoothness
+    return Recipe(problem.b_factor, smoothness, refine.smear or 0.0, refine.iterations)
 
 
-def with_rough_scales(problem: Problem, journal: Journal) -> Problem:
-    """Before there is a map, if the shots are unmerged and their fluence varies."""
-    if "scales/varies" not in journal.record:
-        about = problem.about
-        scales = scales_from_overlaps(
-            problem.team, problem.observations, about.size, about.shots, about.counts
-        )
-        journal.record["scales/varies"] = scales is not None
-        if scales is not None:
-            journal.arrays["scales/0"] = scales
-            log.info(
-                "The fluence varies by about %.0f %%, so each shot has a fitted scale.", 100 * scales.std()
-            )
-    return problem.with_scales(journal.arrays["scales/0"]) if journal.record["scales/varies"] else problem
+def choose_smear(problem: Problem, knowledge: Knowledge, start: Density, journal: Journal) -> float:
+    """Raise the smear for as long as the held-out data are predicted better."""
+    if "smear" not in journal.record:
+        first = first_recipe(problem)
+        smear = first.smear
+        if problem.settings.refine.smear is None and not knowledge.fixes_blur and _can_try(problem):
+            trials = _Trials(problem, knowledge, start, journal)
+            trials.improves(first)
+            for wider in SMEARS:
+                if not trials.improves(replace(first, smear=wider), GAIN if smear else SMEAR_GAIN):
+                    break
+                smear = wider
+            # Without a smear, the first trial is also the first of `choose_recipe`.
+            journal.forget("trial/" if smear else "trial/1")
+        journal.record["smear"] = smear
+    return float(journal.record["smear"])
 
 
-def with_refined_scales(
-    problem: Problem, knowledge: Knowledge, start: Density, journal: Journal
-) -> tuple[Problem, Density]:
-    """Fit the map and the scales in turn."""
-    recipe = first_recipe(problem)
-    recipe = replace(recipe, iterations=min(SCALE_ITERATIONS, recipe.iterations))
-    for turn in range(1, SCALE_ROUNDS + 1):
-        name = f"scales/{turn}"
-        if name not in journal.arrays:
-            start = journal.volumes.get("scales/density", start)
-            refiner = Refiner(problem, knowledge, problem.subset(*WORK), journal)
-            density = refiner.refine(name, start, recipe, f"Scales, round {turn}")
-            del refiner
-            assert problem.scales is not None
-            raw = problem.with_scales(np.ones(len(problem.scales))).observations
-            raw = raw if problem.holdout.free_shots else raw.where(raw.subset != FREE)
-            model = intensities(problem.sampler(raw), density, recipe.b_factor)
-            journal.arrays[name] = scales_against(
-                problem.team, raw, model, problem.about.shots, problem.about.counts
-            )[0]
-            journal.volumes["scales/density"] = density
-        problem = problem.with_scales(journal.arrays[name])
-    return problem, journal.volumes["scales/density"]
-
-
-def choose_recipe(problem: Problem, knowledge: Knowledge, start: Density, journal: Journal) -> Recipe:
+def choose_recipe(
+    problem: Problem, knowledge: Knowledge, start: Density, smear: float, journal: Journal
+) -> Recipe:
     """Walk the blur, then the smoothness, for as long as the held-out data are predicted better.
 
     The journal gets each trial's curves under `trial/N`, and the best map under `trial/best`.
     """
     if "trial/chosen" not in journal.record:
-        settings, best = problem.settings, first_recipe(problem)
-        if problem.team.any((problem.observations.subset == FREE).any()) and best.iterations:
+        best = replace(first_recipe(problem), smear=smear)
+        if _can_try(problem):
             trials = _Trials(problem, knowledge, start, journal)
             trials.improves(best)
-            moves = []
-            if settings.model.apodisation is None and not knowledge.fixes_blur:
-                moves.append(
-                    lambda r, way: replace(r, b_factor=r.b_factor - way * BLUR_STEP * problem.lattice.step**2)
-                )
-            if settings.refine.smoothness is None:
-                moves.append(lambda r, way: replace(r, smoothness=r.smoothness * SMOOTHNESS_STEP**way))
-            for move in moves:
+            for move in _moves(problem, knowledge):
                 for way in (1, -1):
                     steps = 0
-                    while steps < FURTHEST and trials.improves(move(best, way)):
+                    while steps < FURTHEST and trials.improves(move(best, way), GAIN):
                         best, steps = move(best, way), steps + 1
                     if steps:
                         break
             best = replace(best, iterations=trials.best_iteration)
         journal.record["trial/chosen"] = asdict(best)
     return Recipe(**journal.record["trial/chosen"])
+
+
+def _can_try(problem: Problem) -> bool:
+    return (
+        problem.team.any((problem.observations.subset == FREE).any())
+        and problem.settings.refine.iterations > 0
+    )
+
+
+def _moves(problem: Problem, knowledge: Knowledge) -> Iterator[Callable[[Recipe, int], Recipe]]:
+    """One step up or down in each setting that the user has left open."""
+    if problem.settings.model.apodisation is None and not knowledge.fixes_blur:
+        step = BLUR_STEP * problem.lattice.step**2
+        yield lambda recipe, way: replace(recipe, b_factor=recipe.b_factor - way * step)
+    if problem.settings.refine.smoothness is None:
+        yield lambda recipe, way: replace(recipe, smoothness=recipe.smoothness * SMOOTHNESS_STEP**way)
 
 
 class _Trials:
@@ -115,13 +101,15 @@ class _Trials:
         self._count, self._least = 0, math.inf
         self.best_iteration = 0
 
-    def improves(self, recipe: Recipe) -> bool:
-        """Run a trial, and say whether it beats all before it."""
+    def improves(self, recipe: Recipe, margin: float = 0.0) -> bool:
+        """Run a trial, and say whether it beats all before it by `margin`."""
         problem, journal, name = self._problem, self._journal, f"trial/{self._count}"
         self._count += 1
         trial = journal.record.setdefault(name, {**asdict(recipe), "work": [], "free": []})
         if f"{name}/stop" not in journal.record:
-            fit = problem.fit(self._free, self._free_sampler, recipe.b_factor)
+            start = self._refiner.prepared(self._start, recipe) if recipe.smear else self._start
+            smeared = as_smeared(problem, self._free, self._free_sampler, start, recipe)
+            fit = problem.fit(smeared, self._free_sampler, recipe.b_factor)
 
             def watch(density: Density, cost: float) -> bool:
                 free = trial["free"]
@@ -133,9 +121,9 @@ class _Trials:
 
             self._refiner.refine(name, self._start, recipe, f"Trial {self._count}", watch)
             latest = journal.volumes.pop("trial/latest")
-            if min(trial["free"]) < self._least:
+            if min(trial["free"]) < (1 - margin) * self._least:
                 journal.volumes["trial/best"], journal.record["trial/number"] = latest, self._count - 1
-        if not min(trial["free"]) < self._least:
+        if not min(trial["free"]) < (1 - margin) * self._least:
             return False
         self._least, self.best_iteration = min(trial["free"]), int(np.argmin(trial["free"]))
         return True

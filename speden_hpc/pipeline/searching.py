@@ -22,8 +22,8 @@ from speden_hpc.solvers.search import LEG, Schedule, Search, Walk
 
 WAVE = 4
 """Starts made before their agreement is looked at."""
-AGREED = 0.9
-"""The mean FSC between starts at which no more are needed, if at least three are kept."""
+SETTLED = 0.97
+"""No more starts are needed once the mean of at least three would correlate so well with another such mean."""
 SITES_PER_RANK = 1 << 20
 """A start gains little from another rank until each has about so many sites."""
 CUBES_PER_SPECKLE = (3, 2)
@@ -53,6 +53,11 @@ def search(problem: Problem, subsets: tuple[int, ...], journal: Journal, name: s
         journal.arrays[f"{name}/{key}"] for key in ("misfits", "agreements", "kept", "pair_fsc", "prtf")
     )
     return Found(journal.volumes[f"{name}/density"], *curves)
+
+
+def settles(pair_fsc: Array, starts: int) -> bool:
+    pair = shell_mean(pair_fsc)
+    return pair > 0 and starts * pair / (1 + (starts - 1) * pair) >= SETTLED
 
 
 def spectra_of(problem: Problem) -> Spectra:
@@ -103,7 +108,7 @@ class _Starts:
         if np.isfinite(misfits).any():
             means = [journal.volumes[f"{name}/start/{k}/mean"] for k in range(count)]
             found = consensus(spectra_of(problem), means, misfits)
-            if count >= self.budget or (found.kept.sum() >= 3 and shell_mean(found.pair_fsc) >= AGREED):
+            if count >= self.budget or (found.kept.sum() >= 3 and settles(found.pair_fsc, found.kept.sum())):
                 journal.forget(f"{name}/start")
                 shift = centring_shift(problem.team, problem.lattice, found.density**2)
                 journal.volumes[f"{name}/density"] = shifted(

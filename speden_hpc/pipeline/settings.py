@@ -48,6 +48,8 @@ class RefineSettings(Section):
     likelihood: Likelihood | None = None
     smoothness: NonNegativeFloat | None = None
     """The strength of the pull toward the smoothed first map; 0 is none."""
+    smear: Annotated[float, Field(ge=0, le=0.5)] | None = None
+    """The standard deviation, in speckles, by which the measured intensities are smeared; 0 is none."""
     flatness: Annotated[float, Field(ge=0, lt=1)] = 0.0
     """Stop when a step's gain per unit of length falls to this share of the first step's."""
     discrepancy: NonNegativeFloat = 0.0

@@ -13,10 +13,15 @@ from speden_hpc import __version__
 from speden_hpc.analysis.findings import Findings
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.files import whole_file
-from speden_hpc.model.lattice import Lattice
+from speden_hpc.formats.mrc import write_map
+from speden_hpc.formats.result import write_result
+from speden_hpc.model.filters import grid_of, regridded
+from speden_hpc.model.lattice import Density, Lattice
 from speden_hpc.pipeline.descending import Recipe
 from speden_hpc.pipeline.meter import Usage
 from speden_hpc.pipeline.problem import Problem
+from speden_hpc.pipeline.views import map_views
+from speden_hpc.report.page import render_report
 
 MAP, RESULT, REPORT, SUMMARY, RUN_FILE = (
     "density.mrc",
@@ -39,14 +44,43 @@ def output_lattice(lattice: Lattice, b_factor: float) -> Lattice:
     return replace(lattice, eta=lattice.eta * max(1.0, b_factor / lattice.b_factor))
 
 
-def curves_of(findings: Findings) -> dict[str, Array]:
+def write_volumes(
+    problem: Problem, folder: Path, lattice: Lattice, weights: Density, findings: Findings, run_file: str
+) -> Findings:
+    """Write the map in both formats; return the findings with their pictures of it. Collective."""
+    team, fineness = problem.team, problem.settings.output.fineness
+    (voxel, origin), volume = grid_of(lattice, fineness), regridded(team, lattice, weights, fineness)
+    write_map(team, folder / MAP, volume, voxel, origin, f"SPEDEN {__version__}: {findings.verdict}")
+    sections, projections = map_views(team, volume, voxel[0])
+    del volume
+    notes = {"note": findings.verdict, "configuration": run_file}
+    write_result(
+        team, folder / RESULT, lattice, weights, fineness=fineness, unit=problem.about.unit,
+        curves=_curves(findings), notes=notes,
+    )  # fmt: skip
+    return replace(findings, sections=sections, projections=projections)
+
+
+def write_pages(
+    problem: Problem, folder: Path, findings: Findings, summary: dict[str, Any], run_file: str
+) -> None:
+    stages = [(name, usage["seconds"], usage["peak_bytes"]) for name, usage in summary["stages"].items()]
+    facts = _facts(problem, summary)
+    page = render_report(
+        findings, title=Path(problem.about.name).name, facts=facts, stages=stages, settings_toml=run_file
+    )
+    write_text(folder / REPORT, page)
+    write_text(folder / SUMMARY, json.dumps(summary, indent=1) + "\n")
+
+
+def _curves(findings: Findings) -> dict[str, Array]:
     curves = {name: curve for name, curve in asdict(findings.shells).items() if curve is not None}
     curves["convergence"] = np.array(findings.convergence)
     return curves if findings.scales is None else curves | {"scales": findings.scales}
 
 
 def summary_of(
-    problem: Problem, findings: Findings, recipe: Recipe, stages: Sequence[Usage], observations: int
+    problem: Problem, findings: Findings, recipe: Recipe, stages: Sequence[Usage]
 ) -> dict[str, Any]:
     about, lattice = problem.about, problem.lattice
     summary = {
@@ -65,7 +99,7 @@ def summary_of(
         "held_out": findings.held_out,
         "ranks": problem.team.size,
         "shots": about.shots,
-        "observations": observations,
+        "observations": problem.count,
         "merged": problem.observations.shot is None,
         "scale_spread": None if findings.scales is None else float(findings.scales.std()),
         "box": lattice.box,
@@ -75,6 +109,7 @@ def summary_of(
         "starts_kept": sum(start.kept for start in findings.starts),
         "apodisation": max(0.0, lattice.b_factor - recipe.b_factor),
         "smoothness": recipe.smoothness,
+        "smear": recipe.smear,
         "iterations": len(findings.convergence) - 1,
         "shells": {
             name: None if curve is None else curve.tolist() for name, curve in asdict(findings.shells).items()
@@ -86,7 +121,7 @@ def summary_of(
     return json.loads(json.dumps(summary), parse_constant=lambda _: None)  # JSON has no NaN
 
 
-def facts_of(problem: Problem, summary: dict[str, Any]) -> dict[str, str]:
+def _facts(problem: Problem, summary: dict[str, Any]) -> dict[str, str]:
     """For the report's table."""
     about, unit = problem.about, UNIT_NAMES[problem.about.unit]
     box, cell = (" × ".join(map(str, summary[name])) for name in ("box", "cell"))
@@ -98,9 +133,20 @@ def facts_of(problem: Problem, summary: dict[str, Any]) -> dict[str, str]:
         "Size given": f"{about.size:g} {unit}",
         "Lattice": f"{box} sites {problem.lattice.step:.3g} {unit} apart, in a cell of {cell}",
         "Blur of the map": f"B = {summary['apodisation']:.3g} {unit}² more than the data's",
+        "Smear of the intensities": f"{summary['smear']:g} of a speckle"
+        if summary["smear"]
+        else "none found",
         "Ranks": str(summary["ranks"]),
         "Program": f"SPEDEN {__version__}",
     }
+
+
+def opening_words(problem: Problem) -> str:
+    about, box = problem.about, " × ".join(map(str, problem.lattice.box))
+    return (
+        f"{about.name}: {about.shots} shot{'s' * (about.shots > 1)}, {problem.count} observations "
+        f"to {1 / about.limit:.4g} {UNIT_NAMES[about.unit]}; a box of {box} sites."
+    )
 
 
 def closing_words(summary: dict[str, Any], folder: Path | None) -> str:

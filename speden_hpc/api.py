@@ -1,0 +1,99 @@
+"""The Python interface: from files or arrays to a map. docs/python.md has an example."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from speden_hpc.base.arrays import Array
+from speden_hpc.base.errors import InputError
+from speden_hpc.formats.arrays import shots_from_arrays
+from speden_hpc.model.filters import grid_of, regridded
+from speden_hpc.parallel.team import Team
+from speden_hpc.parallel.world import world
+from speden_hpc.pipeline import solving
+from speden_hpc.pipeline.runfile import flattened, load_settings
+from speden_hpc.pipeline.settings import Settings
+
+FileName = str | os.PathLike[str]
+
+
+@dataclass(frozen=True)
+class Frames:
+    """Diffraction data in memory. Every rank passes the same arrays; memory maps will do."""
+
+    values: ArrayLike
+    """(shots, ...), or one pattern or volume. NaN marks a missing reading."""
+    vectors: ArrayLike | None = None
+    """(..., 3): each pixel's s in the laboratory, in 1/Å with no 2π. Else the `data` settings give them."""
+    orientations: ArrayLike | None = None
+    """A quaternion (w, x, y, z) or a matrix for each shot."""
+    mask: ArrayLike | None = None
+    """True at bad pixels."""
+    sigmas: ArrayLike | None = None
+    scales: ArrayLike | None = None
+    """Each shot's fluence, if it is known."""
+    response: ArrayLike | None = None
+    """What multiplies |F|² in each pixel, such as its solid angle."""
+    background: ArrayLike | None = None
+
+
+@dataclass(frozen=True)
+class Result:
+    density: Array
+    """Axes x, y, z. On several ranks this is the rank's slab along x, in rank order."""
+    voxel: Array
+    """(3,), in Å or pixels."""
+    origin: Array
+    """(3,): the position of `density[0, 0, 0]`."""
+    summary: dict[str, Any]
+    """As in `summary.json`."""
+
+    @property
+    def reliable(self) -> bool:
+        return bool(self.summary["verdict"] == "reliable")
+
+
+def solve(
+    data: Frames | FileName | Sequence[FileName],
+    *,
+    size: float | str | None = None,
+    resolution: float | str | None = None,
+    out: FileName | None = None,
+    settings: Mapping[str, Any] | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    quiet: bool = False,
+    comm: Any = None,
+) -> Result:
+    """Do what `speden solve` does. All ranks of `comm`, by default the whole job, call it together.
+
+    `settings` holds any others, by dotted key or in nested tables. Nothing is written without `out`.
+    Bad input raises `InputError` on every rank.
+    """
+    team = world() if comm is None else Team(comm)
+    named = {"size": size, "resolution": resolution, "out": None if out is None else os.fspath(out)}
+    overrides = dict(flattened(settings or {})) | {
+        key: value for key, value in named.items() if value is not None
+    }
+    with team.together():
+        chosen: Settings = load_settings([] if isinstance(data, Frames) else _file_names(data), overrides)
+        shots = None
+        if isinstance(data, Frames):
+            others = {name: value for name, value in vars(data).items() if name != "values"}
+            shots = shots_from_arrays(data.values, options=chosen.data, **others)
+    found = solving.solve(team, chosen, shots, resume=resume, overwrite=overwrite, quiet=quiet)
+    density = regridded(team, found.lattice, found.weights, chosen.output.fineness)
+    voxel, origin = grid_of(found.lattice, chosen.output.fineness)
+    rows_before = team.gather_array(np.array([len(density)]))[: team.rank].sum()
+    return Result(density, voxel, origin + np.array([rows_before * voxel[0], 0, 0]), found.summary)
+
+
+def _file_names(data: Any) -> list[str]:
+    names = data if isinstance(data, list | tuple) else [data]
+    if not all(isinstance(name, str | os.PathLike) for name in names):
+        raise InputError(f"a {type(data).__name__} is not a file name.\nPass arrays as Frames(values, ...).")
+    return [os.fspath(name) for name in names]
