@@ -43,7 +43,8 @@ if ((warned && status > 128)); then status=75; fi
 if ((warned && status == 75)); then
     if ((${SLURM_RESTART_COUNT:-0} < most_requeues)); then
         echo "The time is nearly up. The job goes back into the queue, to carry on from its checkpoint."
-        scontrol requeue "$SLURM_JOB_ID"
+        # An array's last task has the id of the whole array, so a task is named by its index.
+        scontrol requeue "${SLURM_ARRAY_JOB_ID:-$SLURM_JOB_ID}${SLURM_ARRAY_TASK_ID:+_$SLURM_ARRAY_TASK_ID}"
     else
         echo "The job has been requeued $most_requeues times. Submit it again to carry on." >&2
     fi

@@ -25,7 +25,7 @@ def exit_status(error: BaseException) -> int:
 
 def explain(error: BaseException, where: str = "") -> None:
     """Print the one message. Only a fault in the program itself gets a traceback."""
-    label = "stopped: " if isinstance(error, StoppedError | KeyboardInterrupt) else "error: "
+    label = "" if isinstance(error, StoppedError | KeyboardInterrupt) else "error: "
     trace = ""
     if isinstance(error, SpedenError):
         message = str(error)

@@ -34,7 +34,8 @@ def shots(tmp_path_factory):
 
 @pytest.fixture
 def arguments(shots):
-    return shlex.split((shots / "solve.args").read_text())
+    """With a search long enough that a signal finds the solver at work."""
+    return [*shlex.split((shots / "solve.args").read_text()), "--set", "search.iterations=800"]
 
 
 @pytest.fixture
@@ -101,7 +102,7 @@ def test_one_node_ends_with_75_when_warned_and_finishes_when_submitted_again(
     wait_for_checkpoint(slurm, job, here / "my result")
     warn(slurm, job)
     assert_ends(slurm, job, "FAILED", 75)
-    assert output(here).count("stopped: ") == 1
+    assert output(here).count("stopped on a signal") == 1
     job = submit(slurm, here, "one_node.sbatch", ["--ntasks-per-node=2"], words, launcher)
     assert_ends(slurm, job, "COMPLETED", 0)
     assert_solved(here / "my result", shots, ranks=2)
@@ -114,8 +115,14 @@ def test_many_nodes_is_warned_requeues_itself_and_finishes(slurm, here, shots, a
     warn(slurm, job)
     hurry(slurm, job)
     assert_ends(slurm, job, "COMPLETED", 0, restarts=1)
-    assert output(here).count("stopped: ") == 1
+    assert output(here).count("stopped on a signal") == 1
     assert_solved(here / "my result", shots, ranks=2)
+
+
+def test_slurm_itself_warns_a_job_whose_time_is_nearly_up(slurm, here, arguments):
+    endless = [*arguments, "--set", "search.iterations=1000000"]
+    job = submit(slurm, here, "one_node.sbatch", ["--ntasks-per-node=1", "--time=3"], endless)
+    assert_ends(slurm, job, "FAILED", 75)
 
 
 def test_many_nodes_finishes_after_a_node_is_lost(slurm, here, shots, arguments):

@@ -45,6 +45,15 @@ def test_a_warned_job_requeues_itself_a_limited_number_of_times(tmp_path, srun, 
     assert (status, "scontrol requeue 41" in said) == (75, requeued)
 
 
+def test_an_array_task_requeues_itself_and_not_the_whole_array(tmp_path):
+    (tmp_path / "list").write_text("a.npy\nb.npy\n")
+    array = {"SLURM_ARRAY_JOB_ID": "41", "SLURM_ARRAY_TASK_ID": "2"}
+    job = start(tmp_path, "array.sbatch", SAVE_ON_WARNING, "list", "results", **array)
+    assert [job.stdout.readline(), job.stdout.readline()] == ["Task 2: b.npy\n", "ready\n"]
+    job.send_signal(signal.SIGUSR1)
+    assert finish(job)[0].endswith("scontrol requeue 41_2\n")
+
+
 def test_a_terminated_job_lets_the_solver_save_and_is_not_requeued(tmp_path):
     job = start(tmp_path, "many_nodes.sbatch", SAVE_ON_WARNING)
     assert job.stdout.readline() == "ready\n"

@@ -36,7 +36,7 @@ def run(ranks, *lines):
         ("team.rank == 1", "InputError('frame 7 is corrupt.')", 2, "error: frame 7 is corrupt."),
         ("team.rank > 0", "MemoryError()", 1, "error: out of memory on rank"),
         ("True", "InputError('no such file.')", 2, "error: no such file."),
-        ("True", "StoppedError('by a signal.')", 75, "stopped: by a signal."),
+        ("True", "StoppedError('stopped on a signal.')", 75, "stopped on a signal."),
     ],
 )
 def test_an_error_ends_all_ranks_with_one_message(failing, error, status, message):
