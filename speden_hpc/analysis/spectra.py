@@ -31,7 +31,7 @@ class Spectra:
         zone = (0.499 if lattice.channels == 1 else 0.706) / max(
             lattice.spacing[axis] for axis in lattice.axes
         )
-        self._vectors = _half_ball(team, lattice.periods, min(limit, zone)).astype(dtype)
+        self._vectors = half_ball(team, lattice.periods, min(limit, zone)).astype(dtype)
         self._sampler = Sampler(team, lattice, self._vectors, dtype, "on_grid")
         self._squares = np.einsum("ij,ij->i", self._vectors, self._vectors)
         self._shell = shell_of(np.sqrt(self._squares), limit, shells)
@@ -90,7 +90,7 @@ class Spectra:
         return self.team.sum((cross * self._phases(-shift)).real.sum(dtype=float)), shift
 
 
-def _half_ball(team: Team, periods: Array, limit: float) -> Array:
+def half_ball(team: Team, periods: Array, limit: float) -> Array:
     """This rank's share, in order of s_y ≥ 0, of the grid points with |s| ≤ `limit`."""
     x, y, z = (np.arange(-(n := math.floor(limit * p)), n + 1) / (p or 1) for p in periods.tolist())
     squares, heights = x[:, None] ** 2 + z**2, y[y >= 0]

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from speden_hpc.costs.terms import Term
 from speden_hpc.model.lattice import Density
+from speden_hpc.pipeline.prior_settings import PriorSettings
 from speden_hpc.pipeline.problem import Problem
 
 
@@ -19,8 +20,6 @@ class Knowledge:
     upper: Density | None = None
     frame: Density | None = None
     """If the terms or bounds depend on place: a density onto which the search's result is moved first."""
-    output_scale: float = 1.0
-    """Multiplies the map, after it is back in the data's units: for a known number of electrons."""
     files: tuple[str, ...] = ()
 
     @property
@@ -28,7 +27,29 @@ class Knowledge:
         """Targets and bounds hold for one width of blob, so held-out data may not choose another."""
         return bool(self.terms) or self.lower is not None or self.upper is not None
 
+    def for_output(self, problem: Problem, density: Density) -> Density:
+        """In electrons if the scale or their number is known, else in the data's units. Collective."""
+        prior = problem.settings.prior
+        if (
+            prior.scale is None
+            and prior.electrons
+            and (total := problem.team.sum(density.sum(dtype=float))) > 0
+        ):
+            return density * (prior.electrons / total)
+        return density * (problem.unit / (prior.scale or 1.0))
+
 
 def knowledge_of(problem: Problem) -> Knowledge:
     """Collective, and the same each time that it is called."""
-    return Knowledge()
+    settings = problem.settings
+    if settings.start is None and settings.prior == PriorSettings():
+        return Knowledge()
+    from speden_hpc.pipeline import priors  # most runs need none of its readers
+
+    importer, files = priors.importer_for(problem)
+    start = (
+        None if settings.start is None else importer.density(settings.start, settings.prior.start_resolution)
+    )
+    terms = priors.terms_of(problem, importer)
+    frame = priors.frame_of(problem, importer) if start is None and settings.search.starts else None
+    return Knowledge(start, terms, *priors.bounds_of(problem, start), frame, files)

@@ -75,7 +75,7 @@ class Run:
         if fsc is not None:
             journal.save()
         weights = unfaded(self.team, problem.lattice, density, smear / problem.about.size)
-        return self._write(problem, findings, recipe, weights * (problem.unit * knowledge.output_scale))
+        return self._write(problem, findings, recipe, knowledge.for_output(problem, weights))
 
     def _read(self) -> Problem:
         team, settings, shots, journal = self.team, self.settings, self.shots, self.journal

@@ -1,0 +1,157 @@
+"""A user's models, placed in a run's box and brought onto its lattice and scale."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from speden_hpc.analysis.spectra import half_ball
+from speden_hpc.base.arrays import Array
+from speden_hpc.base.errors import InputError
+from speden_hpc.model.lattice import Density, Lattice, fast_length
+from speden_hpc.model.sampler import Sampler
+from speden_hpc.pipeline.model_scale import Match, match
+from speden_hpc.pipeline.models import B_PER_SQUARED_RESOLUTION, Model, Structure, Volume, read_model
+from speden_hpc.pipeline.problem import Problem
+from speden_hpc.pipeline.progress import log
+from speden_hpc.solvers.back import fit_lattice
+
+TAILS = 3.0
+"""Standard deviations of a blur that must not wrap round the cell."""
+
+
+def hemisphere_weights(vectors: Array) -> Array:
+    """For `half_ball`, whose plane s_y = 0 holds both Friedel mates."""
+    return np.where(vectors[:, 1] > 0, 1.0, 0.5)
+
+
+def padded(lattice: Lattice, b_factor: float) -> Lattice:
+    """In a cell with room for the tails of a blur."""
+    tail = TAILS * math.sqrt(max(b_factor, 0) / 8) / math.pi
+    x, y, z = (
+        fast_length(n + min(n, tail / step)) if n > 1 else 1
+        for n, step in zip(lattice.box, lattice.spacing, strict=True)
+    )
+    return replace(lattice, cell=(x, y, z))
+
+
+class Importer:
+    """All files are moved by one shift, so that they stay in one frame. Every method is collective."""
+
+    def __init__(
+        self, problem: Problem, models: Sequence[str], parts: Sequence[str], weights: Sequence[str]
+    ) -> None:
+        """`parts` are those of the `models` that need not be the whole particle."""
+        self._problem, self._team, self._parts = problem, problem.team, parts
+        self._matches: dict[str, Match] = {}
+        files = {name: self._checked(name) for name in dict.fromkeys([*models, *weights])}
+        self.shift = self._centring([files[name] for name in dict.fromkeys(models)])
+        self._files = {name: model.moved(self.shift) for name, model in files.items()}
+
+    def smear(self, resolution: float | None) -> float:
+        """The B factor that takes the data to a lower resolution."""
+        about = self._problem.about
+        if resolution is not None and resolution > 2 * about.size:
+            raise InputError(
+                f"at a resolution of {resolution:g}, nothing is left of a particle of size {about.size:g}.\n"
+                "Give a finer resolution in [prior], or check its unit."
+            )
+        return B_PER_SQUARED_RESOLUTION * max((resolution or 0) ** 2 - about.limit**-2, 0)
+
+    def match(self, name: str) -> Match:
+        if name not in self._matches:
+            found = self._matches[name] = match(self._problem, self._model(name), name in self._parts)
+            log.info(
+                "%s is scaled by %.4g, and is taken to be blurrier than the data by B = %.3g.",
+                name, found.scale * self._problem.unit, found.blur,
+            )  # fmt: skip
+        return self._matches[name]
+
+    def factors(self, name: str, vectors: Array, blur: float) -> Array:
+        """On the data's scale, and blurrier than they are by `blur`; or by more, if the model already is."""
+        found = self.match(name)
+        envelope = np.exp(-max(blur - found.blur, 0) / 4 * np.einsum("ij,ij->i", vectors, vectors))
+        return self._model(name).factors(self._team, vectors) * (found.scale * envelope)
+
+    def grid(self, blur: float, reach: float) -> tuple[Sampler, Array]:
+        """The sampler and the vectors of a cell that holds the box and the tails of `blur`."""
+        lattice = padded(self._problem.lattice, blur + self._problem.lattice.b_factor)
+        vectors = half_ball(self._team, lattice.periods, reach)
+        return Sampler(self._team, lattice, vectors, self._problem.dtype, "on_grid"), vectors
+
+    def density(self, name: str, resolution: float | None) -> Density:
+        """By `back`. The model is apodised as the data are."""
+        problem = self._problem
+        b_factor = max(problem.b_factor, problem.lattice.b_factor)
+        blur = self.smear(resolution) + b_factor - problem.b_factor
+        sampler, vectors = self.grid(blur, problem.about.limit)
+        return fit_lattice(sampler, self.factors(name, vectors, blur), hemisphere_weights(vectors), b_factor)
+
+    def outline(self, name: str, resolution: float | None) -> Density:
+        """The smeared density at each site, as a share of its highest: smooth, for cutting a region from."""
+        problem = self._problem
+        blur = self.smear(resolution) + max(problem.lattice.b_factor - problem.b_factor, 0)
+        sampler, vectors = self.grid(blur, problem.about.limit)
+        model, squares = self._model(name), np.einsum("ij,ij->i", vectors, vectors)
+        own = 0.0 if isinstance(model, Structure) else max(self.match(name).blur, 0)
+        factors = model.factors(self._team, vectors) * np.exp(-max(blur - own, 0) / 4 * squares)
+        factors /= self._team.max(np.abs(factors).max(initial=0))
+        values = sampler.spread(factors * hemisphere_weights(vectors))
+        return values / self._team.max(values.max(initial=0))
+
+    def weights(self, name: str) -> Density:
+        """As a share of the highest."""
+        volume, lattice = self._files[name], self._problem.lattice
+        if isinstance(volume, Structure) or len(volume.lattice.axes) != len(lattice.axes):
+            raise InputError(
+                f"{name} cannot hold the weights of a target.\n"
+                f"Give a map or a lattice with {len(lattice.axes)} dimensions, as the data have."
+            )
+        if self._team.any((volume.weights < 0).any()):
+            raise InputError(f"{name} has negative weights.\nGive zero where nothing is known.")
+        values = volume.at_sites(self._team, lattice).astype(self._problem.dtype)
+        return values / (self._team.max(values.max(initial=0)) or 1.0)
+
+    def _model(self, name: str) -> Model:
+        """A map's surroundings would wrap round the cell, so they are cut off."""
+        model, lattice = self._files[name], self._problem.lattice
+        if isinstance(model, Structure):
+            return model
+        edges = np.array(lattice.box) * lattice.spacing
+        return model.cropped(self._team, np.where(np.array(lattice.box) > 1, 0.75 * edges, np.inf))
+
+    def _checked(self, name: str) -> Model:
+        model, about = read_model(self._team, name), self._problem.about
+        unit = "angstrom" if isinstance(model, Structure) else model.unit
+        if unit not in (None, about.unit):
+            raise InputError(
+                f"lengths in {name} are in {unit}s, and those of {about.name} in {about.unit}s.\n"
+                "Give the data's geometry, or a model in their unit."
+            )
+        if isinstance(model, Volume) and len(model.lattice.axes) < 3 and not about.flat:
+            raise InputError(f"{name} is a projection, and {about.name} is 3D.\nGive a 3D model.")
+        return model
+
+    def _centring(self, models: Sequence[Model]) -> Array:
+        """None if the models lie inside the box as they are, since a part's place in it says where the rest is."""
+        lattice, size = self._problem.lattice, self._problem.about.size
+        if not models:
+            return np.zeros(3)
+        ends, free = np.array([model.ends(self._team) for model in models]), np.array(lattice.box) > 1
+        low, high = ends[:, 0].min(0) * free, ends[:, 1].max(0) * free
+        edges = np.array(lattice.box) * lattice.spacing
+        first, last = (
+            np.array([lattice.places(a)[end, end] for a in range(3)]) * lattice.spacing for end in (0, -1)
+        )
+        if (low >= first).all() and (high <= last).all():
+            return np.zeros(3)
+        if (high - low > edges).any():
+            raise InputError(
+                f"{' with '.join(model.name for model in models)} spans {(high - low).max():.4g}, but the box "
+                f"for a size of {size:g} is {edges[0]:.4g} long.\nRaise --size, or check that the models share "
+                "one frame, that a map's voxel size is right and that its faces do not cut the particle."
+            )
+        shift = (first + last - low - high) / 2
+        log.info("The models are moved by (%.4g, %.4g, %.4g), into the box.", *shift)
+        return shift
