@@ -20,7 +20,7 @@ fail() {
 }
 
 pip() {
-    "$venv_python" -m pip --quiet --disable-pip-version-check "$@"
+    "$venv_python" -m pip --quiet --quiet --disable-pip-version-check "$@"
 }
 
 # Run Python in .venv as a test, without starting MPI: login nodes often forbid that.
