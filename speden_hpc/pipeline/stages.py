@@ -26,6 +26,7 @@ from speden_hpc.pipeline.runfile import as_keys, to_toml, with_values
 from speden_hpc.pipeline.scaling import with_refined_scales, with_rough_scales
 from speden_hpc.pipeline.searching import Found, search, spectra_of
 from speden_hpc.pipeline.settings import Settings
+from speden_hpc.pipeline.settling import settled
 from speden_hpc.pipeline.views import shot_fits
 
 
@@ -120,7 +121,7 @@ class Run:
 
     def _first_map(self, problem: Problem, knowledge: Knowledge, name: str) -> tuple[Found | None, Density]:
         if knowledge.start is not None or not self.settings.search.starts:
-            return None, problem.zeros() if knowledge.start is None else knowledge.start
+            return None, settled(problem, knowledge, self.journal)
         found = search(problem, WORK, self.journal, name, self.settings.search.starts)
         if knowledge.frame is None:
             return found, found.density

@@ -1,0 +1,27 @@
+"""`speden target`."""
+
+import argparse
+from typing import TYPE_CHECKING
+
+from speden_hpc.cli.tool_flags import LATTICE, add_files, run_job
+
+if TYPE_CHECKING:
+    from speden_hpc.parallel.team import Team
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_files(parser, LATTICE, "a lattice of weights, 1 inside the target and 0 elsewhere")
+    parser.add_argument("--dense", action="store_true", help="mark the fullest sites, and not the emptiest")
+    end = parser.add_mutually_exclusive_group().add_argument
+    end("--fraction", metavar="SHARE", type=float, help="mark this share of the sites")
+    end(
+        "--threshold",
+        metavar="SHARE",
+        type=float,
+        default=0.1,
+        help="end at this share of the fullest; default: 0.1",
+    )
+
+
+def run(arguments: argparse.Namespace, team: "Team") -> None:
+    run_job(arguments, team, lambda job: job.target(arguments.dense, arguments.fraction, arguments.threshold))
