@@ -15,9 +15,9 @@ FEWEST_PHOTONS = 1.0
 """A shell with fewer photons in a measured speckle adds unknowns and no phases."""
 SHARPNESS = 11.0
 """In Δr²: how much sharper than the data a blob must be for positive ones to make an atom between sites."""
-EDGE_DECAY = 30.0
-"""In Δr²: the apparent B of Porod's s⁻⁴. It comes from sharp edges, and cannot be divided out as blur can."""
-WIDEST = 27.0
+TRUSTED_DECAY = 0.55
+"""Part of the data's fall-off may come from sharp edges, which cannot be divided out as blur can."""
+STEEPEST = 50.0
 
 
 @dataclass(frozen=True)
@@ -60,8 +60,7 @@ class Profile:
 
 def first_b_factor(profile: Profile, step: float) -> float:
     """The B factor of the blobs with which to begin. Below the lattice's own, the data are apodised."""
-    blur = np.clip(1.5 * (profile.b_factor() / step**2 - EDGE_DECAY), 0, WIDEST)
-    return float(blur - SHARPNESS) * step**2
+    return TRUSTED_DECAY * min(profile.b_factor(), STEEPEST * step**2) - SHARPNESS * step**2
 
 
 def signal_limit(profile: Profile, speckles: Array, limit: float, counts: bool) -> float:

@@ -6,9 +6,12 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.data.observations import Observations
-from speden_hpc.data.shots import Batch, Detector, Quantity, SparseFrames
+from speden_hpc.data.shots import Batch, Detector, Quantity, Shots, SparseFrames
 
 READINGS_AT_ONCE = 1 << 20
+RINGS = 32
+FEWEST_SPARSE_RINGS = 4
+"""The edge of a region that was set to zero looks sparse too, but only in a ring or two."""
 
 
 def usable_pixels(detector: Detector, limit: float) -> Array:
@@ -49,6 +52,26 @@ def weigh(batch: Batch, quantity: Quantity, pixels: Array, frames: slice) -> tup
     if quantity == "amplitude":
         values *= np.abs(values)
     return values / exposure, np.where(missing, 0, weight), exposure
+
+
+def photon_value(shots: Shots) -> float | None:
+    """What one photon reads as, where intensities are so sparse that their zeros tell: P(0) = exp(−mean)."""
+    if shots.quantity != "intensity" or shots.has_sigmas or shots.layout not in ("frames", "pattern"):
+        return None
+    pixels = usable_pixels(shots.detector, np.inf)
+    batch = next(iter(shots.batches(0, min(shots.count, max(1, READINGS_AT_ONCE // max(len(pixels), 1))))))
+    pixels = usable_pixels(batch.detector, np.inf)
+    values = dense_values(batch, pixels, slice(0, len(batch)))
+    if not len(pixels) or (values < 0).any():
+        return None
+    radii = np.linalg.norm(batch.detector.vectors[pixels], axis=1)
+    ring = (radii * (RINGS / max(radii.max(), 1e-30))).astype(int)
+    columns = (np.isfinite(values), values > 0, np.nan_to_num(values))
+    read, lit, total = (np.bincount(ring, column.sum(0, dtype=float)) for column in columns)
+    sparse = (lit >= 10) & (lit < read / 2)
+    if sparse.sum() < FEWEST_SPARSE_RINGS:
+        return None
+    return float(np.median(total[sparse] / read[sparse] / -np.log1p(-lit[sparse] / read[sparse])))
 
 
 def parts_of(batch: Batch, pixels: int) -> list[slice]:

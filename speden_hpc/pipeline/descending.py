@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from speden_hpc.costs.density_target import DensityTarget
+from speden_hpc.costs.fit import Fit
 from speden_hpc.costs.terms import Term, Total, local_dot
 from speden_hpc.data.observations import Observations
 from speden_hpc.model.filters import smoothed, typical_density
@@ -22,7 +23,9 @@ from speden_hpc.solvers.cg import BoundedCG, Descent, Stops
 from speden_hpc.solvers.conditioning import Rescaled
 
 VECTORS = ("x", "gradient", "direction")
-SOLVENT = 0.03
+ENVELOPE_WIDTH = 0.7
+"""In lattice steps."""
+SOLVENT = 0.015
 """How far a site may stray where the first map is empty, as a share of the typical density."""
 
 Watcher = Callable[[Density, float], bool]
@@ -107,20 +110,24 @@ class Refiner:
             return start
         return on_scale(self.observations, self.sampler, start, recipe.b_factor)
 
+    def scatter(self, fit: Fit, density: Density) -> float:
+        """The mean of (error/σ)², which photon noise keeps from being less than 1."""
+        mean = 2 * self.problem.team.sum(fit.evaluate(density, None)) / self.count
+        return max(mean, float(self.problem.about.counts))
+
     def _cost(self, start: Density, recipe: Recipe) -> tuple[Term, Density | float]:
         """The total cost (Eq. 9) as a function of density / scale, and that scale."""
         problem, team = self.problem, self.problem.team
         smeared = as_smeared(problem, self.observations, self.sampler, start, recipe)
         fit = problem.fit(smeared, self.sampler, recipe.b_factor)
         terms: tuple[Term, ...] = (fit, *self._knowledge.terms)
-        envelope = smoothed(team, problem.lattice, start, 1.0)
+        envelope = smoothed(team, problem.lattice, start, ENVELOPE_WIDTH)
         typical = typical_density(team, envelope)
         if not recipe.smoothness or not typical:
             return Total(terms), 1.0
         # The pull is a Gaussian prior whose width is the local density. Where the data scatter by more than
         # their weights say, it is stiffened to match, so that `smoothness` means the same for all data.
-        scatter = 2 * team.sum(fit.evaluate(start, None)) / self.count
-        strength = recipe.smoothness * max(scatter, float(problem.about.counts))
+        strength = recipe.smoothness * self.scatter(fit, start)
         stiffness = strength / (envelope + SOLVENT * typical) ** 2
         curvature = 2 * team.sum(
             local_dot(self.observations.weight, self.sampler.envelope(recipe.b_factor) ** 2)

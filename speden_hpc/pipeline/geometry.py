@@ -6,7 +6,7 @@ from speden_hpc.base.errors import InputError
 from speden_hpc.model.lattice import Lattice, fast_length
 from speden_hpc.pipeline.settings import ModelSettings
 
-SPACING_AND_ETA = {"simple": (0.5, 0.5), "body-centred": (0.7, 0.6)}
+SPACING_AND_ETA = {"simple": (0.44, 0.5), "body-centred": (0.7, 0.6)}
 MARGIN = 2.0
 """Resolution lengths added to the size, for the blobs' tails and for a particle that is off centre."""
 CELL = {"exact": 2.0, "trilinear": 3.0}

@@ -1,2 +1,2 @@
-def check_memory(team, settings, shots):
+def check_memory(team, settings, shots, stages=()):
     pass

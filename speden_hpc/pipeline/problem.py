@@ -100,7 +100,7 @@ def pose(
 ) -> Problem:
     """Collective. What is worked out from the data goes through `remember`, so that a resumed run has the same."""
     about, observations = reading.about, reading.observations
-    unit = remember("unit", lambda: _unit(team, about, observations))
+    unit = remember("unit", lambda: amplitude_unit(team, about, observations))
     dtype = np.float32 if settings.model.precision == "single" else np.float64
     observations = observations.with_fluence(unit**2)
     if not about.counts:  # only the ratios of the weights mean anything, unless they come from σ
@@ -140,7 +140,7 @@ def useful_limit(team: Team, about: Provenance, observations: Observations) -> f
     return float(limit)
 
 
-def _unit(team: Team, about: Provenance, observations: Observations) -> float:
+def amplitude_unit(team: Team, about: Provenance, observations: Observations) -> float:
     """The power of two nearest the r.m.s. amplitude, so that scaling by it rounds nothing."""
     count, total = team.sum_array(np.array([len(observations), np.maximum(observations.signal, 0).sum()]))
     if not count:

@@ -10,7 +10,7 @@ from speden_hpc.base.errors import InputError
 from speden_hpc.data.holdout import Holdout
 from speden_hpc.data.merging import MergeGrid, cubes_within
 from speden_hpc.data.observations import Observations, joined
-from speden_hpc.data.readings import observations_of, usable_pixels
+from speden_hpc.data.readings import observations_of, photon_value, usable_pixels
 from speden_hpc.data.scales import LEAST_SPREAD, shrunk, spread_of
 from speden_hpc.data.shots import Batch, Shots
 from speden_hpc.formats.merged import Provenance, is_merged, read_merged
@@ -93,6 +93,16 @@ def read(
     """Collective. `poll` is called on all ranks between batches."""
     if shots is None:
         return _read_stored(team, settings)
+    reading = _read_frames(team, shots, settings, poll)
+    photon = team.on_root(lambda: photon_value(shots)) if settings.data.quantity is None else None
+    if photon is None:
+        return reading
+    log.info("Judged by the zeros, one photon reads as %.3g, and the noise is taken from that.", photon)
+    observations = replace(reading.observations, weight=reading.observations.weight / photon)
+    return Reading(replace(reading.about, counts=True), observations, reading.scales)
+
+
+def _read_frames(team: Team, shots: Shots, settings: Settings, poll: Callable[[], None]) -> Reading:
     about = describe(shots, settings)
     dtype = np.dtype(np.float32 if settings.model.precision == "single" else np.float64)
     stream = _Stream(team, shots, holdout_of(about), poll)

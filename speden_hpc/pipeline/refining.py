@@ -6,7 +6,7 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
-from speden_hpc.data.observations import FREE, WORK
+from speden_hpc.data.observations import FREE, WORK, Observations
 from speden_hpc.model.lattice import Density
 from speden_hpc.pipeline.descending import Recipe, Refiner, as_smeared
 from speden_hpc.pipeline.journal import Journal
@@ -23,6 +23,8 @@ PATIENCE = 12
 """Iterations without a gain on the held-out data that end a trial."""
 GAIN = 1e-3
 """Of the held-out cost; anything less is no gain."""
+BRIGHT = 100.0
+"""Photons; a held-out observation with more counts for no more."""
 SMEARS = (0.07, 0.11, 0.15, 0.19, 0.24, 0.3)
 SMEAR_GAIN = 0.02
 """What the first smear must gain, since any smear costs a second search."""
@@ -92,11 +94,21 @@ def _moves(problem: Problem, knowledge: Knowledge) -> Iterator[Callable[[Recipe,
         yield lambda recipe, way: replace(recipe, smoothness=recipe.smoothness * SMOOTHNESS_STEP**way)
 
 
+def _levelled(problem: Problem, free: Observations, scatter: float) -> Observations:
+    """The held-out data with their bright shells weighted down, or those alone would judge every trial."""
+    photons = free.weight * problem.profile.falling(free.radii) / (scatter or 1.0)
+    return replace(free, weight=(free.weight / (1 + photons / BRIGHT)).astype(problem.dtype))
+
+
 class _Trials:
     def __init__(self, problem: Problem, knowledge: Knowledge, start: Density, journal: Journal) -> None:
         self._problem, self._start, self._journal = problem, start, journal
         self._refiner = Refiner(problem, knowledge, problem.subset(*WORK), journal)
-        self._free = problem.subset(FREE)
+        scatter = 1.0
+        if not problem.about.counts:
+            fit = problem.fit(self._refiner.observations, self._refiner.sampler, problem.b_factor)
+            scatter = self._refiner.scatter(fit, self._refiner.prepared(start, first_recipe(problem)))
+        self._free = _levelled(problem, problem.subset(FREE), scatter)
         self._free_sampler, self._free_count = problem.sampler(self._free), problem.team.sum(len(self._free))
         self._count, self._least = 0, math.inf
         self.best_iteration = 0
@@ -119,7 +131,9 @@ class _Trials:
                     journal.volumes["trial/latest"] = density
                 return len(free) > PATIENCE and min(free[-PATIENCE:]) > (1 - GAIN) * min(free[:-PATIENCE])
 
-            self._refiner.refine(name, self._start, recipe, f"Trial {self._count}", watch)
+            blur = problem.lattice.b_factor - recipe.b_factor
+            title = f"Trial (blur {blur:.3g}, smoothness {recipe.smoothness:.2g}, smear {recipe.smear:g})"
+            self._refiner.refine(name, self._start, recipe, title, watch)
             latest = journal.volumes.pop("trial/latest")
             if min(trial["free"]) < (1 - margin) * self._least:
                 journal.volumes["trial/best"], journal.record["trial/number"] = latest, self._count - 1

@@ -89,17 +89,20 @@ class _Starts:
     def run(self) -> None:
         problem, journal, name = self.problem, self.journal, self.name
         while True:
-            if all(start["done"] == start["legs"] for start in self.starts) and self._conclude():
+            if all(start["done"] == start["iterations"] for start in self.starts) and self._conclude():
                 return
-            pending = [k for k, start in enumerate(self.starts) if start["done"] < start["legs"]]
-            total = sum(int(self.starts[k]["legs"] - self.starts[k]["done"]) for k in pending)
+            pending = [k for k, start in enumerate(self.starts) if start["done"] < start["iterations"]]
             title = f"{name.capitalize()}, starts {pending[0] + 1}–{pending[-1] + 1}"
-            with Progress(problem.team, title, total * LEG) as progress:
+            with Progress(problem.team, title, self._left()) as progress:
                 while pending:
+                    before = self._left()
                     self._run_legs(pending[: self.groups])
-                    progress.advance(LEG * len(pending[: self.groups]))
-                    pending = [k for k in pending if self.starts[k]["done"] < self.starts[k]["legs"]]
+                    progress.advance(before - self._left())
+                    pending = [k for k in pending if self.starts[k]["done"] < self.starts[k]["iterations"]]
                     journal.mark()
+
+    def _left(self) -> int:
+        return int(sum(start["iterations"] - start["done"] for start in self.starts))
 
     def _conclude(self) -> bool:
         """Store the consensus and return True, or plan another wave of starts."""
@@ -123,9 +126,9 @@ class _Starts:
                 f"none of {count} starts found any density in {problem.about.name}.\n"
                 "Check the data and --size with `speden inspect`."
             )
-        legs = math.ceil(problem.settings.search.iterations / LEG * min(2, 1 + count / (2 * WAVE)))
+        iterations = math.ceil(problem.settings.search.iterations * min(2, 1 + count // WAVE / 2))
         wave = min(math.ceil(WAVE / self.groups) * self.groups, self.budget - count)
-        self.starts += [{"legs": legs, "done": 0, "misfit": math.nan} for _ in range(wave)]
+        self.starts += [{"iterations": iterations, "done": 0, "misfit": math.nan} for _ in range(wave)]
         return False
 
     def _run_legs(self, chosen: list[int]) -> None:
@@ -139,12 +142,16 @@ class _Starts:
         walk, misfit = None, math.nan
         if self.place < len(chosen):
             start = self.starts[chosen[self.place]]
-            number, legs, leg = self.first_number + chosen[self.place], int(start["legs"]), int(start["done"])
-            schedule = Schedule.of(self.problem.settings.seed, number, legs, self.problem.about.counts)
+            number, iterations, done = (
+                self.first_number + chosen[self.place],
+                int(start["iterations"]),
+                int(start["done"]),
+            )
+            schedule = Schedule.of(self.problem.settings.seed, number, iterations, self.problem.about.counts)
             with np.errstate(all="ignore"):  # a start that fails says so in its misfit
-                walk = Walk(*fetched[self.place]) if leg else self.solver.begin(schedule)
+                walk = Walk(*fetched[self.place]) if done else self.solver.begin(schedule)
                 walk = self.solver.run_leg(
-                    schedule, leg, walk, lambda: self.group.any(self.journal.stop_requested)
+                    schedule, done, walk, lambda: self.group.any(self.journal.stop_requested)
                 )
                 misfit = self.solver.misfit(walk.mean) if walk else math.nan
         if team.any(self.place < len(chosen) and walk is None):
@@ -160,8 +167,10 @@ class _Starts:
             )
             start = self.starts[k]
             start["misfit"] = float(misfits[math.ceil(group * team.size / self.groups)])
-            start["done"] = start["legs"] if math.isnan(start["misfit"]) else start["done"] + 1
-            if start["done"] == start["legs"]:
+            start["done"] = min(
+                start["iterations"], math.inf if math.isnan(start["misfit"]) else start["done"] + LEG
+            )
+            if start["done"] == start["iterations"]:
                 del volumes[pair[0]]
 
 

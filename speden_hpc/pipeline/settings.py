@@ -37,7 +37,7 @@ class SearchSettings(Section):
     starts: Annotated[int, Field(ge=0, le=1024)] = 16
     """The most starts to make; 0 skips the search."""
     iterations: Annotated[int, Field(ge=1, le=1_000_000)] = 400
-    """Of each of the first starts, rounded up to hundreds. Later starts run up to twice as long."""
+    """Of each of the first starts. Later starts run up to twice as long."""
     groups: PositiveInt | None = None
     """How many starts run side by side; 1 splits each over all ranks."""
 

@@ -44,7 +44,7 @@ class Schedule:
     """How one start proceeds. Widths are in lattice steps, densities in units of the typical one."""
 
     key: int
-    legs: int
+    iterations: int
     radius: float
     """Of the first support, as a share of the particle's greatest."""
     taper: float
@@ -56,13 +56,13 @@ class Schedule:
     stiffest: float
 
     @classmethod
-    def of(cls, seed: int, start: int, legs: int, noise_is_known: bool) -> "Schedule":
+    def of(cls, seed: int, start: int, iterations: int, noise_is_known: bool) -> "Schedule":
         """No one schedule suits every particle, so each start draws its own."""
         key = key_of(seed, 3, start)
         radius, taper, threshold, width, emptying = uniform(key, np.arange(5)).tolist()
         stiffest = STIFFEST if noise_is_known else (STIFFEST, 30.0, STIFFEST, 10.0)[start % 4]
         return cls(
-            key, legs, 0.85 + 0.15 * radius, 20 + 25 * taper, 0.2 + 0.08 * threshold, 1.5 + 0.7 * width,
+            key, iterations, 0.85 + 0.15 * radius, 20 + 25 * taper, 0.2 + 0.08 * threshold, 1.5 + 0.7 * width,
             0.4 + 0.2 * emptying, stiffest,
         )  # fmt: skip
 
@@ -102,15 +102,15 @@ class Search:
         return Walk(density, density.copy())
 
     def run_leg(
-        self, schedule: Schedule, leg: int, walk: Walk, interrupted: Callable[[], bool]
+        self, schedule: Schedule, first: int, walk: Walk, interrupted: Callable[[], bool]
     ) -> Walk | None:
-        """`LEG` iterations, or None if they were interrupted. `walk` is left as it was."""
+        """Up to `LEG` iterations from `first` on, or None if they were interrupted. `walk` is left as it was."""
         density, mean = walk.density.copy(), walk.mean.copy()
         multipliers = np.zeros((2, len(self._weights)), density.dtype)
         stiffness = np.minimum(self._stiffness, schedule.stiffest)
-        rate = density.dtype.type(0.1 if leg + 1 < schedule.legs else 0.03)
-        for iteration in range(leg * LEG, (leg + 1) * LEG):
-            progress = iteration / (schedule.legs * LEG)
+        rate = density.dtype.type(0.03 if LEG <= first >= schedule.iterations - LEG else 0.1)
+        for iteration in range(first, min(first + LEG, schedule.iterations)):
+            progress = iteration / schedule.iterations
             if iteration % TAPER_EVERY == 0:
                 columns = self._sampler.columns(
                     self._tapered(schedule, progress), STEP * self._weights, stiffness

@@ -1,0 +1,58 @@
+"""`speden merge`."""
+
+import argparse
+import shlex
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from speden_hpc.base.errors import InputError
+from speden_hpc.cli.flags import add_flags, settings_of
+
+if TYPE_CHECKING:
+    from speden_hpc.parallel.team import Team
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--out", metavar="FILE", type=Path, default=Path("merged.h5"), help="default: merged.h5"
+    )
+    add_flags(parser)
+    parser.add_argument("--overwrite", action="store_true", help="replace FILE if it exists")
+
+
+def run(arguments: argparse.Namespace, team: "Team") -> None:
+    from speden_hpc.formats.merged import write_merged
+    from speden_hpc.pipeline.planning import check_memory
+    from speden_hpc.pipeline.problem import amplitude_unit
+    from speden_hpc.pipeline.progress import log, logging_to
+    from speden_hpc.pipeline.reading import open_inputs, read
+
+    settings, path = settings_of(arguments, team, **{"read.merge": True}), arguments.out
+    shots = open_inputs(team, settings)
+    if shots is None:
+        raise InputError(f"{settings.inputs[0]} is merged already.\nGive it to `speden solve`.")
+    team.on_root(lambda: _check_target(path, shots.files, arguments.overwrite))
+    check_memory(team, settings, shots, stages=("read",))
+    with logging_to(team, None):
+        for note in shots.notes:
+            log.info("%s", note)
+        reading = read(team, shots, settings)
+        amplitude_unit(team, reading.about, reading.observations)  # refuses data with no signal
+        write_merged(team, path, reading.observations, reading.about, reading.scales)
+        count = team.sum(len(reading.observations))
+        log.info("%d observations. To solve them:\nspeden solve %s", count, shlex.quote(str(path)))
+
+
+def _check_target(path: Path, inputs: tuple[str, ...], overwrite: bool) -> None:
+    from speden_hpc.base.files import draft_of
+
+    if path.is_dir() or path.resolve() in [Path(name).resolve() for name in inputs]:
+        raise InputError(f"{path} is a folder or an input.\nGive --out the name of a new file.")
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists.\nGive --overwrite to replace it, or another --out.")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        draft_of(path).touch()
+        draft_of(path).unlink()
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}.\nChoose another --out.") from error
