@@ -18,7 +18,15 @@ LAUNCHER_VARIABLES = ("OMPI_", "PMIX_", "PMI_", "ORTE_", "PRTE_")
 def environment(**extra):
     """This process's environment, less what MPI put into it, so that a child starts its own job."""
     clean = {key: value for key, value in os.environ.items() if not key.startswith(LAUNCHER_VARIABLES)}
-    return clean | {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"} | extra
+    return (
+        clean
+        | {
+            "OMPI_ALLOW_RUN_AS_ROOT": "1",
+            "OMPI_MCA_mpi_yield_when_idle": "1",
+            "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+        }
+        | extra
+    )
 
 
 def launcher(ranks):
