@@ -24,7 +24,7 @@ def run(arguments: argparse.Namespace, team: "Team") -> None:
 
     found = completeness(team, settings_of(arguments, team), sampling=arguments.sampling)
     lines = [
-        f"{found.completeness:.1%} complete to {found.resolution:.4g}, in cells of side 1/{1 / found.cell:.4g}.",
+        f"{found.completeness:.1%} complete to {found.resolution:.4g}, in cells of 1/{1 / found.cell:.4g}.",
         "",
         "    shell to  complete",
         *(

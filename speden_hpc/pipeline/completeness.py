@@ -56,6 +56,6 @@ def completeness(
 def _check_cells(size: float, limit: float, least: float) -> None:
     if not least <= size * limit <= MOST_CELLS:
         raise InputError(
-            f"there would be {size * limit:.3g} cells out to a resolution of {1 / limit:.4g}; there must be 1 to "
-            f"{MOST_CELLS}.\nCheck the unit of --size, or change --resolution or --sampling."
+            f"there would be {size * limit:.3g} cells out to a resolution of {1 / limit:.4g}; there must "
+            f"be 1 to {MOST_CELLS}.\nCheck --size, or change --resolution or --sampling."
         )

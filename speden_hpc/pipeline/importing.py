@@ -134,7 +134,7 @@ class Importer:
         return model
 
     def _centring(self, models: Sequence[Model]) -> Array:
-        """None if the models lie inside the box as they are, since a part's place in it says where the rest is."""
+        """Zero if the models lie in the box as they are: a part's place says where the rest is."""
         lattice, size = self._problem.lattice, self._problem.about.size
         if not models:
             return np.zeros(3)
@@ -144,13 +144,13 @@ class Importer:
         first, last = (
             np.array([lattice.places(a)[end, end] for a in range(3)]) * lattice.spacing for end in (0, -1)
         )
-        if (low >= first).all() and (high <= last).all():
+        if (np.minimum(low - first, last - high) >= -1e-6 * lattice.step).all():
             return np.zeros(3)
         if (high - low > edges).any():
             raise InputError(
-                f"{' with '.join(model.name for model in models)} spans {(high - low).max():.4g}, but the box "
-                f"for a size of {size:g} is {edges[0]:.4g} long.\nRaise --size, or check that the models share "
-                "one frame, that a map's voxel size is right and that its faces do not cut the particle."
+                f"{' with '.join(model.name for model in models)} spans {(high - low).max():.4g}, but the "
+                f"box for a size of {size:g} is {edges[0]:.4g} long.\nRaise --size, or check that the models "
+                "share one frame, that a map's voxel size is right and that its faces cut no particle."
             )
         shift = (first + last - low - high) / 2
         log.info("The models are moved by (%.4g, %.4g, %.4g), into the box.", *shift)

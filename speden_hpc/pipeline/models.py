@@ -138,7 +138,7 @@ def read_lattice_file(team: Team, name: str | Path) -> Volume:
     model = read_model(team, name)
     if isinstance(model, Structure) or model.is_map:
         raise InputError(
-            f"{name} is not a lattice.\nGive a result.cxi, or make a lattice with speden forth and speden back."
+            f"{name} is not a lattice.\nGive a result.cxi, or make one with speden forth and speden back."
         )
     return model
 
@@ -171,7 +171,7 @@ def _read_map(team: Team, name: str) -> Volume:
     file = open_map(name)
     if min(file.shape[:2]) < 2:
         raise InputError(
-            f"{name} has {' × '.join(map(str, file.shape))} voxels.\nStore a projection as one section along z."
+            f"{name} has {' × '.join(map(str, file.shape))} voxels.\nStore a projection as one z section."
         )
     x, y, z = file.voxel.tolist()
     lattice = Lattice(file.shape, file.shape, (x, y, z), 0.0)

@@ -59,7 +59,7 @@ class LowResolutionSettings(Section):
 
 class PriorSettings(Section):
     scale: Positive | None = None
-    """The data's amplitude for one electron: 1 if they are on an absolute scale. Else each model is fitted."""
+    """The data's amplitude for one electron: 1 on an absolute scale. By default each model is fitted."""
     start_resolution: Length | None = None
     """Smear `start` to this."""
     complete: bool = False

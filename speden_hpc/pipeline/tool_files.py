@@ -62,7 +62,8 @@ class Job:
         weights = tools.target_weights(self.team, volume, dense=dense, fraction=fraction, threshold=threshold)
         self._write_lattice(volume.lattice, weights, volume.unit)
         count, sites = int(self.team.sum(weights.sum(dtype=float))), volume.lattice.sites
-        return f"{self.out} marks {count} of {sites} sites ({count / sites:.1%}) as {'known' if dense else 'empty'}."
+        kind = "known" if dense else "empty"
+        return f"{self.out} marks {count} of {sites} sites ({count / sites:.1%}) as {kind}."
 
     def regrid(self, fineness: int, periodic: bool) -> str:
         self._check_out()

@@ -33,7 +33,7 @@ WILSON_SHELLS = 12
 def back(
     team: Team, reflections: Reflections, resolution: float | None = None, kind: LatticeKind = "body-centred"
 ) -> tuple[Lattice, Density]:
-    """The paper's lattice over the reflections' cell, fitted to those within 1/Δr. All ranks give all of them."""
+    """The paper's lattice over the cell, fitted to the reflections within 1/Δr. Each rank gives them all."""
     vectors, cell = reflections.vectors(), reflections.cell or ()
     radii = np.linalg.norm(vectors, axis=1)
     if reflections.phases is None or reflections.squared:
@@ -66,7 +66,7 @@ def back(
 def forth(
     team: Team, model: Model, resolution: float | None = None, cell: tuple[float, ...] | None = None
 ) -> Reflections:
-    """One of each Friedel pair, on every rank. By default a lattice has its box as the cell, and goes to 1/Δr."""
+    """One of each Friedel pair, on every rank. By default a lattice's cell is its box, to 1/Δr."""
     if isinstance(model, Structure):
         resolution, free = resolution or model.atoms.resolution, np.ones(3)
         if resolution is None:
@@ -114,7 +114,7 @@ def smear_reflections(reflections: Reflections, resolution: float) -> tuple[Refl
 
 
 def smear_lattice(team: Team, volume: Volume, resolution: float) -> tuple[Density, float]:
-    """Weights on the same lattice, whose blobs then add up to the B factor of `resolution`; and the B added."""
+    """Weights whose blobs add up to the B factor of `resolution`; and the B factor added."""
     lattice = volume.lattice
     blur = B_PER_SQUARED_RESOLUTION * resolution**2 - lattice.b_factor
     if blur <= 0:
@@ -129,7 +129,7 @@ def smear_lattice(team: Team, volume: Volume, resolution: float) -> tuple[Densit
 def target_weights(
     team: Team, volume: Volume, *, dense: bool = False, fraction: float | None = None, threshold: float = 0.1
 ) -> Density:
-    """One at the emptiest sites, or the `dense` ones: that `fraction`, or as far as `threshold` × the fullest."""
+    """One at the emptiest sites, or the `dense` ones: a `fraction`, or to `threshold` × the fullest."""
     for name, share in (("fraction", fraction), ("threshold", threshold)):
         if share is not None and not 0 < share < 1:
             raise InputError(f"the {name} cannot be {share}.\nGive a share between 0 and 1.")
@@ -140,12 +140,12 @@ def target_weights(
 def check_values(team: Team, count: float, way_out: str) -> None:
     if count > MOST_VALUES_PER_RANK * team.size:
         raise InputError(
-            f"the volume would hold {count:.3g} values; the limit is {MOST_VALUES_PER_RANK} a rank.\n{way_out}"
+            f"the volume would hold {count:.3g} values; a rank takes {MOST_VALUES_PER_RANK}.\n{way_out}"
         )
 
 
 def _wilson_b(squares: Array, power: Array) -> float:
-    """From the mean intensities of the outer two thirds of |s|; the inner third shows the particle's shape."""
+    """From the outer two thirds of |s|; the inner third shows the particle's shape."""
     radii = np.sqrt(squares)
     shell = shell_of(radii, float(radii.max(initial=0)) or 1.0, WILSON_SHELLS)
     counts, sums, places = (np.bincount(shell, values, WILSON_SHELLS) for values in (None, power, squares))

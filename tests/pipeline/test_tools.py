@@ -1,0 +1,169 @@
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from speden_hpc.base.errors import InputError
+from speden_hpc.data.atoms import Atoms
+from speden_hpc.formats.mrc import read_map
+from speden_hpc.formats.reflections import Reflections, read_reflections, write_reflections
+from speden_hpc.formats.result import read_lattice, write_result
+from speden_hpc.formats.truth import write_truth
+from speden_hpc.model.lattice import Lattice
+from speden_hpc.pipeline import tools
+from speden_hpc.pipeline.completeness import completeness
+from speden_hpc.pipeline.models import Structure, Volume
+from speden_hpc.pipeline.runfile import load_settings
+from speden_hpc.pipeline.tool_files import Job
+from tests.support.commands import needs_shared, speden
+from tests.support.direct import all_rows, direct_sum, my_rows, relative_error, site_positions
+from tests.support.oracle import CELL, ORACLE, oracle_lattice, oracle_weights
+
+KINDS = {"simple": "simple", "bcc": "body-centred"}
+ATOMS = Atoms.points(np.random.default_rng(0).uniform(-5, 5, (6, 3)), 6, 400)
+
+
+def complex_factors(reflections):
+    return reflections.amplitudes * np.exp(1j * np.radians(reflections.phases))
+
+
+def oracle_file(team, folder, name):
+    write_result(team, folder / "in.cxi", oracle_lattice(name), my_rows(team, oracle_weights(f"{name}_n")))
+    return str(folder / "in.cxi")
+
+
+@needs_shared
+@pytest.mark.mpi
+@pytest.mark.parametrize("name", KINDS)
+def test_forth_writes_the_reflections_and_structure_factors_of_eden(team, shared_path, name):
+    Job(team, oracle_file(team, shared_path, name), shared_path / "out.hkl").forth(None, None, False)
+    ours, eden = read_reflections(shared_path / "out.hkl"), read_reflections(ORACLE / f"{name}_fcalc.hkl")
+    order = np.lexsort(eden.indices.T[::-1])
+    np.testing.assert_array_equal(ours.indices, eden.indices[order])
+    assert relative_error(complex_factors(ours), complex_factors(eden)[order]) < 1e-5
+
+
+@needs_shared
+@pytest.mark.mpi
+@pytest.mark.parametrize("name", KINDS)
+def test_regrid_writes_the_density_of_eden(team, shared_path, name):
+    Job(team, oracle_file(team, shared_path, name), shared_path / "out.mrc").regrid(2, periodic=True)
+    ours = read_map(shared_path / "out.mrc")
+    np.testing.assert_allclose(ours.origin, -np.array(CELL) / 2, rtol=1e-6)
+    assert relative_error(np.fft.ifftshift(ours.values), np.load(ORACLE / f"{name}_regrid2.npy")) < 1e-3
+
+
+@needs_shared
+@pytest.mark.mpi
+@pytest.mark.parametrize("name", KINDS)
+def test_back_finds_the_weights_behind_the_structure_factors_of_eden(team, shared_path, name):
+    Job(team, str(ORACLE / f"{name}_fcalc.hkl"), shared_path / "out.cxi").back(4.0, CELL, KINDS[name])
+    lattice, weights = read_lattice(team, shared_path / "out.cxi")
+    assert lattice == oracle_lattice(name)
+    assert relative_error(all_rows(team, weights), oracle_weights(f"{name}_n")) < 0.02  # as EDEN's does
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("flat", [False, True])
+@pytest.mark.parametrize("stretch", [1.0, 1.13])
+def test_back_reproduces_whole_or_fractional_reflections(team, flat, stretch):
+    listed = tools.forth(team, Structure("atoms", ATOMS), 2.8, (33.6 * stretch,) * 3)
+    kept = listed.indices[:, 2] == 0 if flat else slice(None)
+    listed = Reflections(
+        listed.indices[kept] / stretch, listed.amplitudes[kept], None, listed.phases[kept], (33.6,) * 3
+    )
+    lattice, weights = tools.back(team, listed, 4.0)
+    s = listed.vectors()[::7]
+    found = direct_sum(lattice, all_rows(team, weights), s) * np.exp(-lattice.b_factor / 4 * (s**2).sum(1))
+    expected = 6 * np.exp(2j * np.pi * s @ ATOMS.positions.T).sum(1) * np.exp(-100 * (s**2).sum(1))
+    assert lattice.box == (12, 12, 1 if flat else 12)
+    assert weights.min(initial=0) >= 0
+    assert relative_error(found, expected) < 0.02
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("channels", [1, 2])
+def test_a_smeared_blob_keeps_its_electrons_and_has_the_width_of_the_resolution(team, channels):
+    lattice, whole = (
+        Lattice((16,) * 3, (16,) * 3, (2.8,) * 3, 0.6, channels),
+        np.zeros((16, channels, 16, 16)),
+    )
+    whole[8, 0, 8, 8] = 6
+    smeared = all_rows(
+        team, tools.smear_lattice(team, Volume("", lattice, my_rows(team, whole), np.zeros(3)), 10)[0]
+    )
+    s = np.array([[0, 0, 0], [0.03, 0, 0], [0.02, 0.04, -0.03]])
+    found = direct_sum(lattice, smeared, s) * np.exp(-185.7 / 4 * (s**2).sum(1))
+    np.testing.assert_allclose(found, 6 * np.exp(-185.7 * 2.5**2 / 4 * (s**2).sum(1)), rtol=0.02)
+
+
+def test_reflections_are_smeared_by_what_they_lack_and_never_sharpened():
+    indices = np.random.default_rng(0).uniform(-7, 7, (4000, 3))
+    squares = (indices**2).sum(1) / 50**2
+    listed = Reflections(indices, np.exp(-185.7 / 4 * squares), cell=(50,) * 3)
+    smeared, blur = tools.smear_reflections(listed, 10)
+    assert blur == pytest.approx(185.7 * (2.5**2 - 1), rel=0.01)
+    np.testing.assert_allclose(smeared.amplitudes, np.exp(-185.7 * 2.5**2 / 4 * squares), atol=5e-3)
+    np.testing.assert_array_equal(tools.smear_reflections(listed, 3)[0].amplitudes, listed.amplitudes)
+
+
+@pytest.mark.mpi
+def test_completeness_counts_a_plane_as_its_share_of_the_ball(team, shared_path):
+    grid = np.indices((21, 21, 21)).reshape(3, -1).T - 10
+    ball = grid[((grid**2).sum(1) <= 8.5**2) & grid.any(1)]
+    half_plane = grid[(grid[:, 0] == 0) & (grid[:, 1] >= 0)]
+    listed = Reflections(half_plane.astype(float), np.ones(len(half_plane)), cell=(34.0,) * 3)
+    team.on_root(lambda: write_reflections(shared_path / "plane.fobs", listed))
+    found = completeness(
+        team, load_settings([str(shared_path / "plane.fobs")], {"size": 34, "resolution": 4})
+    )
+    assert found.completeness == pytest.approx((ball[:, 0] == 0).mean())
+
+
+@pytest.mark.mpi
+def test_what_cannot_be_done_is_refused_on_every_rank_and_leaves_no_file(team, shared_path):
+    truth, listed, out = shared_path / "truth.npz", shared_path / "list.hkl", shared_path / "out"
+    team.on_root(lambda: write_truth(truth, ATOMS, np.ones(1)))
+    Job(team, str(truth), listed).forth(4.0, None, False)
+    bare, skewed = (shared_path / name for name in ("bare.hkl", "skewed.hkl"))
+    for path, cell in ((bare, None), (skewed, (30, 30, 30, 90, 100, 90))):
+        team.on_root(
+            lambda path=path, cell=cell: write_reflections(path, replace(read_reflections(listed), cell=cell))
+        )
+    refusals = {
+        "exists already": lambda: Job(team, str(truth), listed).forth(4.0, None, False),
+        "folder that exists": lambda: Job(team, str(truth), out / "deeper").forth(4.0, None, False),
+        "how far": lambda: Job(team, str(truth), out).forth(None, None, False),
+        "reflections; the limit": lambda: Job(team, str(truth), out).forth(1e-3, None, False),
+        "would hold": lambda: Job(team, str(listed), out).back(1e-4, None, "simple"),
+        "names no cell": lambda: Job(team, str(bare), out).back(None, None, "simple"),
+        "skewed": lambda: Job(team, str(skewed), out).back(None, None, "simple"),
+        "not a lattice": lambda: Job(team, str(truth), out).regrid(2, False),
+        "neither a map": lambda: Job(team, str(listed), out).target(False, None, 0.1),
+        "cannot read": lambda: Job(team, str(shared_path / "absent"), out).smear(10.0, None),
+    }
+    for words, attempt in refusals.items():
+        with pytest.raises(InputError, match=words):
+            attempt()
+    assert not out.exists()
+
+
+def test_the_commands_lead_from_a_structure_to_an_empty_target_and_a_map(team, tmp_path):
+    write_truth(tmp_path / "truth.npz", ATOMS.moved(np.array([80.0, 0, 0])), np.ones(1))
+    for line in (
+        "forth truth.npz --out f.hkl --resolution 4 --cell 5.04nm --centre",
+        "smear f.hkl --out low.hkl --resolution 10",
+        "back low.hkl --out low.cxi --resolution 4",
+        "target low.cxi --out empty.cxi --fraction 0.9",
+        "regrid low.cxi --out low.mrc",
+        "completeness f.hkl --size 16 --json",
+    ):
+        done = speden(*line.split(), cwd=tmp_path, ranks=2 if line.startswith("back") else 1)
+        assert done.returncode == 0, done.stderr
+    assert json.loads(done.stdout)["completeness"] == 1
+    lattice, weights = read_lattice(team, tmp_path / "empty.cxi")
+    assert weights.mean() == pytest.approx(0.9, abs=1e-3)
+    assert np.linalg.norm(site_positions(lattice)[weights == 0], axis=1).max() < 20
+    low = read_map(tmp_path / "low.mrc")
+    assert low.values.sum() * low.voxel.prod() == pytest.approx(36, rel=0.02)
