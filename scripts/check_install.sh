@@ -51,5 +51,5 @@ git clone --quiet "$checkout" clone
 "$checkout/.venv/bin/python" -m pip --quiet --disable-pip-version-check wheel --no-deps --wheel-dir dist ./clone
 wheels=("$scratch"/dist/*.whl)
 check wheel "file://${wheels[0]}"
-check git "git+file://$scratch/clone"
+check git "git+file://localhost$scratch/clone" # with an extra, pip wants a host in the URL
 echo "Both installs work."
