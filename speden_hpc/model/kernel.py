@@ -163,6 +163,7 @@ def sweep(
 
     Plane p is `ring[p % len(ring)]`, and likewise in `gradient`. Its observations are `starts[p]` to
     `starts[p + 1]`; `cells` holds their flat offsets in a plane, `fractions` their places in a cell.
+    Nothing is scattered if `gradient` has no planes.
     """
     slots, rows, row = ring.shape
     taps = np.empty(3 * LANES * BATCH, ring.dtype)
@@ -192,5 +193,6 @@ def sweep(
                 cost += _poisson(real, imag, one[a:b], two[a:b], three[a:b], spare, tiny)
             else:
                 cost += _relax(real, imag, one[a:b], two[a:b], three[a:b], field[0, a:b], field[1, a:b], tiny)
-            _scatter(gradient, bases, row, cells[a:b], taps, real, imag)
+            if len(gradient):
+                _scatter(gradient, bases, row, cells[a:b], taps, real, imag)
     return cost

@@ -131,14 +131,14 @@ class Sampler:
         count, block, slots = len(self._planes), self._plane.block, len(self._ring)
         planes = self._slab.blank() if density is None else self._slab.forward(density)
         columns, field = (self._nothing if given is None else given for given in (columns, field))
-        cost = 0.0
+        cost, scattered = 0.0, self._gradient_ring[: 0 if gradient is None else slots]
         for first in range(0, count + self._lag, block):
             if first < count:
                 last = min(first + block, count)
                 if density is not None:
                     self._expand(planes[first:last], first, first % slots)
                 cost += sweep(
-                    step.value, self._ring, self._gradient_ring, max(first - TAPS + 1, 0), last - TAPS + 1,
+                    step.value, self._ring, scattered, max(first - TAPS + 1, 0), last - TAPS + 1,
                     self._starts, self._cells, self._fractions, self._table, columns, field,
                 )  # fmt: skip
             done = first - self._lag  # no later observation touches this block

@@ -32,7 +32,7 @@ def require_library(team: Team) -> None:
     if team.size > 1 and library() is None:
         raise InputError(
             f"{team.size} ranks need mpi4py-fft, which is not installed.\n"
-            "Install the extra with `pip install 'speden-hpc[mpi]'`, or run on one process."
+            "Install the extra with `pip install '.[mpi]'` in the checkout, or run on one process."
         )
 
 

@@ -74,7 +74,7 @@ class _Starts:
         team, about = problem.team, problem.about
         self.groups = group_count(team.size, problem.lattice, budget, problem.settings.search.groups)
         self.group, self.place = team.group(self.groups), team.group_of(team.rank, self.groups)
-        data = _thinned(problem, problem.observations.where(np.isin(problem.observations.subset, subsets)))
+        data = thinned(problem, problem.observations.where(np.isin(problem.observations.subset, subsets)))
         data = distribute(team, data, self.groups)
         photons = (
             (data.weight * problem.profile.falling(data.radii)).astype(problem.dtype)
@@ -184,7 +184,7 @@ def _route(team: Team, lattice: Lattice, groups: int, group: int) -> RowExchange
     return RowExchange(team, lattice.slabs(team).ranges, wanted)
 
 
-def _thinned(problem: Problem, observations: Observations) -> Observations:
+def thinned(problem: Problem, observations: Observations) -> Observations:
     for cubes in CUBES_PER_SPECKLE:
         thinned = coarsened(observations, 1 / (cubes * problem.about.size))
         if problem.about.flat or problem.team.sum(len(thinned)) < MOST_PER_SITE * problem.lattice.sites:

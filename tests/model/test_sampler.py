@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from speden_hpc.model import transform
+from speden_hpc.model.kernel import Step
 from speden_hpc.model.lattice import Lattice
 from speden_hpc.model.sampler import Sampler
 from speden_hpc.parallel import fft
@@ -81,3 +82,16 @@ def test_scipy_stands_in_for_fftw(monkeypatch):
     with_fftw = both_ways()
     monkeypatch.setattr(fft, "library", lambda: None)
     assert relative_error(both_ways(), with_fftw) < 1e-13
+
+
+def test_a_pass_for_the_cost_alone_leaves_nothing_behind():
+    lattice = lattice_of((7, 5, 6), 1)
+    density, sampler = (
+        random_density(lattice),
+        Sampler(Team(), lattice, random_vectors(lattice, 100), np.float64),
+    )
+    columns, before, after = np.ones((2, 100)), sampler.zeros(), sampler.zeros()
+    cost = sampler.run(Step.AMPLITUDE, density, before, columns)
+    assert sampler.run(Step.AMPLITUDE, density, None, columns) == cost
+    sampler.run(Step.AMPLITUDE, density, after, columns)
+    np.testing.assert_array_equal(after, before)
