@@ -108,7 +108,7 @@ class Importer:
                 f"{name} cannot hold the weights of a target.\n"
                 f"Give a map or a lattice with {len(lattice.axes)} dimensions, as the data have."
             )
-        if self._team.any((volume.weights < 0).any()):
+        if self._team.min(volume.weights.min(initial=0)) < 0:
             raise InputError(f"{name} has negative weights.\nGive zero where nothing is known.")
         values = volume.at_sites(self._team, lattice).astype(self._problem.dtype)
         return values / (self._team.max(values.max(initial=0)) or 1.0)

@@ -135,11 +135,13 @@ def read_model(team: Team, name: str | Path) -> Model:
 
 def read_lattice_file(team: Team, name: str | Path) -> Volume:
     """Collective."""
-    model = read_model(team, name)
-    if isinstance(model, Structure) or model.is_map:
+    if not team.on_root(lambda: not is_map(name) and is_result(name)):  # the first says why it is unreadable
         raise InputError(
-            f"{name} is not a lattice.\nGive a result.cxi, or make one with speden forth and speden back."
+            f"{name} is not a lattice, or is damaged.\n"
+            "Give a result.cxi, or make one with speden forth and speden back."
         )
+    model = read_model(team, name)
+    assert isinstance(model, Volume)
     return model
 
 

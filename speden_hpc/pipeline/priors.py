@@ -105,7 +105,7 @@ def _spatial(problem: Problem, importer: Importer, region: Region) -> DensityTar
     else:
         x, y, z = problem.lattice.coordinates(team)
         weights = (x**2 + y**2 + z**2 > (problem.about.size / 2) ** 2).astype(problem.dtype)
-    if not team.any(weights.any()):
+    if not team.any(bool(weights.any())):
         raise InputError(
             f"prior.{'target' if dense else 'empty'} covers no site of the box.\n"
             "Change its threshold, resolution or weights, or enlarge model.box."

@@ -18,6 +18,7 @@ from speden_hpc.parallel.team import Team
 from speden_hpc.pipeline.importing import hemisphere_weights, padded
 from speden_hpc.pipeline.models import B_PER_SQUARED_RESOLUTION, Model, Structure, Volume, sampler_for
 from speden_hpc.solvers.back import fit_lattice
+from speden_hpc.solvers.cg import Stops
 
 LatticeKind = Literal["simple", "body-centred"]
 
@@ -28,6 +29,7 @@ MOST_VALUES_PER_RANK = 1 << 28
 STRUCTURE_CELL = 3.0
 """× the structure's diameter."""
 WILSON_SHELLS = 12
+THOROUGH = Stops(iterations=600, flatness=1e-4)
 
 
 def back(
@@ -60,7 +62,9 @@ def back(
     mine = kept[np.argsort(np.abs(vectors[kept, 1]), kind="stable")][Slabs(team, len(kept)).slice]
     factors = reflections.amplitudes[mine] * np.exp(1j * np.radians(reflections.phases[mine]))
     sampler = sampler_for(team, lattice, vectors[mine], np.dtype(float))
-    return lattice, fit_lattice(sampler, factors, np.where(radii[mine] > 0, 1.0, 0.5), lattice.b_factor)
+    return lattice, fit_lattice(
+        sampler, factors, np.where(radii[mine] > 0, 1.0, 0.5), lattice.b_factor, THOROUGH
+    )
 
 
 def forth(
@@ -68,12 +72,12 @@ def forth(
 ) -> Reflections:
     """One of each Friedel pair, on every rank. By default a lattice's cell is its box, to 1/Δr."""
     if isinstance(model, Structure):
-        resolution, free = resolution or model.atoms.resolution, np.ones(3)
+        resolution, free = resolution or model.atoms.resolution, np.ones(3, bool)
         if resolution is None:
             raise InputError(f"{model.name} does not say how far to go.\nGive --resolution.")
         edges = np.full(3, STRUCTURE_CELL * max(model.atoms.diameter, resolution))
     else:
-        lattice, free = model.lattice, np.array(model.lattice.box) > 1
+        lattice, free = model.lattice, np.not_equal(model.lattice.box, 1)
         edges = np.array(lattice.box) * lattice.spacing
         finest = 2 * max(lattice.spacing[axis] for axis in lattice.axes) if model.is_map else lattice.step
         if resolution is not None and resolution < finest * (1 - 1e-4):

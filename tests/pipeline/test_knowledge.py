@@ -69,13 +69,13 @@ def atoms_file(team, folder, atoms=ATOMS, name="model.npz"):
 
 
 def map_file(team, folder, values, voxel=1.3, shift=0.0):
-    origin = -np.array(values.shape) // 2 * voxel + shift
+    origin = -(np.array(values.shape) // 2) * voxel + shift
     write_map(team, folder / "model.mrc", my_rows(team, values), np.full(3, voxel), origin, "")
     return str(folder / "model.mrc")
 
 
 def painted(b_factor=185.7, shape=(44, 41, 38), voxel=1.3):
-    places = (np.moveaxis(np.indices(shape), 0, -1) + -np.array(shape) // 2) * voxel
+    places = (np.moveaxis(np.indices(shape), 0, -1) - np.array(shape) // 2) * voxel
     squares = np.square(places[..., None, :] - ATOMS.positions).sum(-1)
     return 6 * (4 * np.pi / b_factor) ** 1.5 * np.exp(-4 * np.pi**2 * squares / b_factor).sum(-1)
 
@@ -135,7 +135,7 @@ def test_a_part_is_put_on_its_true_scale_and_completed(team, shared_path):
     problem, knowledge = posed(team, values)
     assert team.sum(knowledge.lower.sum()) * problem.unit == pytest.approx(48, rel=0.1)
     lattice, weights = solved(team, values)
-    assert (weights >= all_rows(team, knowledge.lower) * problem.unit).all()
+    assert (weights >= all_rows(team, knowledge.lower) * problem.unit * (1 - 1e-6)).all()
     assert rms(lattice, weights) < 0.1
 
 

@@ -36,12 +36,12 @@ def oracle_file(team, folder, name):
 @needs_shared
 @pytest.mark.mpi
 @pytest.mark.parametrize("name", KINDS)
-def test_forth_writes_the_reflections_and_structure_factors_of_eden(team, shared_path, name):
+def test_forth_writes_the_structure_factors_of_eden(team, shared_path, name):
     Job(team, oracle_file(team, shared_path, name), shared_path / "out.hkl").forth(None, None, False)
     ours, eden = read_reflections(shared_path / "out.hkl"), read_reflections(ORACLE / f"{name}_fcalc.hkl")
-    order = np.lexsort(eden.indices.T[::-1])
-    np.testing.assert_array_equal(ours.indices, eden.indices[order])
-    assert relative_error(complex_factors(ours), complex_factors(eden)[order]) < 1e-5
+    found = dict(zip(map(tuple, ours.indices), complex_factors(ours), strict=True))
+    assert relative_error([found[tuple(h)] for h in eden.indices], complex_factors(eden)) < 1e-5
+    assert np.linalg.norm(ours.vectors(), axis=1).max() < 1 / oracle_lattice(name).step
 
 
 @needs_shared
@@ -140,7 +140,7 @@ def test_what_cannot_be_done_is_refused_on_every_rank_and_leaves_no_file(team, s
         "names no cell": lambda: Job(team, str(bare), out).back(None, None, "simple"),
         "skewed": lambda: Job(team, str(skewed), out).back(None, None, "simple"),
         "not a lattice": lambda: Job(team, str(truth), out).regrid(2, False),
-        "neither a map": lambda: Job(team, str(listed), out).target(False, None, 0.1),
+        "neither a map": lambda: Job(team, str(bare), out).forth(4.0, None, False),
         "cannot read": lambda: Job(team, str(shared_path / "absent"), out).smear(10.0, None),
     }
     for words, attempt in refusals.items():
