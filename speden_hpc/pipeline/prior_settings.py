@@ -11,7 +11,17 @@ Share = Annotated[float, Field(gt=0, lt=1)]
 Positive = Annotated[float, Field(ge=1e-30, le=1e30)]
 
 
-class Region(Section):
+class _Table(Section):
+    @model_validator(mode="before")
+    @classmethod
+    def _has_its_keys(cls, given: object) -> object:
+        for name, field in cls.model_fields.items():
+            if field.is_required() and isinstance(given, dict) and name not in given:
+                raise ValueError(f"give its {name} too")
+        return given
+
+
+class Region(_Table):
     model: FileName | None = None
     """A map, structure or lattice."""
     resolution: Length | None = None
@@ -46,7 +56,7 @@ class TargetSettings(Region):
     """A map, structure or lattice of the known part."""
 
 
-class LowResolutionSettings(Section):
+class LowResolutionSettings(_Table):
     """The whole particle at low resolution: phase extension."""
 
     model: FileName

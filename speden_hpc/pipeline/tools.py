@@ -110,6 +110,7 @@ def forth(
 def smear_reflections(reflections: Reflections, resolution: float) -> tuple[Reflections, float]:
     """To the B factor of `resolution`, less the one that they have; and the B factor added."""
     squares = np.square(reflections.vectors()).sum(1)
+    _check_smear(resolution, float(squares[squares > 0].min(initial=1e30)) ** -0.5)
     power = reflections.amplitudes if reflections.squared else reflections.amplitudes**2
     blur = max(B_PER_SQUARED_RESOLUTION * resolution**2 - _wilson_b(squares, power), 0)
     envelope = np.exp(-blur / (2 if reflections.squared else 4) * squares)
@@ -120,6 +121,7 @@ def smear_reflections(reflections: Reflections, resolution: float) -> tuple[Refl
 def smear_lattice(team: Team, volume: Volume, resolution: float) -> tuple[Density, float]:
     """Weights whose blobs add up to the B factor of `resolution`; and the B factor added."""
     lattice = volume.lattice
+    _check_smear(resolution, max(lattice.box) * lattice.step)
     blur = B_PER_SQUARED_RESOLUTION * resolution**2 - lattice.b_factor
     if blur <= 0:
         return volume.weights, 0.0
@@ -145,6 +147,14 @@ def check_values(team: Team, count: float, way_out: str) -> None:
     if count > MOST_VALUES_PER_RANK * team.size:
         raise InputError(
             f"the volume would hold {count:.3g} values; a rank takes {MOST_VALUES_PER_RANK}.\n{way_out}"
+        )
+
+
+def _check_smear(resolution: float, longest: float) -> None:
+    if resolution > 2 * longest:
+        raise InputError(
+            f"at a resolution of {resolution:g}, nothing is left of what shows lengths up to {longest:.4g}.\n"
+            "Give a finer --resolution, or check its unit."
         )
 
 

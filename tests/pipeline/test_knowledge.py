@@ -250,6 +250,7 @@ def test_bad_files_and_settings_are_refused_on_every_rank(team, shared_path):
             "prior.empty.model": atoms_file(team, shared_path, ATOMS.moved(FAR), "far"),
         },
         "not both": {"prior.empty": {"model": name, "fraction": 0.5, "threshold": 0.5}},
+        "its resolution too": {"prior.low_resolution.model": name},
         "must exceed": {"prior.lower": 2, "prior.upper": 1},
     }
     for words, values in refusals.items():

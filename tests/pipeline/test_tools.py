@@ -134,6 +134,7 @@ def test_what_cannot_be_done_is_refused_on_every_rank_and_leaves_no_file(team, s
     refusals = {
         "exists already": lambda: Job(team, str(truth), listed).forth(4.0, None, False),
         "folder that exists": lambda: Job(team, str(truth), out / "deeper").forth(4.0, None, False),
+        "nothing is left": lambda: Job(team, str(listed), out).smear(1e9, None),
         "how far": lambda: Job(team, str(truth), out).forth(None, None, False),
         "reflections; the limit": lambda: Job(team, str(truth), out).forth(1e-3, None, False),
         "would hold": lambda: Job(team, str(listed), out).back(1e-4, None, "simple"),
