@@ -89,7 +89,8 @@ def solve(
     density = regridded(team, found.lattice, found.weights, chosen.output.fineness)
     voxel, origin = grid_of(found.lattice, chosen.output.fineness)
     rows_before = team.gather_array(np.array([len(density)]))[: team.rank].sum()
-    return Result(density, voxel, origin + np.array([rows_before * voxel[0], 0, 0]), found.summary)
+    origin = origin + found.summary["centre"] + [rows_before * voxel[0], 0, 0]
+    return Result(density, voxel, origin, found.summary)
 
 
 def _file_names(data: Any) -> list[str]:

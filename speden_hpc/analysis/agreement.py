@@ -13,7 +13,7 @@ from speden_hpc.data.observations import Observations, cell_numbers
 from speden_hpc.parallel.team import Team
 
 POOLS_PER_SPECKLE = 2
-"""Photons are pooled in cubes half a speckle wide before roots are taken: one pixel's count is mostly noise."""
+"""Photons are pooled in cubes before roots are taken: one pixel's count is mostly noise."""
 FEW_PHOTONS = 12.0
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -34,7 +35,7 @@ def shell_mean(curve: Array) -> float:
 
 
 def consensus(spectra: Spectra, densities: Sequence[Density], misfits: Array) -> Consensus:
-    """Align and average the starts that fit well and agree. At least one misfit must be finite. Collective."""
+    """Align and average the starts that fit well and agree. Some misfit must be finite. Collective."""
     order = [int(start) for start in np.argsort(misfits) if np.isfinite(misfits[start])]
     found = {start: spectra.of(densities[start]) for start in order}
     kept = order[: max(2, len(order) // 4)]
@@ -51,7 +52,7 @@ def consensus(spectra: Spectra, densities: Sequence[Density], misfits: Array) ->
             best = np.nanmax([np.median(np.nan_to_num(agreements[order[: max(2, len(order) // 4)]])), 0])
             least, most = best - LAG * (1 - best) - SLACK, WORSE * misfits[order[1]] + SLACK
             kept = order[:2] + [k for k in order[2:] if agreements[k] >= least and misfits[k] <= most]
-        reference = sum(found[start] for start in kept) / len(kept)
+        reference = reduce(np.add, (found[start] for start in kept)) / len(kept)
     return Consensus(
         np.maximum(spectra.density(reference), 0), np.isin(np.arange(len(misfits)), kept), agreements,
         *_curves(spectra, [found[start] for start in kept], reference),

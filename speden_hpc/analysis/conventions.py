@@ -51,8 +51,8 @@ def convention_warnings(shots: Shots, size: float, limit: float, order: str, inv
     if best < CLEARLY * max(present, 0) + SIGMAS * error:
         return []
     return [
-        f"The shots in {shots.name} agree with each other far better if their orientations are read another way "
-        f"(a correlation of {best:.2f} against {present:.2f}).\nTry {advice}."
+        f"The shots in {shots.name} agree with each other far better if their orientations are read "
+        f"another way (a correlation of {best:.2f} against {present:.2f}).\nTry {advice}."
     ]
 
 

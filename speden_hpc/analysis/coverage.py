@@ -36,7 +36,7 @@ def coverage_of(team: Team, vectors: Array, size: float, limit: float, shells: i
     radius = size * limit
     half = math.ceil(radius) + 1
     side = 2 * half + 1
-    keys = np.rint(vectors * size).astype(np.int64) @ [side**2, side, 1]
+    keys = np.rint(vectors * size).clip(-half, half).astype(np.int64) @ np.array([side**2, side, 1])
     keys = np.unique(np.abs(keys))  # a Friedel mate has the opposite key
     keys = np.unique(Delivery(team, keys % team.size)(keys))
     indices = np.array(np.unravel_index(keys + half * (side**2 + side + 1), (side,) * 3)) - half

@@ -93,7 +93,7 @@ class Findings:
     r_work: float
     r_free: float | None
     free_likelihood: float | None
-    """The mean log-likelihood gain per held-out observation over a model that knows only the shells' means."""
+    """The mean log-likelihood gain per held-out observation over the radial profile alone."""
     held_out: str
     """What the free set is, as a phrase such as "6 of the 60 shots"."""
     shells: Shells

@@ -50,6 +50,10 @@ class Profile:
         floor = levels[levels > 0].min() if (levels > 0).any() else 1.0
         return np.exp(np.interp(radii, self.radii, np.log(np.maximum(levels, floor))))
 
+    def sums(self, limit: float, shells: int) -> Array:
+        """The weighted signal, which for counts is the photons, in wider shells."""
+        return np.bincount(shell_of(self.radii, limit, shells), self.signal * self.weight, shells)
+
     def b_factor(self) -> float:
         """Wilson's B over the outer half of the shells: the signal falls as exp(−B s²/2)."""
         outer = self.radii[self.radii > self.radii[-1] / 2]
@@ -65,7 +69,6 @@ def first_b_factor(profile: Profile, step: float) -> float:
 
 def signal_limit(profile: Profile, speckles: Array, limit: float, counts: bool) -> float:
     """How far out there is signal. `speckles` counts the measured ones in equal shells up to `limit`."""
-    shell = shell_of(profile.radii, limit, len(speckles))
-    photons = np.bincount(shell, profile.signal * profile.weight, len(speckles))
+    photons = profile.sums(limit, len(speckles))
     lit = np.flatnonzero((photons > 0) & (photons >= FEWEST_PHOTONS * speckles * counts))
     return limit * (lit[-1] + 1) / len(speckles) if len(lit) else limit

@@ -1,6 +1,4 @@
-"""From the evidence to a resolution and a verdict. docs/method.md says how the thresholds were checked."""
-
-import math
+"""From the evidence to a resolution and a verdict. docs/accuracy.md shows how the thresholds fare."""
 
 import numpy as np
 
@@ -9,27 +7,29 @@ from speden_hpc.analysis.consensus import shell_mean
 from speden_hpc.analysis.findings import Check
 from speden_hpc.base.arrays import Array
 
-LEAST_AGREEMENT = 0.6
-LEAST_KEPT = 2
+LEAST_AGREEMENT = 0.8
+"""Starts share the outline and fit the same noise, so even wrong ones reach a mean FSC of 0.7."""
+LEAST_AGREEMENT_OF_TWO = 0.88
+"""The best two of many may agree by selection alone."""
 LEAST_EXPLAINED = 0.3
 LEAST_CONTRAST = 0.15
-MOST_AT_WALLS = 0.02
+MOST_AT_WALLS = 0.01
+MOST_R_UNSEARCHED = 0.1
+FEWEST_PHOTONS = 0.5
+"""In a speckle. With fewer, starts agree only on what their constraints extrapolate."""
 
 
 def starts_agree(pair_fsc: Array, kept: int, starts: int) -> Check:
-    agreement = shell_mean(pair_fsc)
-    if kept < LEAST_KEPT or math.isnan(agreement):
-        finding = f"Only {kept} of {starts} starts could be used, so none confirms another."
-    else:
-        finding = (
-            f"The {kept} best of {starts} independent starts agree with a mean FSC of {agreement:.2f}; "
-            f"{LEAST_AGREEMENT} is needed."
-        )
-    return Check(
-        "Independent starts agree", kept >= LEAST_KEPT and agreement >= LEAST_AGREEMENT, finding,
+    agreement, least = shell_mean(pair_fsc), LEAST_AGREEMENT if kept > 2 else LEAST_AGREEMENT_OF_TWO
+    finding = f"Only {kept} of {starts} starts could be used, so none confirms another."
+    if kept > 1:
+        which = f"The best {kept} of {starts}" if kept < starts else f"All {starts}"
+        finding = f"{which} independent starts agree with a mean FSC of {agreement:.2f}; {least} is needed."
+    advice = (
         "Add shots, ask for a coarser --resolution, check --size, or search longer with "
-        "--set search.starts=48 --set search.iterations=1000.",
-    )  # fmt: skip
+        "--set search.starts=48 --set search.iterations=1000."
+    )
+    return Check("Independent starts agree", kept > 1 and agreement >= least, finding, advice)
 
 
 def predicts_held_out(free: Agreement | None) -> Check:
@@ -42,12 +42,28 @@ def predicts_held_out(free: Agreement | None) -> Check:
         f"In data that it never saw, the map predicts {100 * free.explained:.0f} % of the speckle, at a "
         f"contrast of {free.contrast:.2f}; {100 * LEAST_EXPLAINED:.0f} % and {LEAST_CONTRAST} are needed."
     )
-    advice = "Check the orientations, the geometry and the mask with `speden inspect`, and that --size is large enough."
+    advice = "Check the orientations, geometry and mask with `speden inspect`, and that --size is enough."
     return Check(name, passed, finding, advice)
 
 
+def needs_no_search(free: Agreement | None) -> Check:
+    """Wrong phases can fit most of the speckle, so with no starts to compare, only a close fit will do."""
+    r_free = float("nan") if free is None else shell_mean(free.r_by_shell)
+    finding = "No search was made, and no data were held out."
+    if free is not None:
+        finding = (
+            f"No search was made, so only the fit speaks for the phases: R on held-out data is {r_free:.2f} "
+            f"in the average shell; {MOST_R_UNSEARCHED} is allowed."
+        )
+    advice = "Solve with the search, without --start, and compare the two maps with `speden compare`."
+    return Check("The fit alone confirms the phases", r_free <= MOST_R_UNSEARCHED, finding, advice)
+
+
 def fits_in_box(at_walls: float) -> Check:
-    finding = f"{100 * at_walls:.1f} % of the density lies on the walls of the box; {100 * MOST_AT_WALLS:.0f} % is allowed."
+    finding = (
+        f"{100 * at_walls:.1f} % of the squared density lies on the walls of the box; "
+        f"{100 * MOST_AT_WALLS:.0f} % is allowed."
+    )
     return Check("The particle fits in the box", at_walls <= MOST_AT_WALLS, finding, "Give a larger --size.")
 
 
@@ -55,27 +71,24 @@ def crossing(s: Array, curve: Array, level: float) -> float | None:
     """The |s| at which `curve` first falls below `level` for two shells running, or in the last."""
     s, curve = s[np.isfinite(curve)], curve[np.isfinite(curve)]
     below = curve < level
-    for shell in np.flatnonzero(below & np.r_[below[1:], True]):
-        if shell == 0:
-            return float(s[0])
-        return float(
-            np.interp(
-                level,
-                curve[shell : shell - 2 if shell > 1 else None : -1],
-                s[shell : shell - 2 if shell > 1 else None : -1],
-            )
-        )
-    return None
+    falls = np.flatnonzero(below & np.r_[below[1:], True][: len(below)])
+    if not len(falls):
+        return None
+    pair = [falls[0], max(falls[0] - 1, 0)]
+    return float(np.interp(level, curve[pair], s[pair]))
 
 
 def resolution_of(
-    s: Array, limit: float, prtf: Array | None, fsc: Array | None, explained: Array | None
+    s: Array, limit: float, prtf: Array | None, fsc: Array | None, photons: Array | None
 ) -> tuple[float, str]:
     """The coarsest of the limits that the evidence sets, and its criterion."""
+    if fsc is not None and not shell_mean(fsc[: (len(fsc) + 1) // 2]) >= LEAST_AGREEMENT:
+        fsc = None  # half the shots were too few to phase, which says little of the whole
     limits = [(limit, "the limit of the data")]
     for curve, level, criterion in (
         (prtf, 0.5, "where the PRTF falls to 0.5"),
-        (explained, 0.25, "where the map stops predicting held-out data"),
+        (fsc, 0.143, "where the FSC between the halves falls to 0.143"),
+        (photons, FEWEST_PHOTONS, f"where a speckle holds only {FEWEST_PHOTONS} photons"),
     ):
         if curve is not None and (found := crossing(s, curve, level)) is not None:
             limits.append((found, criterion))

@@ -38,6 +38,8 @@ def anchor(path: str, info: ValidationInfo) -> str:
 
 Length = Annotated[float, BeforeValidator(to_angstroms), Field(gt=0)]
 FileName = Annotated[
-    str, BeforeValidator(lambda value: str(value) if isinstance(value, Path) else value), AfterValidator(anchor)
+    str,
+    BeforeValidator(lambda value: str(value) if isinstance(value, Path) else value),
+    AfterValidator(anchor),
 ]
 """A path, possibly followed by `:/dataset`."""

@@ -8,10 +8,13 @@ import operator
 from typing import Any
 
 from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic, models, overload, register_model
+from numba import extending, types
+from numba.extending import models, overload, register_model
 
 LANES = 8
+
+intrinsic: Any = extending.intrinsic
+"""The decorated function loses its first argument, which no annotation can say."""
 
 
 class Vector(types.Type):

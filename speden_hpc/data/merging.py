@@ -24,7 +24,7 @@ at = np.uint64
 
 @inlined
 def _locate(pixels: Array, turn: Array, bounds: Array, places: Array, cubes: Array) -> None:
-    """Each pixel's place, in cubes and with s_y ≥ 0, and its cube; the last cube takes other slabs' pixels."""
+    """Each pixel's place, in cubes and with s_y ≥ 0, and its cube; the last one takes other slabs'."""
     half, depth, first, last = bounds[0], bounds[1], bounds[2], bounds[3]
     spare, middle, level = (last - first) * 2 * half * depth, np.float32(half), np.float32(depth // 2)
     a, b, c = turn[0], turn[1], turn[2]
@@ -112,8 +112,9 @@ class MergeGrid:
         """Add frames whose beam was `fluence` times what the batch says."""
         for frames, pixels, turns, weights, values, background, photons in self._parts(batch):
             _add(
-                pixels, turns, self._bounds, subsets[frames], fluence[frames] * photons.scales, weights, values,
-                background, photons.offsets, photons.entries, photons.counts, self._moments, self._signals,
+                pixels, turns, self._bounds, subsets[frames], fluence[frames] * photons.scales, weights,
+                values, background, photons.offsets, photons.entries, photons.counts, self._moments,
+                self._signals,
             )  # fmt: skip
 
     def table(self) -> Array:

@@ -14,6 +14,8 @@ FREE = 2
 WORK = (0, 1)
 """The two halves of the rest."""
 HEIGHT_BINS = 1 << 14
+HEIGHT_RUNS = 64
+MOST_SLACK = 0.13
 
 
 @dataclass(frozen=True)
@@ -75,32 +77,58 @@ def joined(parts: Sequence[Observations]) -> Observations:
     return Observations(*(column(field.name) for field in fields(Observations)))  # type: ignore[arg-type]
 
 
-def owners_by_height(team: Team, heights: Array, parts: int) -> Array:
-    """Cut all ranks' observations, in order of `heights`, into `parts` of equal count; say where each goes.
+def fair_shares(counts: Array, slack: float) -> Array:
+    """How much of the team each of some equal ranges of height should get, for `counts` observations in each.
+
+    Sparse planes still cost their transforms. So up to `slack` more observations than the mean go to the
+    ranks with crowded planes, and the ranks that this frees thin out the sparse ones.
+    """
+    least = counts / (max(counts.sum(), 1) * (1 + slack))
+    ordered = np.sort(least)
+    # Raising the k lowest shares to one level must bring the sum to 1.
+    levels = (1 - least.sum() + np.cumsum(ordered)) / np.arange(1, len(least) + 1)
+    return np.maximum(least, levels.min()) if slack else least
+
+
+def owners_by_height(team: Team, heights: Array, parts: int, slack: float = 0.0) -> Array:
+    """Cut all ranks' observations, in order of `heights`, into `parts` by `fair_shares`; say where each goes.
 
     The cuts fall within planes too, so even data that crowd into one plane are shared evenly.
     """
-    top = max(team.max(heights.max(initial=0)), np.finfo(np.float32).tiny)
+    top = max(team.max(heights.max(initial=0)), 1e-30)
     bins = (heights * ((HEIGHT_BINS - 1) / top)).astype(np.uint16)
     mine = np.bincount(bins, minlength=HEIGHT_BINS)
-    everyone = team.sum_array(mine).astype(np.int64)
-    ahead = np.cumsum(everyone) - everyone + sum_before(team, mine) - (np.cumsum(mine) - mine)
-    order = np.argsort(bins, kind="stable")
+    everyone = team.sum_array(mine)
+    # Shares are set for runs of bins, since a single bin's count is mostly chance.
+    runs = everyone.reshape(HEIGHT_RUNS, -1).sum(1)
+    shares = parts * fair_shares(runs, slack)
+    each = np.repeat(shares / np.maximum(runs, 1), HEIGHT_BINS // HEIGHT_RUNS)
+    earlier = np.cumsum(everyone.reshape(HEIGHT_RUNS, -1), axis=1).ravel() - everyone + sum_before(team, mine)
+    first = np.repeat(np.cumsum(shares) - shares, HEIGHT_BINS // HEIGHT_RUNS)
+    first += each * (earlier - (np.cumsum(mine) - mine) + 0.5)
+    places = np.repeat(each, mine) * np.arange(len(bins)) + np.repeat(first, mine)
     owners = np.empty(len(bins), np.int32)
-    owners[order] = (np.repeat(ahead, mine) + np.arange(len(bins))) * parts // max(everyone.sum(), 1)
+    owners[np.argsort(bins, kind="stable")] = places.clip(0, parts - 1)
     return owners
 
 
-def distribute(team: Team, observations: Observations, groups: int = 1) -> Observations:
+def slack_for(observations: float, cell_points: float) -> float:
+    """The dearer the transforms are beside the observations, the more it pays to even them out instead."""
+    return min(MOST_SLACK, 0.1 * cell_points / max(observations, 1))
+
+
+def distribute(team: Team, observations: Observations, groups: int = 1, cell_points: int = 0) -> Observations:
     """Give each of `groups` groups of ranks all the observations, a range of |s_y| to a rank. Collective.
 
-    Such a range is a run of planes in any cell, so one split serves every lattice.
+    Such a range is a run of planes in any cell, so one split serves every lattice. It is the more
+    uneven, the larger the cell that is to be transformed.
     """
     if team.size == 1:
         return observations
     members = np.bincount([team.group_of(rank, groups) for rank in range(team.size)])
     heights = np.abs(observations.vectors[:, 1])
-    owners = {size: owners_by_height(team, heights, size) for size in sorted(set(members.tolist()))}
+    slack = slack_for(team.sum(len(observations)), cell_points)
+    owners = {size: owners_by_height(team, heights, size, slack) for size in sorted(set(members.tolist()))}
     mine = observations
     for group, first in enumerate(np.cumsum(members) - members):
         arrived = observations.each(Delivery(team, first + owners[members[group]]))

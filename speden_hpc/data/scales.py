@@ -27,7 +27,7 @@ def spread_of(observed: Array, expected: Array, variance: Array) -> float:
 
 
 def shrunk(observed: Array, expected: Array, variance: Array, spread: float) -> Array:
-    """Each shot's scale, drawn toward 1 the more, the less its signal says: a gamma prior's posterior mean."""
+    """Each shot's posterior mean scale under a gamma prior: the weaker the shot, the nearer to 1."""
     prior = (
         np.divide(variance, observed, out=np.ones(len(observed)), where=observed > 0) / max(spread, 1e-6) ** 2
     )

@@ -2,6 +2,8 @@
 
 import json
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Literal
@@ -56,7 +58,7 @@ def is_merged(path: str) -> bool:
 def write_merged(
     team: Team, path: Path, observations: Observations, about: Provenance, scales: Array | None
 ) -> None:
-    checksums = np.array(_checksums(team, observations, about), np.uint32)
+    checksums = np.array([zlib.crc32(_text(about)), *_checksums(team, observations)], np.uint32)
 
     def describe(file: h5py.File) -> None:
         file.attrs.update(format=np.bytes_(FORMAT), version=VERSION, crc32=checksums)
@@ -72,14 +74,14 @@ def read_merged(team: Team, path: str) -> tuple[Observations, Provenance, Array 
     """This rank's even share of the observations, and the shots' fitted scales. Collective."""
     with team.together():
         found, about, scales, expected = _read(team, path)
-    if _checksums(team, found, about) != expected:
+    if _checksums(team, found) != expected[1:]:
         raise _damaged(path, "its checksums are wrong")
     return found, about, scales
 
 
-def _checksums(team: Team, observations: Observations, about: Provenance) -> list[int]:
+def _checksums(team: Team, observations: Observations) -> list[int]:
     columns = (getattr(observations, name) for name in COLUMNS)
-    return [zlib.crc32(_text(about)), *(crc32_of_slabs(team, rows) for rows in columns if rows is not None)]
+    return [crc32_of_slabs(team, rows) for rows in columns if rows is not None]
 
 
 def _text(about: Provenance) -> bytes:
@@ -90,7 +92,8 @@ def _damaged(path: str, cause: object) -> InputError:
     return InputError(f"{path} is damaged: {cause}.\nCopy it again, or run `speden merge` again.")
 
 
-def _read(team: Team, path: str) -> tuple[Observations, Provenance, Array | None, list[int]]:
+@contextmanager
+def _opened(path: str) -> Iterator[h5py.File]:
     try:
         with unlocked(Path(path), "r") as file:
             if (version := int(file.attrs["version"])) > VERSION:
@@ -100,12 +103,26 @@ def _read(team: Team, path: str) -> tuple[Observations, Provenance, Array | None
                 )
             if sum(dataset.nbytes for dataset in file.values()) > Path(path).stat().st_size:
                 raise ValueError("it claims more than it holds")
-            about = Provenance(**json.loads(file["provenance"][...].tobytes()))
-            count, present = len(file["weight"]), [name for name in COLUMNS if name in file]
-            if any(file[name].shape != ((count, 3) if name == "vectors" else (count,)) for name in present):
-                raise ValueError("its columns differ in length")
-            found = Observations(**{name: read_slab(team, file[name]) for name in present})
-            scales = file["scales"][...] if "scales" in file else None
-            return found, about, scales, file.attrs["crc32"].tolist()
-    except (OSError, KeyError, ValueError, TypeError, RuntimeError, AttributeError) as error:
+            yield file
+    except (OSError, LookupError, ValueError, TypeError, RuntimeError, AttributeError) as error:
         raise _damaged(path, error) from error
+
+
+def read_provenance(path: str) -> tuple[Provenance, int]:
+    """With the number of observations."""
+    with _opened(path) as file:
+        text = file["provenance"][...].tobytes()
+        if zlib.crc32(text) != file.attrs["crc32"][0]:
+            raise ValueError("the checksum of its provenance is wrong")
+        return Provenance(**json.loads(text)), len(file["weight"])
+
+
+def _read(team: Team, path: str) -> tuple[Observations, Provenance, Array | None, list[int]]:
+    about, count = read_provenance(path)
+    with _opened(path) as file:
+        present = [name for name in COLUMNS if name in file]
+        if any(file[name].shape != ((count, 3) if name == "vectors" else (count,)) for name in present):
+            raise ValueError("its columns differ in length")
+        found = Observations(**{name: read_slab(team, file[name]) for name in present})
+        scales = file["scales"][...] if "scales" in file else None
+        return found, about, scales, file.attrs["crc32"].tolist()

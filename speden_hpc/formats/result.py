@@ -32,8 +32,9 @@ METRES = 1e-10
 def write_result(
     team: Team, path: Path, lattice: Lattice, weights: Density, *, fineness: int = 2, unit: str = "angstrom",
     curves: Mapping[str, Array] | None = None, notes: Mapping[str, str] | None = None,
+    centre: tuple[float, ...] = (0.0, 0.0, 0.0),
 ) -> None:  # fmt: skip
-    """Each of `curves` becomes a Result group, and each of `notes` a text of the Process group. Collective."""
+    """Each of `curves` becomes a Result group, and `notes` go in the Process group. Collective."""
     swapped = replace(lattice, box=lattice.box[::-1], cell=lattice.cell[::-1], spacing=lattice.spacing[::-1])
     image = regridded(team, swapped, _swap_x_and_z(team, lattice, weights), fineness).astype(
         np.float32, copy=False
@@ -51,14 +52,14 @@ def write_result(
         group["dimensionality"], group["is_fft_shifted"] = len(lattice.axes), 0
         group["image_size"] = voxel * group["data"].shape[::-1] * length
         group["image_size"].attrs["units"] = _text("m" if unit == "angstrom" else "pixel")
-        group["image_center"] = 0.5 - origin / voxel
+        group["image_center"] = 0.5 - (origin + centre) / voxel
         group["process_1/program"], group["process_1/version"] = _text("speden"), _text(__version__)
         for name, text in (notes or {}).items():
             group[f"process_1/{name}"] = _text(text)
         for number, (name, values) in enumerate((curves or {}).items(), 1):
             file[f"entry_1/result_{number}/description"] = _text(name)
             file[f"entry_1/result_{number}/data"] = values
-        file[WEIGHTS].attrs.update(asdict(lattice), unit=_text(unit))
+        file[WEIGHTS].attrs.update(asdict(lattice), unit=_text(unit), centre=centre)
         file["entry_1/data_1/data"] = h5py.SoftLink(f"/{IMAGE}/data")
 
     write_slabs(team, path, describe, {f"{IMAGE}/data": image, f"{IMAGE}/mask": mask, WEIGHTS: weights})

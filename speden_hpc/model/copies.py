@@ -11,7 +11,7 @@ at = np.uint64
 
 
 def runs_of(indices: Array) -> Array:
-    """(R, 3): complex element i comes from `indices[i]`, as runs of reals (to, from, count); −1 is skipped."""
+    """(R, 3): complex element i comes from `indices[i]`, unless −1, as runs of reals (to, from, count)."""
     firsts = np.flatnonzero(np.r_[True, (np.diff(indices) != 1) | (indices[:-1] < 0)])
     runs = np.c_[firsts, indices[firsts], np.diff(np.r_[firsts, len(indices)])]
     return np.ascontiguousarray(2 * runs[runs[:, 1] >= 0])
@@ -96,7 +96,7 @@ def add_lines(lines: Array, sheets: Array, gains: Array, gains_yz: Array, first:
 
 @compiled
 def unpair(lines: Array, planes: Array, lowest: int, first: int) -> None:
-    """Two real lines were transformed as one complex line: part them, doubled, into planes from `lowest` on."""
+    """Part two real lines that were transformed as one, doubled, into the planes from `lowest` on."""
     period = lines.shape[1]
     for sheet in range(first, min(first + len(lines), planes.shape[1])):
         line, to = at(sheet - first), at(sheet)

@@ -12,20 +12,28 @@ from speden_hpc.parallel.slabs import Slabs
 from speden_hpc.parallel.team import Team
 
 NEGLIGIBLE = 1e-7
+VALUES_AT_ONCE = 1 << 21
 EDGE_SHARE = 0.02
 """A row counts as part of the particle if it holds this share of what the fullest row does."""
 
 
 def apply_along_axes(team: Team, slab: Array, matrices: Sequence[Array]) -> Array:
-    """Multiply the first and the last two axes of a volume in slabs by a matrix (new, old) each. Collective."""
+    """Multiply the first and the last two axes of a split volume by a matrix (new, old) each. Collective."""
     along_x, along_y, along_z = (matrix.astype(slab.dtype) for matrix in matrices)
     targets = Slabs(team, len(along_x)).ranges
     used = [np.flatnonzero(along_x[rows.start : rows.stop].any(0)) for rows in targets]
     wanted = [range(rows[0], rows[-1] + 1) if len(rows) else range(0) for rows in used]
     fetched = RowExchange(team, Slabs(team, along_x.shape[1]).ranges, wanted).fetch(slab)
     mine, needed = targets[team.rank], wanted[team.rank]
-    rows = np.tensordot(along_x[mine.start : mine.stop, needed.start : needed.stop], fetched, 1)
-    return along_y @ rows @ along_z.T
+    along_x = along_x[mine.start : mine.stop, needed.start : needed.stop]
+    result = np.empty((len(mine), *slab.shape[1:-2], len(along_y), len(along_z)), slab.dtype)
+    step = max(1, VALUES_AT_ONCE // math.prod(result.shape[1:]))
+    for first in range(0, len(mine), step):
+        band = np.flatnonzero(along_x[first : first + step].any(0))
+        near = slice(band[0], band[-1] + 1) if len(band) else slice(0)
+        rows = np.tensordot(along_x[first : first + step, near], fetched[near], 1)
+        np.matmul(along_y @ rows, along_z.T, out=result[first : first + step])
+    return result
 
 
 def _gaussian(distances: Array, sigma: float) -> Array:

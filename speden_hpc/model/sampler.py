@@ -77,7 +77,7 @@ class Sampler:
             range(a - 1, b + TAPS - 1) for a, b in zip(low, high, strict=True)
         )
         self._planes = planes if count else range(0)
-        self.order = np.empty(count, np.int32 if count < 2**31 else np.int64)
+        self.order: Array = np.empty(count, np.int32 if count < 2**31 else np.int64)
         """The vectors' numbers in the order of a pass."""
         self._cells, self._fractions = np.empty(count, np.int32), np.empty((count, 3), dtype)
         shape = high - low + TAPS

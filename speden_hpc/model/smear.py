@@ -1,7 +1,7 @@
-"""Intensities that are smeared in reciprocal space, by wide pixels, uncertain orientations or partial coherence.
+"""Intensities that are smeared by wide pixels, uncertain orientations or partial coherence.
 
-A Gaussian smear σ multiplies the autocorrelation by exp(−2π²σ²|r − r′|²). To first order the intensity is then
-|F|² + σ²|∇F|², where F belongs to the density times exp(−2π²σ²r²). The second term fills the minima.
+A Gaussian smear σ multiplies the autocorrelation by exp(−2π²σ²|r − r′|²). To first order the intensity is
+then |F|² + σ²|∇F|², where F belongs to the density times exp(−2π²σ²r²). The second term fills the minima.
 """
 
 import numpy as np

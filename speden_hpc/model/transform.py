@@ -104,8 +104,8 @@ class PlaneTransform:
         self.block = _block(planes, len(rows) * channels * kz * self._complex.itemsize)
         tall = [aligned_zeros((self.block, kx, channels * depth), self._complex) for _ in "abc"]
         wide = [aligned_zeros((self.block, len(rows) * channels, kz), self._complex) for _ in "abc"]
-        self._x_forth, self._x_back = plan_lines(*tall[:2], 1, -1), plan_lines(*tall[1:], 1, +1)
-        self._z_forth, self._z_back = plan_lines(*wide[:2], 2, -1), plan_lines(*wide[1:], 2, +1)
+        self._x_forth, self._x_back = plan_lines(tall[0], tall[1], 1, -1), plan_lines(tall[1], tall[2], 1, 1)
+        self._z_forth, self._z_back = plan_lines(wide[0], wide[1], 2, -1), plan_lines(wide[1], wide[2], 2, 1)
         self._tall = [part.view(dtype) for part in tall]
         self._wide = [part.view(dtype) for part in wide]
         self._tall_by_channel = self._tall[1].reshape(self.block, kx * channels, 2 * depth)

@@ -66,8 +66,8 @@ def half_fsc(
 
 
 def assess(
-    problem: Problem, found: Found | None, recipe: Recipe, density: Density, fsc: Array | None, journal: Journal,
-    warnings: Sequence[str],
+    problem: Problem, found: Found | None, recipe: Recipe, density: Density, fsc: Array | None,
+    journal: Journal, warnings: Sequence[str],
 ) -> Findings:  # fmt: skip
     """All but the pictures of the map and of the shots. Collective."""
     about, team = problem.about, problem.team
@@ -78,13 +78,18 @@ def assess(
     s = (np.arange(problem.shells) + 0.5) * about.limit / problem.shells
     checks = [verdict.predicts_held_out(free), verdict.fits_in_box(_at_walls(problem, density))]
     starts: tuple[Start, ...] = ()
-    if found is not None:
+    if found is None:
+        checks.insert(0, verdict.needs_no_search(free))
+    else:
         checks.insert(0, verdict.starts_agree(found.pair_fsc, int(found.kept.sum()), len(found.kept)))
         starts = tuple(map(Start, found.misfits.tolist(), found.agreements.tolist(), found.kept.tolist()))
     prtf = None if found is None else found.prtf
-    resolution, criterion = verdict.resolution_of(s, about.limit, prtf, fsc, None)
+    covered = coverage(problem, problem.observations)
+    photons = problem.profile.sums(about.limit, len(s)) / np.where(covered.measured, covered.measured, np.nan)
+    resolution, criterion = verdict.resolution_of(
+        s, about.limit, prtf, fsc, photons if about.counts else None
+    )
     r_free = np.full(problem.shells, np.nan) if free is None else free.r_by_shell
-    covered = coverage(problem, problem.observations).by_shell
     return Findings(
         verdict="reliable" if all(check.passed for check in checks) else "unreliable",
         checks=tuple(checks),
@@ -96,7 +101,7 @@ def assess(
         r_free=None if free is None else free.r_factor,
         free_likelihood=None if free is None else free.likelihood,
         held_out="nothing" if free is None else problem.holdout.phrase,
-        shells=Shells(s, covered, work.r_by_shell, r_free, work.r_noise_by_shell, prtf, fsc),
+        shells=Shells(s, covered.by_shell, work.r_by_shell, r_free, work.r_noise_by_shell, prtf, fsc),
         starts=starts,
         trials=_trials(problem, journal),
         convergence=tuple(journal.record["final/costs"]),

@@ -143,5 +143,5 @@ class Refiner:
     def _recall(self, name: str) -> Descent | None:
         if f"{name}/state" not in self._journal.record:
             return None
-        vectors = {key: self._journal.volumes[f"{name}/state/{key}"] for key in VECTORS}
+        vectors: dict[str, Any] = {key: self._journal.volumes[f"{name}/state/{key}"] for key in VECTORS}
         return Descent(**vectors, **self._journal.record[f"{name}/state"])

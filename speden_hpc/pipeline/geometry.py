@@ -20,12 +20,13 @@ def lattice_for(model: ModelSettings, size: float, resolution: float, flat: bool
     ratio = model.cell or CELL[model.interpolation]
     if not sites * ratio <= LONGEST_CELL:
         raise InputError(
-            f"a size of {size:g} at a resolution of {resolution:g} needs a cell of {sites * ratio:.3g} points "
-            f"a side; the limit is {LONGEST_CELL}.\nCheck the unit of --size, or give a coarser --resolution."
+            f"a size of {size:g} at a resolution of {resolution:g} needs a cell of {sites * ratio:.3g} "
+            f"points a side; the limit is {LONGEST_CELL}.\n"
+            "Check the unit of --size, or give a coarser --resolution."
         )
     box = max(2, math.ceil(sites - 1e-6))
     cell = fast_length(ratio * box) if model.cell is None else math.ceil(ratio * box - 1e-6)
     return Lattice(
-        (box, box, 1 if flat else box), (cell, cell, 1 if flat else cell), (step, step, step), model.eta or eta,
-        1 if model.lattice == "simple" else 2,
+        (box, box, 1 if flat else box), (cell, cell, 1 if flat else cell), (step, step, step),
+        model.eta or eta, 1 if model.lattice == "simple" else 2,
     )  # fmt: skip

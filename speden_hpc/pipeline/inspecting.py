@@ -79,7 +79,7 @@ def inspect(settings: Settings) -> Inspection:
 
 
 def _sample(shots: Shots, count: int, limit: float) -> tuple[Array, Array, bool]:
-    """The mean of the frames that share the first's detector, the vectors read, and whether any shot is turned."""
+    """The mean frame, the vectors that were read, and whether any shot is turned."""
     total, seen = np.zeros((2, len(shots.detector.good)))
     vectors, oriented = [np.zeros((0, 3), np.float32)], False
     for batch in shots.batches(0, count):

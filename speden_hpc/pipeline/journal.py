@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import NoReturn, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 from speden_hpc.base.errors import StoppedError
 from speden_hpc.parallel.signals import StopRequest

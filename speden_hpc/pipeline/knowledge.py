@@ -21,6 +21,8 @@ class Knowledge:
     frame: Density | None = None
     """If the terms or bounds depend on place: a density onto which the search's result is moved first."""
     files: tuple[str, ...] = ()
+    centre: tuple[float, ...] = (0.0, 0.0, 0.0)
+    """Where the middle of the box lies in the frame of the user's models."""
 
     @property
     def fixes_blur(self) -> bool:
@@ -52,4 +54,5 @@ def knowledge_of(problem: Problem) -> Knowledge:
     )
     terms = priors.terms_of(problem, importer)
     frame = priors.frame_of(problem, importer) if start is None and settings.search.starts else None
-    return Knowledge(start, terms, *priors.bounds_of(problem, start), frame, files)
+    centre = tuple((0.0 - importer.shift).tolist())
+    return Knowledge(start, terms, *priors.bounds_of(problem, start), frame, files, centre)

@@ -1,5 +1,6 @@
 """The time and the memory that each stage of a run takes."""
 
+import ctypes
 import re
 import resource
 import sys
@@ -39,6 +40,8 @@ class Meter:
     def stage(self, name: str) -> Iterator[None]:
         """Measure the block, which may hold other stages. Collective when it ends without an error."""
         self._open_peaks = [max(peak, peak_bytes()) for peak in self._open_peaks] + [0]
+        with suppress(OSError, AttributeError):  # glibc keeps what the last stage freed, unless asked
+            ctypes.CDLL(None).malloc_trim(0)
         with suppress(OSError):
             Path("/proc/self/clear_refs").write_text("5")
         started = time.perf_counter()

@@ -158,7 +158,10 @@ def _read(team: Team, name: str) -> Model:
             raise InputError(f"{name} describes an impossible lattice.\nCopy or write it again.")
         with unlocked(Path(name), "r") as file:
             unit = "pixel" if np.all(file[WEIGHTS].attrs.get("unit") == b"pixel") else "angstrom"
-        return Volume(name, replace(lattice, cell=lattice.box), weights, np.zeros(3), unit)
+            centre = np.asarray(file[WEIGHTS].attrs.get("centre", np.zeros(3)))
+        if centre.shape != (3,) or centre.dtype.kind != "f" or not np.isfinite(centre).all():
+            raise InputError(f"{name} has an impossible centre.\nCopy or write it again.")
+        return Volume(name, replace(lattice, cell=lattice.box), weights, centre, unit)
     if is_truth(name):
         return Structure(name, read_truth(name))
     if is_structure(name):

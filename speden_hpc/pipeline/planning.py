@@ -1,2 +1,109 @@
-def check_memory(team, settings, shots, stages=()):
-    pass
+"""What a job will need, worked out before anything large is allocated."""
+
+import math
+import os
+import socket
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+from speden_hpc.base.errors import InputError
+from speden_hpc.data.merging import cubes_within
+from speden_hpc.data.shots import Shots
+from speden_hpc.formats.merged import read_provenance
+from speden_hpc.parallel.team import Team
+from speden_hpc.pipeline.footprint import IDLE_BYTES, Footprint, Job
+from speden_hpc.pipeline.geometry import lattice_for
+from speden_hpc.pipeline.reading import MERGE_ABOVE, count_readings, describe, will_merge
+from speden_hpc.pipeline.searching import SITES_PER_RANK, WAVE
+from speden_hpc.pipeline.settings import Settings
+
+LEAST_EFFICIENCY = 0.6
+PIXELS_PER_SPECKLE = 2.5
+"""Assumed of shots that do not exist yet."""
+DOUBT = 1.3
+"""A job is refused only if it needs this many times the memory: the model is not exact."""
+
+
+def job_of(settings: Settings, shots: Shots | None) -> Job:
+    """`shots` is None for a file of merged observations."""
+    if shots is None:
+        about, stored = read_provenance(settings.inputs[0])
+        size, limit = settings.size or about.size, min(about.limit, 1 / (settings.resolution or 1e-300))
+        job = _job(settings, size, limit, about.flat, about.shots, 0, merged=False)
+        return replace(job, readings=stored * (limit / about.limit) ** len(job.lattice.axes))
+    about = describe(shots, settings)
+    if not about.limit > 0:
+        raise InputError(
+            f"{about.name} has no usable pixel away from the beam.\nCheck the mask and geometry."
+        )
+    readings, merged = count_readings(shots, about.limit), will_merge(shots, about, settings)
+    return _job(settings, about.size, about.limit, about.flat, about.shots, readings, merged)
+
+
+def imagined_job(settings: Settings, shots: int) -> Job:
+    if settings.size is None or settings.resolution is None:
+        raise InputError("with no data, a plan needs --size and --resolution.\nGive both, or name the data.")
+    size, limit = settings.size, 1 / settings.resolution
+    readings = shots * math.pi * (PIXELS_PER_SPECKLE * size * limit) ** 2
+    merged = readings > MERGE_ABOVE * cubes_within(size, limit, False)
+    return _job(
+        settings,
+        size,
+        limit,
+        False,
+        shots,
+        readings,
+        merged if settings.read.merge is None else settings.read.merge,
+    )
+
+
+def _job(
+    settings: Settings, size: float, limit: float, flat: bool, shots: int, readings: float, merged: bool
+) -> Job:
+    lattice, real_bytes = (
+        lattice_for(settings.model, size, 1 / limit, flat),
+        4 if settings.model.precision == "single" else 8,
+    )
+    starts = 0 if settings.start else settings.search.starts
+    return Job(lattice, size, limit, shots, readings, merged, real_bytes, starts, settings.output.fineness)
+
+
+def rank_bytes(job: Job, ranks: int) -> float:
+    return IDLE_BYTES + max(Footprint(job, ranks).bytes_by_stage().values())
+
+
+def sensible_ranks(job: Job) -> int:
+    """The largest power of two at which a pass is still efficient; for a small volume, one for each start."""
+    alone, ranks = Footprint(job, 1).pass_seconds(), 1
+    while (
+        2 * ranks <= job.lattice.box[0]
+        and alone / Footprint(job, 2 * ranks).pass_seconds() >= LEAST_EFFICIENCY * 2 * ranks
+    ):
+        ranks *= 2
+    return max(ranks, min(WAVE, job.starts)) if job.lattice.sites < SITES_PER_RANK else ranks
+
+
+def check_memory(team: Team, settings: Settings, shots: Shots | None, stages: Sequence[str] = ()) -> None:
+    """Refuse a job that cannot fit on these ranks' nodes, in any stage or in those named. Collective."""
+    neighbours = team.gather_all(socket.gethostname()).count(socket.gethostname())
+    with team.together():
+        job = job_of(settings, shots)
+        peaks = Footprint(replace(job, starts=min(job.starts, WAVE)), team.size).bytes_by_stage()
+        needed, held = neighbours * max(peaks[name] for name in stages or peaks), node_bytes()
+        if needed > DOUBT * held:
+            raise InputError(
+                f"{settings.inputs[0] if shots is None else shots.name}, in a box of "
+                f"{' × '.join(map(str, job.lattice.box))} sites, needs about {needed / 1e9:.0f} GB of memory "
+                f"on this node, which has {held / 1e9:.0f} GB.\n"
+                "Use more nodes or a coarser --resolution; `speden plan` gives the figures."
+            )
+
+
+def node_bytes() -> float:
+    """The machine's memory, or a container's limit if that is lower."""
+    held = float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with suppress(OSError, ValueError):
+        held = min(held, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return held

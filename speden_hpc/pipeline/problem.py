@@ -38,7 +38,7 @@ class Problem:
     """An amplitude or a density of 1 here is `unit` in the data's own units, which keeps both near 1."""
     profile: Profile
     b_factor: float
-    """A structure factor is the lattice's transform S times exp(−b_factor · s²/4), until trials choose again."""
+    """F is the lattice's transform S times exp(−b_factor · s²/4), until trials choose again."""
     scales: Array | None
     """The shots' fitted scales, already applied."""
 
@@ -98,7 +98,7 @@ def intensities(sampler: Sampler, density: Density, b_factor: float) -> Array:
 def pose(
     team: Team, settings: Settings, reading: Reading, remember: Callable[[str, Callable[[], Any]], Any]
 ) -> Problem:
-    """Collective. What is worked out from the data goes through `remember`, so that a resumed run has the same."""
+    """Collective. Derived defaults go through `remember`, so that a resumed run has the same ones."""
     about, observations = reading.about, reading.observations
     unit = remember("unit", lambda: amplitude_unit(team, about, observations))
     dtype = np.float32 if settings.model.precision == "single" else np.float64
@@ -116,10 +116,9 @@ def pose(
             f"{about.name} reaches a resolution of {1 / about.limit:.4g}, which does not resolve a size of "
             f"{about.size:g}.\nCheck the units of --size and --resolution; `speden inspect` suggests a size."
         )
-    observations = distribute(
-        team, holdout_of(about).with_patches(team, observations, about.size, about.limit)
-    )
     lattice = lattice_for(settings.model, about.size, 1 / about.limit, about.flat)
+    observations = holdout_of(about).with_patches(team, observations, about.size, about.limit)
+    observations = distribute(team, observations, cell_points=math.prod(lattice.cell))
     profile = Profile.of(team, observations, about.size, about.limit)
     if settings.model.apodisation is None:
         b_factor = remember("b_factor", lambda: first_b_factor(profile, lattice.step))

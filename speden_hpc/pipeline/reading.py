@@ -67,7 +67,7 @@ def holdout_of(about: Provenance) -> Holdout:
 
 
 def count_readings(shots: Shots, limit: float) -> int:
-    """About how many there are within `limit`: frames may differ in their masks, and a list's parts in reach."""
+    """Within `limit`, roughly: frames may differ in their masks, and a list's parts in their reach."""
     return shots.count * len(
         usable_pixels(shots.detector, limit if shots.layout in ("frames", "pattern") else np.inf)
     )

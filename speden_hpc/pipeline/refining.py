@@ -1,7 +1,7 @@
 """Refinement: trials that held-out data judge, and the last fit to all the data."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import asdict, replace
 
 import numpy as np
@@ -25,9 +25,12 @@ GAIN = 1e-3
 """Of the held-out cost; anything less is no gain."""
 BRIGHT = 100.0
 """Photons; a held-out observation with more counts for no more."""
-SMEARS = (0.07, 0.11, 0.15, 0.19, 0.24, 0.3)
+FEWEST_ITERATIONS = 5
+SMEARS = (0.0, 0.07, 0.11, 0.15, 0.19, 0.24, 0.3)
 SMEAR_GAIN = 0.02
 """What the first smear must gain, since any smear costs a second search."""
+
+Move = Callable[[Recipe, int], Recipe]
 
 
 def first_recipe(problem: Problem) -> Recipe:
@@ -36,46 +39,41 @@ def first_recipe(problem: Problem) -> Recipe:
     return Recipe(problem.b_factor, smoothness, refine.smear or 0.0, refine.iterations)
 
 
-def choose_smear(problem: Problem, knowledge: Knowledge, start: Density, journal: Journal) -> float:
-    """Raise the smear for as long as the held-out data are predicted better."""
-    if "smear" not in journal.record:
-        first = first_recipe(problem)
-        smear = first.smear
-        if problem.settings.refine.smear is None and not knowledge.fixes_blur and _can_try(problem):
-            trials = _Trials(problem, knowledge, start, journal)
-            trials.improves(first)
-            for wider in SMEARS:
-                if not trials.improves(replace(first, smear=wider), GAIN if smear else SMEAR_GAIN):
-                    break
-                smear = wider
-            # Without a smear, the first trial is also the first of `choose_recipe`.
-            journal.forget("trial/" if smear else "trial/1")
-        journal.record["smear"] = smear
-    return float(journal.record["smear"])
-
-
 def choose_recipe(
-    problem: Problem, knowledge: Knowledge, start: Density, smear: float, journal: Journal
+    problem: Problem, knowledge: Knowledge, start: Density, first: Recipe, journal: Journal
 ) -> Recipe:
-    """Walk the blur, then the smoothness, for as long as the held-out data are predicted better.
+    """From `first`, walk each open setting for as long as the held-out data are predicted better.
 
     The journal gets each trial's curves under `trial/N`, and the best map under `trial/best`.
     """
     if "trial/chosen" not in journal.record:
-        best = replace(first_recipe(problem), smear=smear)
+        best = replace(first, iterations=problem.settings.refine.iterations)
         if _can_try(problem):
             trials = _Trials(problem, knowledge, start, journal)
             trials.improves(best)
-            for move in _moves(problem, knowledge):
-                for way in (1, -1):
-                    steps = 0
-                    while steps < FURTHEST and trials.improves(move(best, way), GAIN):
-                        best, steps = move(best, way), steps + 1
-                    if steps:
-                        break
-            best = replace(best, iterations=trials.best_iteration)
+            for move, furthest in _moves(problem, knowledge, smear_first=first.smear > 0):
+                best = _walk(trials, best, move, furthest)
+            # Even a start that cannot be bettered gets a few iterations, to take in the held-out data.
+            best = replace(
+                best, iterations=max(trials.best_iteration, min(FEWEST_ITERATIONS, best.iterations))
+            )
         journal.record["trial/chosen"] = asdict(best)
     return Recipe(**journal.record["trial/chosen"])
+
+
+def _walk(trials: "_Trials", best: Recipe, move: Move, furthest: int) -> Recipe:
+    origin = best
+    for way in (1, -1):
+        for _ in range(furthest):
+            step = move(best, way)
+            if step == best or not trials.improves(
+                step, SMEAR_GAIN if step.smear and not best.smear else GAIN
+            ):
+                break
+            best = step
+        if best != origin:
+            break
+    return best
 
 
 def _can_try(problem: Problem) -> bool:
@@ -85,13 +83,25 @@ def _can_try(problem: Problem) -> bool:
     )
 
 
-def _moves(problem: Problem, knowledge: Knowledge) -> Iterator[Callable[[Recipe, int], Recipe]]:
-    """One step up or down in each setting that the user has left open."""
-    if problem.settings.model.apodisation is None and not knowledge.fixes_blur:
-        step = BLUR_STEP * problem.lattice.step**2
-        yield lambda recipe, way: replace(recipe, b_factor=recipe.b_factor - way * step)
-    if problem.settings.refine.smoothness is None:
-        yield lambda recipe, way: replace(recipe, smoothness=recipe.smoothness * SMOOTHNESS_STEP**way)
+def _moves(problem: Problem, knowledge: Knowledge, smear_first: bool) -> list[tuple[Move, int]]:
+    """A step up or down in each setting that the user has left open, and how many may be taken."""
+    settings = problem.settings
+    moves: list[tuple[Move, int]] = []
+
+    def blur(recipe: Recipe, way: int) -> Recipe:
+        return replace(recipe, b_factor=recipe.b_factor - way * BLUR_STEP * problem.lattice.step**2)
+
+    def smear(recipe: Recipe, way: int) -> Recipe:
+        return replace(recipe, smear=SMEARS[min(max(SMEARS.index(recipe.smear) + way, 0), len(SMEARS) - 1)])
+
+    def smoothness(recipe: Recipe, way: int) -> Recipe:
+        return replace(recipe, smoothness=recipe.smoothness * SMOOTHNESS_STEP**way)
+
+    if settings.model.apodisation is None and not knowledge.fixes_blur:
+        moves.append((blur, FURTHEST))
+    if settings.refine.smear is None and not knowledge.fixes_blur:
+        moves.insert(0 if smear_first else len(moves), (smear, len(SMEARS)))
+    return [*moves, (smoothness, FURTHEST)] if settings.refine.smoothness is None else moves
 
 
 def _levelled(problem: Problem, free: Observations, scatter: float) -> Observations:

@@ -60,8 +60,13 @@ def finished_summary(team: Team, folder: Path) -> dict[str, Any] | None:
 
 def clear(team: Team, folder: Path) -> None:
     """Remove an earlier run, so that none of it is taken for part of this one."""
+
+    def remove() -> None:
+        for name in (SUMMARY, MAP, RESULT, REPORT):
+            (folder / name).unlink(missing_ok=True)
+
+    team.on_root(remove)
     remove_checkpoints(team, folder)
-    team.on_root(lambda: [(folder / name).unlink(missing_ok=True) for name in (SUMMARY, MAP, RESULT, REPORT)])
 
 
 def digests(team: Team, files: Sequence[str]) -> list[list[Any]]:

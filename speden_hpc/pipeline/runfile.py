@@ -98,7 +98,8 @@ def _read(name: str) -> dict[str, Any]:
     version = tree.pop(VERSION_KEY, VERSION)
     if not isinstance(version, int) or version > VERSION:
         raise InputError(
-            f"{name} is in run file format {version}, and this SPEDEN reads only up to {VERSION}.\nUpgrade SPEDEN."
+            f"{name} is in run file format {version}, and this SPEDEN reads only up to {VERSION}.\n"
+            "Upgrade SPEDEN."
         )
     # Checked on its own first, which also makes its paths absolute from its own folder.
     return _validated(tree, name, Path(name).absolute().parent).model_dump(exclude_unset=True)

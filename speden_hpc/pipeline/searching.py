@@ -23,7 +23,7 @@ from speden_hpc.solvers.search import LEG, Schedule, Search, Walk
 WAVE = 4
 """Starts made before their agreement is looked at."""
 SETTLED = 0.97
-"""No more starts are needed once the mean of at least three would correlate so well with another such mean."""
+"""The search ends once the mean of three or more starts would correlate so well with another such mean."""
 SITES_PER_RANK = 1 << 20
 """A start gains little from another rank until each has about so many sites."""
 CUBES_PER_SPECKLE = (3, 2)
@@ -75,7 +75,7 @@ class _Starts:
         self.groups = group_count(team.size, problem.lattice, budget, problem.settings.search.groups)
         self.group, self.place = team.group(self.groups), team.group_of(team.rank, self.groups)
         data = thinned(problem, problem.observations.where(np.isin(problem.observations.subset, subsets)))
-        data = distribute(team, data, self.groups)
+        data = distribute(team, data, self.groups, math.prod(problem.lattice.cell))
         photons = (
             (data.weight * problem.profile.falling(data.radii)).astype(problem.dtype)
             if about.counts

@@ -21,7 +21,7 @@ from speden_hpc.pipeline.meter import Meter, Usage
 from speden_hpc.pipeline.problem import Problem, pose
 from speden_hpc.pipeline.progress import log
 from speden_hpc.pipeline.reading import may_fit_scales, read
-from speden_hpc.pipeline.refining import choose_recipe, choose_smear, first_recipe, refined
+from speden_hpc.pipeline.refining import choose_recipe, first_recipe, refined
 from speden_hpc.pipeline.runfile import as_keys, to_toml, with_values
 from speden_hpc.pipeline.scaling import with_refined_scales, with_rough_scales
 from speden_hpc.pipeline.searching import Found, search, spectra_of
@@ -58,15 +58,16 @@ class Run:
         with stage("refine"):
             if journal.record.get("scales/varies"):
                 problem, start = with_refined_scales(problem, knowledge, start, journal)
-            searched, smear = problem, choose_smear(problem, knowledge, start, journal)
-        if smear and found is not None:
+            recipe = self._first_recipe(problem, knowledge, start, may_search=found is not None)
+        searched = problem
+        if "smeared/recipe" in journal.record:
             # A search that takes filled minima at face value bends the particle to fill them.
-            log.info("The intensities are smeared by %g of a speckle, so the search is made again.", smear)
+            log.info("The intensities are smeared by about %g of a speckle: searching again.", recipe.smear)
             with stage("search"):
-                searched = _smeared(problem, start, smear)
+                searched = _smeared(problem, journal.volumes["smeared/density"], recipe)
                 found, start = self._first_map(searched, knowledge, "second search")
         with stage("refine"):
-            recipe = choose_recipe(problem, knowledge, start, smear, journal)
+            recipe = choose_recipe(problem, knowledge, start, recipe, journal)
             density = refined(problem, knowledge, (*WORK, FREE), start, recipe, journal, "final")
         journal.save()
         with stage("assess"):
@@ -75,8 +76,10 @@ class Run:
             findings = replace(findings, shot_fits=shot_fits(problem, self.shots, density, recipe.b_factor))
         if fsc is not None:
             journal.save()
-        weights = unfaded(self.team, problem.lattice, density, smear / problem.about.size)
-        return self._write(problem, findings, recipe, knowledge.for_output(problem, weights))
+        weights = unfaded(self.team, problem.lattice, density, recipe.smear / problem.about.size)
+        return self._write(
+            problem, findings, recipe, knowledge.centre, knowledge.for_output(problem, weights)
+        )
 
     def _read(self) -> Problem:
         team, settings, shots, journal = self.team, self.settings, self.shots, self.journal
@@ -129,7 +132,28 @@ class Run:
         moved = spectra.aligned(spectra.of(found.density), spectra.of(knowledge.frame))
         return found, spectra.density(moved).clip(0)
 
-    def _write(self, problem: Problem, findings: Findings, recipe: Recipe, weights: Density) -> Solution:
+    def _first_recipe(
+        self, problem: Problem, knowledge: Knowledge, start: Density, may_search: bool
+    ) -> Recipe:
+        """The trials' choice. If it has a smear, it is set aside for a second search and new trials."""
+        journal = self.journal
+        if "smeared/recipe" in journal.record:
+            return Recipe(**journal.record["smeared/recipe"])
+        recipe = choose_recipe(problem, knowledge, start, first_recipe(problem), journal)
+        if recipe.smear and may_search:
+            journal.record["smeared/recipe"] = asdict(recipe)
+            journal.volumes["smeared/density"] = journal.volumes.get("trial/best", start)
+            journal.forget("trial/")
+        return recipe
+
+    def _write(
+        self,
+        problem: Problem,
+        findings: Findings,
+        recipe: Recipe,
+        centre: tuple[float, ...],
+        weights: Density,
+    ) -> Solution:
         team, folder = self.team, self.folder
         lattice, run_file = (
             writing.output_lattice(problem.lattice, recipe.b_factor),
@@ -137,15 +161,17 @@ class Run:
         )
         if folder is not None:
             with self.meter.stage("write"):
-                findings = writing.write_volumes(problem, folder, lattice, weights, findings, run_file)
-        summary = writing.summary_of(problem, findings, recipe, self.meter.stages)
+                findings = writing.write_volumes(
+                    problem, folder, lattice, weights, centre, findings, run_file
+                )
+        summary = writing.summary_of(problem, findings, recipe, self.meter.stages) | {"centre": list(centre)}
         if folder is not None:
             team.on_root(lambda: writing.write_pages(problem, folder, findings, summary, run_file))
         return Solution(lattice, weights, summary)
 
 
-def _smeared(problem: Problem, density: Density, smear: float) -> Problem:
-    observations, recipe = problem.observations, replace(first_recipe(problem), smear=smear)
+def _smeared(problem: Problem, density: Density, recipe: Recipe) -> Problem:
+    observations = problem.observations
     sampler = problem.sampler(observations)
     density = on_scale(observations, sampler, density, recipe.b_factor)
     return replace(problem, observations=as_smeared(problem, observations, sampler, density, recipe))

@@ -48,7 +48,7 @@ class Job:
                 raise InputError(f"{self.source} is a lattice, which has its own cell.\nLeave out --cell.")
             volume = read_lattice_file(self.team, self.source)
             weights, blur = tools.smear_lattice(self.team, volume, resolution)
-            self._write_lattice(volume.lattice, weights, volume.unit)
+            self._write_lattice(volume.lattice, weights, volume.unit, tuple(volume.offset))
         else:
             smeared, blur = tools.smear_reflections(self._reflections(cell, phased=False), resolution)
             self.team.on_root(lambda: write_reflections(self.out, smeared))
@@ -60,7 +60,7 @@ class Job:
         self._check_out()
         volume = read_lattice_file(self.team, self.source)
         weights = tools.target_weights(self.team, volume, dense=dense, fraction=fraction, threshold=threshold)
-        self._write_lattice(volume.lattice, weights, volume.unit)
+        self._write_lattice(volume.lattice, weights, volume.unit, tuple(volume.offset))
         count, sites = int(self.team.sum(weights.sum(dtype=float))), volume.lattice.sites
         kind = "known" if dense else "empty"
         return f"{self.out} marks {count} of {sites} sites ({count / sites:.1%}) as {kind}."
@@ -72,7 +72,8 @@ class Job:
         voxels = lattice.sites // lattice.channels * fineness ** len(lattice.axes)
         tools.check_values(self.team, voxels, "Give a lower --fineness, or more ranks.")
         values = regridded(self.team, lattice, volume.weights, fineness, periodic)
-        write_map(self.team, self.out, values, *grid_of(lattice, fineness), f"SPEDEN {__version__}: regrid")
+        voxel, origin = grid_of(lattice, fineness)
+        write_map(self.team, self.out, values, voxel, origin + volume.offset, f"SPEDEN {__version__}: regrid")
         return f"{self.out} has voxels of {lattice.step / fineness:.4g}."
 
     def _reflections(self, cell: Cell, phased: bool) -> Reflections:
@@ -82,8 +83,14 @@ class Job:
             raise InputError(f"{self.source} names no cell.\nGive its edges with --cell A,B,C.")
         return replace(found, cell=cell or found.cell)
 
-    def _write_lattice(self, lattice: Lattice, weights: Density, unit: str | None) -> None:
-        write_result(self.team, self.out, lattice, weights, unit=unit or "angstrom")
+    def _write_lattice(
+        self,
+        lattice: Lattice,
+        weights: Density,
+        unit: str | None,
+        centre: tuple[float, ...] = (0.0, 0.0, 0.0),
+    ) -> None:
+        write_result(self.team, self.out, lattice, weights, unit=unit or "angstrom", centre=centre)
 
     def _check_out(self) -> None:
         def check() -> None:

@@ -26,7 +26,7 @@ def map_views(team: Team, slab: Array, voxel: float) -> tuple[tuple[View, ...], 
         return team.sum_array(image)
 
     def view(title: str, image: Array, through: int) -> View:
-        across, up = AXES.replace(AXES[through], "")
+        across, up = (name for name in AXES if name != AXES[through])
         return View(title, image.T, voxel, (across, up))
 
     sums = {2: whole(slab.sum(2)), 1: whole(slab.sum(1)), 0: team.sum_array(slab.sum(0))}

@@ -45,18 +45,24 @@ def output_lattice(lattice: Lattice, b_factor: float) -> Lattice:
 
 
 def write_volumes(
-    problem: Problem, folder: Path, lattice: Lattice, weights: Density, findings: Findings, run_file: str
+    problem: Problem,
+    folder: Path,
+    lattice: Lattice,
+    weights: Density,
+    centre: tuple[float, ...],
+    findings: Findings,
+    run_file: str,
 ) -> Findings:
     """Write the map in both formats; return the findings with their pictures of it. Collective."""
     team, fineness = problem.team, problem.settings.output.fineness
     (voxel, origin), volume = grid_of(lattice, fineness), regridded(team, lattice, weights, fineness)
-    write_map(team, folder / MAP, volume, voxel, origin, f"SPEDEN {__version__}: {findings.verdict}")
+    write_map(team, folder / MAP, volume, voxel, origin + centre, f"SPEDEN {__version__}: {findings.verdict}")
     sections, projections = map_views(team, volume, voxel[0])
     del volume
     notes = {"note": findings.verdict, "configuration": run_file}
     write_result(
         team, folder / RESULT, lattice, weights, fineness=fineness, unit=problem.about.unit,
-        curves=_curves(findings), notes=notes,
+        curves=_curves(findings), notes=notes, centre=centre,
     )  # fmt: skip
     return replace(findings, sections=sections, projections=projections)
 

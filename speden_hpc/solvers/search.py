@@ -104,7 +104,7 @@ class Search:
     def run_leg(
         self, schedule: Schedule, first: int, walk: Walk, interrupted: Callable[[], bool]
     ) -> Walk | None:
-        """Up to `LEG` iterations from `first` on, or None if they were interrupted. `walk` is left as it was."""
+        """Up to `LEG` iterations from `first` on, or None if interrupted. `walk` is left as it was."""
         density, mean = walk.density.copy(), walk.mean.copy()
         multipliers = np.zeros((2, len(self._weights)), density.dtype)
         stiffness = np.minimum(self._stiffness, schedule.stiffest)

@@ -1,0 +1,91 @@
+"""Each rank's messages, bytes and observations in a real pass, beside the model's. Nothing is timed."""
+
+import sys
+
+from timing import launch  # first: it sets the threads before NumPy loads
+
+# isort: split
+import numpy as np
+
+from speden_hpc.parallel.team import Team
+from speden_hpc.parallel.world import world
+from speden_hpc.pipeline.footprint import Footprint
+from speden_hpc.pipeline.planning import imagined_job, job_of, rank_bytes
+from speden_hpc.pipeline.problem import pose
+from speden_hpc.pipeline.reading import read
+from speden_hpc.pipeline.runfile import load_settings
+from speden_hpc.pipeline.simulating import simulate
+
+
+class Counting:
+    """A communicator that notes the size of each message that it sends to another rank."""
+
+    def __init__(self, comm):
+        self._comm, self.sent = comm, []
+
+    def __getattr__(self, name):
+        return getattr(self._comm, name)
+
+    def Isend(self, piece, rank):
+        self.sent.append(piece.nbytes)
+        return self._comm.Isend(piece, rank)
+
+    def Alltoallw(self, send, receive):
+        self.sent += [kind.Get_size() for rank, kind in enumerate(send[-1]) if rank != self._comm.Get_rank()]
+        self._comm.Alltoallw(send, receive)
+
+
+def counted(orientations):
+    team = Team(Counting(world().comm))
+    made = simulate("chain:1000:7", shots=48, resolution=3, orientations=orientations)
+    settings = load_settings([], {"size": made.setup.size, "resolution": 3})
+    problem = pose(team, settings, read(team, made.shots(), settings), lambda _, work: work())
+    fit = problem.fit(problem.observations, problem.sampler(problem.observations), 0.0)
+    team.comm.sent.clear()
+    fit.evaluate(problem.zeros(), problem.zeros())
+    found = team.gather_array(np.array([len(team.comm.sent), sum(team.comm.sent), len(problem.observations)]))
+    messages, sent = Footprint(job_of(settings, made.shots()), team.size).traffic()
+    cells = [
+        team.size, orientations, f"{found[:, 2].max() / found[:, 2].mean():.3f}",
+        f"{found[:, 0].max()} / {messages.max()}", f"{found[:, 1].max() / 1e3:.0f} / {sent.max() / 1e3:.0f}",
+    ]  # fmt: skip
+    if team.is_root:
+        print(f"| {' | '.join(map(str, cells))} |")
+
+
+def modelled():
+    print(
+        "\n| Cell | Ranks | GB a rank | s a pass | Efficiency | Messages | MB sent | Reading, s |\n"
+        + "|---" * 8
+        + "|"
+    )
+    for cell, counts in (
+        (256, (1, 4, 16, 64)),
+        (512, (4, 16, 64, 256)),
+        (1024, (64, 256, 1024)),
+        (2048, (256, 1024)),
+    ):
+        job = imagined_job(load_settings([], {"size": 4 * (0.22 * cell - 2), "resolution": 4}), 10_000_000)
+        for ranks in counts:
+            model = Footprint(job, ranks)
+            (messages, sent), seconds = model.traffic(), model.pass_seconds()
+            efficiency = Footprint(job, 1).pass_seconds() / (ranks * seconds)
+            figures = (
+                f"{rank_bytes(job, ranks) / 1e9:.1f} | {seconds:.2g} | {efficiency:.2f} | {messages.max()}"
+            )
+            print(f"| {cell}³ | {ranks} | {figures} | {sent.max() / 1e6:.0f} | {model.read_seconds():,.0f} |")
+
+
+if __name__ == "__main__":
+    if sys.argv[1:] == ["--rank"]:
+        counted("random")
+        counted("series")
+    else:
+        print(
+            "| Ranks | Orientations | Busiest / mean | Messages, counted / model | kB, counted / model |\n"
+            + "|---" * 5
+            + "|"
+        )
+        for size in (2, 4, 16):
+            print(launch(size, __file__, "--rank"), end="", flush=True)
+        modelled()

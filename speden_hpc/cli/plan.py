@@ -1,0 +1,82 @@
+"""`speden plan`."""
+
+import argparse
+import json
+from typing import TYPE_CHECKING, Any
+
+from speden_hpc.base.errors import InputError
+from speden_hpc.cli.flags import add_flags, settings_of
+
+if TYPE_CHECKING:
+    from speden_hpc.parallel.team import Team
+    from speden_hpc.pipeline.footprint import Job
+
+MOST_RANKS = 4096
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_flags(parser, inputs="*")
+    parser.add_argument("--ranks", metavar="N", type=int, help="plan for so many; default: a sensible number")
+    parser.add_argument(
+        "--shots", metavar="N", type=int, default=10_000, help="with no INPUT; default: 10000"
+    )
+    parser.add_argument("--json", action="store_true", help="print one line of JSON")
+
+
+def run(arguments: argparse.Namespace, team: "Team") -> None:
+    from speden_hpc.pipeline.planning import imagined_job, job_of
+    from speden_hpc.pipeline.reading import open_inputs
+
+    if not (arguments.ranks is None or 1 <= arguments.ranks <= MOST_RANKS) or arguments.shots < 1:
+        raise InputError(
+            f"--ranks or --shots is out of range.\nGive 1 to {MOST_RANKS} ranks and at least one shot."
+        )
+    settings = settings_of(arguments, team)
+    shots = open_inputs(team, settings) if settings.inputs else None
+
+    def work() -> None:
+        job = job_of(settings, shots) if settings.inputs else imagined_job(settings, arguments.shots)
+        plan = _figures(job, arguments.ranks)
+        print(json.dumps(plan) if arguments.json else _text(job, plan), flush=True)
+
+    team.on_root(work)
+
+
+def _figures(job: "Job", asked: int | None) -> dict[str, Any]:
+    from speden_hpc.pipeline.footprint import Footprint
+    from speden_hpc.pipeline.planning import rank_bytes, sensible_ranks
+
+    sensible = sensible_ranks(job)
+    footprint = Footprint(job, asked or sensible)
+    messages, sent = footprint.traffic()
+    return {
+        "box": job.lattice.box,
+        "cell": job.lattice.cell,
+        "observations": round(job.fitted),
+        "merged": job.merged,
+        "sensible_ranks": sensible,
+        "ranks": footprint.ranks,
+        "bytes_per_rank": round(rank_bytes(job, footprint.ranks)),
+        "bytes_by_stage": {name: round(peak) for name, peak in footprint.bytes_by_stage().items()},
+        "seconds_per_pass": footprint.pass_seconds(),
+        "messages_per_pass": int(messages.max()),
+        "bytes_per_pass": round(sent.max()),
+    }
+
+
+def _text(job: "Job", plan: dict[str, Any]) -> str:
+    box, cell = (" × ".join(map(str, plan[name])) for name in ("box", "cell"))
+    lines = [
+        f"A box of {box} sites in a cell of {cell}.",
+        f"About {plan['observations']:,} observations{', after merging' * job.merged}.",
+        f"A sensible number of ranks is {plan['sensible_ranks']}.",
+        "",
+        "These are a model's figures, not measurements. A run takes some thousands of passes.",
+        f"{'ranks':>7}{'GB a rank':>12}{'s a pass':>12}",
+    ]
+    powers = (1 << k for k in range(13) if 1 << k <= min(4 * plan["sensible_ranks"], job.lattice.box[0]))
+    for ranks in sorted({*powers, plan["ranks"]}):
+        row = _figures(job, ranks)
+        mark = "  ←" * (ranks == plan["ranks"])
+        lines.append(f"{ranks:7}{row['bytes_per_rank'] / 1e9:12.2f}{row['seconds_per_pass']:12.2g}{mark}")
+    return "\n".join(lines)

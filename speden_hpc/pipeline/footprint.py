@@ -1,0 +1,174 @@
+"""A model of what a run needs from each rank: memory, messages and time. docs/performance.md states it."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from speden_hpc.base.arrays import Array
+from speden_hpc.data.merging import CUBE_BYTES, cubes_within, grid_layout
+from speden_hpc.data.observations import fair_shares, slack_for
+from speden_hpc.model.kernel import TAPS
+from speden_hpc.model.lattice import Lattice
+from speden_hpc.model.transform import padded_depth
+from speden_hpc.parallel.slabs import share
+
+IDLE_BYTES = 200e6
+"""Python, MPI and the compiler."""
+LOADED_BYTES = 60e6
+"""Kernels, HDF5's buffers and batches of frames."""
+
+# Measured on one core of the machine in docs/performance.md.
+SECONDS_PER_OBSERVATION = 30e-9
+SECONDS_PER_POINT = 9e-9
+"""A transform and its adjoint, for each point of the cell."""
+SECONDS_PER_SITE = 12e-9
+SECONDS_PER_READING = 6e-9
+PLANE_SHARE = 0.8
+"""Of a transform's time, the part that is spent on whole planes after the transpose."""
+
+# Assumed of the network, for one rank among the many of a node.
+SECONDS_PER_MESSAGE = 2e-6
+BYTES_PER_SECOND = 0.5e9
+
+
+@dataclass(frozen=True)
+class Job:
+    lattice: Lattice
+    size: float
+    limit: float
+    shots: int
+    readings: float
+    merged: bool
+    real_bytes: int = 4
+    starts: int = 16
+    fineness: int = 2
+
+    @property
+    def flat(self) -> bool:
+        return self.lattice.box[2] == 1
+
+    def filled(self, readings: float, cubes_per_speckle: float = 4) -> float:
+        """How many cubes that many readings fill, if they fall at random and crowd the origin as 1/|s|."""
+        cubes = cubes_within(self.size * cubes_per_speckle / 4, self.limit, self.flat)
+        if self.flat:
+            return min(cubes, readings)
+        radii = (np.arange(64) + 0.5) / 64
+        return float(cubes * np.mean(3 * radii**2 * -np.expm1(-readings / cubes / (1.5 * radii))))
+
+    @property
+    def stored(self) -> float:
+        """Observations, with the two halves and the free set apart."""
+        if not self.merged:
+            return self.readings
+        shares = (0.475, 0.475, 0.05) if self.shots > 1 else (1.0,)
+        return sum(self.filled(part * self.readings) for part in shares)
+
+    @property
+    def fitted(self) -> float:
+        return self.filled(self.readings) if self.merged else self.readings
+
+
+@dataclass(frozen=True)
+class Footprint:
+    """For the busiest of `ranks` ranks, with every volume split over all of them."""
+
+    job: Job
+    ranks: int
+
+    @cached_property
+    def planes(self) -> Array:
+        """(ranks, 2): the first plane that each rank's observations touch, and the one after the last."""
+        job, heights = self.job, np.linspace(0, 1, 1025)
+        top = job.limit * job.lattice.periods[1]
+        if job.flat:
+            below = (heights * np.sqrt(1 - heights**2) + np.arcsin(heights)) * 2 / np.pi
+        elif job.merged and job.fitted > 0.8 * cubes_within(job.size, job.limit, False):
+            below = (3 * heights - heights**3) / 2  # a uniform ball
+        else:
+            below = 1 - (1 - heights) ** 2
+        shares = np.r_[0, np.cumsum(fair_shares(1e9 * np.diff(below), self._slack))]
+        cuts = np.floor(np.interp(np.arange(self.ranks + 1) / self.ranks, shares, heights) * top * (1 - 1e-6))
+        return np.c_[cuts[:-1] - 1, cuts[1:] + TAPS - 1].astype(int)
+
+    @property
+    def _slack(self) -> float:
+        return slack_for(self.job.stored, math.prod(self.job.lattice.cell))
+
+    @property
+    def _observation_share(self) -> float:
+        return (1 + self._slack) / self.ranks if self.ranks > 1 else 1.0
+
+    @property
+    def _plane_bytes(self) -> int:
+        lattice = self.job.lattice
+        return 2 * self.job.real_bytes * lattice.box[0] * lattice.channels * padded_depth(lattice)
+
+    @property
+    def _plane_count(self) -> int:
+        return int(self.planes[-1, 1] - self.planes[0, 0])
+
+    def traffic(self) -> tuple[Array, Array]:
+        """The messages and the bytes that each rank sends in one pass, out and back, sums aside."""
+        rows, ranks = self.job.lattice.box[0], np.arange(self.ranks)
+        active = min(self.ranks, rows)
+        count = max(self._plane_count, active)
+        parts = [share(count, active, rank) if rank < active else range(0) for rank in range(self.ranks)]
+        held = np.array([(part.start, part.stop) for part in parts]) + self.planes[0, 0]
+        planes = held[:, 1] - held[:, 0]
+        row_shares = np.array([len(share(rows, active, r)) * (r < active) for r in range(self.ranks)]) / rows
+        fetched = np.minimum(held[:, None, 1], self.planes[:, 1]) - np.maximum(
+            held[:, None, 0], self.planes[:, 0]
+        )
+        fetched = np.maximum(fetched, 0) * (ranks[:, None] != ranks)
+        transposed = row_shares * (count - planes) + planes * (1 - row_shares)
+        messages = 2 * (active - 1) * (ranks < active) + (fetched > 0).sum(0) + (fetched > 0).sum(1)
+        return messages, self._plane_bytes * (transposed + fetched.sum(0) + fetched.sum(1))
+
+    def pass_seconds(self) -> float:
+        """One evaluation of the cost and its gradient."""
+        lattice, (messages, sent) = self.job.lattice, self.traffic()
+        transform = SECONDS_PER_POINT * math.prod(lattice.cell) * lattice.channels
+        slabs = ((1 - PLANE_SHARE) * transform + SECONDS_PER_SITE * lattice.sites) * self._row_share
+        planes = PLANE_SHARE * transform * np.ptp(self.planes, axis=1).max() / self._plane_count
+        network = (
+            messages.max() + 2 * math.log2(self.ranks)
+        ) * SECONDS_PER_MESSAGE + sent.max() / BYTES_PER_SECOND
+        return float(
+            SECONDS_PER_OBSERVATION * self.job.fitted * self._observation_share + slabs + planes + network
+        )
+
+    def read_seconds(self) -> float:
+        """Of sparse frames, without the file system's time."""
+        return SECONDS_PER_READING * self.job.readings / self.ranks
+
+    @property
+    def _row_share(self) -> float:
+        rows = self.job.lattice.box[0]
+        return math.ceil(rows / self.ranks) / rows
+
+    def bytes_by_stage(self) -> dict[str, float]:
+        """Peaks above an idle process. The counts of arrays are those of the code, checked by a benchmark."""
+        job, lattice, real = self.job, self.job.lattice, self.job.real_bytes
+        volume = real * lattice.sites * self._row_share
+        planes = self._plane_bytes * float(np.ptp(self.planes, axis=1).max())
+        if self.ranks > 1:
+            planes += self._plane_bytes * self._plane_count * self._row_share
+        planes += 2 * real * 13 * lattice.cell[0] * lattice.cell[2] * lattice.channels  # the planes in work
+        stored, fitted = (real / 4 * count * self._observation_share for count in (job.stored, job.fitted))
+        grid = 0.0
+        if job.merged:
+            half, depth, sharing = grid_layout(self.ranks, job.size, job.limit, job.flat)
+            grid = 0.5 * CUBE_BYTES * 2 * half**2 * depth / sharing  # the corners are never touched
+        searched = real / 4 * job.filled(job.readings, 3) * self._observation_share
+        voxels = job.fineness ** len(lattice.axes) / lattice.channels
+        stages = {
+            "read": 72 * stored + grid,
+            "search": 25 * stored
+            + max(82 * stored, 55 * searched + planes + (5 + 1.7 * job.starts) * volume),
+            "refine": 25 * stored + 57 * fitted + planes + 14 * volume,
+            "assess": 25 * stored + 107 * fitted + 3 * volume,
+            "write": 25 * stored + (4 + 2.5 * voxels) * volume,
+        }
+        return {name: LOADED_BYTES + peak for name, peak in stages.items()}

@@ -1,0 +1,82 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from speden_hpc.analysis.agreement import agreement_of
+from speden_hpc.analysis.conventions import convention_warnings
+from speden_hpc.analysis.coverage import coverage_of
+from speden_hpc.analysis.extent import suggested_size
+from speden_hpc.analysis.radial import Profile
+from speden_hpc.analysis.verdict import crossing
+from speden_hpc.data.rotations import matrices_of, quaternions_of
+from speden_hpc.parallel.team import Team
+from tests.support.direct import my_rows
+from tests.support.problems import observations_at, simulation
+
+
+def ball(count, seed=0):
+    vectors = np.random.default_rng(seed).uniform(-1, 1, (count, 3))
+    return vectors[np.linalg.norm(vectors, axis=1) < 1]
+
+
+@pytest.mark.mpi
+def test_coverage_is_the_share_of_the_sphere_outside_a_missing_wedge(team):
+    vectors = ball(400_000) * 1.1
+    outside = abs(np.degrees(np.arctan(vectors[:, 2] / vectors[:, 0]))) < 60
+    assert coverage_of(team, my_rows(team, vectors), 12, 1, 4, False).overall == 1
+    share = coverage_of(team, my_rows(team, vectors[outside]), 20, 1, 4, False).overall
+    assert 2 / 3 < share < 2 / 3 + 0.06  # cubes that the wedge only cuts count as measured
+
+
+def test_wilsons_b_is_recovered():
+    data = observations_at(ball(200_000) / 4)
+    speckle = np.random.default_rng(1).exponential(size=len(data))
+    data = replace(data, intensity=speckle * np.exp(-120 * data.radii**2 / 2))
+    assert Profile.of(Team(), data, 40, 0.25).b_factor() == pytest.approx(120, rel=0.03)
+
+
+def test_a_perfect_model_is_as_far_from_the_counts_as_noise_predicts_and_a_wrong_one_explains_nothing():
+    data, rng = observations_at(ball(40_000)), np.random.default_rng(1)
+    truth, wrong = 60 * rng.exponential(size=(2, len(data)))
+    data = replace(data, intensity=rng.poisson(truth * data.weight) / data.weight)
+    given = {"size": 30, "limit": 1, "shells": 1, "counts": True}
+    good, bad = (
+        agreement_of(Team(), data, m, Profile.of(Team(), data, 3, 1), **given) for m in (truth, wrong)
+    )
+    assert good.r_factor == pytest.approx(good.r_noise_by_shell[0], rel=0.03)
+    assert good.explained > 0.95 > 0.01 > bad.explained
+    assert good.likelihood > 0 > bad.likelihood
+
+
+def test_a_crossing_is_interpolated_and_a_lone_dip_is_not_one():
+    s = np.arange(1.0, 7.0)
+    assert crossing(s, np.array([1, 0.4, 0.9, 0.7, 0.3, 0.2]), 0.5) == pytest.approx(4.5)
+    assert crossing(s, np.array([1, 0.9, np.nan, 0.8, 0.7, 0.6]), 0.5) is None
+
+
+@pytest.mark.parametrize(
+    ("spoil", "advice"),
+    [
+        (lambda turns: turns, None),
+        (lambda turns: turns.transpose(0, 2, 1), "Try --set data.invert_rotations=true."),
+        (
+            lambda turns: matrices_of(np.roll(quaternions_of(turns), -1, 1)),
+            "Try --set data.quaternion_order=xyzw.",
+        ),
+    ],
+)
+def test_a_wrong_rotation_convention_is_named(spoil, advice):
+    made = simulation("chain:300:1", shots=20, photons=1e4)
+    shots = made.shots()
+    spoilt = replace(
+        shots, batches=lambda *span: (replace(b, rotations=spoil(b.rotations)) for b in shots.batches(*span))
+    )
+    warnings = convention_warnings(spoilt, made.setup.size, 0.25, "wxyz", False)
+    assert [warning.splitlines()[-1] for warning in warnings] == ([advice] if advice else [])
+
+
+@pytest.mark.parametrize("molecule", ["chain:300:1", "chain:1500:2", "paper:3"])
+def test_the_autocorrelation_suggests_the_size(molecule):
+    made = simulation(molecule, oversampling=4)
+    assert suggested_size(made.shots()) == pytest.approx(made.setup.size, rel=0.25)

@@ -1,0 +1,124 @@
+from dataclasses import replace
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+
+from speden_hpc.base.errors import InputError
+from speden_hpc.data import merging
+from speden_hpc.data.observations import FREE, coarsened
+from speden_hpc.data.readings import photon_value
+from speden_hpc.data.scales import scales_from_overlaps
+from speden_hpc.formats.arrays import shots_from_arrays
+from speden_hpc.formats.merged import read_merged, write_merged
+from speden_hpc.parallel.team import Team
+from speden_hpc.pipeline.reading import read
+from speden_hpc.simulate.shots import dense, sparse
+from tests.support.direct import all_rows
+from tests.support.problems import settings_for, simulation
+
+SAMPLE = Path(__file__).parents[1] / "samples/merged-1.h5"
+
+
+def stored_as(shots, form, background):
+    detector = replace(
+        shots.detector, background=np.full(len(shots.detector.good), 0.01) if background else None
+    )
+
+    def batches(start, stop):
+        return (replace(batch, frames=form(batch), detector=detector) for batch in shots.batches(start, stop))
+
+    return replace(shots, batches=batches, detector=detector)
+
+
+def moments(observations, size):
+    """Sums that change if any reading is lost, doubled or put in the wrong cube."""
+    vectors = observations.vectors * np.where(observations.vectors[:, 1:2] < 0, -1, 1)
+    wave = 2 + np.cos(vectors @ [3, 5, 7] * size)
+    columns = (1, wave, wave * observations.intensity, wave * observations.signal)
+    return np.array([np.sum(observations.weight * column, dtype=float) for column in columns])
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("form", [dense, sparse])
+@pytest.mark.parametrize("background", [False, True])
+@pytest.mark.parametrize("grid_bytes", [1, 1 << 30])
+def test_merging_matches_bincount_with_the_subsets_apart(team, form, background, grid_bytes, monkeypatch):
+    monkeypatch.setattr(merging, "GRID_BYTES", grid_bytes)
+    made = simulation(shots=60, photons=300)
+    shots, size = stored_as(made.shots(), form, background), made.setup.size
+    choices = {"read.fit_scales": False, "model.precision": "double"}
+    merged = read(team, shots, settings_for(made, **choices, **{"read.merge": True})).observations
+    raw = read(Team(), shots, settings_for(made, **choices, **{"read.merge": False})).observations
+    for subset in range(FREE + 1):
+        expected = moments(coarsened(raw.where(raw.subset == subset), 1 / (4 * size)), size)
+        found = team.sum_array(moments(merged.where(merged.subset == subset), size))
+        np.testing.assert_allclose(found, expected, rtol=2e-4)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("merge", [False, True])
+def test_varying_fluence_is_found_and_steady_fluence_is_left(team, merge):
+    def scales(jitter):
+        made = simulation(shots=60, photons=1e5, jitter=jitter)
+        reading = read(team, made.shots(), settings_for(made, **{"read.merge": merge}))
+        whole = reading.observations.each(lambda column: all_rows(team, column))
+        found = reading.scales if merge else scales_from_overlaps(Team(), whole, made.setup.size, 60, True)
+        return found, made.setup.fluences(0, 60)
+
+    assert np.corrcoef(*scales(0.5))[0, 1] > 0.99
+    assert scales(0.0)[0] is None
+
+
+def test_weak_shots_have_their_scales_shrunk():
+    made = simulation(shots=1500, photons=5, jitter=0.3)
+    reading = read(Team(), made.shots(), settings_for(made, **{"read.merge": True}))
+    photons = np.concatenate([np.nansum(dense(batch), 1) for batch in made.shots().batches(0, 1500)])
+    truth = made.setup.fluences(0, 1500)
+    assert (
+        np.std(reading.scales - truth) < 0.9 * np.std(truth) < 0.9 * np.std(photons / photons.mean() - truth)
+    )
+
+
+def test_the_value_of_a_photon_is_found_from_the_zeros():
+    radii = np.hypot(*(np.indices((201, 201)) - 100))
+    smooth = 3000 / (1 + radii**2.5)
+    counts = np.random.default_rng(0).poisson(smooth)
+    assert photon_value(shots_from_arrays(37.5 * counts + 0.01 * (counts > 0))) == pytest.approx(
+        37.5, rel=0.05
+    )
+    assert photon_value(shots_from_arrays(smooth * (radii < 80))) is None
+
+
+@pytest.mark.mpi
+def test_a_merged_file_gives_back_what_was_written_on_any_ranks(team, shared_path):
+    made = simulation(shots=60, photons=300, jitter=0.5)
+    reading = read(team, made.shots(), settings_for(made, **{"read.merge": True}))
+    write_merged(team, shared_path / "merged.h5", reading.observations, reading.about, reading.scales)
+    for readers in (team, Team()):
+        found, about, scales = read_merged(readers, str(shared_path / "merged.h5"))
+        assert about == reading.about
+        np.testing.assert_allclose(scales, reading.scales, rtol=1e-6)
+        for name in ("vectors", "intensity", "weight", "subset"):
+            expected = all_rows(team, getattr(reading.observations, name))
+            np.testing.assert_array_equal(all_rows(readers, getattr(found, name)), expected)
+
+
+def test_merged_format_1_still_opens():
+    found, about, _ = read_merged(Team(), str(SAMPLE))
+    with h5py.File(SAMPLE) as file:
+        np.testing.assert_array_equal(found.intensity, file["intensity"])
+    assert (about.shots, about.counts, about.unit, about.layout) == (40, True, "angstrom", "frames")
+
+
+@pytest.mark.parametrize("damage", ["cut", "value", "version"])
+def test_a_damaged_merged_file_is_refused(tmp_path, damage):
+    path = tmp_path / "merged.h5"
+    path.write_bytes(SAMPLE.read_bytes()[: 5000 if damage == "cut" else None])
+    if damage != "cut":
+        with h5py.File(path, "r+") as file:
+            file["intensity"][3] += damage == "value"
+            file.attrs["version"] += damage == "version"
+    with pytest.raises(InputError, match="merged format 2" if damage == "version" else "is damaged"):
+        read_merged(Team(), str(path))
