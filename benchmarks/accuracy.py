@@ -55,10 +55,15 @@ def row(case, given):
     folder = given.out / name
     summary = solved(spoil(fault, simulated(folder, molecule, *words, ranks=1)), folder / "result")
     found = compared(folder / "result", folder)
+    shots = f"`{flags.replace(HOLES, '').strip()}` {fault}".strip()
     cells = [
-        Path(molecule).stem, f"`{flags.replace(HOLES, '').strip()}` {fault}".strip(), f"{found['mean_fsc']:.3f}",
-        f"{found['rms']:.2f}", summary["verdict"], f"{summary['resolution']:.1f}", f"{found['fsc_resolution']:.1f}",
-    ]  # fmt: skip
+        Path(molecule).stem,
+        shots,
+        f"{found['mean_fsc']:.3f}",
+        f"{found['rms']:.2f}",
+        summary["verdict"],
+    ]
+    cells += [f"{summary['resolution']:.1f}", f"{found['fsc_resolution']:.1f}"]
     return f"| {' | '.join(cells)} |"
 
 

@@ -46,7 +46,8 @@ def machine_limits(count=5_000_000, cell=128):
     evaluations, kernel = (solver.evaluations - before) / 10, passes["amplitude"] - transform
     yield (
         f"A CG iteration on {count:,} counts in a {cell}³ cell: {1e3 * iteration:.0f} ms "
-        f"in {evaluations:.1f} passes. A pass: {1e3 * passes['poisson']:.0f} ms, of which transforms {1e3 * transform:.1f}, "
+        f"in {evaluations:.1f} passes. A pass: {1e3 * passes['poisson']:.0f} ms, "
+        f"of which transforms {1e3 * transform:.1f}, "
         f"taps and gather {1e3 * gather:.0f}, scatter {1e3 * (kernel - gather):.0f}, "
         f"Poisson's logarithms {1e3 * (passes['poisson'] - passes['amplitude']):.0f}."
     )

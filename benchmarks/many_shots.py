@@ -22,7 +22,8 @@ def row(folder, molecule, shots, *settings, flags=FLAGS):
     cells = [
         f"{shots:,}{', not merged' * (not summary['merged'])}", f"{summary['observations']:,}",
         f"{summary['stages']['read']['seconds']:.1f}", f"{1e3 * iteration:.0f}",
-        f"{sum(stage['seconds'] for stage in stages):.0f}", f"{max(stage['peak_bytes'] for stage in stages) / 1e6:.0f}",
+        f"{sum(stage['seconds'] for stage in stages):.0f}",
+        f"{max(stage['peak_bytes'] for stage in stages) / 1e6:.0f}",
         f"{compared(folder / 'result', folder)['mean_fsc']:.4f}",
     ]  # fmt: skip
     print(f"| {' | '.join(cells)} |", flush=True)

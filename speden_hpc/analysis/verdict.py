@@ -11,16 +11,21 @@ LEAST_AGREEMENT = 0.8
 """Starts share the outline and fit the same noise, so even wrong ones reach a mean FSC of 0.7."""
 LEAST_AGREEMENT_OF_TWO = 0.88
 """The best two of many may agree by selection alone."""
+HALVES_AGREE, LEAST_AGREEMENT_WITH_HALVES = 0.65, 0.7
+"""Halves share no noise, so where they agree, less is asked of the starts."""
 LEAST_EXPLAINED = 0.3
-LEAST_CONTRAST = 0.15
+LEAST_CONTRAST = 0.2
+LEAST_FALL = 2.0
 MOST_AT_WALLS = 0.01
 MOST_R_UNSEARCHED = 0.1
 FEWEST_PHOTONS = 0.5
 """In a speckle. With fewer, starts agree only on what their constraints extrapolate."""
 
 
-def starts_agree(pair_fsc: Array, kept: int, starts: int) -> Check:
+def starts_agree(pair_fsc: Array, kept: int, starts: int, half_fsc: Array | None) -> Check:
     agreement, least = shell_mean(pair_fsc), LEAST_AGREEMENT if kept > 2 else LEAST_AGREEMENT_OF_TWO
+    if half_fsc is not None and shell_mean(half_fsc) >= HALVES_AGREE:
+        least = LEAST_AGREEMENT_WITH_HALVES
     finding = f"Only {kept} of {starts} starts could be used, so none confirms another."
     if kept > 1:
         which = f"The best {kept} of {starts}" if kept < starts else f"All {starts}"
@@ -44,6 +49,15 @@ def predicts_held_out(free: Agreement | None) -> Check:
     )
     advice = "Check the orientations, geometry and mask with `speden inspect`, and that --size is enough."
     return Check(name, passed, finding, advice)
+
+
+def falls_with_angle(fall: float) -> Check:
+    """Flat noise is the pattern of a point, which every start finds and which predicts more flat noise."""
+    finding = (
+        f"The mean intensity falls {fall:.3g}-fold from the beam to the edge; {LEAST_FALL:g}-fold is needed."
+    )
+    advice = "Check with `speden inspect` that the frames hold a particle, and give data.background."
+    return Check("The data show a particle", fall >= LEAST_FALL, finding, advice)
 
 
 def needs_no_search(free: Agreement | None) -> Check:

@@ -9,7 +9,7 @@ import numpy as np
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.compiled import compiled, inlined
 from speden_hpc.data.observations import FREE, Observations, joined
-from speden_hpc.data.readings import known_scales, parts_of, usable_pixels, weigh
+from speden_hpc.data.readings import dense_values, known_scales, parts_of, usable_pixels, weigh
 from speden_hpc.data.shots import Batch, Quantity, SparseFrames
 from speden_hpc.parallel.slabs import Slabs, share
 from speden_hpc.parallel.team import Team
@@ -165,15 +165,15 @@ class MergeGrid:
             yield slice(None), pixels, turns, detector.response[used][None], nothing, background, photons
             return
         for frames in parts_of(batch, len(used)):
-            intensity, weight, exposure = weigh(batch, self._quantity, used, frames)
-            background = (
-                nothing if detector.background is None else weight / exposure * detector.background[used]
-            )
-            count = len(weight)
-            none = _Photons(
-                np.ones(count), np.zeros(count + 1, np.int64), np.zeros(0, np.int32), np.zeros(0, "f4")
-            )
-            yield frames, pixels, turns[frames], weight, weight * intensity, background, none
+            values, scales = dense_values(batch, used, frames).astype(float), known_scales(batch)[frames]
+            weight = detector.response[used][None]
+            background = nothing if detector.background is None else detector.background[used][None]
+            if batch.sigmas is not None or self._quantity == "amplitude" or np.isnan(values.sum()):
+                intensity, weight, exposure = weigh(batch, self._quantity, used, frames)
+                values, scales = weight * intensity, np.ones(len(weight))
+                background = weight / exposure * background if len(background) else nothing
+            none = _Photons(scales, np.zeros(len(values) + 1, np.int64), np.zeros(0, "i4"), np.zeros(0, "f4"))
+            yield frames, pixels, turns[frames], weight, values, background, none
 
 
 class _Photons(NamedTuple):

@@ -8,6 +8,8 @@ from speden_hpc.parallel.team import Team
 
 LEAST_SPREAD = 0.05
 """Comparing shots without a map is about this uncertain, so a smaller spread is taken for none."""
+LEAST_SPREAD_OF_FEW = 0.08
+"""The same for unmerged shots, which may cross along a few lines only."""
 NOMINAL_PHOTONS = 100.0
 """The mean reading, where readings are not photons and their noise is unknown."""
 CUBES_PER_SPECKLE = 3
@@ -84,7 +86,7 @@ def scales_from_overlaps(
         crossed = exposure > 1e-6 * weight
         model = np.divide(signal, exposure, out=np.zeros(len(weight)), where=crossed)
         found, spread = scales_against(team, observations, model, shots, counts, CUBE_ERROR)
-        if spread < LEAST_SPREAD:
+        if spread < LEAST_SPREAD_OF_FEW:
             return None
         change, scales = np.abs(np.log(found / scales)).max(), np.sqrt(found * scales)
         if change < 0.01:

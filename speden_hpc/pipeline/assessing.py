@@ -77,11 +77,13 @@ def assess(
     assert work is not None
     s = (np.arange(problem.shells) + 0.5) * about.limit / problem.shells
     checks = [verdict.predicts_held_out(free), verdict.fits_in_box(_at_walls(problem, density))]
+    inner, outer = problem.profile.falling(np.array([0, about.limit]))
+    checks.append(verdict.falls_with_angle(float(inner / outer)))
     starts: tuple[Start, ...] = ()
     if found is None:
         checks.insert(0, verdict.needs_no_search(free))
     else:
-        checks.insert(0, verdict.starts_agree(found.pair_fsc, int(found.kept.sum()), len(found.kept)))
+        checks.insert(0, verdict.starts_agree(found.pair_fsc, int(found.kept.sum()), len(found.kept), fsc))
         starts = tuple(map(Start, found.misfits.tolist(), found.agreements.tolist(), found.kept.tolist()))
     prtf = None if found is None else found.prtf
     covered = coverage(problem, problem.observations)

@@ -1,8 +1,8 @@
 """Refinement: trials that held-out data judge, and the last fit to all the data."""
 
-import math
 from collections.abc import Callable
 from dataclasses import asdict, replace
+from typing import Any
 
 import numpy as np
 
@@ -66,9 +66,7 @@ def _walk(trials: "_Trials", best: Recipe, move: Move, furthest: int) -> Recipe:
     for way in (1, -1):
         for _ in range(furthest):
             step = move(best, way)
-            if step == best or not trials.improves(
-                step, SMEAR_GAIN if step.smear and not best.smear else GAIN
-            ):
+            if step == best or not trials.improves(step, best):
                 break
             best = step
         if best != origin:
@@ -120,11 +118,11 @@ class _Trials:
             scatter = self._refiner.scatter(fit, self._refiner.prepared(start, first_recipe(problem)))
         self._free = _levelled(problem, problem.subset(FREE), scatter)
         self._free_sampler, self._free_count = problem.sampler(self._free), problem.team.sum(len(self._free))
-        self._count, self._least = 0, math.inf
-        self.best_iteration = 0
+        self._best: dict[str, Any] = {}
+        self._count = self.best_iteration = 0
 
-    def improves(self, recipe: Recipe, margin: float = 0.0) -> bool:
-        """Run a trial, and say whether it beats all before it by `margin`."""
+    def improves(self, recipe: Recipe, best: Recipe | None = None) -> bool:
+        """Run a trial, and say whether it beats the `best` so far."""
         problem, journal, name = self._problem, self._journal, f"trial/{self._count}"
         self._count += 1
         trial = journal.record.setdefault(name, {**asdict(recipe), "work": [], "free": []})
@@ -145,12 +143,22 @@ class _Trials:
             title = f"Trial (blur {blur:.3g}, smoothness {recipe.smoothness:.2g}, smear {recipe.smear:g})"
             self._refiner.refine(name, self._start, recipe, title, watch)
             latest = journal.volumes.pop("trial/latest")
-            if min(trial["free"]) < (1 - margin) * self._least:
+            if self._beats(trial, best):
                 journal.volumes["trial/best"], journal.record["trial/number"] = latest, self._count - 1
-        if not min(trial["free"]) < (1 - margin) * self._least:
+        if not self._beats(trial, best):
             return False
-        self._least, self.best_iteration = min(trial["free"]), int(np.argmin(trial["free"]))
+        self._best, self.best_iteration = trial, int(np.argmin(trial["free"]))
         return True
+
+    def _beats(self, trial: dict[str, Any], best: Recipe | None) -> bool:
+        if best is None:
+            return True
+        # Filled minima also flatter a map that is merely unsure. A true smear fits the other data better too.
+        shared = min(len(trial["work"]), len(self._best["work"])) - 1
+        if trial["smear"] > best.smear and trial["work"][shared] > self._best["work"][shared]:
+            return False
+        gain = SMEAR_GAIN if trial["smear"] and not best.smear else GAIN
+        return bool(min(trial["free"]) < (1 - gain) * min(self._best["free"]))
 
 
 def refined(

@@ -26,8 +26,9 @@ SETTLED = 0.97
 """The search ends once the mean of three or more starts would correlate so well with another such mean."""
 SITES_PER_RANK = 1 << 20
 """A start gains little from another rank until each has about so many sites."""
-CUBES_PER_SPECKLE = (3, 2)
-"""The data are merged to the first of these that leaves under `MOST_PER_SITE` observations, else the last."""
+FINE_CUBES, COARSE_CUBES = 3, 2
+"""To a speckle."""
+FEW_PHOTONS = 3.0
 MOST_PER_SITE = 2.5
 
 
@@ -185,8 +186,11 @@ def _route(team: Team, lattice: Lattice, groups: int, group: int) -> RowExchange
 
 
 def thinned(problem: Problem, observations: Observations) -> Observations:
-    for cubes in CUBES_PER_SPECKLE:
-        thinned = coarsened(observations, 1 / (cubes * problem.about.size))
-        if problem.about.flat or problem.team.sum(len(thinned)) < MOST_PER_SITE * problem.lattice.sites:
-            break
-    return thinned
+    """In fine cubes if the data are sparse and strong, for they then have detail to lose; else in coarse."""
+    team, about = problem.team, problem.about
+    fine = coarsened(observations, 1 / (FINE_CUBES * about.size))
+    weak = fine.weight * problem.profile.falling(fine.radii) < FEW_PHOTONS
+    count, weak_count = team.sum_array(np.array([len(fine), weak.sum() * about.counts]))
+    if about.flat or (count < MOST_PER_SITE * problem.lattice.sites and weak_count < count / 2):
+        return fine
+    return coarsened(observations, 1 / (COARSE_CUBES * about.size))

@@ -34,6 +34,8 @@ STEP = 1.3
 STIFFEST = 200.0
 STIFFNESS_PER_PHOTON = 2.0
 """The multiplier grows to the stiffness times the noise, so a weak observation must be a soft one."""
+COOLING = 0.5
+"""Toward the end they are softened further, so that the start comes to rest."""
 THIN = 0.1
 """Below this share of the typical density, the pull toward emptiness is at its full strength."""
 OUTSIDE = 1e30
@@ -107,11 +109,13 @@ class Search:
         """Up to `LEG` iterations from `first` on, or None if interrupted. `walk` is left as it was."""
         density, mean = walk.density.copy(), walk.mean.copy()
         multipliers = np.zeros((2, len(self._weights)), density.dtype)
-        stiffness = np.minimum(self._stiffness, schedule.stiffest)
         rate = density.dtype.type(0.03 if LEG <= first >= schedule.iterations - LEG else 0.1)
         for iteration in range(first, min(first + LEG, schedule.iterations)):
             progress = iteration / schedule.iterations
             if iteration % TAPER_EVERY == 0:
+                stiffness = np.minimum(
+                    self._stiffness * (COOLING if progress > 0.7 else 1), schedule.stiffest
+                )
                 columns = self._sampler.columns(
                     self._tapered(schedule, progress), STEP * self._weights, stiffness
                 )
