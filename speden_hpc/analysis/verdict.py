@@ -16,6 +16,7 @@ HALVES_AGREE, LEAST_AGREEMENT_WITH_HALVES = 0.65, 0.7
 LEAST_EXPLAINED = 0.3
 LEAST_CONTRAST = 0.2
 LEAST_FALL = 2.0
+LEAST_COVERAGE = 0.3
 MOST_AT_WALLS = 0.01
 MOST_R_UNSEARCHED = 0.1
 FEWEST_PHOTONS = 0.5
@@ -58,6 +59,15 @@ def falls_with_angle(fall: float) -> Check:
     )
     advice = "Check with `speden inspect` that the frames hold a particle, and give data.background."
     return Check("The data show a particle", fall >= LEAST_FALL, finding, advice)
+
+
+def covers_enough(coverage: float) -> Check:
+    """From one direction, starts agree on a projection and fill in its depth alike."""
+    finding = f"{100 * coverage:.0f} % of the speckles are measured; {100 * LEAST_COVERAGE:.0f} % is needed."
+    advice = (
+        "Add shots in other orientations, or solve one shot as a projection with --set data.layout=pattern."
+    )
+    return Check("The shots cover reciprocal space", coverage >= LEAST_COVERAGE, finding, advice)
 
 
 def needs_no_search(free: Agreement | None) -> Check:

@@ -87,6 +87,7 @@ def assess(
         starts = tuple(map(Start, found.misfits.tolist(), found.agreements.tolist(), found.kept.tolist()))
     prtf = None if found is None else found.prtf
     covered = coverage(problem, problem.observations)
+    checks.append(verdict.covers_enough(covered.overall))
     photons = problem.profile.sums(about.limit, len(s)) / np.where(covered.measured, covered.measured, np.nan)
     resolution, criterion = verdict.resolution_of(
         s, about.limit, prtf, fsc, photons if about.counts else None

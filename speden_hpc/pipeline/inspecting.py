@@ -8,6 +8,7 @@ from speden_hpc.analysis.conventions import convention_warnings
 from speden_hpc.analysis.coverage import coverage_of, coverage_views
 from speden_hpc.analysis.extent import pixel_step, suggested_size
 from speden_hpc.analysis.findings import View
+from speden_hpc.analysis.verdict import LEAST_COVERAGE
 from speden_hpc.base.arrays import Array
 from speden_hpc.data.readings import dense_values, parts_of, photon_value, usable_pixels
 from speden_hpc.data.shots import Shots
@@ -23,7 +24,6 @@ MOST_SPECKLES = 1024
 ALLOWANCE = 1.2
 """The autocorrelation fades into the noise before its true end, and too large a size does less harm."""
 LEAST_OVERSAMPLING = 1.5
-LEAST_COVERAGE = 0.2
 
 
 @dataclass

@@ -112,7 +112,9 @@ class _Starts:
         if np.isfinite(misfits).any():
             means = [journal.volumes[f"{name}/start/{k}/mean"] for k in range(count)]
             found = consensus(spectra_of(problem), means, misfits)
-            if count >= self.budget or (found.kept.sum() >= 3 and settles(found.pair_fsc, found.kept.sum())):
+            # Starts on one pattern often stick alike, half in each hand, and averaging does not mend that.
+            worth = 1 if problem.about.flat else found.kept.sum()
+            if count >= self.budget or (found.kept.sum() >= 3 and settles(found.pair_fsc, worth)):
                 journal.forget(f"{name}/start")
                 shift = centring_shift(problem.team, problem.lattice, found.density**2)
                 journal.volumes[f"{name}/density"] = shifted(
