@@ -34,9 +34,12 @@ def machine_limits(count=5_000_000, cell=128):
     sampler = Sampler(Team(), cubic_lattice(cell), data.vectors, np.float32)
     density, gradient = 0.1 * random_density(sampler, 0), sampler.zeros()
     fits = {name: fit_to(data, sampler, name, 0.0) for name in ("amplitude", "poisson")}
-    passes = {name: best(lambda fit=fit: fit.evaluate(density, gradient)) for name, fit in fits.items()}
+    rounds = [
+        [seconds_of(lambda f=f: f.evaluate(density, gradient)) for f in fits.values()] for _ in range(9)
+    ]
+    passes = dict(zip(fits, np.min(rounds, 0), strict=True))
     field = np.zeros((2, count), "f4")
-    transform = best(bare_transform(Team(), cell), 20)
+    transform = best(bare_transform(Team(), cell, 0.5), 20)
     gather = best(lambda: sampler.run(Step.SAMPLE, density, None, field=field)) - transform / 2
     solver = BoundedCG(
         Team(), fits["poisson"].evaluate, sampler.zeros(), sampler.zeros() + np.inf, Stops(100)
@@ -59,7 +62,7 @@ def machine_limits(count=5_000_000, cell=128):
         f"{KERNEL_CACHE_BYTES * rate / 1e9:.0f} GB/s through the cache."
     )
     for side in (cell, 2 * cell):
-        seconds, box = best(bare_transform(Team(), side)), side // 2
+        seconds, box = best(bare_transform(Team(), side, 0)), side // 2
         flops = 2 * (box**2 / 2 + (box + 3) * (box + side + 3)) * 5 * side * math.log2(side)
         moved = 3 * 4 * box**3 + 4 * 8 * (box + 3) * box**2
         yield (

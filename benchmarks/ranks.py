@@ -14,36 +14,53 @@ from speden_hpc.parallel.world import world
 from speden_hpc.solvers.cg import BoundedCG, Stops
 from speden_hpc.solvers.conditioning import random_density
 
+RIM = ((1, 0), (-1, 0), (0, 1), (0, -1))
+
 
 def timed(team, work, repeats):
     team.barrier()
     return team.max(seconds_of(work, repeats))
 
 
-def bare_transform(team, cell):
-    """A transform and its adjoint over the whole half cell: a pass with two observations a plane."""
-    planes = np.array(share(cell // 2, team.size, team.rank)) / cell
-    vectors = np.array([(side, y, side) for y in planes for side in (-0.5, 0.499)], np.float32)
+def bare_transform(team, cell, reach=0.44):
+    """A transform and its adjoint: a pass with four observations a plane, on the rim of a sphere.
+
+    The default lattice needs a sphere of 0.44 cycles a site. With no `reach` it is the whole half cell.
+    """
+    planes = np.array(share(int(cell * (reach or 0.5)), team.size, team.rank)) / cell
+    rims = np.sqrt(reach**2 - planes**2) if reach else np.full(len(planes), 0.499)
+    vectors = np.array(
+        [(a * r, y, b * r) for y, r in zip(planes, rims, strict=True) for a, b in RIM], np.float32
+    )
     sampler = Sampler(team, cubic_lattice(cell), vectors, np.float32)
     density, gradient, columns = random_density(sampler, 0), sampler.zeros(), np.ones((2, len(vectors)), "f4")
     return lambda: sampler.run(Step.AMPLITUDE, density, gradient, columns)
 
 
 def transform(team, cell):
+    """From a box to its transform and back, which for PFFT means padding it and cropping the result."""
     from mpi4py import MPI
     from mpi4py_fft import PFFT
 
     peer = PFFT(MPI.COMM_WORLD, (cell,) * 3, dtype=np.float32, grid=(-1,), collapse=True)
-    peer.forward.input_array[...] = np.random.default_rng(0).random(peer.forward.input_array.shape)
-    ours, repeats = bare_transform(team, cell), max(3, 30_000_000 // cell**3)
+    padded = peer.forward.input_array
+    corner = (slice(len(padded) // 2), slice(cell // 2), slice(cell // 2))
+    box, gradient = np.random.default_rng(0).random((2, *padded[corner].shape), np.float32)
 
     def theirs():
+        padded.fill(0)
+        padded[corner] = box
         peer.forward()
-        peer.backward()
+        gradient[...] += peer.backward()[corner]
 
-    ours(), theirs()
-    title = f"Transform pair, {cell}³ on {team.size} rank{'s' * (team.size > 1)}, beside PFFT"
-    return side_by_side(title, lambda: timed(team, ours, repeats), lambda: timed(team, theirs, repeats))
+    lines, repeats = [], max(2, 10_000_000 // cell**3)
+    for part, reach in (("the data's sphere", 0.44), ("the whole cell", 0)):
+        ours = bare_transform(team, cell, reach)
+        ours(), theirs()
+        title = f"Transform pair, {cell}³ on {team.size} rank{'s' * (team.size > 1)}, {part}, beside PFFT"
+        timers = (lambda work=work: timed(team, work, repeats) for work in (ours, theirs))
+        lines.append(side_by_side(title, *timers, rounds=9))
+    return "\n".join(lines)
 
 
 def iteration(team, cell, count):

@@ -1,5 +1,7 @@
 """Whole commands beside their peers."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import h5py
 import numpy as np
 from scipy import fft
@@ -30,7 +32,14 @@ def solving(folder, molecule):
         lambda: PEER_PAIRS * seconds_of(lambda: fft.ifftn(fft.fftn(volume)), TIMED_PAIRS),
         rounds=3,
     )
-    yield side_by_side("The whole job on 2 ranks beside 1", lambda: job(2), lambda: job(1), rounds=3)
+    yield side_by_side("The whole job on 2 ranks beside 1", lambda: job(2), lambda: job(1))
+
+    def two_at_once():
+        with ThreadPoolExecutor(2) as pool:
+            return seconds_of(lambda: list(pool.map(lambda name: solved(arguments, folder / name), "ab"))) / 2
+
+    title = "For scale: two whole jobs at once, each on one rank, beside one at a time"
+    yield side_by_side(title, two_at_once, lambda: job(1), rounds=3)
 
 
 def _numpy_merge(folder, wavelength, size, resolution):

@@ -47,9 +47,12 @@ def _add(
 ) -> None:  # fmt: skip
     """Rows of `weights`, `values` and `background` are frames; one row serves all, and none is nothing."""
     places, cubes = np.empty_like(pixels), np.empty(pixels.shape[1], np.uint32)
-    for frame in np.argsort(subsets, kind="mergesort"):  # one subset's sums at a time stay in the cache
+    for turn in range((FREE + 1) * len(turns)):  # one subset's sums at a time stay in the cache
+        subset, frame = divmod(turn, len(turns))
+        if subsets[frame] != subset:
+            continue
         _locate(pixels, turns[frame], bounds, places, cubes)
-        moment, signal = moments[subsets[frame]].reshape(-1), signals[subsets[frame]]
+        moment, signal = moments[subset].reshape(-1), signals[subset]
         row, scale = weights[frame % len(weights)], scales[frame]
         for p in range(len(cubes)):
             weight, to = row[p] * scale, at(4) * cubes[p]

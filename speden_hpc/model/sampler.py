@@ -53,9 +53,29 @@ def _arrange(
             for slot, axis in enumerate((1, 0, 2)):
                 fractions[to, slot] = places[axis] - corner[axis]
         if not filling:
-            starts = np.cumsum(starts)
+            for line in range(1, len(starts)):  # np.cumsum would have Numba import SciPy at every start
+                starts[line] += starts[line - 1]
             plane_starts = starts[:: shape[0]].copy()
     return plane_starts
+
+
+@compiled
+def _needed(starts: Array, cells: Array, rows: int, columns: int) -> Array:
+    """For each plane, the first row and column that any tap touches, and the ones after the last."""
+    needed = np.zeros((len(starts) - 1, 4), np.int64)
+    needed[:, 0], needed[:, 1] = rows, columns
+    for plane in range(len(starts) - TAPS):
+        if starts[plane] == starts[plane + 1]:
+            continue
+        top, bottom = cells[starts[plane]] // (2 * columns), cells[starts[plane + 1] - 1] // (2 * columns)
+        left, right = columns, 0
+        for cell in cells[starts[plane] : starts[plane + 1]]:
+            column = cell // 2 % columns
+            left, right = min(left, column), max(right, column)
+        for ends in needed[plane : plane + TAPS]:
+            ends[0], ends[1] = min(ends[0], top), min(ends[1], left)
+            ends[2], ends[3] = max(ends[2], bottom + TAPS), max(ends[3], right + TAPS)
+    return needed
 
 
 class Sampler:
@@ -87,7 +107,8 @@ class Sampler:
         taps, gains = _taps_and_gains(lattice, interpolation)
         self._table = np.repeat(taps, 2, axis=1).astype(dtype)
         self._slab = SlabTransform(team, lattice, self._planes, gains, dtype)
-        self._plane = PlaneTransform(lattice, len(self._planes), self._rows, self._columns, dtype)
+        needed = _needed(self._starts, self._cells, len(self._rows), len(self._columns))
+        self._plane = PlaneTransform(lattice, self._planes, self._rows, self._columns, needed, dtype)
         self._lag = math.ceil((TAPS - 1) / self._plane.block) * self._plane.block
         ring = (self._lag + self._plane.block, len(self._rows), 2 * len(self._columns))
         self._ring, self._gradient_ring = np.zeros(ring, dtype), np.zeros(ring, dtype)
@@ -150,7 +171,7 @@ class Sampler:
 
     def _expand(self, planes: Array, first: int, slot: int) -> None:
         band = self._ring[slot : slot + len(planes)]
-        self._plane.expand(planes, self._planes.start + first, band)
+        self._plane.expand(planes, first, band)
         if self._phasors is not None:
             values = band.view(self._complex)
             indices = (self._planes[first : first + len(planes)], self._rows, self._columns)
@@ -168,7 +189,7 @@ class Sampler:
         band = self._gradient_ring[slot : slot + len(planes)]
         if self._phasors is not None:
             band.view(self._complex)[:] = band[:, :, ::2] * self._phasors[slot : slot + len(planes)]
-        self._plane.contract(planes, self._planes.start + first, band)
+        self._plane.contract(planes, first, band)
         band.fill(0)
 
 

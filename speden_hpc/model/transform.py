@@ -7,7 +7,8 @@ and the whole cell never exists. The sign here is exp(−2πi h·x); `Sampler` t
 """
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from speden_hpc.parallel.exchange import RowExchange
 from speden_hpc.parallel.fft import Transpose, aligned_zeros, plan_lines
 from speden_hpc.parallel.team import Team
 
-BLOCK_BYTES = 1 << 17
+BLOCK_BYTES = 1 << 18
 """Of a buffer that one FFT call fills; several such must share the second-level cache."""
 
 
@@ -91,64 +92,100 @@ class SlabTransform:
             copies.add_lines(self._returned, sheets, self._gains, self._gains_yz, first)
 
 
-class PlaneTransform:
-    """Finishes up to `block` planes at a time, for h_x in `rows` and h_z in `columns`. Local to a rank.
+class _Window(NamedTuple):
+    """The steps along z for one block of planes, cut down to the rows and columns that it needs."""
 
-    The indices are the true ones, and may lie beyond the cell's Nyquist index.
+    padded: Array
+    lines: Array
+    returned: Array
+    forth: Callable[[], Any]
+    back: Callable[[], Any]
+    rows: Array
+    """Those of the transform along x that the lines come from."""
+    band: tuple[Array, Array]
+    """From the lines to the band: rows and runs, as `copies.place` takes them."""
+
+
+class PlaneTransform:
+    """Finishes a `block` of planes at a time, for h_x in `rows` and h_z in `columns`. Local to a rank.
+
+    The indices are the true ones, and may lie beyond the cell's Nyquist index. `needed` has, for each
+    plane, the first row and column of this band that are used, and the ones after the last. Data fill a
+    sphere, so that spares a third of the work. The rest of the band is left as it is.
     """
 
-    def __init__(self, lattice: Lattice, planes: int, rows: range, columns: range, dtype: Any) -> None:
+    def __init__(
+        self, lattice: Lattice, planes: range, rows: range, columns: range, needed: Array, dtype: Any
+    ) -> None:
         (nx, _, nz), (kx, ky, kz), channels = lattice.box, lattice.cell, lattice.channels
         self._dtype, self._complex = np.dtype(dtype), np.result_type(dtype, np.complex64)
-        depth = padded_depth(lattice)
-        self.block = _block(planes, len(rows) * channels * kz * self._complex.itemsize)
+        self._planes, depth = planes, padded_depth(lattice)
+        self.block = _block(len(planes), len(rows) * channels * kz * self._complex.itemsize)
         tall = [aligned_zeros((self.block, kx, channels * depth), self._complex) for _ in "abc"]
-        wide = [aligned_zeros((self.block, len(rows) * channels, kz), self._complex) for _ in "abc"]
         self._x_forth, self._x_back = plan_lines(tall[0], tall[1], 1, -1), plan_lines(tall[1], tall[2], 1, 1)
-        self._z_forth, self._z_back = plan_lines(wide[0], wide[1], 2, -1), plan_lines(wide[1], wide[2], 2, 1)
         self._tall = [part.view(dtype) for part in tall]
-        self._wide = [part.view(dtype) for part in wide]
         self._tall_by_channel = self._tall[1].reshape(self.block, kx * channels, 2 * depth)
         self._pad_x = _wrapped(nx, kx), copies.runs_of(np.arange(channels * depth))
-        band_rows = (np.array(rows)[:, None] % kx * channels + np.arange(channels)).ravel()
-        self._pad_z = band_rows, copies.runs_of(_wrapped(nz, kz))
-        self._band = np.arange(len(band_rows)), copies.runs_of(np.array(columns) % kz)
+        self._pad_z = copies.runs_of(_wrapped(nz, kz))
+        self._wide = [aligned_zeros((self.block * len(rows) * channels, kz), self._complex) for _ in "abc"]
+        sources = (np.array(rows)[:, None] % kx * channels + np.arange(channels)).ravel()
+        self._windows = [
+            self._window(needed[first : first + self.block], sources, np.array(columns) % kz, channels)
+            for first in range(0, len(planes), self.block)
+        ]
         self._both = None
         if channels == 2:
             self._both = np.zeros((self.block, len(rows), 2, len(columns)), self._complex)
             turns = np.array(rows)[:, None] / kx + np.array(columns) / kz * (kz > 1)
             self._half_step, self._ky = np.exp(-1j * np.pi * turns).astype(self._complex), ky
 
-    def expand(self, planes: Array, lowest: int, band: Array) -> None:
-        """Fill `band` (planes, rows, 2 · columns), a real array, from planes whose first h_y is `lowest`."""
+    def _window(self, needed: Array, rows: Array, columns: Array, channels: int) -> _Window:
+        (top, left), (bottom, right) = needed[:, :2].min(0), needed[:, 2:].max(0)
+        top, bottom = (top * channels, bottom * channels) if top < bottom else (0, channels)
+        a, b, c = (
+            part[: self.block * (bottom - top)].reshape(self.block, bottom - top, -1) for part in self._wide
+        )
+        band_rows, band_columns = np.full(len(rows), -1), np.full(len(columns), -1)
+        band_rows[top:bottom], band_columns[left:right] = np.arange(bottom - top), columns[left:right]
+        return _Window(
+            a.view(self._dtype), b.view(self._dtype), c.view(self._dtype), plan_lines(a, b, 2, -1),
+            plan_lines(b, c, 2, 1), rows[top:bottom], (band_rows, copies.runs_of(band_columns)),
+        )  # fmt: skip
+
+    def expand(self, planes: Array, first: int, band: Array) -> None:
+        """Fill `band` (planes, rows, 2 · columns), a real array, from this rank's planes from `first` on."""
+        window = self._windows[first // self.block]
         copies.place(self._tall[0], planes.view(self._dtype), *self._pad_x)
         self._x_forth()
-        copies.place(self._wide[0], self._tall_by_channel, *self._pad_z)
-        self._z_forth()
+        copies.place(window.padded, self._tall_by_channel, window.rows, self._pad_z)
+        window.forth()
         if self._both is None:
-            copies.place(band, self._wide[1], *self._band)
+            copies.place(band, window.lines, *window.band)
             return
         both = self._both[: len(band)]
-        copies.place(self._flat(both), self._wide[1], *self._band)
-        band.view(self._complex)[:] = both[:, :, 0] + self._phases(lowest, len(band)) * both[:, :, 1]
+        copies.place(self._flat(both), window.lines, *window.band)
+        band.view(self._complex)[:] = both[:, :, 0] + self._phases(first, len(band)) * both[:, :, 1]
 
-    def contract(self, planes: Array, lowest: int, band: Array) -> None:
+    def contract(self, planes: Array, first: int, band: Array) -> None:
         """The adjoint of `expand`: overwrite `planes`."""
+        window = self._windows[first // self.block]
         if self._both is not None:
             both = self._both[: len(band)]
             both[:, :, 0] = band.view(self._complex)
-            both[:, :, 1] = self._phases(lowest, len(band)).conj() * both[:, :, 0]
+            both[:, :, 1] = self._phases(first, len(band)).conj() * both[:, :, 0]
             band = self._flat(both)
-        copies.place_adjoint(band, self._wide[1], *self._band)
-        self._z_back()
-        copies.place_adjoint(self._wide[2], self._tall_by_channel, *self._pad_z)
+        copies.place_adjoint(band, window.lines, *window.band)
+        window.back()
+        copies.place_adjoint(window.returned, self._tall_by_channel, window.rows, self._pad_z)
         self._x_back()
         copies.place_adjoint(self._tall[2], planes.view(self._dtype), *self._pad_x)
 
     def _flat(self, both: Array) -> Array:
         return both.view(self._dtype).reshape(len(both), -1, 2 * both.shape[-1])
 
-    def _phases(self, lowest: int, count: int) -> Array:
+    def _phases(self, first: int, count: int) -> Array:
         """Of the second channel, which is half a step further along each axis."""
-        along_y = np.exp(-1j * np.pi * (lowest + np.arange(count)) / self._ky).astype(self._complex)
+        along_y = np.exp(-1j * np.pi * np.array(self._planes[first : first + count]) / self._ky).astype(
+            self._complex
+        )
         return along_y[:, None, None] * self._half_step

@@ -48,9 +48,7 @@ class RowExchange:
         if self._trivial:
             return rows
         rows = np.ascontiguousarray(rows)
-        fetched = np.zeros((len(self.wanted), *rows.shape[1:]), rows.dtype)
-        if self._own:
-            fetched[_within(self._own, self.wanted)] = rows[_within(self._own, self.held)]
+        fetched = self._with_own_rows(rows, self.held, self.wanted)
         if self._in or self._out:
             _swap(self.team, [(r, rows[c]) for r, c in self._out], [(r, fetched[c]) for r, c in self._in])
         return fetched
@@ -59,15 +57,21 @@ class RowExchange:
         """The adjoint of `fetch`: the held rows, each the sum of all its copies."""
         if self._trivial:
             return fetched
-        rows = np.zeros((len(self.held), *fetched.shape[1:]), fetched.dtype)
-        if self._own:
-            rows[_within(self._own, self.held)] = fetched[_within(self._own, self.wanted)]
+        rows = self._with_own_rows(fetched, self.wanted, self.held)
         if self._in or self._out:
             copies = [(rank, np.empty_like(rows[cut])) for rank, cut in self._out]
             _swap(self.team, [(rank, fetched[cut]) for rank, cut in self._in], copies)
             for (_, cut), (_, copy) in zip(self._out, copies, strict=True):
                 rows[cut] += copy
         return rows
+
+    def _with_own_rows(self, source: Array, has: range, gets: range) -> Array:
+        """Rows `gets`: those that need not travel, and zeros."""
+        target = np.empty((len(gets), *source.shape[1:]), source.dtype)
+        own = _within(self._own, gets) if self._own else slice(0, 0)
+        target[: own.start] = target[own.stop :] = 0
+        target[own] = source[_within(self._own, has) if self._own else own]
+        return target
 
 
 class Delivery:
