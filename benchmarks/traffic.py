@@ -2,7 +2,7 @@
 
 import sys
 
-from timing import launch  # first: it sets the threads before NumPy loads
+from timing import ROOT, launch  # first: it sets the threads before NumPy loads
 
 # isort: split
 import numpy as np
@@ -16,23 +16,8 @@ from speden_hpc.pipeline.reading import read
 from speden_hpc.pipeline.runfile import load_settings
 from speden_hpc.pipeline.simulating import simulate
 
-
-class Counting:
-    """A communicator that notes the size of each message that it sends to another rank."""
-
-    def __init__(self, comm):
-        self._comm, self.sent = comm, []
-
-    def __getattr__(self, name):
-        return getattr(self._comm, name)
-
-    def Isend(self, piece, rank):
-        self.sent.append(piece.nbytes)
-        return self._comm.Isend(piece, rank)
-
-    def Alltoallw(self, send, receive):
-        self.sent += [kind.Get_size() for rank, kind in enumerate(send[-1]) if rank != self._comm.Get_rank()]
-        self._comm.Alltoallw(send, receive)
+sys.path.append(str(ROOT))
+from tests.support.counting import Counting
 
 
 def counted(orientations):
