@@ -58,6 +58,7 @@ class Trial:
     free: tuple[float, ...]
     """The same for the held-out observations."""
     chosen: bool
+    smear: float = 0.0
 
 
 @dataclass(frozen=True)

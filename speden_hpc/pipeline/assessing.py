@@ -146,5 +146,9 @@ def _trials(problem: Problem, journal: Journal) -> tuple[Trial, ...]:
             problem.lattice.b_factor - trial["b_factor"],
             journal.record["trial/number"] == len(trials),
         )
-        trials.append(Trial(blur, trial["smoothness"], tuple(trial["work"]), tuple(trial["free"]), chosen))
+        trials.append(
+            Trial(
+                blur, trial["smoothness"], tuple(trial["work"]), tuple(trial["free"]), chosen, trial["smear"]
+            )
+        )
     return tuple(trials)

@@ -36,7 +36,8 @@ def fsc(findings: Findings) -> Html:
         )
     caption = (
         "The Fourier shell correlation between maps phased apart from two halves of the shots. "
-        "At 1 they are the same and at 0 unrelated. Detail finer than where it falls to 0.5 is mostly noise."
+        "At 1 they are the same and at 0 unrelated. Half the shots phase worse than all of them, so the "
+        "whole map holds detail until this curve falls to about 0.14."
     )
     return figure(title, caption, _agreement(findings, "FSC", curve))
 
@@ -57,7 +58,7 @@ def fit_by_shell(findings: Findings) -> Html:
     series = [Series("fitted", shells.s, shells.r_work), Series("held out", shells.s, shells.r_free, ORANGE)]
     caption = (
         "The R factor: how far the map's predicted amplitudes are from the measured ones; lower is better. "
-        "Held-out data far above fitted data mean that the map has fitted noise."
+        "Held-out data lie higher, being sparser and noisier; far higher means that the map has fitted noise."
     )
     if shells.r_noise is not None:
         series.append(Series("noise alone", shells.s, shells.r_noise, GREY, "dashed"))
@@ -119,14 +120,24 @@ def trials(findings: Findings) -> Html:
     for count, trial in enumerate(findings.trials, 1):
         least, at = _best(trial)
         name = tag("b", f"{count}, chosen") if trial.chosen else count
-        rows.append((name, number(trial.blur), number(trial.smoothness), number(least, 5), number(at, 6)))
+        rows.append(
+            (
+                name,
+                number(trial.blur),
+                number(trial.smoothness),
+                number(trial.smear),
+                number(least, 5),
+                number(at, 6),
+            )
+        )
     return figure(
         "Trials judged by held-out data",
         "The misfit of the chosen trial in colour, and the held-out misfit of the others in grey. "
         "Where the held-out curve turns upward, refinement has begun to fit noise. "
-        "The held-out data choose the blur, the pull toward a smooth map, and when to stop.",
+        "The held-out data choose the blur (a B factor), the pull toward a smooth map, the smear of the "
+        "pattern (in speckles), and when to stop.",
         chart(Axis("iteration", kind="whole"), Axis("misfit per observation", kind="log"), series),
-        table(("Trial", "Blur", "Smoothing", "Least misfit", "At step"), rows, "numbers"),
+        table(("Trial", "Blur", "Smoothing", "Smear", "Least misfit", "At step"), rows, "numbers"),
     )
 
 
