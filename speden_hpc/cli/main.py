@@ -5,7 +5,6 @@ its top, so that `--help` loads neither MPI nor the compiler.
 """
 
 import argparse
-import atexit
 import gc
 import signal
 import sys
@@ -52,9 +51,9 @@ class _Parser(argparse.ArgumentParser):
 
 def main(argv: Sequence[str] | None = None) -> int:
     start_with_one_thread()
-    # The imports make a million objects that last. Searching them for garbage, now and at the end, is slow.
+    # The imports make many objects that last, and searching them for garbage is slow. Do not freeze them
+    # at exit as well: HDF5 crashes if one of its objects outlives Python.
     gc.set_threshold(50_000)
-    atexit.register(gc.freeze)
     # A scheduler's warning may come before a run is ready for it, or after; it must not kill.
     with catching_signals((signal.SIGUSR1,)):
         parsed: argparse.Namespace | InputError
