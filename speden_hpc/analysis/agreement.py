@@ -27,6 +27,8 @@ class Agreement:
     """The gain in log-likelihood per observation over the radial profile."""
     explained: float
     """The share of the speckle's variance about the radial profile, noise aside, that the map predicts."""
+    explained_at_most: float
+    """The same, with two standard errors of the photon noise in its favour."""
     contrast: float
     """The r.m.s. relative depth of the speckle that the map and the observations share."""
 
@@ -69,11 +71,21 @@ def agreement_of(
     shot_noise = (measured + background) / (weight * plain**2) if counts else 0
     parts = (1, seen**2 - shot_noise, seen * said, said**2)
     count, speckle, shared, predicted = team.sum_array(np.array([np.sum(say * part) for part in parts]))
-    explained = shared**2 / (speckle * predicted) if min(speckle, shared, predicted) > 0 else 0.0
+    spread = variance * (1 + np.maximum(said, 0))
+    unsure = team.sum_array(
+        np.array([np.sum(say**2 * x) for x in (said**2 * spread, spread * (2 * spread + 4 * said**2))])
+    )
+    more_shared, less_speckle = shared + 2 * math.sqrt(unsure[0]), speckle - 2 * math.sqrt(unsure[1])
     return Agreement(
         float(r_factor), errors / amplitudes, noise / amplitudes if counts else None, likelihood,
-        min(float(explained), 1.0), math.sqrt(max(shared, 0) / count),
+        _share(shared, speckle, predicted), _share(more_shared, less_speckle, predicted),
+        math.sqrt(max(shared, 0) / count),
     )  # fmt: skip
+
+
+def _share(shared: float, speckle: float, predicted: float) -> float:
+    """A squared correlation, whose variances are estimates and may be too small."""
+    return float(shared**2 / max(speckle * predicted, shared**2)) if shared > 0 else 0.0
 
 
 def _deviance(model: Array, observations: Observations, counts: bool) -> float:

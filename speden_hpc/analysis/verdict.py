@@ -43,11 +43,13 @@ def predicts_held_out(free: Agreement | None) -> Check:
     if free is None:
         finding = "No data were held out, so nothing tests the map."
         return Check(name, False, finding, "Leave validation.free_fraction at its default, or add data.")
-    passed = free.explained >= LEAST_EXPLAINED and free.contrast >= LEAST_CONTRAST
+    passed = free.explained_at_most >= LEAST_EXPLAINED and free.contrast >= LEAST_CONTRAST
     finding = (
         f"In data that it never saw, the map predicts {100 * free.explained:.0f} % of the speckle, at a "
         f"contrast of {free.contrast:.2f}; {100 * LEAST_EXPLAINED:.0f} % and {LEAST_CONTRAST} are needed."
     )
+    if free.explained < LEAST_EXPLAINED <= free.explained_at_most:
+        finding += f" Those data are so weak that it may be {100 * free.explained_at_most:.0f} %."
     advice = "Check the orientations, geometry and mask with `speden inspect`, and that --size is enough."
     return Check(name, passed, finding, advice)
 

@@ -8,7 +8,7 @@ from speden_hpc.analysis.conventions import convention_warnings
 from speden_hpc.analysis.coverage import coverage_of
 from speden_hpc.analysis.extent import suggested_size
 from speden_hpc.analysis.radial import Profile
-from speden_hpc.analysis.verdict import crossing
+from speden_hpc.analysis.verdict import LEAST_EXPLAINED, crossing
 from speden_hpc.data.rotations import matrices_of, quaternions_of
 from speden_hpc.parallel.team import Team
 from tests.support.direct import my_rows
@@ -45,8 +45,21 @@ def test_a_perfect_model_is_as_far_from_the_counts_as_noise_predicts_and_a_wrong
         agreement_of(Team(), data, m, Profile.of(Team(), data, 3, 1), **given) for m in (truth, wrong)
     )
     assert good.r_factor == pytest.approx(good.r_noise_by_shell[0], rel=0.03)
-    assert good.explained > 0.95 > 0.01 > bad.explained
+    assert good.explained > 0.95 > 0.01 > bad.explained_at_most
     assert good.likelihood > 0 > bad.likelihood
+
+
+def test_few_held_out_photons_do_not_condemn_a_perfect_model():
+    given, bounds = {"size": 30, "limit": 1, "shells": 1, "counts": True}, []
+    for seed in range(40):
+        data, rng = observations_at(ball(600, seed)), np.random.default_rng(seed)
+        truth = 3 * rng.gamma(3, 1 / 3, len(data))
+        data = replace(data, intensity=rng.poisson(truth * data.weight) / data.weight)
+        found = agreement_of(
+            Team(), data, truth, Profile(np.array([0.5]), np.array([3.0]), np.ones(1)), **given
+        )
+        bounds.append((found.explained, found.explained_at_most))
+    assert np.min(bounds, 0)[0] < LEAST_EXPLAINED < np.min(bounds, 0)[1]
 
 
 def test_a_crossing_is_interpolated_and_a_lone_dip_is_not_one():
