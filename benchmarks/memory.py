@@ -11,7 +11,7 @@ BRIEF = {"search.starts": 2, "search.iterations": 3, "refine.iterations": 1, "va
 BRIEF |= {"refine.smear": 0, "refine.smoothness": 1, "model.apodisation": 100}  # one trial
 IDLE = (
     "import speden_hpc.pipeline.solving as s, speden_hpc.pipeline.meter as m, speden_hpc.parallel.world as w;"
-    "print(w.world().max(m.peak_bytes()))"
+    "peak = w.world().max(m.peak_bytes()); w.world().is_root and print(peak)"
 )
 
 

@@ -106,9 +106,11 @@ def owners_by_height(team: Team, heights: Array, parts: int, slack: float = 0.0)
     earlier = np.cumsum(everyone.reshape(HEIGHT_RUNS, -1), axis=1).ravel() - everyone + sum_before(team, mine)
     first = np.repeat(np.cumsum(shares) - shares, HEIGHT_BINS // HEIGHT_RUNS)
     first += each * (earlier - (np.cumsum(mine) - mine) + 0.5)
-    places = np.repeat(each, mine) * np.arange(len(bins)) + np.repeat(first, mine)
+    places = np.arange(len(bins), dtype=float)
+    places *= np.repeat(each, mine)
+    places += np.repeat(first, mine)
     owners = np.empty(len(bins), np.int32)
-    owners[np.argsort(bins, kind="stable")] = places.clip(0, parts - 1)
+    owners[np.argsort(bins, kind="stable")] = places.clip(0, parts - 1, out=places)
     return owners
 
 
@@ -126,9 +128,10 @@ def distribute(team: Team, observations: Observations, groups: int = 1, cell_poi
     if team.size == 1:
         return observations
     members = np.bincount([team.group_of(rank, groups) for rank in range(team.size)])
-    heights = np.abs(observations.vectors[:, 1])
     slack = slack_for(team.sum(len(observations)), cell_points)
-    owners = {size: owners_by_height(team, heights, size, slack) for size in sorted(set(members.tolist()))}
+    owners = {}
+    for size in sorted(set(members.tolist())):
+        owners[size] = owners_by_height(team, np.abs(observations.vectors[:, 1]), size, slack)
     mine = observations
     for group, first in enumerate(np.cumsum(members) - members):
         arrived = observations.each(Delivery(team, first + owners[members[group]]))

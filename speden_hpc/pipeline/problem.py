@@ -99,7 +99,8 @@ def pose(
     team: Team, settings: Settings, reading: Reading, remember: Callable[[str, Callable[[], Any]], Any]
 ) -> Problem:
     """Collective. Derived defaults go through `remember`, so that a resumed run has the same ones."""
-    about, observations = reading.about, reading.observations
+    about, observations, scales = reading.about, reading.observations, reading.scales
+    del reading  # so that each copy of the observations is freed as the next is made
     unit = remember("unit", lambda: amplitude_unit(team, about, observations))
     dtype = np.float32 if settings.model.precision == "single" else np.float64
     observations = observations.with_fluence(unit**2)
@@ -124,7 +125,7 @@ def pose(
         b_factor = remember("b_factor", lambda: first_b_factor(profile, lattice.step))
     else:
         b_factor = lattice.b_factor - settings.model.apodisation
-    return Problem(team, settings, about, lattice, observations, unit, profile, b_factor, reading.scales)
+    return Problem(team, settings, about, lattice, observations, unit, profile, b_factor, scales)
 
 
 def useful_limit(team: Team, about: Provenance, observations: Observations) -> float:

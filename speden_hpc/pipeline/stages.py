@@ -20,7 +20,7 @@ from speden_hpc.pipeline.knowledge import Knowledge, knowledge_of
 from speden_hpc.pipeline.meter import Meter, Usage
 from speden_hpc.pipeline.problem import Problem, pose
 from speden_hpc.pipeline.progress import log
-from speden_hpc.pipeline.reading import may_fit_scales, read
+from speden_hpc.pipeline.reading import Reading, may_fit_scales, read
 from speden_hpc.pipeline.refining import choose_recipe, first_recipe, refined
 from speden_hpc.pipeline.runfile import as_keys, to_toml, with_values
 from speden_hpc.pipeline.scaling import with_refined_scales, with_rough_scales
@@ -85,16 +85,18 @@ class Run:
         team, settings, shots, journal = self.team, self.settings, self.shots, self.journal
         for note in shots.notes if shots else ():
             log.info("%s", note)
-        reading = read(team, shots, settings, journal.poll)
-        resuming.check_data(team, journal, reading)
-        problem = pose(team, settings, reading, journal.remember)
-        del reading
+        problem = pose(team, settings, self._checked_reading(), journal.remember)
         log.info("%s", writing.opening_words(problem))
         for warning in journal.remember("warnings", lambda: team.on_root(lambda: self._doubts(problem))):
             log.warning("%s", warning)
         if may_fit_scales(shots, settings) and problem.observations.shot is not None:
             problem = with_rough_scales(problem, journal)
         return problem
+
+    def _checked_reading(self) -> Reading:
+        reading = read(self.team, self.shots, self.settings, self.journal.poll)
+        resuming.check_data(self.team, self.journal, reading)
+        return reading
 
     def _doubts(self, problem: Problem) -> list[str]:
         about, data = problem.about, self.settings.data
