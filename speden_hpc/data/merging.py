@@ -8,6 +8,7 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.compiled import compiled, inlined
+from speden_hpc.base.vectors import prefetch
 from speden_hpc.data.observations import FREE, Observations, joined
 from speden_hpc.data.readings import dense_values, known_scales, parts_of, usable_pixels, weigh
 from speden_hpc.data.shots import Batch, Quantity, SparseFrames
@@ -17,6 +18,9 @@ from speden_hpc.parallel.team import Team
 CUBES_PER_SPECKLE = 4
 GRID_BYTES = 1 << 29
 """Each rank keeps a whole grid of its own up to this size. Beyond it, groups of ranks share one in slabs."""
+RINGS = 12
+"""Sparse frames are added a ring of pixels at a time, so that the shell which it fills stays in the cache."""
+AHEAD = 24
 CUBE_BYTES = (FREE + 1) * 6 * 8
 
 at = np.uint64
@@ -55,6 +59,7 @@ def _add(
         moment, signal = moments[subset].reshape(-1), signals[subset]
         row, scale = weights[frame % len(weights)], scales[frame]
         for p in range(len(cubes)):
+            prefetch(moment, 4 * np.int64(cubes[min(p + AHEAD, len(cubes) - 1)]))
             weight, to = row[p] * scale, at(4) * cubes[p]
             moment[to] += weight
             moment[to + at(1)] += weight * places[0, p]
@@ -113,7 +118,7 @@ class MergeGrid:
 
     def add(self, batch: Batch, subsets: Array, fluence: Array) -> None:
         """Add frames whose beam was `fluence` times what the batch says."""
-        for frames, pixels, turns, weights, values, background, photons in self._parts(batch):
+        for frames, pixels, turns, weights, values, background, photons in self._rings(batch):
             _add(
                 pixels, turns, self._bounds, subsets[frames], fluence[frames] * photons.scales, weights,
                 values, background, photons.offsets, photons.entries, photons.counts, self._moments,
@@ -129,8 +134,8 @@ class MergeGrid:
 
     def totals(self, batch: Batch, table: Array) -> Array:
         """(3, frames): each frame's summed signal, what `table` predicts, and its background. Collective."""
-        totals = np.zeros((3, len(batch)))
-        for frames, pixels, turns, weights, values, background, photons in self._parts(batch):
+        totals, used = np.zeros((3, len(batch))), usable_pixels(batch.detector, self._limit)
+        for frames, pixels, turns, weights, values, background, photons in self._parts(batch, used):
             sums = np.r_[0, np.cumsum(np.where(photons.entries >= 0, photons.counts, 0), dtype=float)]
             totals[2, frames] = background.sum(1) if len(background) else 0
             totals[0, frames] = values.sum(1) if len(values) else np.diff(sums[photons.offsets])
@@ -153,8 +158,18 @@ class MergeGrid:
             found.append(Observations(vectors, signals[0] / weight, weight, labels, None, background))
         return joined(found)
 
-    def _parts(self, batch: Batch) -> Iterator[tuple[slice, Array, Array, Array, Array, Array, "_Photons"]]:
-        detector, used = batch.detector, usable_pixels(batch.detector, self._limit)
+    def _rings(self, batch: Batch) -> Iterator["_Part"]:
+        used = usable_pixels(batch.detector, self._limit)
+        rings = [used]
+        if isinstance(batch.frames, SparseFrames) and len(batch.frames.pixels) * RINGS < len(batch) * len(
+            used
+        ):
+            rings = np.array_split(used[np.argsort(np.square(batch.detector.vectors[used]).sum(1))], RINGS)
+        for ring in rings:
+            yield from self._parts(batch, np.sort(ring))
+
+    def _parts(self, batch: Batch, used: Array) -> Iterator["_Part"]:
+        detector = batch.detector
         pixels = np.ascontiguousarray(detector.vectors[used].T / self._edge, np.float32)
         turns, nothing = np.ascontiguousarray(batch.rotations, np.float32), np.zeros((0, len(used)))
         if isinstance(batch.frames, SparseFrames):
@@ -186,3 +201,7 @@ class _Photons(NamedTuple):
     offsets: Array
     entries: Array
     counts: Array
+
+
+_Part = tuple[slice, Array, Array, Array, Array, Array, _Photons]
+"""Which frames; the pixels in cubes; the rotations; weights, values and background by frame; the photons."""
