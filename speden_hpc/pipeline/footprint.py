@@ -19,12 +19,12 @@ IDLE_BYTES = 200e6
 LOADED_BYTES = 60e6
 """Kernels, HDF5's buffers and batches of frames."""
 
-# Measured on one core of the machine in docs/performance.md.
-SECONDS_PER_OBSERVATION = 30e-9
-SECONDS_PER_POINT = 9e-9
+# For one core of the machine in docs/performance.md. The time of a site and the planes' share are estimates.
+SECONDS_PER_OBSERVATION = 35e-9
+SECONDS_PER_POINT = 6e-9
 """A transform and its adjoint, for each point of the cell."""
 SECONDS_PER_SITE = 12e-9
-SECONDS_PER_READING = 6e-9
+SECONDS_PER_READING = 11e-9
 PLANE_SHARE = 0.8
 """Of a transform's time, the part that is spent on whole planes after the transpose."""
 
