@@ -57,7 +57,7 @@ def predicts_held_out(free: Agreement | None) -> Check:
 def falls_with_angle(fall: float) -> Check:
     """Flat noise is the pattern of a point, which every start finds and which predicts more flat noise."""
     finding = (
-        f"The mean intensity falls {fall:.3g}-fold from the beam to the edge; {LEAST_FALL:g}-fold is needed."
+        f"The mean intensity falls {fall:,.1f}-fold from the beam to the edge; {LEAST_FALL:g}-fold is needed."
     )
     advice = "Check with `speden inspect` that the frames hold a particle, and give data.background."
     return Check("The data show a particle", fall >= LEAST_FALL, finding, advice)
