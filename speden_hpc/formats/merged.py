@@ -16,7 +16,7 @@ from speden_hpc.base.errors import InputError
 from speden_hpc.data.observations import Observations
 from speden_hpc.parallel.checksums import crc32_of_slabs
 from speden_hpc.parallel.hdf5 import read_slab, write_slabs
-from speden_hpc.parallel.storage import unlocked
+from speden_hpc.parallel.storage import has_format, unlocked
 from speden_hpc.parallel.team import Team
 
 FORMAT = b"speden-merged"
@@ -48,11 +48,7 @@ class Provenance:
 
 
 def is_merged(path: str) -> bool:
-    try:
-        with unlocked(Path(path), "r") as file:
-            return bool(np.all(file.attrs.get("format") == FORMAT))
-    except (OSError, RuntimeError, TypeError, ValueError):
-        return False
+    return has_format(path, FORMAT)
 
 
 def write_merged(

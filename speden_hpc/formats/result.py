@@ -15,7 +15,7 @@ from speden_hpc.model.lattice import Density, Lattice
 from speden_hpc.parallel.exchange import Delivery
 from speden_hpc.parallel.hdf5 import read_slab, write_slabs
 from speden_hpc.parallel.slabs import Slabs
-from speden_hpc.parallel.storage import unlocked
+from speden_hpc.parallel.storage import has_format, unlocked
 from speden_hpc.parallel.team import Team
 
 FORMAT = b"speden-result"
@@ -66,11 +66,7 @@ def write_result(
 
 
 def is_result(path: str | Path) -> bool:
-    try:
-        with unlocked(Path(path), "r") as file:
-            return bool(np.all(file.attrs.get("format") == FORMAT))
-    except (OSError, RuntimeError, TypeError, ValueError):
-        return False
+    return has_format(path, FORMAT)
 
 
 def read_lattice(team: Team, path: str | Path) -> tuple[Lattice, Density]:

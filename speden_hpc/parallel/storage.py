@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import h5py
+import numpy as np
 
 FORMATS = ("v108", "v110")
 """HDF5 1.8 is the oldest format whose own records carry checksums; any library from 1.10 on reads ours."""
@@ -53,6 +54,15 @@ def unlocked(path: Path, mode: str) -> Iterator[h5py.File]:
         finally:
             if target.failure is not None:
                 raise target.failure
+
+
+def has_format(path: str | Path, name: bytes) -> bool:
+    """Whether `path` is an HDF5 file whose root attribute `format` is `name`."""
+    try:
+        with unlocked(Path(path), "r") as file:
+            return bool(np.all(file.attrs.get("format") == name))
+    except (OSError, RuntimeError, TypeError, ValueError):
+        return False
 
 
 def reserve(path: Path) -> None:
