@@ -6,12 +6,12 @@ import numpy as np
 from ranks import bare_transform
 from timing import cubic_lattice, made_up_observations, seconds_of
 
-from speden_hpc.costs.fit import fit_to
-from speden_hpc.model.kernel import Step
+from speden_hpc.costs.likelihood import fit_to
+from speden_hpc.model.nufft.kernel import Step
 from speden_hpc.model.sampler import Sampler
+from speden_hpc.optimise.bounded_cg import BoundedCG, Stops
 from speden_hpc.parallel.team import Team
-from speden_hpc.solvers.cg import BoundedCG, Stops
-from speden_hpc.solvers.conditioning import random_density
+from speden_hpc.phasing.density_compensation import random_density
 
 KERNEL_FLOPS = 8 * (3 * 8 + 2 * 20 + 1 + 1 + 4 + 2 * 16)
 """For one observation, in eight lanes: the taps, the gather and the scatter."""

@@ -8,15 +8,15 @@ from pathlib import Path
 import numpy as np
 from timing import cubic_lattice, made_up_observations, seconds_of, side_by_side
 
-from speden_hpc.costs.fit import fit_to
-from speden_hpc.formats.arrays import shots_from_arrays
+from speden_hpc.costs.likelihood import fit_to
+from speden_hpc.io.from_arrays import shots_from_arrays
 from speden_hpc.model.sampler import Sampler
 from speden_hpc.parallel.team import Team
-from speden_hpc.pipeline.problem import pose
-from speden_hpc.pipeline.reading import read
-from speden_hpc.pipeline.runfile import load_settings
-from speden_hpc.pipeline.searching import thinned
-from speden_hpc.solvers.search import LEG, Schedule, Search
+from speden_hpc.phasing.admm import LEG, Schedule, Search
+from speden_hpc.phasing.multistart import thinned
+from speden_hpc.reduction.dataset import pose
+from speden_hpc.reduction.reduce import read
+from speden_hpc.run.runfile import load_settings
 
 TOLERANCES = (1e-1, 3e-2, 1e-2, 5e-3, 3e-3, 2e-3, 1e-3, 5e-4, 2e-4, 1e-4)
 

@@ -5,14 +5,14 @@ import sys
 import numpy as np
 from timing import cubic_lattice, made_up_observations, seconds_of, side_by_side
 
-from speden_hpc.costs.fit import fit_to
-from speden_hpc.data.observations import distribute
-from speden_hpc.model.kernel import Step
+from speden_hpc.costs.likelihood import fit_to
+from speden_hpc.model.nufft.kernel import Step
 from speden_hpc.model.sampler import Sampler
+from speden_hpc.observations.observations import distribute
+from speden_hpc.optimise.bounded_cg import BoundedCG, Stops
 from speden_hpc.parallel.slabs import share
 from speden_hpc.parallel.world import world
-from speden_hpc.solvers.cg import BoundedCG, Stops
-from speden_hpc.solvers.conditioning import random_density
+from speden_hpc.phasing.density_compensation import random_density
 
 RIM = ((1, 0), (-1, 0), (0, 1), (0, -1))
 

@@ -15,8 +15,8 @@ start_with_one_thread()
 
 import numpy as np  # noqa: E402
 
-from speden_hpc.data.observations import Observations  # noqa: E402
 from speden_hpc.model.lattice import Lattice  # noqa: E402
+from speden_hpc.observations.observations import Observations  # noqa: E402
 
 ROOT = Path(__file__).resolve().parents[1]
 ONE_THREAD = os.environ | {"OMP_NUM_THREADS": "1"}

@@ -7,14 +7,14 @@ from timing import ROOT, launch  # first: it sets the threads before NumPy loads
 # isort: split
 import numpy as np
 
+from speden_hpc.commands.simulate import simulate
 from speden_hpc.parallel.team import Team
 from speden_hpc.parallel.world import world
-from speden_hpc.pipeline.footprint import Footprint
-from speden_hpc.pipeline.planning import imagined_job, job_of, rank_bytes
-from speden_hpc.pipeline.problem import pose
-from speden_hpc.pipeline.reading import read
-from speden_hpc.pipeline.runfile import load_settings
-from speden_hpc.pipeline.simulating import simulate
+from speden_hpc.reduction.dataset import pose
+from speden_hpc.reduction.reduce import read
+from speden_hpc.run.plan import imagined_job, job_of, rank_bytes
+from speden_hpc.run.resource_model import Footprint
+from speden_hpc.run.runfile import load_settings
 
 sys.path.append(str(ROOT))
 from tests.support.counting import Counting

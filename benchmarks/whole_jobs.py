@@ -9,8 +9,8 @@ from scipy.spatial.transform import Rotation
 from timing import compared, seconds_of, side_by_side, simulated, solved
 
 from speden_hpc.parallel.team import Team
-from speden_hpc.pipeline.reading import open_inputs, read
-from speden_hpc.pipeline.runfile import load_settings
+from speden_hpc.reduction.reduce import open_inputs, read
+from speden_hpc.run.runfile import load_settings
 
 HOLES = ("--beamstop", 0.8, "--gap", 2, "--resolution", 4)
 PEER_PAIRS, TIMED_PAIRS = 3500, 350

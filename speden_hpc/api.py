@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
-from speden_hpc.formats.arrays import shots_from_arrays
-from speden_hpc.model.filters import grid_of, regridded
+from speden_hpc.io.from_arrays import shots_from_arrays
+from speden_hpc.model.real_space import grid_of, regridded
 from speden_hpc.parallel.team import Team
 from speden_hpc.parallel.world import world
-from speden_hpc.pipeline import solving
-from speden_hpc.pipeline.runfile import flattened, load_settings
-from speden_hpc.pipeline.settings import Settings
+from speden_hpc.run import job
+from speden_hpc.run.runfile import flattened, load_settings
+from speden_hpc.settings.run import Settings
 
 FileName = str | os.PathLike[str]
 
@@ -85,7 +85,7 @@ def solve(
         if isinstance(data, Frames):
             others = {name: value for name, value in vars(data).items() if name != "values"}
             shots = shots_from_arrays(data.values, options=chosen.data, **others)
-    found = solving.solve(team, chosen, shots, resume=resume, overwrite=overwrite, quiet=quiet)
+    found = job.solve(team, chosen, shots, resume=resume, overwrite=overwrite, quiet=quiet)
     density = regridded(team, found.lattice, found.weights, chosen.output.fineness)
     voxel, origin = grid_of(found.lattice, chosen.output.fineness)
     rows_before = team.gather_array(np.array([len(density)]))[: team.rank].sum()

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import speden_hpc
-from speden_hpc.data.atoms import Atoms
-from speden_hpc.data.maps import DensityMap
-from speden_hpc.pipeline.comparing import compare
+from speden_hpc.commands.compare import compare
+from speden_hpc.particle.atoms import Atoms
+from speden_hpc.particle.density_map import DensityMap
 
 MANUAL = Path(__file__).parents[1] / "docs/python.md"
 

@@ -16,7 +16,7 @@ from benchmarks.paper.molecules import (
     pattern_vectors,
     score,
 )
-from speden_hpc.analysis.coverage import coverage_of
+from speden_hpc.observations.completeness import coverage_of
 from speden_hpc.parallel.team import Team
 
 EMPTY, PHASES = "empty-target.toml", "phase-extension.toml"

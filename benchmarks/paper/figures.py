@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
 from benchmarks.paper.atoms import MISSING, PATTERNS, SAMPLINGS, TARGETS, Rows
-from speden_hpc.data.atoms import Atoms
-from speden_hpc.data.maps import DensityMap
+from speden_hpc.particle.atoms import Atoms
+from speden_hpc.particle.density_map import DensityMap
 
 MEASURES = {
     "rms": ("RMS (Eq. 11)", 0.2),

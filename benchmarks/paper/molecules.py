@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from speden_hpc.analysis.spectra import half_ball
 from speden_hpc.base.arrays import Array
-from speden_hpc.data.atoms import Atoms
-from speden_hpc.data.maps import DensityMap
-from speden_hpc.formats.reflections import Reflections, write_reflections
-from speden_hpc.formats.truth import write_truth
-from speden_hpc.model.filters import grid_of, regridded
+from speden_hpc.commands.compare import compare
+from speden_hpc.commands.simulate import simulate
+from speden_hpc.comparison.lattice_fsc import half_ball
+from speden_hpc.io.files.hkl import Reflections, write_reflections
+from speden_hpc.io.files.truth import write_truth
+from speden_hpc.model.real_space import grid_of, regridded
 from speden_hpc.parallel.team import Team
-from speden_hpc.pipeline.comparing import compare
-from speden_hpc.pipeline.runfile import load_settings
-from speden_hpc.pipeline.simulating import simulate
-from speden_hpc.pipeline.solving import solve
+from speden_hpc.particle.atoms import Atoms
+from speden_hpc.particle.density_map import DensityMap
+from speden_hpc.run.job import solve
+from speden_hpc.run.runfile import load_settings
 from speden_hpc.simulate.molecules import paper_molecule
 
 CONFIGS = Path(__file__).resolve().parents[2] / "configs" / "paper"

@@ -9,17 +9,17 @@ from scipy import ndimage
 
 from benchmarks.paper.molecules import CONFIGS, Case, grid_vectors, solved
 from speden_hpc.base.arrays import Array
-from speden_hpc.data.atoms import Atoms
-from speden_hpc.data.maps import DensityMap
-from speden_hpc.formats.mrc import read_map
-from speden_hpc.model.filters import grid_of
+from speden_hpc.commands.compare import compare
+from speden_hpc.io.containers.mrc import read_map
+from speden_hpc.model.real_space import grid_of
 from speden_hpc.parallel.team import Team
-from speden_hpc.pipeline.comparing import compare
-from speden_hpc.pipeline.knowledge import knowledge_of
-from speden_hpc.pipeline.problem import pose
-from speden_hpc.pipeline.reading import open_inputs, read
-from speden_hpc.pipeline.runfile import load_settings
-from speden_hpc.pipeline.solving import solve
+from speden_hpc.particle.atoms import Atoms
+from speden_hpc.particle.density_map import DensityMap
+from speden_hpc.priors.priors import knowledge_of
+from speden_hpc.reduction.dataset import pose
+from speden_hpc.reduction.reduce import open_inputs, read
+from speden_hpc.run.job import solve
+from speden_hpc.run.runfile import load_settings
 from speden_hpc.simulate.molecules import gold_balls
 
 GOLD, MEASURED = "gold-balls.toml", "measured.toml"

@@ -15,7 +15,7 @@ from benchmarks.paper.molecules import molecule  # noqa: E402
 from speden_hpc.cli.lengths import length  # noqa: E402
 from speden_hpc.parallel.team import Team  # noqa: E402
 from speden_hpc.parallel.world import run_on_all_ranks  # noqa: E402
-from speden_hpc.pipeline.runfile import parse_assignment  # noqa: E402
+from speden_hpc.run.runfile import parse_assignment  # noqa: E402
 
 MOLECULES = 4
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from speden_hpc.cli.lengths import length
 
 if TYPE_CHECKING:
-    from speden_hpc.analysis.measures import Comparison
+    from speden_hpc.comparison.measures import Comparison
     from speden_hpc.parallel.team import Team
 
 BAR_WIDTH = 30
@@ -31,7 +31,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace, team: "Team") -> None:
     def work() -> None:
-        from speden_hpc.pipeline.comparing import compare
+        from speden_hpc.commands.compare import compare
 
         found = compare(
             arguments.a, arguments.b, resolution=arguments.resolution, fit=not arguments.no_fit,

@@ -20,7 +20,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace, team: "Team") -> None:
-    from speden_hpc.pipeline.completeness import completeness
+    from speden_hpc.commands.completeness import completeness
 
     found = completeness(team, settings_of(arguments, team), sampling=arguments.sampling)
     lines = [

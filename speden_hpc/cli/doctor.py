@@ -22,7 +22,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace, team: "Team") -> None:
-    from speden_hpc.pipeline.checkup import examine, try_folder
+    from speden_hpc.commands.doctor import examine, try_folder
 
     findings = examine(team)
     can_write = not any(finding.fatal and finding.topic == "HDF5" for finding in findings)

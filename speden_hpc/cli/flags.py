@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from speden_hpc.parallel.team import Team
-    from speden_hpc.pipeline.settings import Settings
+    from speden_hpc.settings.run import Settings
 
 FLAGS = {
     "--size": ("size", "LENGTH", "the particle's largest diameter, in Å or with a unit (60nm)"),
@@ -43,7 +43,7 @@ def add_flags(parser: argparse.ArgumentParser, inputs: str = "+") -> None:
 
 
 def settings_of(arguments: argparse.Namespace, team: "Team", **more: Any) -> "Settings":
-    from speden_hpc.pipeline.runfile import load_settings, parse_assignment
+    from speden_hpc.run.runfile import load_settings, parse_assignment
 
     given = {key: getattr(arguments, key) for key, _, _ in FLAGS.values()} | more
     with team.together():

@@ -27,9 +27,9 @@ def run(arguments: argparse.Namespace, team: "Team") -> None:
     settings = settings_of(arguments, team)
 
     def work() -> None:
-        from speden_hpc.pipeline.inspecting import inspect
-        from speden_hpc.pipeline.writing import write_text
-        from speden_hpc.report.inspection import render_inspection
+        from speden_hpc.commands.inspect import inspect
+        from speden_hpc.report.inspect_report import render_inspection
+        from speden_hpc.run.outputs import write_text
 
         found, path = inspect(settings), _page_path(arguments.out)
         page = render_inspection(

@@ -21,11 +21,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace, team: "Team") -> None:
-    from speden_hpc.formats.merged import write_merged
-    from speden_hpc.pipeline.planning import check_memory
-    from speden_hpc.pipeline.problem import amplitude_unit
-    from speden_hpc.pipeline.progress import log, logging_to
-    from speden_hpc.pipeline.reading import open_inputs, read
+    from speden_hpc.io.files.merged_h5 import write_merged
+    from speden_hpc.reduction.dataset import amplitude_unit
+    from speden_hpc.reduction.reduce import open_inputs, read
+    from speden_hpc.run.plan import check_memory
+    from speden_hpc.runtime.progress import log, logging_to
 
     settings, path = settings_of(arguments, team, **{"read.merge": True}), arguments.out
     shots = open_inputs(team, settings)
@@ -44,7 +44,7 @@ def run(arguments: argparse.Namespace, team: "Team") -> None:
 
 
 def _check_target(path: Path, inputs: tuple[str, ...], overwrite: bool) -> None:
-    from speden_hpc.base.files import draft_of
+    from speden_hpc.base.atomic_write import draft_of
 
     if path.is_dir() or path.resolve() in [Path(name).resolve() for name in inputs]:
         raise InputError(f"{path} is a folder or an input.\nGive --out the name of a new file.")

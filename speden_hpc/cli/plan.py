@@ -9,7 +9,7 @@ from speden_hpc.cli.flags import add_flags, settings_of
 
 if TYPE_CHECKING:
     from speden_hpc.parallel.team import Team
-    from speden_hpc.pipeline.footprint import Job
+    from speden_hpc.run.resource_model import Job
 
 MOST_RANKS = 4096
 
@@ -24,8 +24,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace, team: "Team") -> None:
-    from speden_hpc.pipeline.planning import imagined_job, job_of
-    from speden_hpc.pipeline.reading import open_inputs
+    from speden_hpc.reduction.reduce import open_inputs
+    from speden_hpc.run.plan import imagined_job, job_of
 
     if not (arguments.ranks is None or 1 <= arguments.ranks <= MOST_RANKS) or arguments.shots < 1:
         raise InputError(
@@ -43,8 +43,8 @@ def run(arguments: argparse.Namespace, team: "Team") -> None:
 
 
 def _figures(job: "Job", asked: int | None) -> dict[str, Any]:
-    from speden_hpc.pipeline.footprint import Footprint
-    from speden_hpc.pipeline.planning import rank_bytes, sensible_ranks
+    from speden_hpc.run.plan import rank_bytes, sensible_ranks
+    from speden_hpc.run.resource_model import Footprint
 
     sensible = sensible_ranks(job)
     footprint = Footprint(job, asked or sensible)

@@ -44,8 +44,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace, team: "Team") -> None:
-    from speden_hpc.pipeline.progress import log, logging_to
-    from speden_hpc.pipeline.simulating import TRUTH, load_molecule, write_simulation
+    from speden_hpc.commands.simulate import TRUTH, load_molecule, write_simulation
+    from speden_hpc.runtime.progress import log, logging_to
     from speden_hpc.simulate.experiment import Experiment
     from speden_hpc.simulate.shots import Simulation
 

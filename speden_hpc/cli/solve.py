@@ -20,8 +20,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace, team: "Team") -> None:
-    from speden_hpc.pipeline.runfile import with_values
-    from speden_hpc.pipeline.solving import solve
+    from speden_hpc.run.job import solve
+    from speden_hpc.run.runfile import with_values
 
     settings = settings_of(arguments, team, out=arguments.out)
     if settings.out is None:

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 from speden_hpc.cli.lengths import length
 
 if TYPE_CHECKING:
+    from speden_hpc.commands.eden_files import Job
     from speden_hpc.parallel.team import Team
-    from speden_hpc.pipeline.tool_files import Job
 
 LATTICE = "a result.cxi, or a lattice from speden back"
 
@@ -32,7 +32,7 @@ def cell(text: str) -> tuple[float, ...]:
 
 
 def run_job(arguments: argparse.Namespace, team: "Team", work: Callable[["Job"], str]) -> None:
-    from speden_hpc.pipeline.tool_files import Job
+    from speden_hpc.commands.eden_files import Job
 
     done = work(Job(team, arguments.source, arguments.out, arguments.overwrite))
     team.on_root(lambda: print(done, flush=True))

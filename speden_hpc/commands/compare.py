@@ -5,14 +5,14 @@ from pathlib import Path
 
 import numpy as np
 
-from speden_hpc.analysis.common_cell import Particle, unwrapped
-from speden_hpc.analysis.measures import Comparison, measure
 from speden_hpc.base.errors import InputError
-from speden_hpc.data.atoms import Atoms
-from speden_hpc.data.maps import DensityMap
-from speden_hpc.formats.mrc import is_map, read_map
-from speden_hpc.formats.structure import is_structure, read_structure
-from speden_hpc.formats.truth import is_truth, read_truth
+from speden_hpc.comparison.common_cell import Particle, unwrapped
+from speden_hpc.comparison.measures import Comparison, measure
+from speden_hpc.io.containers.mrc import is_map, read_map
+from speden_hpc.io.files.pdb import is_structure, read_structure
+from speden_hpc.io.files.truth import is_truth, read_truth
+from speden_hpc.particle.atoms import Atoms
+from speden_hpc.particle.density_map import DensityMap
 
 B_PER_SQUARED_RESOLUTION = 11.6
 """The paper's pairing of a B factor with a resolution."""

@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from speden_hpc.analysis.coverage import coverage_of
 from speden_hpc.base.errors import InputError
-from speden_hpc.data.merging import CUBES_PER_SPECKLE
-from speden_hpc.data.shots import Shots
+from speden_hpc.diffraction.shots import Shots
+from speden_hpc.observations.completeness import coverage_of
+from speden_hpc.observations.merging import CUBES_PER_SPECKLE
 from speden_hpc.parallel.team import Team
-from speden_hpc.pipeline.reading import open_inputs, read
-from speden_hpc.pipeline.runfile import with_values
-from speden_hpc.pipeline.settings import Settings
+from speden_hpc.reduction.reduce import open_inputs, read
+from speden_hpc.run.runfile import with_values
+from speden_hpc.settings.run import Settings
 
 SHELLS = 8
 MOST_CELLS = 1024

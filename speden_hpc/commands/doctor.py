@@ -59,7 +59,7 @@ def try_folder(team: Team, folder: Path) -> Finding:
     import numpy as np
 
     from speden_hpc.base.errors import SpedenError
-    from speden_hpc.parallel.hdf5 import has_mpi_io, write_slabs
+    from speden_hpc.parallel.slab_hdf5 import has_mpi_io, write_slabs
 
     if not team.on_root(folder.is_dir):
         return Finding("Folder", f"{folder} is not a folder", "Name one that exists.", fatal=True)
@@ -178,7 +178,7 @@ def _threads(share: float) -> Finding:
 
 
 def _kernel_cache() -> Finding:
-    from speden_hpc.base.kernel_cache import SUFFIX, cache_folders
+    from speden_hpc.base.jit.cache import SUFFIX, cache_folders
 
     folders = cache_folders()
     stored = 0

@@ -6,14 +6,14 @@ from pathlib import Path
 
 from speden_hpc import __version__
 from speden_hpc.base.errors import InputError
-from speden_hpc.formats.mrc import write_map
-from speden_hpc.formats.reflections import Reflections, read_reflections, write_reflections
-from speden_hpc.formats.result import is_result, write_result
-from speden_hpc.model.filters import grid_of, regridded
+from speden_hpc.commands import eden_steps
+from speden_hpc.io.containers.mrc import write_map
+from speden_hpc.io.files.hkl import Reflections, read_reflections, write_reflections
+from speden_hpc.io.files.result_cxi import is_result, write_result
 from speden_hpc.model.lattice import Density, Lattice
+from speden_hpc.model.real_space import grid_of, regridded
 from speden_hpc.parallel.team import Team
-from speden_hpc.pipeline import tools
-from speden_hpc.pipeline.models import read_lattice_file, read_model
+from speden_hpc.priors.reference_models import read_lattice_file, read_model
 
 Cell = tuple[float, ...] | None
 
@@ -25,9 +25,9 @@ class Job:
     out: Path
     overwrite: bool = False
 
-    def back(self, resolution: float | None, cell: Cell, kind: tools.LatticeKind) -> str:
+    def back(self, resolution: float | None, cell: Cell, kind: eden_steps.LatticeKind) -> str:
         self._check_out()
-        lattice, weights = tools.back(self.team, self._reflections(cell, phased=True), resolution, kind)
+        lattice, weights = eden_steps.back(self.team, self._reflections(cell, phased=True), resolution, kind)
         self._write_lattice(lattice, weights, None)
         box, total = " × ".join(map(str, lattice.box)), self.team.sum(weights.sum(dtype=float))
         return f"{self.out} has {total:.5g} electrons on a {kind} lattice of {box}, {lattice.step:.4g} apart."
@@ -36,7 +36,7 @@ class Job:
         self._check_out()
         model = read_model(self.team, self.source)
         model = model.moved(-model.ends(self.team).mean(0)) if centre else model
-        found = tools.forth(self.team, model, resolution, cell)
+        found = eden_steps.forth(self.team, model, resolution, cell)
         self.team.on_root(lambda: write_reflections(self.out, found))
         edges = " × ".join(f"{edge:.5g}" for edge in found.cell or ())
         return f"{self.out} has {len(found.indices)} reflections of a cell of {edges}."
@@ -47,10 +47,10 @@ class Job:
             if cell is not None:
                 raise InputError(f"{self.source} is a lattice, which has its own cell.\nLeave out --cell.")
             volume = read_lattice_file(self.team, self.source)
-            weights, blur = tools.smear_lattice(self.team, volume, resolution)
+            weights, blur = eden_steps.smear_lattice(self.team, volume, resolution)
             self._write_lattice(volume.lattice, weights, volume.unit, tuple(volume.offset))
         else:
-            smeared, blur = tools.smear_reflections(self._reflections(cell, phased=False), resolution)
+            smeared, blur = eden_steps.smear_reflections(self._reflections(cell, phased=False), resolution)
             self.team.on_root(lambda: write_reflections(self.out, smeared))
         if not blur:
             return f"{self.out} is a copy: {self.source} is no sharper than {resolution:g}."
@@ -59,7 +59,9 @@ class Job:
     def target(self, dense: bool, fraction: float | None, threshold: float) -> str:
         self._check_out()
         volume = read_lattice_file(self.team, self.source)
-        weights = tools.target_weights(self.team, volume, dense=dense, fraction=fraction, threshold=threshold)
+        weights = eden_steps.target_weights(
+            self.team, volume, dense=dense, fraction=fraction, threshold=threshold
+        )
         self._write_lattice(volume.lattice, weights, volume.unit, tuple(volume.offset))
         count, sites = int(self.team.sum(weights.sum(dtype=float))), volume.lattice.sites
         kind = "known" if dense else "empty"
@@ -70,7 +72,7 @@ class Job:
         volume = read_lattice_file(self.team, self.source)
         lattice = volume.lattice
         voxels = lattice.sites // lattice.channels * fineness ** len(lattice.axes)
-        tools.check_values(self.team, voxels, "Give a lower --fineness, or more ranks.")
+        eden_steps.check_values(self.team, voxels, "Give a lower --fineness, or more ranks.")
         values = regridded(self.team, lattice, volume.weights, fineness, periodic)
         voxel, origin = grid_of(lattice, fineness)
         write_map(self.team, self.out, values, voxel, origin + volume.offset, f"SPEDEN {__version__}: regrid")

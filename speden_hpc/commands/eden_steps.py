@@ -6,19 +6,20 @@ from typing import Literal
 
 import numpy as np
 
-from speden_hpc.analysis.spectra import half_ball, shell_of
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
-from speden_hpc.costs.regions import region_of
-from speden_hpc.formats.reflections import Reflections
+from speden_hpc.comparison.lattice_fsc import half_ball
+from speden_hpc.costs.target_masks import region_of
+from speden_hpc.io.files.hkl import Reflections
 from speden_hpc.model.lattice import Density, Lattice
 from speden_hpc.model.sampler import Sampler
+from speden_hpc.observations.shells import shell_of
+from speden_hpc.optimise.bounded_cg import Stops
 from speden_hpc.parallel.slabs import Slabs
 from speden_hpc.parallel.team import Team
-from speden_hpc.pipeline.importing import hemisphere_weights, padded
-from speden_hpc.pipeline.models import B_PER_SQUARED_RESOLUTION, Model, Structure, Volume, sampler_for
-from speden_hpc.solvers.back import fit_lattice
-from speden_hpc.solvers.cg import Stops
+from speden_hpc.priors.fit_lattice import fit_lattice
+from speden_hpc.priors.placement import hemisphere_weights, padded
+from speden_hpc.priors.reference_models import B_PER_SQUARED_RESOLUTION, Model, Structure, Volume, sampler_for
 
 LatticeKind = Literal["simple", "body-centred"]
 

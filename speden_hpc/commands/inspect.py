@@ -4,19 +4,19 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from speden_hpc.analysis.conventions import convention_warnings
-from speden_hpc.analysis.coverage import coverage_of, coverage_views
-from speden_hpc.analysis.extent import pixel_step, suggested_size
-from speden_hpc.analysis.findings import View
-from speden_hpc.analysis.verdict import LEAST_COVERAGE
 from speden_hpc.base.arrays import Array
-from speden_hpc.data.readings import dense_values, parts_of, photon_value, usable_pixels
-from speden_hpc.data.shots import Shots
-from speden_hpc.formats.merged import read_merged
+from speden_hpc.base.view import View
+from speden_hpc.commands.particle_size import pixel_step, suggested_size
+from speden_hpc.diffraction.shots import Shots
+from speden_hpc.io.files.merged_h5 import read_merged
+from speden_hpc.observations.completeness import coverage_of, coverage_views
+from speden_hpc.observations.from_frames import dense_values, parts_of, photon_value, usable_pixels
+from speden_hpc.orientation.convention_check import convention_warnings
 from speden_hpc.parallel.team import Team
-from speden_hpc.pipeline.reading import open_inputs
-from speden_hpc.pipeline.settings import Settings
-from speden_hpc.pipeline.writing import UNIT_NAMES
+from speden_hpc.reduction.reduce import open_inputs
+from speden_hpc.run.outputs import UNIT_NAMES
+from speden_hpc.settings.run import Settings
+from speden_hpc.validation.verdict import LEAST_COVERAGE
 
 MOST_READINGS = 10_000_000
 MOST_SPECKLES = 1024

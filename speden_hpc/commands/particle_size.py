@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from speden_hpc.base.arrays import Array
-from speden_hpc.data.readings import usable_pixels, weigh
-from speden_hpc.data.shots import Shots
+from speden_hpc.diffraction.shots import Shots
+from speden_hpc.observations.from_frames import usable_pixels, weigh
 
 MOST_SHOTS = 200
 MOST_READINGS = 4_000_000

@@ -7,17 +7,17 @@ from contextlib import AbstractContextManager, ExitStack
 from pathlib import Path
 from typing import Any, Literal
 
+from speden_hpc.base.atomic_write import whole_file
 from speden_hpc.base.errors import InputError, SpedenError
-from speden_hpc.base.files import whole_file
-from speden_hpc.data.atoms import Atoms
-from speden_hpc.formats.structure import read_structure
-from speden_hpc.formats.truth import is_truth, read_truth, write_truth
-from speden_hpc.formats.write_cxi import CxiHeader, pack_frames, writing_cxi
-from speden_hpc.formats.write_dragonfly import pack_photons, write_detector, writing_photons
-from speden_hpc.parallel.collect import collect_in_turn
+from speden_hpc.io.files.pdb import read_structure
+from speden_hpc.io.files.truth import is_truth, read_truth, write_truth
+from speden_hpc.io.sources.cxi.write import CxiHeader, pack_frames, writing_cxi
+from speden_hpc.io.sources.dragonfly.write import pack_photons, write_detector, writing_photons
+from speden_hpc.parallel.gather import collect_in_turn
 from speden_hpc.parallel.team import Team
-from speden_hpc.pipeline.folder import claimed
-from speden_hpc.pipeline.progress import Progress
+from speden_hpc.particle.atoms import Atoms
+from speden_hpc.runtime.folder_lock import claimed
+from speden_hpc.runtime.progress import Progress
 from speden_hpc.simulate.experiment import Experiment
 from speden_hpc.simulate.molecules import NAMES, built_in, centred, is_built_in
 from speden_hpc.simulate.shots import Simulation, dense, sparse

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from speden_hpc.analysis.common_cell import CommonCell
 from speden_hpc.base.arrays import Array
+from speden_hpc.comparison.common_cell import CommonCell
 
 MOST_BLUR = 32.0
 """× resolution², either way: a factor of e⁸ between the amplitudes at the centre and at the limit."""

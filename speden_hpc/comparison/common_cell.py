@@ -7,8 +7,8 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
-from speden_hpc.data.atoms import Atoms
-from speden_hpc.data.maps import RIGHT_ANGLES, DensityMap
+from speden_hpc.particle.atoms import Atoms
+from speden_hpc.particle.density_map import RIGHT_ANGLES, DensityMap
 
 Particle = Atoms | DensityMap
 
@@ -70,7 +70,7 @@ class CommonCell:
         spanned = steps[np.array(particle.values.shape) > 1]
         volume = math.sqrt(np.linalg.det(spanned @ spanned.T))
         if particle.angles != RIGHT_ANGLES:
-            from speden_hpc.data.spectrum import Spectrum
+            from speden_hpc.particle.map_transform import Spectrum
 
             centred = replace(particle, origin=particle.origin - middle(particle))
             return volume * Spectrum(centred, 1 / self.resolution)(self.s)

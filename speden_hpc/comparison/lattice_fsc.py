@@ -9,14 +9,11 @@ import numpy as np
 from speden_hpc.base.arrays import Array
 from speden_hpc.model.lattice import Density, Lattice
 from speden_hpc.model.sampler import Sampler
+from speden_hpc.observations.shells import shell_of
 from speden_hpc.parallel.slabs import share
 from speden_hpc.parallel.team import Team
 
 NEWTON_STEPS = 3
-
-
-def shell_of(radii: Array, limit: float, shells: int) -> Array:
-    return np.minimum(radii * (shells / limit), shells - 1).astype(np.intp)
 
 
 class Spectra:

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from speden_hpc.analysis.common_cell import CommonCell, Particle, middle
-from speden_hpc.analysis.superposing import extra_blur, hand_and_shift
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
-from speden_hpc.data.atoms import Atoms
+from speden_hpc.comparison.align import extra_blur, hand_and_shift
+from speden_hpc.comparison.common_cell import CommonCell, Particle, middle
+from speden_hpc.particle.atoms import Atoms
 
 SHELLS = 8
 COUNT_RADIUS = 1.5 * 0.7

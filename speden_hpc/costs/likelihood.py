@@ -6,10 +6,10 @@ from typing import Literal
 import numpy as np
 
 from speden_hpc.base.arrays import Array
-from speden_hpc.data.observations import Observations
-from speden_hpc.model.kernel import Step
 from speden_hpc.model.lattice import Density
+from speden_hpc.model.nufft.kernel import Step
 from speden_hpc.model.sampler import Sampler
+from speden_hpc.observations.observations import Observations
 
 Likelihood = Literal["amplitude", "poisson"]
 

@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from speden_hpc.base.arrays import Array
-from speden_hpc.base.compiled import compiled
+from speden_hpc.base.jit.compiled import compiled
 from speden_hpc.model.lattice import Density
 
 

@@ -8,25 +8,27 @@ from typing import Any
 import numpy as np
 
 from speden_hpc.base.errors import InputError
-from speden_hpc.data.shots import Shots
-from speden_hpc.formats import (
-    condor,
-    cxi,
-    dragonfly_config,
-    dragonfly_output,
-    dragonfly_photons,
-    hawk,
-    hdf5,
-    skopi,
+from speden_hpc.diffraction.shots import Shots
+from speden_hpc.io.containers import hdf5
+from speden_hpc.io.containers.lazy_array import split_member
+from speden_hpc.io.containers.open_array import container_of, open_array
+from speden_hpc.io.containers.text import text_head
+from speden_hpc.io.frames.build_shots import Extras, assemble
+from speden_hpc.io.frames.orientation_tables import (
+    Orientations,
+    open_table,
+    orientations_of,
+    series_of,
+    table_of,
 )
-from speden_hpc.formats.assembling import Extras, assemble
-from speden_hpc.formats.containers import container_of, open_array
-from speden_hpc.formats.dragonfly_detector import read_detector, with_detector
-from speden_hpc.formats.options import DataSettings
-from speden_hpc.formats.orientations import Orientations, open_table, orientations_of, series_of, table_of
-from speden_hpc.formats.stack import Stack, bare_stack
-from speden_hpc.formats.stored import split_member
-from speden_hpc.formats.text import text_head
+from speden_hpc.io.frames.stack import Stack, bare_stack
+from speden_hpc.io.sources import condor, hawk, skopi
+from speden_hpc.io.sources.cxi import frames as cxi
+from speden_hpc.io.sources.dragonfly import config as dragonfly_config
+from speden_hpc.io.sources.dragonfly import output as dragonfly_output
+from speden_hpc.io.sources.dragonfly import photons as dragonfly_photons
+from speden_hpc.io.sources.dragonfly.detector import read_detector, with_detector
+from speden_hpc.settings.data import DataSettings
 
 WIDEST_LIST = 15
 KNOWN = "CXI, Dragonfly, Condor, skopi, cmtip, Hawk, .npy, .npz, .mat, TIFF, MRC, HDF5 or a reflection list"
@@ -48,7 +50,7 @@ def open_shots(inputs: Sequence[str], options: DataSettings, need_orientations: 
             configs[0], [name for name in names if name != configs[0]], options, need_orientations
         )
     if any(head is not None and not _is_picture(head, options) for head in heads.values()):
-        from speden_hpc.formats.lists import open_lists
+        from speden_hpc.io.sources.reflection_data import open_lists
 
         return open_lists(names, options)
     stacks = with_detector_files(

@@ -7,8 +7,8 @@ then |F|² + σ²|∇F|², where F belongs to the density times exp(−2π²σ²
 import numpy as np
 
 from speden_hpc.base.arrays import Array
-from speden_hpc.model.filters import profiles
 from speden_hpc.model.lattice import Density, Lattice
+from speden_hpc.model.real_space import profiles
 from speden_hpc.model.sampler import Sampler
 from speden_hpc.parallel.team import Team
 

@@ -6,11 +6,11 @@ from typing import Any, Literal
 import numpy as np
 
 from speden_hpc.base.arrays import Array
-from speden_hpc.base.compiled import compiled
-from speden_hpc.model.kernel import TAPS, Step, sweep
+from speden_hpc.base.jit.compiled import compiled
 from speden_hpc.model.lattice import Density, Lattice
-from speden_hpc.model.taps import exact_taps, linear_taps, roll_off
-from speden_hpc.model.transform import PlaneTransform, SlabTransform
+from speden_hpc.model.nufft.interpolation import exact_taps, linear_taps, roll_off
+from speden_hpc.model.nufft.kernel import TAPS, Step, sweep
+from speden_hpc.model.nufft.pruned_fft import PlaneTransform, SlabTransform
 from speden_hpc.parallel.team import Team
 
 Interpolation = Literal["exact", "trilinear", "on_grid"]

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from speden_hpc.analysis.findings import View
-from speden_hpc.analysis.spectra import shell_of
 from speden_hpc.base.arrays import Array
+from speden_hpc.base.view import View
+from speden_hpc.observations.shells import shell_of
 from speden_hpc.parallel.exchange import Delivery
 from speden_hpc.parallel.team import Team
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from speden_hpc.base.arrays import Array
-from speden_hpc.base.hashing import key_of, uniform
-from speden_hpc.data.observations import FREE, Observations, cell_numbers
+from speden_hpc.base.counter_rng import key_of, uniform
+from speden_hpc.observations.observations import FREE, Observations, cell_numbers
 from speden_hpc.parallel.team import Team
 
 FEWEST_FREE_SHOTS = 2

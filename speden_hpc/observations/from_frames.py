@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from speden_hpc.base.arrays import Array
-from speden_hpc.data.observations import Observations
-from speden_hpc.data.shots import Batch, Detector, Quantity, Shots, SparseFrames
+from speden_hpc.diffraction.shots import Batch, Detector, Quantity, Shots, SparseFrames
+from speden_hpc.observations.observations import Observations
 
 READINGS_AT_ONCE = 1 << 20
 RINGS = 32

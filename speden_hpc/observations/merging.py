@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from speden_hpc.base.arrays import Array
-from speden_hpc.base.compiled import compiled, inlined
-from speden_hpc.base.vectors import prefetch
-from speden_hpc.data.observations import FREE, Observations, joined
-from speden_hpc.data.readings import dense_values, known_scales, parts_of, usable_pixels, weigh
-from speden_hpc.data.shots import Batch, Quantity, SparseFrames
+from speden_hpc.base.jit.compiled import compiled, inlined
+from speden_hpc.base.jit.simd import prefetch
+from speden_hpc.diffraction.shots import Batch, Quantity, SparseFrames
+from speden_hpc.observations.from_frames import dense_values, known_scales, parts_of, usable_pixels, weigh
+from speden_hpc.observations.observations import FREE, Observations, joined
 from speden_hpc.parallel.slabs import Slabs, share
 from speden_hpc.parallel.team import Team
 

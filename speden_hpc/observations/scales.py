@@ -3,7 +3,7 @@
 import numpy as np
 
 from speden_hpc.base.arrays import Array
-from speden_hpc.data.observations import Observations, cell_numbers
+from speden_hpc.observations.observations import Observations, cell_numbers
 from speden_hpc.parallel.team import Team
 
 LEAST_SPREAD = 0.05

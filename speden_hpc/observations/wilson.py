@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from speden_hpc.analysis.spectra import shell_of
 from speden_hpc.base.arrays import Array
-from speden_hpc.data.observations import Observations
+from speden_hpc.observations.observations import Observations
+from speden_hpc.observations.shells import shell_of
 from speden_hpc.parallel.team import Team
 
 SHELLS_PER_SPECKLE = 3

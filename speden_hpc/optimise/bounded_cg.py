@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from speden_hpc.base.arrays import Array
-from speden_hpc.base.compiled import compiled
+from speden_hpc.base.jit.compiled import compiled
+from speden_hpc.optimise.line_search import Point, search_line
 from speden_hpc.parallel.team import Team
-from speden_hpc.solvers.line_search import Point, search_line
 
 Objective = Callable[[Array, Array], float]
 """Adds the gradient at its first argument to its second, and returns this rank's share of the cost."""

@@ -3,9 +3,9 @@
 import numpy as np
 
 from speden_hpc.base.arrays import Array
-from speden_hpc.data.readings import usable_pixels, weigh
-from speden_hpc.data.rotations import matrices_of, quaternions_of
-from speden_hpc.data.shots import Shots
+from speden_hpc.diffraction.rotations import matrices_of, quaternions_of
+from speden_hpc.diffraction.shots import Shots
+from speden_hpc.observations.from_frames import usable_pixels, weigh
 
 RADIUS = 6
 """In speckles: this far out most shots cross, and most photons fall."""

@@ -19,11 +19,11 @@ import h5py
 import numpy as np
 
 from speden_hpc.base.arrays import Array
+from speden_hpc.base.atomic_write import publish
 from speden_hpc.base.errors import SpedenError
-from speden_hpc.base.files import publish
 from speden_hpc.parallel import team as limits
+from speden_hpc.parallel.hdf5_access import FORMATS, reserve, unlocked
 from speden_hpc.parallel.slabs import Slabs
-from speden_hpc.parallel.storage import FORMATS, reserve, unlocked
 from speden_hpc.parallel.team import Team
 
 log = logging.getLogger("speden")

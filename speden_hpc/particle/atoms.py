@@ -81,6 +81,6 @@ class Atoms:
 
     def transform(self, reach: float, samples: float = np.inf) -> Callable[[Array], Array]:
         """F as a function of (M, 3) vectors up to `reach` long, in the way that is fastest for so many."""
-        from speden_hpc.data.atom_sums import fastest_transform
+        from speden_hpc.particle.structure_factors import fastest_transform
 
         return fastest_transform(self, reach, samples)

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from speden_hpc.base.arrays import Array
-from speden_hpc.base.compiled import compiled, inlined
-from speden_hpc.base.vectors import LANES, load, splat, sum_pairs
-from speden_hpc.data.maps import DensityMap
+from speden_hpc.base.jit.compiled import compiled, inlined
+from speden_hpc.base.jit.simd import LANES, load, splat, sum_pairs
+from speden_hpc.particle.density_map import DensityMap
 
 OVERSAMPLING = 2
 WIDTH = 6

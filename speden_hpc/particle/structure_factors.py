@@ -7,10 +7,10 @@ from functools import partial
 import numpy as np
 
 from speden_hpc.base.arrays import Array
-from speden_hpc.base.compiled import compiled, inlined
-from speden_hpc.data.atoms import Atoms
-from speden_hpc.data.maps import DensityMap
-from speden_hpc.data.spectrum import Spectrum
+from speden_hpc.base.jit.compiled import compiled, inlined
+from speden_hpc.particle.atoms import Atoms
+from speden_hpc.particle.density_map import DensityMap
+from speden_hpc.particle.map_transform import Spectrum
 
 VOXELS_PER_RESOLUTION = 3
 LEAST_B = 15.4

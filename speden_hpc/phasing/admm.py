@@ -12,15 +12,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from speden_hpc.base.arrays import Array
-from speden_hpc.base.compiled import compiled
-from speden_hpc.base.hashing import key_of, uniform
-from speden_hpc.data.observations import Observations
-from speden_hpc.model.filters import centring_shift, shifted, smoothed, typical_density
-from speden_hpc.model.kernel import Step
+from speden_hpc.base.counter_rng import key_of, uniform
+from speden_hpc.base.jit.compiled import compiled
 from speden_hpc.model.lattice import Density, Lattice, fast_length
+from speden_hpc.model.nufft.kernel import Step
+from speden_hpc.model.real_space import centring_shift, shifted, smoothed, typical_density
 from speden_hpc.model.sampler import Sampler
+from speden_hpc.observations.observations import Observations
 from speden_hpc.parallel.team import Team
-from speden_hpc.solvers.conditioning import even_weights, random_density
+from speden_hpc.phasing.density_compensation import even_weights, random_density
 
 LEG = 100
 """Iterations between two points at which a start can be saved. The multipliers begin each leg at zero."""

@@ -6,8 +6,8 @@ from functools import reduce
 
 import numpy as np
 
-from speden_hpc.analysis.spectra import Spectra
 from speden_hpc.base.arrays import Array
+from speden_hpc.comparison.lattice_fsc import Spectra
 from speden_hpc.model.lattice import Density
 
 LAG = 0.5

@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from speden_hpc.base.arrays import Array
-from speden_hpc.base.hashing import key_of, uniform
+from speden_hpc.base.counter_rng import key_of, uniform
 from speden_hpc.costs.terms import Term, local_dot
-from speden_hpc.model.kernel import Step
 from speden_hpc.model.lattice import Density
+from speden_hpc.model.nufft.kernel import Step
 from speden_hpc.model.sampler import Sampler
 
 COMPENSATION_ROUNDS = 3

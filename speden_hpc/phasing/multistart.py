@@ -5,20 +5,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from speden_hpc.analysis.consensus import consensus, shell_mean
-from speden_hpc.analysis.spectra import Spectra
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import SpedenError
-from speden_hpc.data.observations import Observations, coarsened, distribute
-from speden_hpc.model.filters import centring_shift, shifted
+from speden_hpc.comparison.lattice_fsc import Spectra
 from speden_hpc.model.lattice import Density, Lattice
+from speden_hpc.model.real_space import centring_shift, shifted
+from speden_hpc.observations.observations import Observations, coarsened, distribute
 from speden_hpc.parallel.exchange import RowExchange
 from speden_hpc.parallel.slabs import share
 from speden_hpc.parallel.team import Team
-from speden_hpc.pipeline.journal import Journal
-from speden_hpc.pipeline.problem import Problem
-from speden_hpc.pipeline.progress import Progress
-from speden_hpc.solvers.search import LEG, Schedule, Search, Walk
+from speden_hpc.phasing.admm import LEG, Schedule, Search, Walk
+from speden_hpc.phasing.average_starts import consensus, shell_mean
+from speden_hpc.reduction.dataset import Problem
+from speden_hpc.runtime.progress import Progress
+from speden_hpc.runtime.store import Journal
 
 WAVE = 4
 """Starts made before their agreement is looked at."""

@@ -6,7 +6,7 @@ from speden_hpc.base.arrays import Array
 from speden_hpc.costs.phase_extension import PhasedTarget
 from speden_hpc.model.lattice import Density
 from speden_hpc.model.sampler import Sampler
-from speden_hpc.solvers.cg import BoundedCG, Stops
+from speden_hpc.optimise.bounded_cg import BoundedCG, Stops
 
 STOPS = Stops(iterations=100, flatness=1e-3)
 

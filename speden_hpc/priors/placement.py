@@ -6,16 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from speden_hpc.analysis.spectra import half_ball
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
+from speden_hpc.comparison.lattice_fsc import half_ball
 from speden_hpc.model.lattice import Density, Lattice, fast_length
 from speden_hpc.model.sampler import Sampler
-from speden_hpc.pipeline.model_scale import Match, match
-from speden_hpc.pipeline.models import B_PER_SQUARED_RESOLUTION, Model, Structure, Volume, read_model
-from speden_hpc.pipeline.problem import Problem
-from speden_hpc.pipeline.progress import log
-from speden_hpc.solvers.back import fit_lattice
+from speden_hpc.priors.fit_lattice import fit_lattice
+from speden_hpc.priors.reference_models import B_PER_SQUARED_RESOLUTION, Model, Structure, Volume, read_model
+from speden_hpc.priors.scale_to_data import Match, match
+from speden_hpc.reduction.dataset import Problem
+from speden_hpc.runtime.progress import log
 
 TAILS = 3.0
 """Standard deviations of a blur that must not wrap round the cell."""

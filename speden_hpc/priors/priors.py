@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from speden_hpc.costs.terms import Term
 from speden_hpc.model.lattice import Density
-from speden_hpc.pipeline.prior_settings import PriorSettings
-from speden_hpc.pipeline.problem import Problem
+from speden_hpc.reduction.dataset import Problem
+from speden_hpc.settings.priors import PriorSettings
 
 
 @dataclass(frozen=True)
@@ -46,13 +46,13 @@ def knowledge_of(problem: Problem) -> Knowledge:
     settings = problem.settings
     if settings.start is None and settings.prior == PriorSettings():
         return Knowledge()
-    from speden_hpc.pipeline import priors  # most runs need none of its readers
+    from speden_hpc.priors import restraints  # most runs need none of its readers
 
-    importer, files = priors.importer_for(problem)
+    importer, files = restraints.importer_for(problem)
     start = (
         None if settings.start is None else importer.density(settings.start, settings.prior.start_resolution)
     )
-    terms = priors.terms_of(problem, importer)
-    frame = priors.frame_of(problem, importer) if start is None and settings.search.starts else None
+    terms = restraints.terms_of(problem, importer)
+    frame = restraints.frame_of(problem, importer) if start is None and settings.search.starts else None
     centre = tuple((0.0 - importer.shift).tolist())
-    return Knowledge(start, terms, *priors.bounds_of(problem, start), frame, files, centre)
+    return Knowledge(start, terms, *restraints.bounds_of(problem, start), frame, files, centre)

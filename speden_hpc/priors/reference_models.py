@@ -8,17 +8,17 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
-from speden_hpc.data.atoms import Atoms
-from speden_hpc.formats.mrc import is_map, open_map
-from speden_hpc.formats.result import WEIGHTS, is_result, read_lattice
-from speden_hpc.formats.structure import is_structure, read_structure
-from speden_hpc.formats.truth import is_truth, read_truth
-from speden_hpc.model.filters import apply_along_axes, profiles
+from speden_hpc.io.containers.mrc import is_map, open_map
+from speden_hpc.io.files.pdb import is_structure, read_structure
+from speden_hpc.io.files.result_cxi import WEIGHTS, is_result, read_lattice
+from speden_hpc.io.files.truth import is_truth, read_truth
 from speden_hpc.model.lattice import Density, Lattice, fast_length
+from speden_hpc.model.real_space import apply_along_axes, profiles
 from speden_hpc.model.sampler import Sampler
+from speden_hpc.parallel.hdf5_access import unlocked
 from speden_hpc.parallel.slabs import Slabs
-from speden_hpc.parallel.storage import unlocked
 from speden_hpc.parallel.team import Team
+from speden_hpc.particle.atoms import Atoms
 
 B_PER_SQUARED_RESOLUTION = 0.6 * (2 * math.pi * 0.7) ** 2
 """The paper's pairing of a B factor with a resolution: 185.7 Å² at 4 Å."""

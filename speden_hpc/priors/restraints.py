@@ -9,15 +9,15 @@ import math
 import numpy as np
 
 from speden_hpc.base.errors import InputError
-from speden_hpc.costs.count import ElectronCount
 from speden_hpc.costs.density_target import DensityTarget
+from speden_hpc.costs.electron_count import ElectronCount
 from speden_hpc.costs.phase_extension import PhasedTarget
-from speden_hpc.costs.regions import region_of, stiffness_of
+from speden_hpc.costs.target_masks import region_of, stiffness_of
 from speden_hpc.costs.terms import Term
 from speden_hpc.model.lattice import Density
-from speden_hpc.pipeline.importing import Importer, hemisphere_weights
-from speden_hpc.pipeline.prior_settings import LowResolutionSettings, Region, TargetSettings
-from speden_hpc.pipeline.problem import Problem
+from speden_hpc.priors.placement import Importer, hemisphere_weights
+from speden_hpc.reduction.dataset import Problem
+from speden_hpc.settings.priors import LowResolutionSettings, Region, TargetSettings
 
 THRESHOLD = 0.1
 FAINTEST = 1e-3

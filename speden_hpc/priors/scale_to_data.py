@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from speden_hpc.analysis.spectra import shell_of
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
-from speden_hpc.data.observations import FREE
-from speden_hpc.pipeline.models import B_PER_SQUARED_RESOLUTION, Model, Structure
-from speden_hpc.pipeline.problem import Problem
+from speden_hpc.observations.observations import FREE
+from speden_hpc.observations.shells import shell_of
+from speden_hpc.priors.reference_models import B_PER_SQUARED_RESOLUTION, Model, Structure
+from speden_hpc.reduction.dataset import Problem
 
 SHELLS_PER_SPECKLE = 3
 MOST_SHARPNESS = 8.0

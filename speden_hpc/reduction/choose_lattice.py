@@ -4,7 +4,7 @@ import math
 
 from speden_hpc.base.errors import InputError
 from speden_hpc.model.lattice import Lattice, fast_length
-from speden_hpc.pipeline.settings import ModelSettings
+from speden_hpc.settings.run import ModelSettings
 
 SPACING_AND_ETA = {"simple": (0.44, 0.5), "body-centred": (0.7, 0.6)}
 MARGIN = 2.0

@@ -7,21 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from speden_hpc.analysis.coverage import coverage_of
-from speden_hpc.analysis.radial import Profile, first_b_factor, signal_limit
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
-from speden_hpc.costs.fit import Fit, Likelihood, fit_to
-from speden_hpc.data.holdout import Holdout
-from speden_hpc.data.merging import CUBES_PER_SPECKLE
-from speden_hpc.data.observations import Observations, coarsened, distribute
-from speden_hpc.formats.merged import Provenance
+from speden_hpc.costs.likelihood import Fit, Likelihood, fit_to
 from speden_hpc.model.lattice import Density, Lattice
 from speden_hpc.model.sampler import Sampler
+from speden_hpc.observations.completeness import coverage_of
+from speden_hpc.observations.free_set import Holdout
+from speden_hpc.observations.merging import CUBES_PER_SPECKLE
+from speden_hpc.observations.observations import Observations, coarsened, distribute
+from speden_hpc.observations.provenance import Provenance
+from speden_hpc.observations.wilson import Profile, first_b_factor, signal_limit
 from speden_hpc.parallel.team import Team
-from speden_hpc.pipeline.geometry import lattice_for
-from speden_hpc.pipeline.reading import Reading, holdout_of
-from speden_hpc.pipeline.settings import Settings
+from speden_hpc.reduction.choose_lattice import lattice_for
+from speden_hpc.reduction.reduce import Reading, holdout_of
+from speden_hpc.settings.run import Settings
 
 FEWEST_SPECKLES = 1.0
 """Between the origin and the data's edge."""

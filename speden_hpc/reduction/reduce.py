@@ -7,18 +7,19 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
-from speden_hpc.data.holdout import Holdout
-from speden_hpc.data.merging import MergeGrid, cubes_within
-from speden_hpc.data.observations import Observations, joined
-from speden_hpc.data.readings import observations_of, photon_value, usable_pixels
-from speden_hpc.data.scales import LEAST_SPREAD, shrunk, spread_of
-from speden_hpc.data.shots import Batch, Shots
-from speden_hpc.formats.merged import Provenance, is_merged, read_merged
-from speden_hpc.formats.opening import open_shots
+from speden_hpc.diffraction.shots import Batch, Shots
+from speden_hpc.io.files.merged_h5 import is_merged, read_merged
+from speden_hpc.io.open_shots import open_shots
+from speden_hpc.observations.free_set import Holdout
+from speden_hpc.observations.from_frames import observations_of, photon_value, usable_pixels
+from speden_hpc.observations.merging import MergeGrid, cubes_within
+from speden_hpc.observations.observations import Observations, joined
+from speden_hpc.observations.provenance import Provenance
+from speden_hpc.observations.scales import LEAST_SPREAD, shrunk, spread_of
 from speden_hpc.parallel.slabs import share
 from speden_hpc.parallel.team import Team
-from speden_hpc.pipeline.progress import Progress, log
-from speden_hpc.pipeline.settings import Settings
+from speden_hpc.runtime.progress import Progress, log
+from speden_hpc.settings.run import Settings
 
 MERGE_ABOVE = 1.5
 """Readings to a cube."""

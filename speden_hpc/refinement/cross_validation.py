@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from speden_hpc.data.observations import FREE, WORK, Observations
 from speden_hpc.model.lattice import Density
-from speden_hpc.pipeline.descending import Recipe, Refiner, as_smeared
-from speden_hpc.pipeline.journal import Journal
-from speden_hpc.pipeline.knowledge import Knowledge
-from speden_hpc.pipeline.problem import Problem
+from speden_hpc.observations.observations import FREE, WORK, Observations
+from speden_hpc.priors.priors import Knowledge
+from speden_hpc.reduction.dataset import Problem
+from speden_hpc.refinement.refine import Recipe, Refiner, as_smeared
+from speden_hpc.runtime.store import Journal
 
 SMOOTHNESS = 1.0
 SMOOTHNESS_STEP = 6.0

@@ -7,13 +7,13 @@ model smeared. So the start is first refined with no such pull, for as long as t
 import math
 from dataclasses import replace
 
-from speden_hpc.data.observations import FREE, WORK
 from speden_hpc.model.lattice import Density
-from speden_hpc.pipeline.descending import Refiner, on_scale
-from speden_hpc.pipeline.journal import Journal
-from speden_hpc.pipeline.knowledge import Knowledge
-from speden_hpc.pipeline.problem import Problem
-from speden_hpc.pipeline.refining import first_recipe
+from speden_hpc.observations.observations import FREE, WORK
+from speden_hpc.priors.priors import Knowledge
+from speden_hpc.reduction.dataset import Problem
+from speden_hpc.refinement.cross_validation import first_recipe
+from speden_hpc.refinement.refine import Refiner, on_scale
+from speden_hpc.runtime.store import Journal
 
 
 def settled(problem: Problem, knowledge: Knowledge, journal: Journal) -> Density:

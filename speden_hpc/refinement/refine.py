@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 
 from speden_hpc.costs.density_target import DensityTarget
-from speden_hpc.costs.fit import Fit
+from speden_hpc.costs.likelihood import Fit
 from speden_hpc.costs.terms import Term, Total, local_dot
-from speden_hpc.data.observations import Observations
-from speden_hpc.model.filters import smoothed, typical_density
 from speden_hpc.model.lattice import Density
+from speden_hpc.model.partial_coherence import filling
+from speden_hpc.model.real_space import smoothed, typical_density
 from speden_hpc.model.sampler import Sampler
-from speden_hpc.model.smear import filling
-from speden_hpc.pipeline.journal import Journal
-from speden_hpc.pipeline.knowledge import Knowledge
-from speden_hpc.pipeline.problem import Problem, intensities
-from speden_hpc.pipeline.progress import Progress
-from speden_hpc.solvers.cg import BoundedCG, Descent, Stops
-from speden_hpc.solvers.conditioning import Rescaled
+from speden_hpc.observations.observations import Observations
+from speden_hpc.optimise.bounded_cg import BoundedCG, Descent, Stops
+from speden_hpc.phasing.density_compensation import Rescaled
+from speden_hpc.priors.priors import Knowledge
+from speden_hpc.reduction.dataset import Problem, intensities
+from speden_hpc.runtime.progress import Progress
+from speden_hpc.runtime.store import Journal
 
 VECTORS = ("x", "gradient", "direction")
 ENVELOPE_WIDTH = 0.7

@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from speden_hpc.data.observations import FREE, WORK
-from speden_hpc.data.scales import scales_against, scales_from_overlaps
 from speden_hpc.model.lattice import Density
-from speden_hpc.pipeline.descending import Refiner
-from speden_hpc.pipeline.journal import Journal
-from speden_hpc.pipeline.knowledge import Knowledge
-from speden_hpc.pipeline.problem import Problem, intensities
-from speden_hpc.pipeline.progress import log
-from speden_hpc.pipeline.refining import first_recipe
+from speden_hpc.observations.observations import FREE, WORK
+from speden_hpc.observations.scales import scales_against, scales_from_overlaps
+from speden_hpc.priors.priors import Knowledge
+from speden_hpc.reduction.dataset import Problem, intensities
+from speden_hpc.refinement.cross_validation import first_recipe
+from speden_hpc.refinement.refine import Refiner
+from speden_hpc.runtime.progress import log
+from speden_hpc.runtime.store import Journal
 
 SCALE_ROUNDS = 4
 SCALE_ITERATIONS = 10

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from speden_hpc.analysis.findings import Findings, Trial
 from speden_hpc.base.arrays import Array
 from speden_hpc.report.charts import BLUE, GREEN, GREY, ORANGE, Axis, Series, chart
 from speden_hpc.report.markup import UNIT_NAMES, Html, figure, number, table, tag
+from speden_hpc.validation.evidence import Findings, Trial
 
 MOST_SCALE_DOTS = 100
 

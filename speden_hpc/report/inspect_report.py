@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping, Sequence
 
-from speden_hpc.analysis.findings import View
+from speden_hpc.base.view import View
 from speden_hpc.report.markup import UNIT_NAMES, document, fact_table, figure, section, tag, warning_list
-from speden_hpc.report.pictures import COVERAGE_CAPTION, Colours, coverage_pictures, picture, reduced
+from speden_hpc.report.slices import COVERAGE_CAPTION, Colours, coverage_pictures, picture, reduced
 
 FRAME_CAPTION = (
     "On a logarithmic colour scale; grey pixels have no reading. It should fade evenly from where the beam "

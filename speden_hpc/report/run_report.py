@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from speden_hpc.analysis.findings import Findings, ShotFit, View
+from speden_hpc.base.view import View
 from speden_hpc.report import curves
 from speden_hpc.report.markup import (
     UNIT_NAMES,
@@ -16,7 +16,7 @@ from speden_hpc.report.markup import (
     tag,
     warning_list,
 )
-from speden_hpc.report.pictures import (
+from speden_hpc.report.slices import (
     COVERAGE_CAPTION,
     Colours,
     coverage_pictures,
@@ -24,6 +24,7 @@ from speden_hpc.report.pictures import (
     picture,
     reduced,
 )
+from speden_hpc.validation.evidence import Findings, ShotFit
 
 
 def render_report(

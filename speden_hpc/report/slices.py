@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from speden_hpc.analysis.findings import View
 from speden_hpc.base.arrays import Array
+from speden_hpc.base.view import View
 from speden_hpc.report.charts import round_length
 from speden_hpc.report.markup import Html, number, tag
 from speden_hpc.report.png import png

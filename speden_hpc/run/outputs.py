@@ -10,18 +10,18 @@ from typing import Any
 import numpy as np
 
 from speden_hpc import __version__
-from speden_hpc.analysis.findings import Findings
 from speden_hpc.base.arrays import Array
-from speden_hpc.base.files import whole_file
-from speden_hpc.formats.mrc import write_map
-from speden_hpc.formats.result import write_result
-from speden_hpc.model.filters import grid_of, regridded
+from speden_hpc.base.atomic_write import whole_file
+from speden_hpc.io.containers.mrc import write_map
+from speden_hpc.io.files.result_cxi import write_result
 from speden_hpc.model.lattice import Density, Lattice
-from speden_hpc.pipeline.descending import Recipe
-from speden_hpc.pipeline.meter import Usage
-from speden_hpc.pipeline.problem import Problem
-from speden_hpc.pipeline.views import map_views
-from speden_hpc.report.page import render_report
+from speden_hpc.model.real_space import grid_of, regridded
+from speden_hpc.reduction.dataset import Problem
+from speden_hpc.refinement.refine import Recipe
+from speden_hpc.report.run_report import render_report
+from speden_hpc.runtime.stage_usage import Usage
+from speden_hpc.validation.evidence import Findings
+from speden_hpc.validation.previews import map_views
 
 MAP, RESULT, REPORT, SUMMARY, RUN_FILE = (
     "density.mrc",

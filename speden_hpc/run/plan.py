@@ -9,15 +9,15 @@ from dataclasses import replace
 from pathlib import Path
 
 from speden_hpc.base.errors import InputError
-from speden_hpc.data.merging import cubes_within
-from speden_hpc.data.shots import Shots
-from speden_hpc.formats.merged import read_provenance
+from speden_hpc.diffraction.shots import Shots
+from speden_hpc.io.files.merged_h5 import read_provenance
+from speden_hpc.observations.merging import cubes_within
 from speden_hpc.parallel.team import Team
-from speden_hpc.pipeline.footprint import IDLE_BYTES, Footprint, Job
-from speden_hpc.pipeline.geometry import lattice_for
-from speden_hpc.pipeline.reading import MERGE_ABOVE, count_readings, describe, will_merge
-from speden_hpc.pipeline.searching import SITES_PER_RANK, WAVE
-from speden_hpc.pipeline.settings import Settings
+from speden_hpc.phasing.multistart import SITES_PER_RANK, WAVE
+from speden_hpc.reduction.choose_lattice import lattice_for
+from speden_hpc.reduction.reduce import MERGE_ABOVE, count_readings, describe, will_merge
+from speden_hpc.run.resource_model import IDLE_BYTES, Footprint, Job
+from speden_hpc.settings.run import Settings
 
 LEAST_EFFICIENCY = 0.6
 PIXELS_PER_SPECKLE = 2.5

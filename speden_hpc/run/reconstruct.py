@@ -4,30 +4,30 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from speden_hpc.analysis.conventions import convention_warnings
-from speden_hpc.analysis.findings import Findings
-from speden_hpc.data.observations import FREE, WORK
-from speden_hpc.data.shots import Shots
+from speden_hpc.diffraction.shots import Shots
 from speden_hpc.model.lattice import Density, Lattice
-from speden_hpc.model.smear import unfaded
+from speden_hpc.model.partial_coherence import unfaded
+from speden_hpc.observations.observations import FREE, WORK
+from speden_hpc.orientation.convention_check import convention_warnings
 from speden_hpc.parallel.team import Team
-from speden_hpc.pipeline import resuming, writing
-from speden_hpc.pipeline.assessing import assess, half_fsc
-from speden_hpc.pipeline.descending import Recipe, as_smeared, on_scale
-from speden_hpc.pipeline.geometry import SPACING_AND_ETA
-from speden_hpc.pipeline.journal import Journal
-from speden_hpc.pipeline.knowledge import Knowledge, knowledge_of
-from speden_hpc.pipeline.meter import Meter, Usage
-from speden_hpc.pipeline.problem import Problem, pose
-from speden_hpc.pipeline.progress import log
-from speden_hpc.pipeline.reading import Reading, may_fit_scales, read
-from speden_hpc.pipeline.refining import choose_recipe, first_recipe, refined
-from speden_hpc.pipeline.runfile import as_keys, to_toml, with_values
-from speden_hpc.pipeline.scaling import with_refined_scales, with_rough_scales
-from speden_hpc.pipeline.searching import Found, search, spectra_of
-from speden_hpc.pipeline.settings import Settings
-from speden_hpc.pipeline.settling import settled
-from speden_hpc.pipeline.views import shot_fits
+from speden_hpc.phasing.multistart import Found, search, spectra_of
+from speden_hpc.priors.priors import Knowledge, knowledge_of
+from speden_hpc.reduction.choose_lattice import SPACING_AND_ETA
+from speden_hpc.reduction.dataset import Problem, pose
+from speden_hpc.reduction.reduce import Reading, may_fit_scales, read
+from speden_hpc.refinement.cross_validation import choose_recipe, first_recipe, refined
+from speden_hpc.refinement.from_model import settled
+from speden_hpc.refinement.refine import Recipe, as_smeared, on_scale
+from speden_hpc.refinement.shot_scales import with_refined_scales, with_rough_scales
+from speden_hpc.run import outputs, resume_checks
+from speden_hpc.run.runfile import as_keys, to_toml, with_values
+from speden_hpc.runtime.progress import log
+from speden_hpc.runtime.stage_usage import Meter, Usage
+from speden_hpc.runtime.store import Journal
+from speden_hpc.settings.run import Settings
+from speden_hpc.validation.evidence import Findings
+from speden_hpc.validation.previews import shot_fits
+from speden_hpc.validation.validate import assess, half_fsc
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,7 @@ class Run:
         for note in shots.notes if shots else ():
             log.info("%s", note)
         problem = pose(team, settings, self._checked_reading(), journal.remember)
-        log.info("%s", writing.opening_words(problem))
+        log.info("%s", outputs.opening_words(problem))
         for warning in journal.remember("warnings", lambda: team.on_root(lambda: self._doubts(problem))):
             log.warning("%s", warning)
         if may_fit_scales(shots, settings) and problem.observations.shot is not None:
@@ -95,7 +95,7 @@ class Run:
 
     def _checked_reading(self) -> Reading:
         reading = read(self.team, self.shots, self.settings, self.journal.poll)
-        resuming.check_data(self.team, self.journal, reading)
+        resume_checks.check_data(self.team, self.journal, reading)
         return reading
 
     def _doubts(self, problem: Problem) -> list[str]:
@@ -111,18 +111,18 @@ class Run:
         team, journal, folder, keys = self.team, self.journal, self.folder, as_keys(self.settings)
         if folder is None:
             return
-        known, resolved = resuming.digests(team, knowledge.files), _resolved(problem)
-        resuming.check_files(folder, journal.remember("knowledge", lambda: known), known)
+        known, resolved = resume_checks.digests(team, knowledge.files), _resolved(problem)
+        resume_checks.check_files(folder, journal.remember("knowledge", lambda: known), known)
         if "settings" not in journal.record:
-            resuming.clear(team, folder)
+            resume_checks.clear(team, folder)
         given = journal.remember("settings", lambda: keys)
-        if keys[resuming.MORE] > given[resuming.MORE]:
-            given[resuming.MORE] = keys[resuming.MORE]
+        if keys[resume_checks.MORE] > given[resume_checks.MORE]:
+            given[resume_checks.MORE] = keys[resume_checks.MORE]
             _forget_refinements(journal)
-            team.on_root(lambda: (folder / writing.SUMMARY).unlink(missing_ok=True))
+            team.on_root(lambda: (folder / outputs.SUMMARY).unlink(missing_ok=True))
         journal.record["resolved"] = as_keys(resolved)
         journal.save()
-        team.on_root(lambda: writing.write_text(folder / writing.RUN_FILE, to_toml(resolved)))
+        team.on_root(lambda: outputs.write_text(folder / outputs.RUN_FILE, to_toml(resolved)))
 
     def _first_map(self, problem: Problem, knowledge: Knowledge, name: str) -> tuple[Found | None, Density]:
         if knowledge.start is not None or not self.settings.search.starts:
@@ -158,17 +158,17 @@ class Run:
     ) -> Solution:
         team, folder = self.team, self.folder
         lattice, run_file = (
-            writing.output_lattice(problem.lattice, recipe.b_factor),
+            outputs.output_lattice(problem.lattice, recipe.b_factor),
             to_toml(_resolved(problem)),
         )
         if folder is not None:
             with self.meter.stage("write"):
-                findings = writing.write_volumes(
+                findings = outputs.write_volumes(
                     problem, folder, lattice, weights, centre, findings, run_file
                 )
-        summary = writing.summary_of(problem, findings, recipe, self.meter.stages) | {"centre": list(centre)}
+        summary = outputs.summary_of(problem, findings, recipe, self.meter.stages) | {"centre": list(centre)}
         if folder is not None:
-            team.on_root(lambda: writing.write_pages(problem, folder, findings, summary, run_file))
+            team.on_root(lambda: outputs.write_pages(problem, folder, findings, summary, run_file))
         return Solution(lattice, weights, summary)
 
 

@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from speden_hpc.base.arrays import Array
-from speden_hpc.data.merging import CUBE_BYTES, cubes_within, grid_layout
-from speden_hpc.data.observations import fair_shares, slack_for
-from speden_hpc.model.kernel import TAPS
 from speden_hpc.model.lattice import Lattice
-from speden_hpc.model.transform import padded_depth
+from speden_hpc.model.nufft.kernel import TAPS
+from speden_hpc.model.nufft.pruned_fft import padded_depth
+from speden_hpc.observations.merging import CUBE_BYTES, cubes_within, grid_layout
+from speden_hpc.observations.observations import fair_shares, slack_for
 from speden_hpc.parallel.slabs import share
 
 IDLE_BYTES = 200e6

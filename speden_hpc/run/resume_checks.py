@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from speden_hpc.base.errors import InputError
-from speden_hpc.formats.stored import split_member
+from speden_hpc.io.containers.lazy_array import split_member
 from speden_hpc.parallel.team import Team
-from speden_hpc.pipeline.checkpoint import NEWEST, PREVIOUS, State, load_checkpoint, remove_checkpoints
-from speden_hpc.pipeline.journal import Journal
-from speden_hpc.pipeline.reading import Reading
-from speden_hpc.pipeline.runfile import as_keys
-from speden_hpc.pipeline.settings import Settings
-from speden_hpc.pipeline.writing import MAP, REPORT, RESULT, SUMMARY
+from speden_hpc.reduction.reduce import Reading
+from speden_hpc.run.outputs import MAP, REPORT, RESULT, SUMMARY
+from speden_hpc.run.runfile import as_keys
+from speden_hpc.runtime.checkpoint import NEWEST, PREVIOUS, State, load_checkpoint, remove_checkpoints
+from speden_hpc.runtime.store import Journal
+from speden_hpc.settings.run import Settings
 
 MAY_CHANGE = ("out", "checkpoint.seconds", "search.groups")
 MORE = "refine.iterations"

@@ -12,8 +12,8 @@ import tomli_w
 from pydantic import BaseModel, ValidationError
 
 from speden_hpc.base.errors import InputError
-from speden_hpc.formats.text import read_text, text_head
-from speden_hpc.pipeline.settings import Settings
+from speden_hpc.io.containers.text import read_text, text_head
+from speden_hpc.settings.run import Settings
 
 VERSION = 1
 VERSION_KEY = "format_version"

@@ -19,9 +19,9 @@ from pathlib import Path
 
 import numpy as np
 
+from speden_hpc.base.atomic_write import draft_of, whole_file
 from speden_hpc.base.errors import InputError, SpedenError
-from speden_hpc.base.files import draft_of, whole_file
-from speden_hpc.parallel.hdf5 import write_slabs
+from speden_hpc.parallel.slab_hdf5 import write_slabs
 from speden_hpc.parallel.team import Team
 
 log = logging.getLogger("speden")

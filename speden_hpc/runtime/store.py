@@ -8,7 +8,7 @@ from typing import Any, NoReturn, TypeVar
 from speden_hpc.base.errors import StoppedError
 from speden_hpc.parallel.signals import StopRequest
 from speden_hpc.parallel.team import Team
-from speden_hpc.pipeline.checkpoint import State, save_checkpoint
+from speden_hpc.runtime.checkpoint import State, save_checkpoint
 
 T = TypeVar("T")
 

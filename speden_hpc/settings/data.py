@@ -6,8 +6,8 @@ from typing import Annotated, Literal
 from pydantic import AfterValidator, BeforeValidator, Field, NonNegativeInt, PositiveFloat
 
 from speden_hpc.base.schema import FileName, Length, Section
-from speden_hpc.data.geometry import Polarisation
-from speden_hpc.data.shots import Quantity
+from speden_hpc.diffraction.ewald import Polarisation
+from speden_hpc.diffraction.shots import Quantity
 
 SHOT_RANGE = re.compile(r"(\d{1,12})|(\d{0,12}):(\d{0,12})(?::([1-9]\d{0,11}))?")
 

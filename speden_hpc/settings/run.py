@@ -5,9 +5,9 @@ from typing import Annotated, Literal
 from pydantic import Field, NonNegativeFloat, PositiveInt
 
 from speden_hpc.base.schema import FileName, Length, Section
-from speden_hpc.costs.fit import Likelihood
-from speden_hpc.formats.options import DataSettings
-from speden_hpc.pipeline.prior_settings import PriorSettings
+from speden_hpc.costs.likelihood import Likelihood
+from speden_hpc.settings.data import DataSettings
+from speden_hpc.settings.priors import PriorSettings
 
 
 class ReadSettings(Section):

@@ -8,8 +8,8 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
-from speden_hpc.data.atoms import Atoms
-from speden_hpc.data.shots import Detector
+from speden_hpc.diffraction.shots import Detector
+from speden_hpc.particle.atoms import Atoms
 
 MOST_PIXELS = 1 << 24
 MOST_SHOTS = 100_000_000

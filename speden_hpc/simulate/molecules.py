@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from speden_hpc.base.errors import InputError
-from speden_hpc.data.atoms import Atoms
+from speden_hpc.particle.atoms import Atoms
 
 NAMES = "paper:SEED, chain:ATOMS:SEED or gold:SEED"
 MOST_CHAIN_ATOMS = 1_000_000

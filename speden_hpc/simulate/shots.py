@@ -7,9 +7,9 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
-from speden_hpc.data.atoms import Atoms
-from speden_hpc.data.shots import Batch, Shots, SparseFrames
-from speden_hpc.simulate import thinning
+from speden_hpc.diffraction.shots import Batch, Shots, SparseFrames
+from speden_hpc.particle.atoms import Atoms
+from speden_hpc.simulate import sparse_photons
 from speden_hpc.simulate.experiment import PHOTON_STREAM, Experiment, Setup, rotations_of
 
 BLOCK_PIXELS = 1 << 20
@@ -40,9 +40,9 @@ class Simulation:
             self.scale = experiment.photons / self._mean_signal()
             self._exposures = self._exposures * self.scale
             few_photons = 10 * experiment.photons < len(self._lit)
-            if few_photons and 2 * thinning.probes_needed(setup.size, 1 / setup.resolution) < readings:
+            if few_photons and 2 * sparse_photons.probes_needed(setup.size, 1 / setup.resolution) < readings:
                 lengths = np.linalg.norm(self._vectors, axis=1)
-                ceilings = thinning.ceiling(self._intensity, setup.size, lengths)
+                ceilings = sparse_photons.ceiling(self._intensity, setup.size, lengths)
                 self._ceilings = ceilings if ceilings @ self._exposures < len(self._lit) else None
 
     @property
@@ -70,7 +70,7 @@ class Simulation:
         rotations = rotations_of(self.setup.quaternions(start, stop))
         fluences, rng = self.setup.fluences(start, stop), self.setup.random(PHOTON_STREAM, index)
         if self._ceilings is not None:
-            hits = thinning.thinned(
+            hits = sparse_photons.thinned(
                 rng, self._intensity, self._vectors, self._ceilings, self._exposures, rotations, fluences
             )
             return Batch(start, self.detector, replace(hits, pixels=self._lit[hits.pixels]), rotations)

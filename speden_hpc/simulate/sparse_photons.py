@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from speden_hpc.base.arrays import Array
-from speden_hpc.data.shots import SparseFrames
+from speden_hpc.diffraction.shots import SparseFrames
 
 STEPS_PER_SPECKLE = 6
 HEADROOM = 1.25

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from speden_hpc.base.arrays import Array
+from speden_hpc.base.view import View
 
 
 @dataclass(frozen=True)
@@ -59,18 +60,6 @@ class Trial:
     """The same for the held-out observations."""
     chosen: bool
     smear: float = 0.0
-
-
-@dataclass(frozen=True)
-class View:
-    """A 2D picture of the map or of reciprocal space; row 0 is at the bottom."""
-
-    title: str
-    image: Array
-    pixel: float
-    """The edge of one picture element, in the run's unit of length or its inverse."""
-    axes: tuple[str, str]
-    """The names of the horizontal and the vertical axis."""
 
 
 @dataclass(frozen=True)

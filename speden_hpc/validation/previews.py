@@ -2,15 +2,16 @@
 
 import numpy as np
 
-from speden_hpc.analysis.findings import ShotFit, View
 from speden_hpc.base.arrays import Array
-from speden_hpc.data.readings import usable_pixels, weigh
-from speden_hpc.data.shots import Shots
+from speden_hpc.base.view import View
+from speden_hpc.diffraction.shots import Shots
 from speden_hpc.model.lattice import Density
 from speden_hpc.model.sampler import Sampler
+from speden_hpc.observations.from_frames import usable_pixels, weigh
 from speden_hpc.parallel.slabs import Slabs, share
 from speden_hpc.parallel.team import Team
-from speden_hpc.pipeline.problem import Problem, intensities
+from speden_hpc.reduction.dataset import Problem, intensities
+from speden_hpc.validation.evidence import ShotFit
 
 SHOWN_SHOTS = 3
 AXES = "xyz"

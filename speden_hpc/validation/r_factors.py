@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from speden_hpc.analysis.radial import Profile
-from speden_hpc.analysis.spectra import shell_of
 from speden_hpc.base.arrays import Array
-from speden_hpc.costs.fit import STRAY_PHOTONS
-from speden_hpc.data.observations import Observations, cell_numbers
+from speden_hpc.costs.likelihood import STRAY_PHOTONS
+from speden_hpc.observations.observations import Observations, cell_numbers
+from speden_hpc.observations.shells import shell_of
+from speden_hpc.observations.wilson import Profile
 from speden_hpc.parallel.team import Team
 
 POOLS_PER_SPECKLE = 2

@@ -4,20 +4,20 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from speden_hpc.analysis import verdict
-from speden_hpc.analysis.agreement import Agreement, agreement_of
-from speden_hpc.analysis.coverage import Coverage, coverage_of, coverage_views
-from speden_hpc.analysis.findings import Findings, Shells, Start, Trial
 from speden_hpc.base.arrays import Array
-from speden_hpc.data.observations import FREE, WORK, Observations
-from speden_hpc.model.filters import profiles
 from speden_hpc.model.lattice import Density
-from speden_hpc.pipeline.descending import Recipe, as_smeared
-from speden_hpc.pipeline.journal import Journal
-from speden_hpc.pipeline.knowledge import Knowledge
-from speden_hpc.pipeline.problem import Problem, intensities
-from speden_hpc.pipeline.refining import refined
-from speden_hpc.pipeline.searching import WAVE, Found, search, settles, spectra_of
+from speden_hpc.model.real_space import profiles
+from speden_hpc.observations.completeness import Coverage, coverage_of, coverage_views
+from speden_hpc.observations.observations import FREE, WORK, Observations
+from speden_hpc.phasing.multistart import WAVE, Found, search, settles, spectra_of
+from speden_hpc.priors.priors import Knowledge
+from speden_hpc.reduction.dataset import Problem, intensities
+from speden_hpc.refinement.cross_validation import refined
+from speden_hpc.refinement.refine import Recipe, as_smeared
+from speden_hpc.runtime.store import Journal
+from speden_hpc.validation import verdict
+from speden_hpc.validation.evidence import Findings, Shells, Start, Trial
+from speden_hpc.validation.r_factors import Agreement, agreement_of
 
 HALF_COVERAGE = 0.9
 """Halves are phased apart if each covers this share of what the whole does."""

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from speden_hpc.analysis.agreement import Agreement
-from speden_hpc.analysis.consensus import shell_mean
-from speden_hpc.analysis.findings import Check
 from speden_hpc.base.arrays import Array
+from speden_hpc.phasing.average_starts import shell_mean
+from speden_hpc.validation.evidence import Check
+from speden_hpc.validation.r_factors import Agreement
 
 LEAST_AGREEMENT = 0.8
 """Starts share the outline and fit the same noise, so even wrong ones reach a mean FSC of 0.7."""

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from speden_hpc.formats.mrc import write_map
-from speden_hpc.formats.truth import write_truth
+from speden_hpc.commands.compare import compare
+from speden_hpc.io.containers.mrc import write_map
+from speden_hpc.io.files.truth import write_truth
 from speden_hpc.parallel.team import Team
-from speden_hpc.pipeline.comparing import compare
 from speden_hpc.simulate.molecules import built_in
 from tests.support.atoms import PEPTIDE, painted
 from tests.support.commands import SHARED, needs_shared, speden

@@ -3,9 +3,9 @@ import os
 import h5py
 import pytest
 
+from speden_hpc.commands.doctor import examine
 from speden_hpc.parallel import libraries
 from speden_hpc.parallel.team import Team
-from speden_hpc.pipeline.checkup import examine
 from tests.support.commands import speden
 
 

@@ -7,14 +7,14 @@ from scipy.spatial import distance
 from scipy.spatial.transform import Rotation
 
 from speden_hpc.base.errors import InputError, SpedenError
-from speden_hpc.formats.opening import open_shots
-from speden_hpc.formats.options import DataSettings
-from speden_hpc.formats.structure import read_structure
-from speden_hpc.formats.truth import read_truth
-from speden_hpc.formats.write_cxi import CxiWriter
-from speden_hpc.formats.write_dragonfly import PhotonWriter
+from speden_hpc.commands.simulate import simulate, write_simulation
+from speden_hpc.io.files.pdb import read_structure
+from speden_hpc.io.files.truth import read_truth
+from speden_hpc.io.open_shots import open_shots
+from speden_hpc.io.sources.cxi.write import CxiWriter
+from speden_hpc.io.sources.dragonfly.write import PhotonWriter
 from speden_hpc.parallel.team import Team
-from speden_hpc.pipeline.simulating import simulate, write_simulation
+from speden_hpc.settings.data import DataSettings
 from speden_hpc.simulate.shots import dense
 from tests.support.atoms import PEPTIDE, direct_factors
 from tests.support.commands import speden

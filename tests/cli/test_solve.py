@@ -10,8 +10,8 @@ import mrcfile
 import numpy as np
 import pytest
 
-from speden_hpc.formats.result import read_lattice
-from speden_hpc.model.filters import regridded
+from speden_hpc.io.files.result_cxi import read_lattice
+from speden_hpc.model.real_space import regridded
 from speden_hpc.parallel.team import Team
 from tests.support.commands import SHARED, needs_shared, speden
 from tests.support.experiment import ORIENTATION

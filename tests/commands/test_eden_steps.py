@@ -5,17 +5,17 @@ import numpy as np
 import pytest
 
 from speden_hpc.base.errors import InputError
-from speden_hpc.data.atoms import Atoms
-from speden_hpc.formats.mrc import read_map
-from speden_hpc.formats.reflections import Reflections, read_reflections, write_reflections
-from speden_hpc.formats.result import read_lattice, write_result
-from speden_hpc.formats.truth import write_truth
+from speden_hpc.commands import eden_steps
+from speden_hpc.commands.completeness import completeness
+from speden_hpc.commands.eden_files import Job
+from speden_hpc.io.containers.mrc import read_map
+from speden_hpc.io.files.hkl import Reflections, read_reflections, write_reflections
+from speden_hpc.io.files.result_cxi import read_lattice, write_result
+from speden_hpc.io.files.truth import write_truth
 from speden_hpc.model.lattice import Lattice
-from speden_hpc.pipeline import tools
-from speden_hpc.pipeline.completeness import completeness
-from speden_hpc.pipeline.models import Structure, Volume
-from speden_hpc.pipeline.runfile import load_settings
-from speden_hpc.pipeline.tool_files import Job
+from speden_hpc.particle.atoms import Atoms
+from speden_hpc.priors.reference_models import Structure, Volume
+from speden_hpc.run.runfile import load_settings
 from tests.support.commands import needs_shared, speden
 from tests.support.direct import all_rows, direct_sum, my_rows, relative_error, site_positions
 from tests.support.oracle import CELL, ORACLE, oracle_lattice, oracle_weights
@@ -68,12 +68,12 @@ def test_back_finds_the_weights_behind_the_structure_factors_of_eden(team, share
 @pytest.mark.parametrize("flat", [False, True])
 @pytest.mark.parametrize("stretch", [1.0, 1.13])
 def test_back_reproduces_whole_or_fractional_reflections(team, flat, stretch):
-    listed = tools.forth(team, Structure("atoms", ATOMS), 2.8, (33.6 * stretch,) * 3)
+    listed = eden_steps.forth(team, Structure("atoms", ATOMS), 2.8, (33.6 * stretch,) * 3)
     kept = listed.indices[:, 2] == 0 if flat else slice(None)
     listed = Reflections(
         listed.indices[kept] / stretch, listed.amplitudes[kept], None, listed.phases[kept], (33.6,) * 3
     )
-    lattice, weights = tools.back(team, listed, 4.0)
+    lattice, weights = eden_steps.back(team, listed, 4.0)
     s = listed.vectors()[::7]
     found = direct_sum(lattice, all_rows(team, weights), s) * np.exp(-lattice.b_factor / 4 * (s**2).sum(1))
     expected = 6 * np.exp(2j * np.pi * s @ ATOMS.positions.T).sum(1) * np.exp(-100 * (s**2).sum(1))
@@ -91,7 +91,7 @@ def test_a_smeared_blob_keeps_its_electrons_and_has_the_width_of_the_resolution(
     )
     whole[8, 0, 8, 8] = 6
     smeared = all_rows(
-        team, tools.smear_lattice(team, Volume("", lattice, my_rows(team, whole), np.zeros(3)), 10)[0]
+        team, eden_steps.smear_lattice(team, Volume("", lattice, my_rows(team, whole), np.zeros(3)), 10)[0]
     )
     s = np.array([[0, 0, 0], [0.03, 0, 0], [0.02, 0.04, -0.03]])
     found = direct_sum(lattice, smeared, s) * np.exp(-185.7 / 4 * (s**2).sum(1))
@@ -102,10 +102,10 @@ def test_reflections_are_smeared_by_what_they_lack_and_never_sharpened():
     indices = np.random.default_rng(0).uniform(-7, 7, (4000, 3))
     squares = (indices**2).sum(1) / 50**2
     listed = Reflections(indices, np.exp(-185.7 / 4 * squares), cell=(50,) * 3)
-    smeared, blur = tools.smear_reflections(listed, 10)
+    smeared, blur = eden_steps.smear_reflections(listed, 10)
     assert blur == pytest.approx(185.7 * (2.5**2 - 1), rel=0.01)
     np.testing.assert_allclose(smeared.amplitudes, np.exp(-185.7 * 2.5**2 / 4 * squares), atol=5e-3)
-    np.testing.assert_array_equal(tools.smear_reflections(listed, 3)[0].amplitudes, listed.amplitudes)
+    np.testing.assert_array_equal(eden_steps.smear_reflections(listed, 3)[0].amplitudes, listed.amplitudes)
 
 
 @pytest.mark.mpi

@@ -5,8 +5,8 @@ import pytest
 from scipy import ndimage
 
 from speden_hpc.base.errors import InputError
-from speden_hpc.data.maps import DensityMap
-from speden_hpc.pipeline.comparing import compare
+from speden_hpc.commands.compare import compare
+from speden_hpc.particle.density_map import DensityMap
 from speden_hpc.simulate.molecules import built_in
 from tests.support.atoms import painted
 

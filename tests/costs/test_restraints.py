@@ -4,15 +4,15 @@ import math
 import numpy as np
 import pytest
 
-from speden_hpc.costs.count import ElectronCount
 from speden_hpc.costs.density_target import DensityTarget
-from speden_hpc.costs.fit import fit_to
+from speden_hpc.costs.electron_count import ElectronCount
+from speden_hpc.costs.likelihood import fit_to
 from speden_hpc.costs.phase_extension import PhasedTarget
-from speden_hpc.costs.regions import region_of, stiffness_of
-from speden_hpc.data.observations import Observations
-from speden_hpc.formats.reflections import read_reflections
+from speden_hpc.costs.target_masks import region_of, stiffness_of
+from speden_hpc.io.files.hkl import read_reflections
 from speden_hpc.model.lattice import Lattice
 from speden_hpc.model.sampler import Sampler
+from speden_hpc.observations.observations import Observations
 from tests.support.commands import needs_shared
 from tests.support.direct import all_rows, direct_sum, my_rows, random_density, random_vectors
 from tests.support.oracle import CELL, ORACLE, oracle_lattice, oracle_weights

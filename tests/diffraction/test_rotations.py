@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from speden_hpc.data import rotations
+from speden_hpc.diffraction import rotations
 
 TURNS = Rotation.from_quat(np.r_[np.random.default_rng(0).normal(size=(200, 4)), np.eye(4), [[1, 1, 0, 0]]])
 

@@ -11,7 +11,7 @@ import scipy.io
 import tifffile
 
 from speden_hpc.base.errors import InputError
-from speden_hpc.data.shots import SparseFrames
+from speden_hpc.diffraction.shots import SparseFrames
 from tests.support import experiment as x
 from tests.support.experiment import opened, readings
 

@@ -4,8 +4,8 @@ import h5py
 import numpy as np
 import pytest
 
-from speden_hpc.formats.dragonfly_detector import read_detector
-from speden_hpc.formats.reflections import read_reflections
+from speden_hpc.io.files.hkl import read_reflections
+from speden_hpc.io.sources.dragonfly.detector import read_detector
 from tests.support.commands import SHARED, needs_shared
 from tests.support.experiment import opened, readings, refusal
 

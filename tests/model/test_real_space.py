@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from speden_hpc.model.filters import centring_shift, grid_of, regridded, shifted, smoothed
 from speden_hpc.model.lattice import Lattice, fast_length
+from speden_hpc.model.partial_coherence import filling, unfaded
+from speden_hpc.model.real_space import centring_shift, grid_of, regridded, shifted, smoothed
 from speden_hpc.model.sampler import Sampler
-from speden_hpc.model.smear import filling, unfaded
 from speden_hpc.parallel.team import Team
 from tests.support.direct import (
     all_rows,

@@ -3,9 +3,9 @@ import itertools
 import numpy as np
 import pytest
 
-from speden_hpc.model import transform
-from speden_hpc.model.kernel import Step
 from speden_hpc.model.lattice import Lattice
+from speden_hpc.model.nufft import pruned_fft
+from speden_hpc.model.nufft.kernel import Step
 from speden_hpc.model.sampler import Sampler
 from speden_hpc.parallel import fft
 from speden_hpc.parallel.team import Team
@@ -35,7 +35,7 @@ def test_exact_samples_match_a_direct_sum(team, box, channels, dtype):
 @pytest.mark.parametrize("channels", [1, 2])
 @pytest.mark.parametrize("block_bytes", [1, 3000, 1 << 20])
 def test_spread_is_the_adjoint_of_sample(team, box, channels, block_bytes, monkeypatch):
-    monkeypatch.setattr(transform, "BLOCK_BYTES", block_bytes)
+    monkeypatch.setattr(pruned_fft, "BLOCK_BYTES", block_bytes)
     lattice = lattice_of(box, channels)
     vectors = random_vectors(lattice, 300)
     vectors = my_rows(team, vectors[np.argsort(abs(vectors[:, 1]))])

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from speden_hpc.data.holdout import Holdout
-from speden_hpc.data.observations import FREE, MOST_SLACK, coarsened, distribute, owners_by_height
+from speden_hpc.observations.free_set import Holdout
+from speden_hpc.observations.observations import FREE, MOST_SLACK, coarsened, distribute, owners_by_height
 from speden_hpc.parallel import team as teams
 from speden_hpc.parallel.team import Team
 from tests.support.direct import all_rows, my_rows

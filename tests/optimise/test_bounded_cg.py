@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy import optimize
 
+from speden_hpc.optimise.bounded_cg import BoundedCG, Stops
+from speden_hpc.optimise.line_search import DECREASE, FLATNESS, Point, search_line
 from speden_hpc.parallel.team import Team
-from speden_hpc.solvers.cg import BoundedCG, Stops
-from speden_hpc.solvers.line_search import DECREASE, FLATNESS, Point, search_line
 from tests.support.direct import all_rows, my_rows
 
 

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from speden_hpc.base.errors import SpedenError
-from speden_hpc.parallel import hdf5
+from speden_hpc.parallel import slab_hdf5
 from speden_hpc.parallel.checksums import crc32_of_slabs
-from speden_hpc.parallel.hdf5 import read_slab, write_slabs
+from speden_hpc.parallel.slab_hdf5 import read_slab, write_slabs
 from speden_hpc.parallel.slabs import Slabs
 from tests.support.disks import files_limited_to
 
@@ -45,7 +45,7 @@ def assert_holds_everything(path):
 def test_slabs_make_the_whole_array_in_pieces_of_any_size(team, shared_path, monkeypatch, piece_bytes, plain):
     monkeypatch.setattr("speden_hpc.parallel.team.PIECE_BYTES", piece_bytes)
     if plain:
-        monkeypatch.setattr(hdf5, "has_mpi_io", lambda: False)
+        monkeypatch.setattr(slab_hdf5, "has_mpi_io", lambda: False)
     collective = write(team, shared_path / "a.h5")
     assert collective == (team.size > 1 and h5py.get_config().mpi and not plain)
     assert_holds_everything(shared_path / "a.h5")
@@ -57,7 +57,7 @@ def test_slabs_make_the_whole_array_in_pieces_of_any_size(team, shared_path, mon
 @pytest.mark.parametrize("most", [8, 50, 200, 10_000])
 def test_no_block_exceeds_the_limit_and_each_element_comes_once_in_order(most):
     whole = np.arange(3 * 4 * 5).reshape(3, 4, 5)
-    blocks = [whole[block] for block in hdf5._blocks(whole.shape, whole.itemsize, most)]
+    blocks = [whole[block] for block in slab_hdf5._blocks(whole.shape, whole.itemsize, most)]
     assert max(block.nbytes for block in blocks) <= most
     np.testing.assert_array_equal(np.concatenate([block.ravel() for block in blocks]), whole.ravel())
 
@@ -97,7 +97,7 @@ def test_ranks_take_turns_where_mpi_io_refuses_the_file(team, shared_path, monke
 
 
 def test_a_write_that_mpi_io_loses_silently_is_repeated(team, shared_path, monkeypatch):
-    monkeypatch.setattr(hdf5, "_write_collectively", lambda *arguments: None)
+    monkeypatch.setattr(slab_hdf5, "_write_collectively", lambda *arguments: None)
     assert not write(team, shared_path / "a.h5")
     assert_holds_everything(shared_path / "a.h5")
 
@@ -122,7 +122,7 @@ def test_a_full_disk_is_one_error_on_all_ranks_and_keeps_the_older_file(team, sh
 
 
 def test_a_write_error_on_the_last_rank_alone_reaches_all(team, shared_path, monkeypatch):
-    monkeypatch.setattr(hdf5, "has_mpi_io", lambda: False)
+    monkeypatch.setattr(slab_hdf5, "has_mpi_io", lambda: False)
     limit = 1 << 20 if team.rank == team.size - 1 else 1 << 40
     with files_limited_to(limit), pytest.raises(SpedenError, match="File too large"):
         write_slabs(team, shared_path / "a.h5", lambda file: None, {"x": np.ones(1 << 18)})

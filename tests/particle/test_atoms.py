@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from speden_hpc.data.atom_sums import summed, tabulated
-from speden_hpc.data.atoms import Atoms
-from speden_hpc.data.maps import DensityMap
-from speden_hpc.data.spectrum import Spectrum
+from speden_hpc.particle.atoms import Atoms
+from speden_hpc.particle.density_map import DensityMap
+from speden_hpc.particle.map_transform import Spectrum
+from speden_hpc.particle.structure_factors import summed, tabulated
 from tests.support.atoms import direct_factors, mixed_atoms
 
 REACH = 0.25

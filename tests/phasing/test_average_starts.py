@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from speden_hpc.analysis.consensus import consensus
-from speden_hpc.analysis.spectra import Spectra
+from speden_hpc.comparison.lattice_fsc import Spectra
 from speden_hpc.model.lattice import Lattice
+from speden_hpc.phasing.average_starts import consensus
 from tests.support.direct import all_rows, my_rows, relative_error, site_positions
 
 LATTICES = [

@@ -5,20 +5,20 @@ import numpy as np
 import pytest
 
 from speden_hpc.base.errors import InputError
-from speden_hpc.data.maps import DensityMap
-from speden_hpc.formats.mrc import write_map
-from speden_hpc.formats.result import write_result
-from speden_hpc.formats.truth import write_truth
-from speden_hpc.model.filters import grid_of, regridded
+from speden_hpc.commands.compare import compare
+from speden_hpc.commands.simulate import simulate
+from speden_hpc.io.containers.mrc import write_map
+from speden_hpc.io.files.result_cxi import write_result
+from speden_hpc.io.files.truth import write_truth
 from speden_hpc.model.lattice import Lattice
+from speden_hpc.model.real_space import grid_of, regridded
 from speden_hpc.parallel.team import Team
-from speden_hpc.pipeline.comparing import compare
-from speden_hpc.pipeline.knowledge import knowledge_of
-from speden_hpc.pipeline.problem import pose
-from speden_hpc.pipeline.reading import read
-from speden_hpc.pipeline.runfile import load_settings
-from speden_hpc.pipeline.simulating import simulate
-from speden_hpc.pipeline.solving import solve
+from speden_hpc.particle.density_map import DensityMap
+from speden_hpc.priors.priors import knowledge_of
+from speden_hpc.reduction.dataset import pose
+from speden_hpc.reduction.reduce import read
+from speden_hpc.run.job import solve
+from speden_hpc.run.runfile import load_settings
 from speden_hpc.simulate.molecules import paper_molecule
 from tests.support.direct import all_rows, direct_sum, my_rows, relative_error, site_positions
 

@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 
 from speden_hpc.base.errors import InputError
-from speden_hpc.data import merging
-from speden_hpc.data.observations import FREE, coarsened
-from speden_hpc.data.readings import photon_value
-from speden_hpc.data.scales import scales_from_overlaps
-from speden_hpc.formats.arrays import shots_from_arrays
-from speden_hpc.formats.merged import read_merged, write_merged
+from speden_hpc.io.files.merged_h5 import read_merged, write_merged
+from speden_hpc.io.from_arrays import shots_from_arrays
+from speden_hpc.observations import merging
+from speden_hpc.observations.from_frames import photon_value
+from speden_hpc.observations.observations import FREE, coarsened
+from speden_hpc.observations.scales import scales_from_overlaps
 from speden_hpc.parallel.team import Team
-from speden_hpc.pipeline.reading import read
+from speden_hpc.reduction.reduce import read
 from speden_hpc.simulate.shots import dense, sparse
 from tests.support.direct import all_rows
 from tests.support.problems import settings_for, simulation

@@ -11,12 +11,13 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 
-from speden_hpc.analysis.findings import Check, Shells, ShotFit, Start, Trial, View
+from speden_hpc.base.view import View
 from speden_hpc.report.charts import Axis, Series, chart
-from speden_hpc.report.inspection import render_inspection
+from speden_hpc.report.inspect_report import render_inspection
 from speden_hpc.report.markup import number
-from speden_hpc.report.page import render_report
-from speden_hpc.report.pictures import EMPTY, MISSING, coverage_pictures, density_pictures, reduced
+from speden_hpc.report.run_report import render_report
+from speden_hpc.report.slices import EMPTY, MISSING, coverage_pictures, density_pictures, reduced
+from speden_hpc.validation.evidence import Check, Shells, ShotFit, Start, Trial
 from tests.support.findings import full_findings, wedge
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -195,7 +196,7 @@ def test_inspection_explains_each_kind_of_view():
 
 
 def test_the_pages_load_nothing_heavy():
-    script = "import sys, speden_hpc.report.page, speden_hpc.report.inspection; print(*sys.modules)"
+    script = "import sys, speden_hpc.report.run_report, speden_hpc.report.inspect_report; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
     assert not {"scipy", "matplotlib", "numba", "h5py", "pydantic"} & set(loaded.stdout.split())
 

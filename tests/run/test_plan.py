@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from speden_hpc.parallel.team import Team
-from speden_hpc.pipeline.footprint import Footprint
-from speden_hpc.pipeline.planning import job_of
-from speden_hpc.pipeline.problem import pose
-from speden_hpc.pipeline.reading import read
+from speden_hpc.reduction.dataset import pose
+from speden_hpc.reduction.reduce import read
+from speden_hpc.run.plan import job_of
+from speden_hpc.run.resource_model import Footprint
 from tests.support.commands import speden
 from tests.support.counting import Counting
 from tests.support.problems import settings_for, simulation

@@ -8,14 +8,14 @@ import numpy as np
 import pytest
 
 from speden_hpc.base.errors import InputError, SpedenError
-from speden_hpc.formats.arrays import shots_from_arrays
-from speden_hpc.formats.options import DataSettings
+from speden_hpc.io.from_arrays import shots_from_arrays
 from speden_hpc.model.sampler import Sampler
 from speden_hpc.parallel.team import Team
-from speden_hpc.pipeline.runfile import load_settings
-from speden_hpc.pipeline.solving import solve
+from speden_hpc.phasing.admm import Search
+from speden_hpc.run.job import solve
+from speden_hpc.run.runfile import load_settings
+from speden_hpc.settings.data import DataSettings
 from speden_hpc.simulate.shots import dense
-from speden_hpc.solvers.search import Search
 from tests.support.problems import BRIEF, scored, simulation, solved
 
 FEW = {"search.starts": 4}

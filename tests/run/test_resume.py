@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from speden_hpc import Frames, StoppedError, solve
-from speden_hpc.pipeline.journal import Journal
+from speden_hpc.runtime.store import Journal
 from tests.support.experiment import ATOMS, ELECTRONS
 
 SAMPLE = Path(__file__).parents[1] / "samples/run-in-progress-1.h5"

@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from speden_hpc.base.errors import InputError
-from speden_hpc.pipeline.runfile import known_keys, load_settings, parse_assignment, to_toml
+from speden_hpc.run.runfile import known_keys, load_settings, parse_assignment, to_toml
 
 ROOT = Path(__file__).parents[2]
 TEXT = 'inputs = ["données 1.cxi"]  # shots\n\nsize = "6nm"\n[refine]\niterations = 7\n'

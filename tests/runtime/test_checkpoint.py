@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 from speden_hpc.base.errors import InputError, SpedenError
-from speden_hpc.parallel import hdf5
+from speden_hpc.parallel import slab_hdf5
 from speden_hpc.parallel.slabs import Slabs
 from speden_hpc.parallel.team import Team
-from speden_hpc.pipeline.checkpoint import (
+from speden_hpc.runtime.checkpoint import (
     NEWEST,
     PREVIOUS,
     State,
@@ -72,7 +72,7 @@ def test_a_checkpoint_from_any_number_of_ranks_loads_on_any_other(
 @pytest.mark.mpi
 def test_mpi_io_and_plain_h5py_write_the_same_bytes_and_read_each_others(team, shared_path, monkeypatch):
     save(team, shared_path, 4)
-    monkeypatch.setattr(hdf5, "has_mpi_io", lambda: False)
+    monkeypatch.setattr(slab_hdf5, "has_mpi_io", lambda: False)
     assert_loads(team, shared_path, 4)
     save(team, shared_path, 4)
     monkeypatch.undo()

@@ -11,9 +11,9 @@ import pytest
 
 from speden_hpc.base.errors import InputError, SpedenError
 from speden_hpc.parallel.team import Team
-from speden_hpc.pipeline import folder
-from speden_hpc.pipeline.checkpoint import NEWEST, State, load_checkpoint, save_checkpoint
-from speden_hpc.pipeline.folder import PREFIX, claimed
+from speden_hpc.runtime import folder_lock
+from speden_hpc.runtime.checkpoint import NEWEST, State, load_checkpoint, save_checkpoint
+from speden_hpc.runtime.folder_lock import PREFIX, claimed
 from tests.support.commands import environment
 
 ALONE = Team()
@@ -21,9 +21,9 @@ HOLD = """
 import sys
 from pathlib import Path
 from speden_hpc.parallel.team import Team
-from speden_hpc.pipeline import folder
-folder.BEAT_SECONDS = 0.02
-with folder.claimed(Team(), Path(sys.argv[1])):
+from speden_hpc.runtime import folder_lock
+folder_lock.BEAT_SECONDS = 0.02
+with folder_lock.claimed(Team(), Path(sys.argv[1])):
     print("claimed", flush=True)
     sys.stdin.read()
 """
@@ -31,8 +31,8 @@ with folder.claimed(Team(), Path(sys.argv[1])):
 
 @pytest.fixture(autouse=True)
 def _impatient(monkeypatch):
-    monkeypatch.setattr(folder, "DYING_SECONDS", 0.1)
-    monkeypatch.setattr(folder, "BEAT_SECONDS", 0.1)
+    monkeypatch.setattr(folder_lock, "DYING_SECONDS", 0.1)
+    monkeypatch.setattr(folder_lock, "BEAT_SECONDS", 0.1)
 
 
 @contextmanager
@@ -77,7 +77,7 @@ def test_a_living_job_on_another_node_is_known_by_its_beat(tmp_path):
             assert_can_be_claimed(tmp_path)
 
 
-@pytest.mark.parametrize("silence", [folder.SILENCE_SECONDS - 0.5, 3600])
+@pytest.mark.parametrize("silence", [folder_lock.SILENCE_SECONDS - 0.5, 3600])
 def test_a_lost_nodes_claim_lapses(tmp_path, silence):
     with another_job(tmp_path) as job:
         job.kill()

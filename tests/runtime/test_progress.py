@@ -7,9 +7,9 @@ import pytest
 
 from speden_hpc.base.errors import InputError
 from speden_hpc.parallel.team import Team
-from speden_hpc.pipeline import progress
-from speden_hpc.pipeline.meter import Meter, Usage
-from speden_hpc.pipeline.progress import LOG_NAME, Progress, logging_to
+from speden_hpc.runtime import progress
+from speden_hpc.runtime.progress import LOG_NAME, Progress, logging_to
+from speden_hpc.runtime.stage_usage import Meter, Usage
 
 log = logging.getLogger("speden")
 

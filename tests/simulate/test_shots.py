@@ -4,9 +4,9 @@ from scipy.spatial import distance
 from scipy.spatial.transform import Rotation
 
 from speden_hpc.base.errors import InputError
-from speden_hpc.data.atoms import Atoms
-from speden_hpc.pipeline.simulating import simulate
-from speden_hpc.simulate import thinning
+from speden_hpc.commands.simulate import simulate
+from speden_hpc.particle.atoms import Atoms
+from speden_hpc.simulate import sparse_photons
 from speden_hpc.simulate.experiment import Experiment, Setup, rotations_of
 from speden_hpc.simulate.molecules import built_in
 from speden_hpc.simulate.shots import dense
@@ -66,7 +66,7 @@ def test_no_orientation_is_brighter_than_the_ceiling(atoms):
     def intensity(s):
         return np.abs(atoms.structure_factors(s)) ** 2
 
-    assert 0.7 < (intensity(s) / thinning.ceiling(intensity, atoms.diameter, lengths)).max() < 1
+    assert 0.7 < (intensity(s) / sparse_photons.ceiling(intensity, atoms.diameter, lengths)).max() < 1
 
 
 @pytest.mark.parametrize("photons", [0, 20, 1e4])

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from speden_hpc.data.atoms import Atoms
-from speden_hpc.data.maps import DensityMap
+from speden_hpc.particle.atoms import Atoms
+from speden_hpc.particle.density_map import DensityMap
 
 PEPTIDE = """\
 REMARK 350 BIOMOLECULE: 1

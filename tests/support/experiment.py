@@ -6,9 +6,9 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from speden_hpc.base.errors import InputError
-from speden_hpc.data.shots import SparseFrames
-from speden_hpc.formats.opening import open_shots
-from speden_hpc.formats.options import DataSettings
+from speden_hpc.diffraction.shots import SparseFrames
+from speden_hpc.io.open_shots import open_shots
+from speden_hpc.settings.data import DataSettings
 
 ATOMS = np.array([[0, 0, 0], [6, 1, -2], [-3, 5, 1], [2, -4, 7], [-5, -2, -3.0]])
 ELECTRONS = np.array([8, 6, 7, 5, 9.0])

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from speden_hpc.analysis.findings import Check, Findings, Shells, ShotFit, Start, Trial, View
+from speden_hpc.base.view import View
+from speden_hpc.validation.evidence import Check, Findings, Shells, ShotFit, Start, Trial
 
 
 def wedge(side=61, degrees=40):

@@ -4,13 +4,13 @@ from functools import cache
 
 import numpy as np
 
-from speden_hpc.data.maps import DensityMap
-from speden_hpc.data.observations import Observations
-from speden_hpc.model.filters import grid_of, regridded
-from speden_hpc.pipeline.comparing import compare
-from speden_hpc.pipeline.runfile import load_settings
-from speden_hpc.pipeline.simulating import simulate
-from speden_hpc.pipeline.solving import solve
+from speden_hpc.commands.compare import compare
+from speden_hpc.commands.simulate import simulate
+from speden_hpc.model.real_space import grid_of, regridded
+from speden_hpc.observations.observations import Observations
+from speden_hpc.particle.density_map import DensityMap
+from speden_hpc.run.job import solve
+from speden_hpc.run.runfile import load_settings
 from tests.support.direct import all_rows
 
 SMALL = "chain:80:1"

@@ -3,14 +3,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from speden_hpc.analysis.agreement import agreement_of
-from speden_hpc.analysis.conventions import convention_warnings
-from speden_hpc.analysis.coverage import coverage_of
-from speden_hpc.analysis.extent import suggested_size
-from speden_hpc.analysis.radial import Profile
-from speden_hpc.analysis.verdict import LEAST_EXPLAINED, crossing
-from speden_hpc.data.rotations import matrices_of, quaternions_of
+from speden_hpc.commands.particle_size import suggested_size
+from speden_hpc.diffraction.rotations import matrices_of, quaternions_of
+from speden_hpc.observations.completeness import coverage_of
+from speden_hpc.observations.wilson import Profile
+from speden_hpc.orientation.convention_check import convention_warnings
 from speden_hpc.parallel.team import Team
+from speden_hpc.validation.r_factors import agreement_of
+from speden_hpc.validation.verdict import LEAST_EXPLAINED, crossing
 from tests.support.direct import my_rows
 from tests.support.problems import observations_at, simulation
 

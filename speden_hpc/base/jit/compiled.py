@@ -5,7 +5,7 @@ from typing import Any
 
 import numba
 
-from speden_hpc.base.kernel_cache import KernelCache
+from speden_hpc.base.jit.cache import KernelCache
 
 # Sums may be reordered and fused so that loops vectorise; NaN and infinity keep their meaning.
 FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}

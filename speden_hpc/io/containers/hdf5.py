@@ -9,8 +9,8 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
-from speden_hpc.formats.limits import LARGEST_RATIO, check_held
-from speden_hpc.formats.stored import Stored, file_size, first_bytes, reading, sides
+from speden_hpc.io.containers.lazy_array import Stored, file_size, first_bytes, reading, sides
+from speden_hpc.io.containers.limits import LARGEST_RATIO, check_held
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 LARGEST_LAYER_BYTES = 1 << 27

@@ -13,7 +13,7 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
-from speden_hpc.formats.limits import MOST_WHOLE_BYTES, check_held, check_limit
+from speden_hpc.io.containers.limits import MOST_WHOLE_BYTES, check_held, check_limit
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from speden_hpc.base.arrays import Array
-from speden_hpc.formats.limits import MOST_WHOLE_BYTES, check_limit
-from speden_hpc.formats.stored import file_size, reading
+from speden_hpc.io.containers.lazy_array import file_size, reading
+from speden_hpc.io.containers.limits import MOST_WHOLE_BYTES, check_limit
 
 HEADER_BYTES = 128
 MATRIX, COMPRESSED = 14, 15

@@ -12,11 +12,11 @@ from pathlib import Path
 import numpy as np
 
 from speden_hpc.base.arrays import Array
+from speden_hpc.base.atomic_write import whole_file
 from speden_hpc.base.errors import InputError
-from speden_hpc.base.files import whole_file
-from speden_hpc.data.maps import RIGHT_ANGLES, DensityMap, unit_edges
-from speden_hpc.parallel.collect import collect_sections
+from speden_hpc.parallel.gather import collect_sections
 from speden_hpc.parallel.team import Team
+from speden_hpc.particle.density_map import RIGHT_ANGLES, DensityMap, unit_edges
 
 __all__ = ["DensityMap", "MapFile", "is_map", "open_map", "read_map", "write_map"]
 

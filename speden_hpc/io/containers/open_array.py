@@ -10,9 +10,8 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
-from speden_hpc.formats import hdf5
-from speden_hpc.formats.limits import LARGEST_RATIO, MOST_WHOLE_BYTES, check_held, check_limit
-from speden_hpc.formats.stored import (
+from speden_hpc.io.containers import hdf5
+from speden_hpc.io.containers.lazy_array import (
     Stored,
     file_size,
     first_bytes,
@@ -22,6 +21,7 @@ from speden_hpc.formats.stored import (
     sides,
     split_member,
 )
+from speden_hpc.io.containers.limits import LARGEST_RATIO, MOST_WHOLE_BYTES, check_held, check_limit
 
 DATA_NAMES = ("data", "iobs", "pattern", "intensity", "intensities", "frames")
 LONGEST_NUMPY_HEADER = 1 << 16
@@ -38,7 +38,7 @@ def container_of(path: str) -> str | None:
             return kind
     if hdf5.is_hdf5(path):
         return "HDF5"
-    from speden_hpc.formats.mrc import is_map
+    from speden_hpc.io.containers.mrc import is_map
 
     return "MRC" if is_map(path) else None
 
@@ -48,8 +48,8 @@ def open_array(name: str, preferred: Sequence[str] = DATA_NAMES) -> Stored:
     path, member = split_member(name)
     kind = container_of(path)
     if kind is None:
-        from speden_hpc.formats.tables import read_table
-        from speden_hpc.formats.text import text_head
+        from speden_hpc.io.containers.tables import read_table
+        from speden_hpc.io.containers.text import text_head
 
         if text_head(path) is None:
             raise InputError(
@@ -144,7 +144,7 @@ def _archive(path: str, member: str | None, preferred: Sequence[str]) -> Stored:
 
 
 def _matlab(path: str, member: str | None, preferred: Sequence[str]) -> Stored:
-    from speden_hpc.formats.matlab import read_variables
+    from speden_hpc.io.containers.matlab import read_variables
 
     variables = read_variables(path)
     key = _choose(path, {name: values.shape for name, values in variables.items()}, member, preferred)
@@ -202,7 +202,7 @@ def _tiff(path: str) -> Stored:
 
 
 def _map(path: str) -> Stored:
-    from speden_hpc.formats.mrc import open_map
+    from speden_hpc.io.containers.mrc import open_map
 
     file = open_map(path, skewed=True)
     if file.compressed:

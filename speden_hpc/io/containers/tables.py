@@ -13,8 +13,8 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
-from speden_hpc.formats.stored import reading
-from speden_hpc.formats.text import open_text
+from speden_hpc.io.containers.lazy_array import reading
+from speden_hpc.io.containers.text import open_text
 
 HEAD_LINES, HEAD_ROWS = 1000, 50
 COMMENT = re.compile(r"#(?!N/A|DIV/0|NAME\?|(?:VALUE|REF|NUM|NULL)!|INF|IND|QNAN)|^\s*(?:%|!|//)")

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import TextIO
 
 from speden_hpc.base.errors import InputError
-from speden_hpc.formats.limits import MOST_WHOLE_BYTES, check_limit
-from speden_hpc.formats.stored import file_size, reading
+from speden_hpc.io.containers.lazy_array import file_size, reading
+from speden_hpc.io.containers.limits import MOST_WHOLE_BYTES, check_limit
 
 GZIP = b"\x1f\x8b\x08"
 MARKS = (

@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from speden_hpc.base.arrays import Array
+from speden_hpc.base.atomic_write import whole_file
 from speden_hpc.base.errors import InputError
-from speden_hpc.base.files import whole_file
-from speden_hpc.data.maps import RIGHT_ANGLES, unit_edges
-from speden_hpc.formats.tables import Table, read_table
-from speden_hpc.formats.text import read_text, text_head
+from speden_hpc.io.containers.tables import Table, read_table
+from speden_hpc.io.containers.text import read_text, text_head
+from speden_hpc.particle.density_map import RIGHT_ANGLES, unit_edges
 
 NUMBER = r"[-+]?(?:\d+[.,]?\d*|\.\d+)(?:[eEdD][-+]?\d+)?"
 RECORD = re.compile(r"\bIND(?:EX|E|X)?(?=[\s=,;]*[-+.\d])", re.IGNORECASE)

@@ -4,47 +4,24 @@ import json
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from pathlib import Path
-from typing import Literal
 
 import h5py
 import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
-from speden_hpc.data.observations import Observations
+from speden_hpc.observations.observations import Observations
+from speden_hpc.observations.provenance import Provenance
 from speden_hpc.parallel.checksums import crc32_of_slabs
-from speden_hpc.parallel.hdf5 import read_slab, write_slabs
-from speden_hpc.parallel.storage import has_format, unlocked
+from speden_hpc.parallel.hdf5_access import has_format, unlocked
+from speden_hpc.parallel.slab_hdf5 import read_slab, write_slabs
 from speden_hpc.parallel.team import Team
 
 FORMAT = b"speden-merged"
 VERSION = 1
 COLUMNS = ("vectors", "intensity", "weight", "subset", "background")
-
-
-@dataclass(frozen=True)
-class Provenance:
-    """What a set of observations came from."""
-
-    name: str
-    format: str
-    shots: int
-    layout: Literal["frames", "pattern", "volume", "list"]
-    unit: Literal["angstrom", "pixel"]
-    counts: bool
-    """Whether weight × intensity is a number of photons."""
-    size: float
-    limit: float
-    """No observation lies beyond this |s|."""
-    free_fraction: float
-    seed: int
-    """Which chose the free shots."""
-
-    @property
-    def flat(self) -> bool:
-        return self.layout == "pattern"
 
 
 def is_merged(path: str) -> bool:

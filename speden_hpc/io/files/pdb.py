@@ -10,7 +10,7 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
-from speden_hpc.data.atoms import Atoms
+from speden_hpc.particle.atoms import Atoms
 
 __all__ = ["Atoms", "is_structure", "read_structure"]
 

@@ -15,9 +15,9 @@ from tokenize import TokenError
 import numpy as np
 
 from speden_hpc.base.arrays import Array
+from speden_hpc.base.atomic_write import whole_file
 from speden_hpc.base.errors import InputError
-from speden_hpc.base.files import whole_file
-from speden_hpc.data.atoms import Atoms
+from speden_hpc.particle.atoms import Atoms
 
 VERSION = 1
 MEMBERS = (

@@ -3,8 +3,8 @@
 import numpy as np
 
 from speden_hpc.base.arrays import Array
-from speden_hpc.data.shots import Detector, SparseFrames
-from speden_hpc.formats.values import keep_entries
+from speden_hpc.diffraction.shots import Detector, SparseFrames
+from speden_hpc.io.frames.calibration import keep_entries
 
 
 class Bins:

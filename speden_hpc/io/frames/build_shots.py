@@ -7,18 +7,18 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
-from speden_hpc.data.shots import Batch, Layout, Shots
-from speden_hpc.formats import grids, masks, placing
-from speden_hpc.formats.binning import Bins
-from speden_hpc.formats.choosing import Choice, choose, chosen_shots, own_orientations
-from speden_hpc.formats.limits import MOST_SHOTS, check_limit
-from speden_hpc.formats.options import DataSettings
-from speden_hpc.formats.orientations import Orientations
-from speden_hpc.formats.parts import Part
-from speden_hpc.formats.stack import Stack, frame_reader, is_constant
-from speden_hpc.formats.stored import Stored, sides
-from speden_hpc.formats.survey import Survey, survey
-from speden_hpc.formats.values import Values
+from speden_hpc.diffraction.shots import Batch, Layout, Shots
+from speden_hpc.io.containers.lazy_array import Stored, sides
+from speden_hpc.io.containers.limits import MOST_SHOTS, check_limit
+from speden_hpc.io.frames import grid_geometry, masks, pixel_geometry
+from speden_hpc.io.frames.binning import Bins
+from speden_hpc.io.frames.calibration import Values
+from speden_hpc.io.frames.file_batches import Part
+from speden_hpc.io.frames.frame_statistics import Survey, survey
+from speden_hpc.io.frames.orientation_tables import Orientations
+from speden_hpc.io.frames.shot_selection import Choice, choose, chosen_shots, own_orientations
+from speden_hpc.io.frames.stack import Stack, frame_reader, is_constant
+from speden_hpc.settings.data import DataSettings
 
 ORIENTATIONS = "the orientations (--orientations FILE, or --set data.angles=FILE for a rotation series)"
 
@@ -53,14 +53,14 @@ def _layout(name: str, stacks: Sequence[Stack], oriented: bool, options: DataSet
     bare = (
         could_be_volume
         and not (oriented or stack.layout or options.shots)
-        and placing.lacking(stack, options)
+        and pixel_geometry.lacking(stack, options)
     )
     return "volume" if bare and 2 * stack.count >= min(stack.shape) > 1 else "frames"
 
 
 def _refuse_unknowns(name: str, stacks: Sequence[Stack], oriented: bool, options: DataSettings) -> None:
     for stack in stacks:
-        missing = [] if options.cell and len(stack.shape) == 2 else placing.lacking(stack, options)
+        missing = [] if options.cell and len(stack.shape) == 2 else pixel_geometry.lacking(stack, options)
         if missing := missing + [ORIENTATIONS] * (not oriented):
             other = "" if oriented else " Or solve one frame as a pattern: --set data.shots=0."
             if not oriented and len(stacks) == 1 and stack.layout is None and len(stack.shape) == 2:
@@ -121,9 +121,9 @@ def _part(
         return values.exact(np.arange(start, stop)).reshape(-1, *stack.shape)
 
     if layout == "volume":
-        geometry = grids.volume_geometry(stack, options, planes, choice.shots)
+        geometry = grid_geometry.volume_geometry(stack, options, planes, choice.shots)
     else:
-        geometry = placing.place_frames(stack, options, choice.shots, mean, layout == "pattern")
+        geometry = pixel_geometry.place_frames(stack, options, choice.shots, mean, layout == "pattern")
     background = _background(stack, extras.background)
     part = Part(values, geometry, choice.shots, choice.quaternions, choice.scales, background)
     if options.binning > 1:

@@ -6,9 +6,9 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
-from speden_hpc.data.shots import Quantity, SparseFrames
-from speden_hpc.formats.options import DataSettings
-from speden_hpc.formats.stack import Reader, Stack
+from speden_hpc.diffraction.shots import Quantity, SparseFrames
+from speden_hpc.io.frames.stack import Reader, Stack
+from speden_hpc.settings.data import DataSettings
 
 
 def _gather(read: Reader, shots: Array) -> Array:

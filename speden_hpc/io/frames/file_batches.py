@@ -8,12 +8,12 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
-from speden_hpc.data.rotations import matrices_of
-from speden_hpc.data.shots import Batch, Detector, SparseFrames
-from speden_hpc.formats.binning import Bins
-from speden_hpc.formats.cameras import Geometry
-from speden_hpc.formats.limits import BATCH_VALUES
-from speden_hpc.formats.values import Values
+from speden_hpc.diffraction.rotations import matrices_of
+from speden_hpc.diffraction.shots import Batch, Detector, SparseFrames
+from speden_hpc.io.containers.limits import BATCH_VALUES
+from speden_hpc.io.frames.binning import Bins
+from speden_hpc.io.frames.calibration import Values
+from speden_hpc.io.frames.panel_geometry import Geometry
 
 LARGEST_VECTOR = 1e4
 """In 1/Å: far beyond any beam, and small enough for single precision."""

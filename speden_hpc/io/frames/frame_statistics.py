@@ -8,12 +8,12 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
-from speden_hpc.data.friedel import Symmetry, find_symmetry
-from speden_hpc.data.shots import Quantity
-from speden_hpc.formats.limits import BATCH_VALUES
-from speden_hpc.formats.options import DataSettings
-from speden_hpc.formats.stack import Stack
-from speden_hpc.formats.values import Values
+from speden_hpc.diffraction.beam_centre import Symmetry, find_symmetry
+from speden_hpc.diffraction.shots import Quantity
+from speden_hpc.io.containers.limits import BATCH_VALUES
+from speden_hpc.io.frames.calibration import Values
+from speden_hpc.io.frames.stack import Stack
+from speden_hpc.settings.data import DataSettings
 
 SAMPLE_FRAMES = 16
 

@@ -6,12 +6,12 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
-from speden_hpc.data import friedel, geometry
-from speden_hpc.data.shots import Detector
-from speden_hpc.formats.cameras import Geometry
-from speden_hpc.formats.options import DataSettings
-from speden_hpc.formats.stack import Reader, Stack
-from speden_hpc.formats.stored import sides
+from speden_hpc.diffraction import beam_centre, ewald
+from speden_hpc.diffraction.shots import Detector
+from speden_hpc.io.containers.lazy_array import sides
+from speden_hpc.io.frames.panel_geometry import Geometry
+from speden_hpc.io.frames.stack import Reader, Stack
+from speden_hpc.settings.data import DataSettings
 
 
 def index_text(centre: Array) -> str:
@@ -28,7 +28,7 @@ def given_centre(name: str, options: DataSettings, shape: tuple[int, ...]) -> Ar
 
 
 def settle_centre(
-    symmetry: friedel.Symmetry, shape: tuple[int, ...], stated: Array | None
+    symmetry: beam_centre.Symmetry, shape: tuple[int, ...], stated: Array | None
 ) -> tuple[Array, str]:
     """The header's centre, unless the data contradict it."""
     found = f"{index_text(symmetry.centre)}, from Friedel symmetry (correlation {symmetry.best:.2f})"
@@ -50,7 +50,7 @@ def _in_corner(
 ) -> tuple[bool, list[str]]:
     if options.origin is not None or options.centre is not None:
         return options.origin == "corner", []
-    seen, stated = friedel.origin_is_in_corner(friedel.thumbnail(read, shape)), stack.corner_origin
+    seen, stated = beam_centre.origin_is_in_corner(beam_centre.thumbnail(read, shape)), stack.corner_origin
     corner = bool(stated if seen is None else seen)
     places = {True: "in the corner", False: "in the middle"}
     if stated is not None and stated != corner:
@@ -76,13 +76,13 @@ def grid_offsets(
             planes = [read(k, k + 1) for k in ((np.arange(start, stop) - half[0]) % shape[0]).tolist()]
             return np.roll(np.concatenate(planes), half[1:], tuple(range(1, len(shape))))
 
-        centre, _ = settle_centre(friedel.find_symmetry(unwrapped, shape), shape, half * 1.0)
+        centre, _ = settle_centre(beam_centre.find_symmetry(unwrapped, shape), shape, half * 1.0)
         if (centre != half).any():
             notes.append(f"Friedel symmetry puts s = 0 at {index_text(centre - half)}, which was used.")
     else:
         stated = stack.centre if stack.centre is not None and len(stack.centre) == len(shape) else None
         centre, note = settle_centre(
-            friedel.find_symmetry(read, shape), shape, None if stack.corner_origin else stated
+            beam_centre.find_symmetry(read, shape), shape, None if stack.corner_origin else stated
         )
         notes.append(note)
     return [index - at for index, at in zip(indices, centre, strict=True)], notes
@@ -128,7 +128,7 @@ def volume_geometry(stack: Stack, options: DataSettings, read: Reader, planes: A
             return _plane(rows, columns, heights[plane], axes, edges)
     else:
         ones = np.ones(stack.pixels)
-        flat = Detector(ones, ones, ones > 0, geometry.picture_of(stack.shape))
+        flat = Detector(ones, ones, ones > 0, ewald.picture_of(stack.shape))
 
         def detector(plane: int) -> Detector:
             return replace(flat, vectors=listed(plane, plane + 1).reshape(-1, 3))

@@ -7,10 +7,10 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
-from speden_hpc.data.geometry import picture_of
-from speden_hpc.formats.options import DataSettings
-from speden_hpc.formats.stack import Stack, frame_reader, is_constant
-from speden_hpc.formats.stored import Stored
+from speden_hpc.diffraction.ewald import picture_of
+from speden_hpc.io.containers.lazy_array import Stored
+from speden_hpc.io.frames.stack import Stack, frame_reader, is_constant
+from speden_hpc.settings.data import DataSettings
 
 CXI_BAD_BITS = 0x69F
 Rule = Callable[[Array], Array]

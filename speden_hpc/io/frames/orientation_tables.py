@@ -7,11 +7,11 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
-from speden_hpc.data import rotations
-from speden_hpc.formats.containers import container_of, open_array
-from speden_hpc.formats.options import DataSettings
-from speden_hpc.formats.stored import sides, split_member
-from speden_hpc.formats.tables import Table, read_table
+from speden_hpc.diffraction import rotations
+from speden_hpc.io.containers.lazy_array import sides, split_member
+from speden_hpc.io.containers.open_array import container_of, open_array
+from speden_hpc.io.containers.tables import Table, read_table
+from speden_hpc.settings.data import DataSettings
 
 ARRAY_NAMES = ("orientations", "orientation", "quaternions", "rotations", "angles")
 QUATERNION_NAMES = [

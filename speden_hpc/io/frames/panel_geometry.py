@@ -8,10 +8,10 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
-from speden_hpc.data import geometry
-from speden_hpc.data.shots import Detector
-from speden_hpc.formats.options import DataSettings
-from speden_hpc.formats.stack import Camera, Stack
+from speden_hpc.diffraction import ewald
+from speden_hpc.diffraction.shots import Detector
+from speden_hpc.io.frames.stack import Camera, Stack
+from speden_hpc.settings.data import DataSettings
 
 METRES = 1e-10
 LONGEST_WAVELENGTH = 1e5
@@ -57,7 +57,7 @@ def overridden(stack: Stack, options: DataSettings) -> Camera:
     if options.distance is not None:
         distance, corners = np.array([options.distance * METRES]), camera.corners
         if corners is not None:
-            corners = corners + (distance - corners[..., 2].min(1))[:, None, None] * geometry.BEAM
+            corners = corners + (distance - corners[..., 2].min(1))[:, None, None] * ewald.BEAM
         camera = replace(camera, distance=distance, corners=corners)
     return camera
 
@@ -90,7 +90,7 @@ def centred(camera: Camera, centre: Array) -> Camera:
     assert camera.bases is not None
     depth = camera.distance if camera.corners is None else camera.corners[:, 0, 2]
     assert depth is not None
-    corners = -((centre + 0.5) @ camera.bases) * [1, 1, 0] + depth[:, None, None] * geometry.BEAM
+    corners = -((centre + 0.5) @ camera.bases) * [1, 1, 0] + depth[:, None, None] * ewald.BEAM
     return replace(camera, corners=corners)
 
 
@@ -130,14 +130,14 @@ def panel_geometry(stack: Stack, camera: Camera, options: DataSettings, shots: A
     def detector(shot: int) -> Detector:
         """The response is in steradians until the data set's largest is divided out."""
         wavelength, basis = float(_of(wavelengths, shot)), _of(bases, shot)
-        picture = geometry.picture_of(stack.shape)
+        picture = ewald.picture_of(stack.shape)
         assert picture is not None
         rows, columns = picture[: math.prod(stack.shape[-2:])].T
-        positions = geometry.pixel_positions(_of(corners, shot), basis, rows, columns)
-        vectors = geometry.scattering_vectors(positions, wavelength).reshape(-1, 3)
-        response = geometry.polarisation_factors(vectors * wavelength + geometry.BEAM, polarisation)
+        positions = ewald.pixel_positions(_of(corners, shot), basis, rows, columns)
+        vectors = ewald.scattering_vectors(positions, wavelength).reshape(-1, 3)
+        response = ewald.polarisation_factors(vectors * wavelength + ewald.BEAM, polarisation)
         if solid:
-            response = response * geometry.solid_angles(positions, basis).ravel()
+            response = response * ewald.solid_angles(positions, basis).ravel()
         if camera.flat_sphere:
             vectors[:, 2] = 0
         return Detector(vectors, response, response > 0, picture, None, wavelength)
@@ -150,13 +150,13 @@ def panel_geometry(stack: Stack, camera: Camera, options: DataSettings, shots: A
     ends = np.array([[0, 0, 1, 1], [0, 1, 0, 1]]) * (np.array(stack.shape[-2:])[:, None] - 1)
     reaches = []
     for part in np.array_split(shots, 1 + len(shots) * corners.shape[1] // 65536):
-        positions = geometry.pixel_positions(_of(corners, part), _of(bases, part), *ends)
-        outer = np.linalg.norm(geometry.scattering_vectors(positions, 1.0), axis=-1).max((1, 2))
+        positions = ewald.pixel_positions(_of(corners, part), _of(bases, part), *ends)
+        outer = np.linalg.norm(ewald.scattering_vectors(positions, 1.0), axis=-1).max((1, 2))
         reaches.append(outer / _of(wavelengths, part))
     return Geometry(detector, changes, int(shots[np.concatenate(reaches).argmax()]), notes)
 
 
-def response_note(solid_angle: bool, polarisation: geometry.Polarisation) -> str:
+def response_note(solid_angle: bool, polarisation: ewald.Polarisation) -> str:
     factors = {"none": "no polarisation factor", "unpolarised": "the factor of an unpolarised beam"}
     return (
         f"The frames are taken to hold {'the' if solid_angle else 'no'} solid angle and "
@@ -170,25 +170,25 @@ def listed_detector(
     vectors: Array,
     shape: tuple[int, ...],
     options: DataSettings,
-    polarisation: geometry.Polarisation = "none",
+    polarisation: ewald.Polarisation = "none",
     solid_angle: bool = False,
 ) -> tuple[Detector, str]:
     """From scattering vectors in 1/Å; the factors are those of a flat detector square to the beam."""
     polarisation = options.polarisation or polarisation
     solid_angle = solid_angle if options.solid_angle is None else options.solid_angle
-    radius = geometry.ewald_radius(vectors)
+    radius = ewald.ewald_radius(vectors)
     wavelength = 1 / radius if radius else options.wavelength
     response = np.ones(len(vectors))
     if wavelength is not None:
         with np.errstate(all="ignore"):
             directions = vectors * wavelength
             directions[:, 2] = 1 - (directions**2).sum(1) / 2
-            response = geometry.polarisation_factors(directions, polarisation)
+            response = ewald.polarisation_factors(directions, polarisation)
             response *= directions[:, 2] ** 3 if solid_angle else 1
     elif options.solid_angle or options.polarisation not in (None, "none"):
         raise InputError(f"the vectors of {name} lie on no Ewald sphere, so their angles are unknown.\n"
                          "Give --wavelength.")  # fmt: skip
     else:
         solid_angle, polarisation = False, "none"
-    detector = Detector(vectors, response, ~(response <= 0), geometry.picture_of(shape), None, wavelength)
+    detector = Detector(vectors, response, ~(response <= 0), ewald.picture_of(shape), None, wavelength)
     return detector, response_note(solid_angle, polarisation)

@@ -6,19 +6,23 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
-from speden_hpc.data.shots import Detector
-from speden_hpc.formats import cameras, grids
-from speden_hpc.formats.cameras import Geometry
-from speden_hpc.formats.options import DataSettings
-from speden_hpc.formats.stack import Camera, Stack
-from speden_hpc.formats.survey import MeanFrame
+from speden_hpc.diffraction.shots import Detector
+from speden_hpc.io.frames import grid_geometry, panel_geometry
+from speden_hpc.io.frames.frame_statistics import MeanFrame
+from speden_hpc.io.frames.panel_geometry import Geometry
+from speden_hpc.io.frames.stack import Camera, Stack
+from speden_hpc.settings.data import DataSettings
 
 FAR_PIXELS = 2
 
 
 def lacking(stack: Stack, options: DataSettings) -> list[str]:
     """What the geometry of oriented frames still needs."""
-    return [] if stack.detector else cameras.lacking(cameras.overridden(stack, options), stack.shape)
+    return (
+        []
+        if stack.detector
+        else panel_geometry.lacking(panel_geometry.overridden(stack, options), stack.shape)
+    )
 
 
 def _doubts(stated: Array, mean: MeanFrame) -> list[str]:
@@ -26,26 +30,26 @@ def _doubts(stated: Array, mean: MeanFrame) -> list[str]:
     if not mean.symmetry.contradicts(stated) or np.abs(stated - mean.symmetry.centre).max() <= FAR_PIXELS:
         return []
     return [
-        f"The header puts the beam at {grids.index_text(stated)}, which was used, but the frames are "
-        f"symmetric about {grids.index_text(mean.symmetry.centre)}: check data.centre."
+        f"The header puts the beam at {grid_geometry.index_text(stated)}, which was used, but the frames are "
+        f"symmetric about {grid_geometry.index_text(mean.symmetry.centre)}: check data.centre."
     ]
 
 
 def _from_camera(
     stack: Stack, options: DataSettings, shots: Array, mean: MeanFrame, pattern: bool
 ) -> Geometry:
-    camera, notes = cameras.overridden(stack, options), []
-    stated = stack.centre if camera.corners is None else cameras.beam_index(camera, int(shots[0]))
-    centre = grids.given_centre(stack.name, options, mean.picture.shape)
+    camera, notes = panel_geometry.overridden(stack, options), []
+    stated = stack.centre if camera.corners is None else panel_geometry.beam_index(camera, int(shots[0]))
+    centre = grid_geometry.given_centre(stack.name, options, mean.picture.shape)
     if centre is not None and mean.picture.shape != stack.shape[-2:]:
         raise InputError(f"{stack.name} places each of its modules.\nLeave out data.centre.")
     if centre is None and (camera.corners is None or (pattern and stated is not None)):
-        centre, note = grids.settle_centre(mean.symmetry, mean.picture.shape, stated)
+        centre, note = grid_geometry.settle_centre(mean.symmetry, mean.picture.shape, stated)
         notes.append(note)
     elif centre is None and stated is not None and mean.files == 1:
         notes += _doubts(stated, mean)
-    found = cameras.panel_geometry(
-        stack, camera if centre is None else cameras.centred(camera, centre), options, shots
+    found = panel_geometry.panel_geometry(
+        stack, camera if centre is None else panel_geometry.centred(camera, centre), options, shots
     )
     return replace(found, notes=(*notes, *found.notes))
 
@@ -61,10 +65,10 @@ def _small_angle_cell(camera: Camera) -> Array:
 def _on_grid(stack: Stack, options: DataSettings, shots: Array, mean: MeanFrame) -> Geometry:
     missing = lacking(stack, options)
     if not missing and stack.cell is None:
-        stack = replace(stack, cell=_small_angle_cell(cameras.overridden(stack, options)))
+        stack = replace(stack, cell=_small_angle_cell(panel_geometry.overridden(stack, options)))
     if stack.centre is None:
-        stack = replace(stack, centre=cameras.beam_index(stack.camera, int(shots[0])))
-    found = grids.pattern_geometry(stack, options, mean.picture)
+        stack = replace(stack, centre=panel_geometry.beam_index(stack.camera, int(shots[0])))
+    found = grid_geometry.pattern_geometry(stack, options, mean.picture)
     if found.in_angstroms:
         return found
     return replace(found, notes=(*found.notes, f"Lengths are in pixels; for Å, give {', '.join(missing)}."))

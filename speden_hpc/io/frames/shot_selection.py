@@ -7,10 +7,10 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
-from speden_hpc.data.rotations import are_rotations
-from speden_hpc.formats.options import SHOT_RANGE, DataSettings
-from speden_hpc.formats.orientations import Orientations
-from speden_hpc.formats.stack import Stack
+from speden_hpc.diffraction.rotations import are_rotations
+from speden_hpc.io.frames.orientation_tables import Orientations
+from speden_hpc.io.frames.stack import Stack
+from speden_hpc.settings.data import SHOT_RANGE, DataSettings
 
 
 @dataclass(frozen=True)

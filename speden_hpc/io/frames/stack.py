@@ -9,10 +9,10 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
-from speden_hpc.data.geometry import Polarisation
-from speden_hpc.data.shots import Detector, Quantity, SparseFrames
-from speden_hpc.formats.limits import MOST_PIXELS, MOST_SHOTS, check_limit
-from speden_hpc.formats.stored import Stored, sides
+from speden_hpc.diffraction.ewald import Polarisation
+from speden_hpc.diffraction.shots import Detector, Quantity, SparseFrames
+from speden_hpc.io.containers.lazy_array import Stored, sides
+from speden_hpc.io.containers.limits import MOST_PIXELS, MOST_SHOTS, check_limit
 
 Reader = Callable[[int, int], Array]
 

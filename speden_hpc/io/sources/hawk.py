@@ -7,9 +7,10 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
-from speden_hpc.formats import hdf5, masks
-from speden_hpc.formats.stack import Stack, bare_stack
-from speden_hpc.formats.stored import in_memory
+from speden_hpc.io.containers import hdf5
+from speden_hpc.io.containers.lazy_array import in_memory
+from speden_hpc.io.frames import masks
+from speden_hpc.io.frames.stack import Stack, bare_stack
 
 NOTE = "Hawk's wavelength, distance and pixel size are often left unset, and are not used."
 

@@ -6,13 +6,13 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
-from speden_hpc.data.geometry import ewald_radius
-from speden_hpc.data.rotations import are_rotations
-from speden_hpc.data.shots import Batch, Detector, Shots
-from speden_hpc.formats.options import DataSettings
-from speden_hpc.formats.parts import LARGEST_VECTOR
-from speden_hpc.formats.reflections import Reflections, paper_sigmas, read_reflections
-from speden_hpc.formats.values import usable_sigmas
+from speden_hpc.diffraction.ewald import ewald_radius
+from speden_hpc.diffraction.rotations import are_rotations
+from speden_hpc.diffraction.shots import Batch, Detector, Shots
+from speden_hpc.io.files.hkl import Reflections, paper_sigmas, read_reflections
+from speden_hpc.io.frames.calibration import usable_sigmas
+from speden_hpc.io.frames.file_batches import LARGEST_VECTOR
+from speden_hpc.settings.data import DataSettings
 
 PART = 1 << 16
 SETTINGS = {"cell", "sigma", "quantity", "wavelength"}

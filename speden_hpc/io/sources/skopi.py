@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from speden_hpc.base.errors import InputError
-from speden_hpc.formats import hdf5
-from speden_hpc.formats.cameras import METRES, listed_detector
-from speden_hpc.formats.options import DataSettings
-from speden_hpc.formats.stack import Stack
-from speden_hpc.formats.stored import sides
+from speden_hpc.io.containers import hdf5
+from speden_hpc.io.containers.lazy_array import sides
+from speden_hpc.io.frames.panel_geometry import METRES, listed_detector
+from speden_hpc.io.frames.stack import Stack
+from speden_hpc.settings.data import DataSettings
 
 POSITIONS = "pixel_position_reciprocal"
 

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 
 from speden_hpc.base.arrays import Array
-from speden_hpc.model.kernel import DEGREE, TAPS
+from speden_hpc.model.nufft.kernel import DEGREE, TAPS
 
 OFFSETS = np.arange(TAPS) - 1
 """Of the taps from the grid point at or below the observation."""

@@ -10,8 +10,8 @@ from enum import IntEnum
 import numpy as np
 
 from speden_hpc.base.arrays import Array
-from speden_hpc.base.compiled import compiled, inlined
-from speden_hpc.base.vectors import LANES, load, pair, splat, store, sum_pairs
+from speden_hpc.base.jit.compiled import compiled, inlined
+from speden_hpc.base.jit.simd import LANES, load, pair, splat, store, sum_pairs
 
 TAPS = 4
 DEGREE = 4
@@ -31,7 +31,7 @@ class Step(IntEnum):
     POISSON = 3
     """Columns count N, exposure E, background b. Cost Σ μ − N − N ln(μ/N), with μ = E|F|² + b."""
     RELAX = 4
-    """Columns Fo, w, stiffness; `field` is the multiplier. One step of the search: see solvers/search.py."""
+    """Columns Fo, w, stiffness; `field` is the multiplier. One step of the search: see phasing/admm.py."""
 
 
 @inlined

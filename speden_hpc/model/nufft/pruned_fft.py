@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from speden_hpc.base.arrays import Array
-from speden_hpc.model import copies
 from speden_hpc.model.lattice import Density, Lattice
+from speden_hpc.model.nufft import packing
 from speden_hpc.parallel.exchange import RowExchange
 from speden_hpc.parallel.fft import Transpose, aligned_zeros, plan_lines
 from speden_hpc.parallel.team import Team
@@ -76,9 +76,9 @@ class SlabTransform:
         sheets = np.ascontiguousarray(density, self._dtype).reshape(self._sheets)
         planes = np.empty(self._parted, self._dtype)
         for first in range(0, len(sheets), len(self._lines)):
-            copies.load_lines(self._padded, sheets, self._gains, self._gains_yz, first)
+            packing.load_lines(self._padded, sheets, self._gains, self._gains_yz, first)
             self._forth()
-            copies.unpair(self._lines, planes, self._lowest, first)
+            packing.unpair(self._lines, planes, self._lowest, first)
         planes = self._transpose.to_planes(planes.view(self._complex))
         return self._exchange.fetch(planes)
 
@@ -87,9 +87,9 @@ class SlabTransform:
         planes = planes.view(self._dtype).reshape(self._parted)
         sheets = gradient.reshape(self._sheets)
         for first in range(0, len(sheets), len(self._lines)):
-            copies.pair_up(self._lines, planes, self._lowest, first)
+            packing.pair_up(self._lines, planes, self._lowest, first)
             self._back()
-            copies.add_lines(self._returned, sheets, self._gains, self._gains_yz, first)
+            packing.add_lines(self._returned, sheets, self._gains, self._gains_yz, first)
 
 
 class _Window(NamedTuple):
@@ -103,7 +103,7 @@ class _Window(NamedTuple):
     rows: Array
     """Those of the transform along x that the lines come from."""
     band: tuple[Array, Array]
-    """From the lines to the band: rows and runs, as `copies.place` takes them."""
+    """From the lines to the band: rows and runs, as `packing.place` takes them."""
 
 
 class PlaneTransform:
@@ -125,8 +125,8 @@ class PlaneTransform:
         self._x_forth, self._x_back = plan_lines(tall[0], tall[1], 1, -1), plan_lines(tall[1], tall[2], 1, 1)
         self._tall = [part.view(dtype) for part in tall]
         self._tall_by_channel = self._tall[1].reshape(self.block, kx * channels, 2 * depth)
-        self._pad_x = _wrapped(nx, kx), copies.runs_of(np.arange(channels * depth))
-        self._pad_z = copies.runs_of(_wrapped(nz, kz))
+        self._pad_x = _wrapped(nx, kx), packing.runs_of(np.arange(channels * depth))
+        self._pad_z = packing.runs_of(_wrapped(nz, kz))
         self._wide = [aligned_zeros((self.block * len(rows) * channels, kz), self._complex) for _ in "abc"]
         sources = (np.array(rows)[:, None] % kx * channels + np.arange(channels)).ravel()
         self._windows = [
@@ -149,21 +149,21 @@ class PlaneTransform:
         band_rows[top:bottom], band_columns[left:right] = np.arange(bottom - top), columns[left:right]
         return _Window(
             a.view(self._dtype), b.view(self._dtype), c.view(self._dtype), plan_lines(a, b, 2, -1),
-            plan_lines(b, c, 2, 1), rows[top:bottom], (band_rows, copies.runs_of(band_columns)),
+            plan_lines(b, c, 2, 1), rows[top:bottom], (band_rows, packing.runs_of(band_columns)),
         )  # fmt: skip
 
     def expand(self, planes: Array, first: int, band: Array) -> None:
         """Fill `band` (planes, rows, 2 · columns), a real array, from this rank's planes from `first` on."""
         window = self._windows[first // self.block]
-        copies.place(self._tall[0], planes.view(self._dtype), *self._pad_x)
+        packing.place(self._tall[0], planes.view(self._dtype), *self._pad_x)
         self._x_forth()
-        copies.place(window.padded, self._tall_by_channel, window.rows, self._pad_z)
+        packing.place(window.padded, self._tall_by_channel, window.rows, self._pad_z)
         window.forth()
         if self._both is None:
-            copies.place(band, window.lines, *window.band)
+            packing.place(band, window.lines, *window.band)
             return
         both = self._both[: len(band)]
-        copies.place(self._flat(both), window.lines, *window.band)
+        packing.place(self._flat(both), window.lines, *window.band)
         band.view(self._complex)[:] = both[:, :, 0] + self._phases(first, len(band)) * both[:, :, 1]
 
     def contract(self, planes: Array, first: int, band: Array) -> None:
@@ -174,11 +174,11 @@ class PlaneTransform:
             both[:, :, 0] = band.view(self._complex)
             both[:, :, 1] = self._phases(first, len(band)).conj() * both[:, :, 0]
             band = self._flat(both)
-        copies.place_adjoint(band, window.lines, *window.band)
+        packing.place_adjoint(band, window.lines, *window.band)
         window.back()
-        copies.place_adjoint(window.returned, self._tall_by_channel, window.rows, self._pad_z)
+        packing.place_adjoint(window.returned, self._tall_by_channel, window.rows, self._pad_z)
         self._x_back()
-        copies.place_adjoint(self._tall[2], planes.view(self._dtype), *self._pad_x)
+        packing.place_adjoint(self._tall[2], planes.view(self._dtype), *self._pad_x)
 
     def _flat(self, both: Array) -> Array:
         return both.view(self._dtype).reshape(len(both), -1, 2 * both.shape[-1])

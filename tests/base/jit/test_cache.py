@@ -5,8 +5,8 @@ import sys
 import numpy as np
 import pytest
 
-from speden_hpc.base import kernel_cache
-from speden_hpc.base.compiled import compiled
+from speden_hpc.base.jit import cache
+from speden_hpc.base.jit.compiled import compiled
 from tests.support.commands import environment
 
 SOURCES = {
@@ -14,7 +14,7 @@ SOURCES = {
     "constants.py": "FACTOR = 2\n",
     "unrelated.py": "",
     "parts.py": """
-from speden_hpc.base.compiled import inlined
+from speden_hpc.base.jit.compiled import inlined
 from .constants import FACTOR
 
 @inlined
@@ -23,7 +23,7 @@ def scale(value):
 """,
     "kernel.py": """
 import numpy as np
-from speden_hpc.base.compiled import compiled
+from speden_hpc.base.jit.compiled import compiled
 from toy import (
     parts,
 )
@@ -117,7 +117,7 @@ def test_a_read_only_installation_caches_in_the_home_folder_or_not_at_all(tmp_pa
     closed = tmp_path / "a file, under which even root cannot write"
     closed.touch()
     monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
-    monkeypatch.setattr(kernel_cache, "PACKAGE", closed)
+    monkeypatch.setattr(cache, "PACKAGE", closed)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "home"))
     assert [call_anew(), call_anew()] == ["compiled", "loaded"]
     monkeypatch.setenv("XDG_CACHE_HOME", str(closed))

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from speden_hpc.base.errors import InputError, SpedenError
-from speden_hpc.formats.mrc import is_map, open_map, read_map, write_map
-from speden_hpc.parallel.collect import collect_in_turn, collect_sections
+from speden_hpc.io.containers.mrc import is_map, open_map, read_map, write_map
+from speden_hpc.parallel.gather import collect_in_turn, collect_sections
 from speden_hpc.parallel.slabs import Slabs
 from speden_hpc.parallel.team import Team
 from tests.support.commands import SHARED, needs_shared

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from speden_hpc.base.errors import InputError
-from speden_hpc.formats.tables import read_table
-from speden_hpc.formats.text import read_text
+from speden_hpc.io.containers.tables import read_table
+from speden_hpc.io.containers.text import read_text
 from tests.support import experiment as x
 from tests.support.experiment import assert_is_the_experiment, opened, refusal, saved
 

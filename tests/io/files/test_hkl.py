@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 from speden_hpc.base.errors import InputError
-from speden_hpc.formats import lists
-from speden_hpc.formats.reflections import Reflections, read_reflections, write_reflections
+from speden_hpc.io.files.hkl import Reflections, read_reflections, write_reflections
+from speden_hpc.io.sources import reflection_data
 from tests.support.experiment import opened, readings, refusal
 
 INDICES = np.array([[0, 0, 0], [1.5, -2, 0.25], [-3, 1, 2]])
@@ -70,7 +70,7 @@ def test_vectors_in_a_triclinic_cell_match_gemmi():
 
 
 def test_a_list_opens_in_parts_with_f000_as_an_observation(path, monkeypatch):
-    monkeypatch.setattr(lists, "PART", 1)
+    monkeypatch.setattr(reflection_data, "PART", 1)
     shots = opened(path, cell=[10, 20, 40])
     vectors, values, _ = readings(shots)
     assert (shots.layout, shots.quantity, shots.count) == ("list", "amplitude", 3)

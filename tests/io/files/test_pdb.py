@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from speden_hpc.base.errors import InputError
-from speden_hpc.formats.structure import read_structure
+from speden_hpc.io.files.pdb import read_structure
 from tests.support.atoms import PEPTIDE
 from tests.support.commands import SHARED, needs_shared
 

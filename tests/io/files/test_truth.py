@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from speden_hpc.base.errors import InputError
-from speden_hpc.formats.truth import read_truth, write_truth
+from speden_hpc.io.files.truth import read_truth, write_truth
 from tests.support.atoms import direct_factors, mixed_atoms
 
-SAMPLE = Path(__file__).parents[1] / "samples/truth-1.npz"
+SAMPLE = Path(__file__).parents[2] / "samples/truth-1.npz"
 S = np.random.default_rng(0).uniform(-0.2, 0.2, (20, 3))
 POINTS = {"positions": np.eye(3), "electrons": [6, 7, 8], "b_factor": 20}
 

@@ -11,8 +11,8 @@ from pydantic import ValidationError
 from scipy.spatial.transform import Rotation
 
 from speden_hpc.base.errors import InputError
-from speden_hpc.formats.arrays import shots_from_arrays
-from speden_hpc.formats.options import DataSettings
+from speden_hpc.io.from_arrays import shots_from_arrays
+from speden_hpc.settings.data import DataSettings
 from tests.support import experiment as x
 from tests.support.commands import environment
 from tests.support.experiment import assert_is_the_experiment, opened, readings, refusal, saved
@@ -220,7 +220,7 @@ def test_cxi_and_dragonfly_are_read_without_scipy(tmp_path):
     )
     script = f"""
 import sys
-from speden_hpc.formats.opening import DataSettings, open_shots
+from speden_hpc.io.open_shots import DataSettings, open_shots
 for path, settings in zip({paths}, [{{}}, {settings}]):
     list(open_shots([path], DataSettings(**settings)).batches(0, 7))
 print(sorted({{"scipy", "numba", "tifffile", "gemmi"}} & set(sys.modules)))
@@ -267,6 +267,6 @@ def test_arrays_that_do_not_fit_are_refused(changes, words):
 
 
 def test_the_manual_describes_every_setting_as_its_docstring_does():
-    manual = (Path(__file__).parents[2] / "docs/inputs.md").read_text("utf-8")
+    manual = (Path(__file__).parents[3] / "docs/inputs.md").read_text("utf-8")
     for name, field in DataSettings.model_fields.items():
         assert f"| `{name}` | {field.description}" in manual

@@ -2,7 +2,7 @@ import h5py
 import numpy as np
 import pytest
 
-from speden_hpc.formats import parts
+from speden_hpc.io.frames import file_batches
 from tests.support import experiment as x
 from tests.support.experiment import (
     assert_is_the_experiment,
@@ -153,7 +153,7 @@ def test_a_dataset_that_claims_terabytes_is_refused_unread(tmp_path):
 
 @pytest.mark.parametrize("frames_in_a_batch", [1, 2, 5])
 def test_compressed_chunks_may_span_batches(tmp_path, monkeypatch, frames_in_a_batch):
-    monkeypatch.setattr(parts, "BATCH_VALUES", 154 * frames_in_a_batch)
+    monkeypatch.setattr(file_batches, "BATCH_VALUES", 154 * frames_in_a_batch)
     path = write_cxi(tmp_path / "a", {"data": None})
     with h5py.File(path, "r+") as file:
         file.create_dataset(f"{x.DETECTOR}/data", data=x.FRAMES, chunks=(3, 4, 5), compression="gzip")

@@ -2,7 +2,7 @@ import h5py
 import numpy as np
 import pytest
 
-from speden_hpc.formats import parts
+from speden_hpc.io.frames import file_batches
 from tests.support import experiment as x
 from tests.support.experiment import assert_is_the_experiment, opened, readings, refusal, write_hdf5
 
@@ -68,7 +68,7 @@ def test_mask_value_one_is_good_and_the_background_is_kept(run):
 
 @pytest.mark.parametrize("batch_values", [1, 700, 1 << 20])
 def test_any_share_of_chosen_shots_from_two_files_reads_alike(run, tmp_path, monkeypatch, batch_values):
-    monkeypatch.setattr(parts, "BATCH_VALUES", batch_values)
+    monkeypatch.setattr(file_batches, "BATCH_VALUES", batch_values)
     photons = x.PHOTONS * (np.arange(7) != 2)[:, None]  # one shot is empty
     files = [x.write_photons(tmp_path / "a", photons[:4]), x.write_photons(tmp_path / "b", photons[4:])]
     chosen, shots = [0, 2, 3, 4, 6], opened(*files, **run[1], shots="::2,3")

@@ -9,13 +9,14 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
-from speden_hpc.data.geometry import HC_JOULE_ANGSTROM
-from speden_hpc.data.rotations import from_direction_cosines
-from speden_hpc.formats import hdf5, masks
-from speden_hpc.formats.cameras import METRES, square_bases
-from speden_hpc.formats.options import DataSettings
-from speden_hpc.formats.stack import Camera, Stack, frame_reader, frames_of, per_shot
-from speden_hpc.formats.stored import Stored, sides
+from speden_hpc.diffraction.ewald import HC_JOULE_ANGSTROM
+from speden_hpc.diffraction.rotations import from_direction_cosines
+from speden_hpc.io.containers import hdf5
+from speden_hpc.io.containers.lazy_array import Stored, sides
+from speden_hpc.io.frames import masks
+from speden_hpc.io.frames.panel_geometry import METRES, square_bases
+from speden_hpc.io.frames.stack import Camera, Stack, frame_reader, frames_of, per_shot
+from speden_hpc.settings.data import DataSettings
 
 SMALLEST_ELECTRONVOLTS = 100.0
 """A photon energy above this can be neither in joules nor in keV."""
@@ -163,7 +164,7 @@ def _read_entry(path: str, entry: Any, data: Any, options: DataSettings) -> Stac
     if (errors := hdf5.find(own, "errors", "data_error")) is not None:
         stack = replace(stack, sigmas=frame_reader(hdf5.stored(errors), count, shape))
     if images:
-        from speden_hpc.formats.cxi_images import as_image
+        from speden_hpc.io.sources.cxi.images import as_image
 
         return as_image(stack, images[0], options)
     for mask in dict.fromkeys(hdf5.find(group, "mask") for group in (*own, *detectors)):

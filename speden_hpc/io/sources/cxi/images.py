@@ -7,13 +7,14 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
-from speden_hpc.data.geometry import picture_of
-from speden_hpc.data.shots import Detector
-from speden_hpc.formats import hdf5, masks
-from speden_hpc.formats.cameras import METRES
-from speden_hpc.formats.options import DataSettings
-from speden_hpc.formats.stack import Stack
-from speden_hpc.formats.stored import sides
+from speden_hpc.diffraction.ewald import picture_of
+from speden_hpc.diffraction.shots import Detector
+from speden_hpc.io.containers import hdf5
+from speden_hpc.io.containers.lazy_array import sides
+from speden_hpc.io.frames import masks
+from speden_hpc.io.frames.panel_geometry import METRES
+from speden_hpc.io.frames.stack import Stack
+from speden_hpc.settings.data import DataSettings
 
 NO_TWO_PI = "Reciprocal lengths are taken to be in 1/m with no factor of 2π; if not, give data.cell."
 

@@ -10,8 +10,8 @@ import h5py
 import numpy as np
 
 from speden_hpc.base.arrays import Array
-from speden_hpc.base.files import whole_file
-from speden_hpc.parallel.storage import unlocked
+from speden_hpc.base.atomic_write import whole_file
+from speden_hpc.parallel.hdf5_access import unlocked
 
 PIXEL_M = 1e-4
 HC_JOULE_ANGSTROM = 1.986445857e-15

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from speden_hpc.base.errors import InputError
-from speden_hpc.formats.options import DataSettings
-from speden_hpc.formats.stored import reading
-from speden_hpc.formats.text import read_text
+from speden_hpc.io.containers.lazy_array import reading
+from speden_hpc.io.containers.text import read_text
+from speden_hpc.settings.data import DataSettings
 
 SECTION = re.compile(r"^\s*\[(parameters|emc|make_\w+)\]", re.MULTILINE | re.IGNORECASE)
 MOST_REFERENCES = 8

@@ -7,15 +7,15 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
-from speden_hpc.data.geometry import ewald_radius, picture_of
-from speden_hpc.data.shots import Detector
-from speden_hpc.formats import hdf5
-from speden_hpc.formats.cameras import listed_detector
-from speden_hpc.formats.options import DataSettings
-from speden_hpc.formats.stack import Stack
-from speden_hpc.formats.stored import split_member
-from speden_hpc.formats.tables import read_table
-from speden_hpc.formats.text import text_head
+from speden_hpc.diffraction.ewald import ewald_radius, picture_of
+from speden_hpc.diffraction.shots import Detector
+from speden_hpc.io.containers import hdf5
+from speden_hpc.io.containers.lazy_array import split_member
+from speden_hpc.io.containers.tables import read_table
+from speden_hpc.io.containers.text import text_head
+from speden_hpc.io.frames.panel_geometry import listed_detector
+from speden_hpc.io.frames.stack import Stack
+from speden_hpc.settings.data import DataSettings
 
 COLUMNS = ("qx", "qy", "qz", "corr", "mask")
 BAD = 2

@@ -7,14 +7,14 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
-from speden_hpc.formats import hdf5
-from speden_hpc.formats.containers import container_of
-from speden_hpc.formats.dragonfly_detector import read_detector
-from speden_hpc.formats.options import DataSettings
-from speden_hpc.formats.orientations import Orientations, open_table, orientations_of
-from speden_hpc.formats.stack import Reader, Stack
-from speden_hpc.formats.stored import file_size, raw_array, sides, split_member
-from speden_hpc.formats.text import text_head
+from speden_hpc.io.containers import hdf5
+from speden_hpc.io.containers.lazy_array import file_size, raw_array, sides, split_member
+from speden_hpc.io.containers.open_array import container_of
+from speden_hpc.io.containers.text import text_head
+from speden_hpc.io.frames.orientation_tables import Orientations, open_table, orientations_of
+from speden_hpc.io.frames.stack import Reader, Stack
+from speden_hpc.io.sources.dragonfly.detector import read_detector
+from speden_hpc.settings.data import DataSettings
 
 SMALLEST_CUBE = 9
 

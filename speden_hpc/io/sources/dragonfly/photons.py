@@ -6,11 +6,11 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
-from speden_hpc.data.shots import SparseFrames
-from speden_hpc.formats import hdf5
-from speden_hpc.formats.limits import MOST_PIXELS, MOST_SHOTS, check_held
-from speden_hpc.formats.stack import Stack
-from speden_hpc.formats.stored import file_size, first_bytes, raw_array
+from speden_hpc.diffraction.shots import SparseFrames
+from speden_hpc.io.containers import hdf5
+from speden_hpc.io.containers.lazy_array import file_size, first_bytes, raw_array
+from speden_hpc.io.containers.limits import MOST_PIXELS, MOST_SHOTS, check_held
+from speden_hpc.io.frames.stack import Stack
 
 HEADER_BYTES = 1024
 DENSE_TYPES = {1: "i4", 2: "f8"}

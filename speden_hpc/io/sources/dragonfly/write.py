@@ -11,9 +11,9 @@ from typing import IO
 import numpy as np
 
 from speden_hpc.base.arrays import Array
-from speden_hpc.base.files import whole_file
-from speden_hpc.data.shots import Detector, SparseFrames
-from speden_hpc.parallel.storage import unlocked
+from speden_hpc.base.atomic_write import whole_file
+from speden_hpc.diffraction.shots import Detector, SparseFrames
+from speden_hpc.parallel.hdf5_access import unlocked
 
 HEADER_WORDS = 256
 PHOTON_SECTIONS = 5

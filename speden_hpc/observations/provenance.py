@@ -1,0 +1,27 @@
+"""The description that travels with a set of observations."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """What a set of observations came from."""
+
+    name: str
+    format: str
+    shots: int
+    layout: Literal["frames", "pattern", "volume", "list"]
+    unit: Literal["angstrom", "pixel"]
+    counts: bool
+    """Whether weight × intensity is a number of photons."""
+    size: float
+    limit: float
+    """No observation lies beyond this |s|."""
+    free_fraction: float
+    seed: int
+    """Which chose the free shots."""
+
+    @property
+    def flat(self) -> bool:
+        return self.layout == "pattern"
