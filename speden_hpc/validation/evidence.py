@@ -26,7 +26,7 @@ class Shells:
     s: Array
     """The middle of each shell, in 1/unit."""
     coverage: Array
-    """The share of speckles in the shell that hold a measurement."""
+    """The share of Shannon voxels in the shell that hold a measurement."""
     r_work: Array
     r_free: Array
     r_noise: Array | None
@@ -34,7 +34,7 @@ class Shells:
     prtf: Array | None
     """How well the starts agree on the phases, from 0 to 1; None without a search."""
     fsc: Array | None
-    """Between maps from two halves of the shots, phased apart; None where the shots are too few."""
+    """Between maps from two halves of the shots, phased apart; None where there are no half sets."""
 
 
 @dataclass(frozen=True)
@@ -72,6 +72,59 @@ class ShotFit:
 
 
 @dataclass(frozen=True)
+class Spread:
+    """How one fitted quantity differs from shot to shot."""
+
+    name: str
+    """In lower case, such as "scale" or "orientation change"."""
+    unit: str
+    """Such as "degrees"; empty for a pure number."""
+    values: Array
+    """One value for each shot (up to millions); NaN where none was fitted."""
+
+
+@dataclass(frozen=True)
+class Cycle:
+    """One cycle of fitting the shots to the map."""
+
+    fitted: str
+    """A phrase that names what the cycle fitted, such as "scales and background"."""
+    free_deviance: float
+    """The mean deviance of the free set after the cycle; lower is better."""
+    kept: bool
+
+
+@dataclass(frozen=True)
+class ShotEvidence:
+    """What was fitted for each shot, and what it gained."""
+
+    fitted: tuple[str, ...] = ()
+    """Phrases that name the flaws that were fitted, such as "the scale of each shot"."""
+    spreads: tuple[Spread, ...] = ()
+    background: Array | None = None
+    """A picture of the detector, in photons per pixel per shot, with NaN where nothing was used."""
+    background_share: float | None = None
+    """The share of all photons that are background, from 0 to 1."""
+    best: tuple[ShotFit, ...] = ()
+    rejected: tuple[ShotFit, ...] = ()
+    """A few of the rejected shots."""
+    rejected_count: int = 0
+    cycles: tuple[Cycle, ...] = ()
+    """The first entry is the state before any cycle."""
+
+
+@dataclass(frozen=True)
+class OrientationEvidence:
+    """The orientations that were recovered from the shots themselves."""
+
+    views: Array
+    """(N, 3) unit vectors: the direction of the beam in the particle's frame, for each shot."""
+    accuracy_degrees: float
+    convergence: tuple[float, ...]
+    """The mean log-likelihood gain per shot, at each iteration."""
+
+
+@dataclass(frozen=True)
 class Findings:
     verdict: Literal["reliable", "unreliable"]
     checks: tuple[Check, ...]
@@ -99,6 +152,12 @@ class Findings:
     """Sums along each axis; none for a 2D run."""
     coverage: tuple[View, ...]
     """Central sections of reciprocal space, s = 0 in the middle: the number of observations in each
-    speckle, NaN beyond the data's limit. A missing wedge shows as zeros."""
+    Shannon voxel, NaN beyond s_max. A missing wedge shows as zeros."""
     shot_fits: tuple[ShotFit, ...]
     warnings: tuple[str, ...]
+    half_set_note: str = ""
+    """A sentence shown beside the half-set FSC, such as why the shots are too few for it to count."""
+    notes: tuple[str, ...] = ()
+    """Sentences on what the reader of the data assumed or left out, and why."""
+    shots: ShotEvidence | None = None
+    orientation: OrientationEvidence | None = None
