@@ -4,7 +4,7 @@ BIN := .venv/bin
 SHELL_SCRIPTS := .ci/run $(wildcard scripts/*.sh jobs/*.sbatch)
 
 .NOTPARALLEL:
-.PHONY: help setup demo test lint test-slurm check-install paper bench accuracy big-write
+.PHONY: help setup demo test lint settings-page test-slurm check-install paper bench accuracy big-write
 
 help: ## list the targets
 	@sed -n 's/^\([a-z-]*\):.*## /\1|/p' Makefile | awk -F '|' '{ printf "make %-14s %s\n", $$1, $$2 }'
@@ -27,6 +27,9 @@ lint: ## ruff, mypy, the rule on imports, shellcheck
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(BIN)/shellcheck -x $(SHELL_SCRIPTS)
+
+settings-page: setup ## write the list in docs/settings.md from the settings' docstrings
+	$(BIN)/python scripts/settings_page.py
 
 test-slurm: ## run the templates in jobs/ under a private SLURM on loopback
 	@bash scripts/setup.sh test

@@ -8,7 +8,7 @@ from timing import ROOT, launch, simulated, solved, speden
 
 RESOLUTION, MOLECULE_SIZE = 4.0, 50.0
 BRIEF = {"search.starts": 2, "search.iterations": 3, "refine.iterations": 1, "validation.halves": "false"}
-BRIEF |= {"refine.smear": 0, "refine.smoothness": 1, "model.apodisation": 100}  # one trial
+BRIEF |= {"refine.coherence_width": 0, "refine.regularisation": 1, "model.apodisation": 100}  # one trial
 IDLE = (
     "import speden_hpc.run.job as s, speden_hpc.runtime.stage_usage as m, speden_hpc.parallel.world as w;"
     "peak = w.world().max(m.peak_bytes()); w.world().is_root and print(peak)"

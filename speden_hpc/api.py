@@ -86,8 +86,8 @@ def solve(
             others = {name: value for name, value in vars(data).items() if name != "values"}
             shots = shots_from_arrays(data.values, options=chosen.data, **others)
     found = job.solve(team, chosen, shots, resume=resume, overwrite=overwrite, quiet=quiet)
-    density = regridded(team, found.lattice, found.weights, chosen.output.fineness)
-    voxel, origin = grid_of(found.lattice, chosen.output.fineness)
+    density = regridded(team, found.lattice, found.weights, chosen.output.oversampling)
+    voxel, origin = grid_of(found.lattice, chosen.output.oversampling)
     rows_before = team.gather_array(np.array([len(density)]))[: team.rank].sum()
     origin = origin + found.summary["centre"] + [rows_before * voxel[0], 0, 0]
     return Result(density, voxel, origin, found.summary)

@@ -35,8 +35,8 @@ Move = Callable[[Recipe, int], Recipe]
 
 def first_recipe(problem: Problem) -> Recipe:
     refine = problem.settings.refine
-    smoothness = SMOOTHNESS if refine.smoothness is None else refine.smoothness
-    return Recipe(problem.b_factor, smoothness, refine.smear or 0.0, refine.iterations)
+    smoothness = SMOOTHNESS if refine.regularisation is None else refine.regularisation
+    return Recipe(problem.b_factor, smoothness, refine.coherence_width or 0.0, refine.iterations)
 
 
 def choose_recipe(
@@ -97,9 +97,9 @@ def _moves(problem: Problem, knowledge: Knowledge, smear_first: bool) -> list[tu
 
     if settings.model.apodisation is None and not knowledge.fixes_blur:
         moves.append((blur, FURTHEST))
-    if settings.refine.smear is None and not knowledge.fixes_blur:
+    if settings.refine.coherence_width is None and not knowledge.fixes_blur:
         moves.insert(0 if smear_first else len(moves), (smear, len(SMEARS)))
-    return [*moves, (smoothness, FURTHEST)] if settings.refine.smoothness is None else moves
+    return [*moves, (smoothness, FURTHEST)] if settings.refine.regularisation is None else moves
 
 
 def _levelled(problem: Problem, free: Observations, scatter: float) -> Observations:

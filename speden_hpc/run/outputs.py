@@ -54,7 +54,7 @@ def write_volumes(
     run_file: str,
 ) -> Findings:
     """Write the map in both formats; return the findings with their pictures of it. Collective."""
-    team, fineness = problem.team, problem.settings.output.fineness
+    team, fineness = problem.team, problem.settings.output.oversampling
     (voxel, origin), volume = grid_of(lattice, fineness), regridded(team, lattice, weights, fineness)
     write_map(team, folder / MAP, volume, voxel, origin + centre, f"SPEDEN {__version__}: {findings.verdict}")
     sections, projections = map_views(team, volume, voxel[0])
@@ -110,7 +110,7 @@ def summary_of(
         "scale_spread": None if findings.scales is None else float(findings.scales.std()),
         "box": lattice.box,
         "cell": lattice.cell,
-        "voxel": lattice.step / problem.settings.output.fineness,
+        "voxel": lattice.step / problem.settings.output.oversampling,
         "starts": len(findings.starts),
         "starts_kept": sum(start.kept for start in findings.starts),
         "apodisation": max(0.0, lattice.b_factor - recipe.b_factor),

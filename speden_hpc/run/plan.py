@@ -67,7 +67,9 @@ def _job(
         4 if settings.model.precision == "single" else 8,
     )
     starts = 0 if settings.start else settings.search.starts
-    return Job(lattice, size, limit, shots, readings, merged, real_bytes, starts, settings.output.fineness)
+    return Job(
+        lattice, size, limit, shots, readings, merged, real_bytes, starts, settings.output.oversampling
+    )
 
 
 def rank_bytes(job: Job, ranks: int) -> float:

@@ -16,6 +16,7 @@ from speden_hpc.run.outputs import MAP, REPORT, RESULT, SUMMARY
 from speden_hpc.run.runfile import as_keys
 from speden_hpc.runtime.checkpoint import NEWEST, PREVIOUS, State, load_checkpoint, remove_checkpoints
 from speden_hpc.runtime.store import Journal
+from speden_hpc.settings.aliases import with_present_keys
 from speden_hpc.settings.run import Settings
 
 MAY_CHANGE = ("out", "checkpoint.seconds", "search.groups")
@@ -86,7 +87,9 @@ def digests(team: Team, files: Sequence[str]) -> list[list[Any]]:
 
 def check_settings(folder: Path, record: dict[str, Any], settings: Settings) -> bool:
     """Refuse changed settings. Return whether more iterations are asked for."""
-    given, resolved, now = record["settings"], record.get("resolved", {}), as_keys(settings)
+    given = with_present_keys(record["settings"])
+    resolved = with_present_keys(record.get("resolved", {}))
+    now = as_keys(settings)
     for key, before in given.items():
         value = now.get(key)
         if (

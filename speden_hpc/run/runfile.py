@@ -6,13 +6,15 @@ import re
 import tomllib
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
 import tomli_w
-from pydantic import BaseModel, ValidationError
+from pydantic import ValidationError
 
 from speden_hpc.base.errors import InputError
 from speden_hpc.io.containers.text import read_text, text_head
+from speden_hpc.settings.aliases import RENAMED, present_key
+from speden_hpc.settings.catalogue import known_keys
 from speden_hpc.settings.run import Settings
 
 VERSION = 1
@@ -106,12 +108,30 @@ def _read(name: str) -> dict[str, Any]:
 
 
 def _set(tree: dict[str, Any], key: str, value: Any) -> None:
-    *tables, last = key.split(".")
+    *tables, last = present_key(key).split(".")
     for table in tables:
         if not isinstance(tree.get(table), dict):
             tree[table] = {}
         tree = tree[table]
     tree[last] = value
+
+
+def _table_holding(tree: dict[str, Any], key: str) -> dict[str, Any] | None:
+    *tables, last = key.split(".")
+    for table in tables:
+        if not isinstance(tree.get(table), dict):
+            return None
+        tree = tree[table]
+    return tree if last in tree else None
+
+
+def _rename_aliases(tree: dict[str, Any], source: str) -> None:
+    for old, new in RENAMED.items():
+        if (table := _table_holding(tree, old)) is None:
+            continue
+        if _table_holding(tree, new) is not None:
+            raise InputError(f"{old} and {new} in {source} are two names for one setting.\nKeep only {new}.")
+        _set(tree, new, table.pop(old.rpartition(".")[2]))
 
 
 def _without_automatic(tree: Any) -> Any:
@@ -125,6 +145,7 @@ def _without_automatic(tree: Any) -> Any:
 
 def _validated(tree: dict[str, Any], source: str, folder: Path) -> Settings:
     tree = _without_automatic(tree)
+    _rename_aliases(tree, source)
     if isinstance(tree.get("inputs"), str):
         tree["inputs"] = [tree["inputs"]]
     try:
@@ -141,13 +162,6 @@ def _validated(tree: dict[str, Any], source: str, folder: Path) -> Settings:
         )
     reason = fault["msg"].removeprefix("Value error, ")
     raise InputError(f"{key} = {value!r} in {source} cannot be used.\n{reason[0].upper()}{reason[1:]}.")
-
-
-def known_keys(model: type[BaseModel] = Settings, prefix: str = "") -> Iterator[str]:
-    for name, field in model.model_fields.items():
-        kinds = (field.annotation, *get_args(field.annotation))
-        tables = [kind for kind in kinds if isinstance(kind, type) and issubclass(kind, BaseModel)]
-        yield from known_keys(tables[0], f"{prefix}{name}.") if tables else [f"{prefix}{name}"]
 
 
 def _nearest(key: str) -> str:

@@ -23,17 +23,18 @@ class _Table(Section):
 
 class Region(_Table):
     model: FileName | None = None
-    """A map, structure or lattice."""
+    """The map, structure or lattice from which the region is cut."""
     resolution: Length | None = None
-    """Smear the model to this first."""
+    """Low-pass filter the model to this resolution first. A target then holds to the filtered model."""
     weights: FileName | None = None
-    """A map or lattice of w' (Eq. 6), in place of a region cut from the model."""
+    """A map or lattice of w' ≥ 0 (Eq. 6), as from `speden target`, in place of a region cut from the model.
+    Beyond its faces, their values go on."""
     fraction: Share | None = None
     """The share of the box's sites that the region takes."""
     threshold: Share | None = None
     """Where the region ends, as a share of the model's highest density; 0.1 unless `fraction` is given."""
     strength: Strength = 0.1
-    """λ of Eq. 6."""
+    """The weight of the restraint, λ of Eq. 6."""
 
     @model_validator(mode="after")
     def _one_way_to_the_region(self) -> Self:
@@ -60,34 +61,35 @@ class LowResolutionSettings(_Table):
     """The whole particle at low resolution: phase extension."""
 
     model: FileName
-    """A map, structure or lattice."""
+    """A map, structure or lattice of the whole particle."""
     resolution: Length
-    """To which the model is trusted."""
+    """The resolution to which the model is trusted."""
     strength: Strength = 1.0
-    """λ of Eq. 7."""
+    """The weight of the restraint, λ of Eq. 7."""
 
 
 class PriorSettings(Section):
     scale: Positive | None = None
     """The data's amplitude for one electron: 1 on an absolute scale. By default each model is fitted."""
     start_resolution: Length | None = None
-    """Smear `start` to this."""
+    """Low-pass filter `start` to this resolution first."""
     complete: bool = False
     """Whether `start` is a part that is certain, so that density may only be added to it."""
     lower: Annotated[float, Field(ge=-1e30, le=1e30)] = 0.0
-    """The least density, in the units of the map."""
+    """The lower bound on a blob's electrons over the volume of a lattice site, in the units of the map."""
     upper: Positive | None = None
-    """The greatest density, likewise."""
+    """The upper bound, likewise. Leave it well above the map's peak, since the blobs are sharper."""
     electrons: Positive | None = None
-    """In the whole particle. With `scale` it is a restraint; without, it sets the scale of the map."""
+    """The electrons in the particle. With `scale` this is a restraint; without, it sets the map's scale."""
     electrons_strength: Strength = 1.0
-    """λ of that restraint."""
+    """The weight λ of the restraint on `electrons`."""
     empty: EmptySettings | None = None
-    """The empty target."""
+    """Restrain the density to zero outside the particle (solvent flattening). Give at most one of `weights`,
+    `fraction` and `threshold`. With no model and no weights, the region is outside a sphere of `size`."""
     target: TargetSettings | None = None
-    """The density target."""
+    """Restrain the density to a model where that is dense. The region is chosen as for `[prior.empty]`."""
     low_resolution: LowResolutionSettings | None = None
-    """The phase-extension target."""
+    """Restrain the density at low resolution to a model (phase extension)."""
 
     @model_validator(mode="after")
     def _bounds_make_sense(self) -> Self:

@@ -1,4 +1,4 @@
-"""Every setting of a run. One left at None is worked out from the data; docs/settings.md says how."""
+"""Every setting of a run. One left at None is worked out from the data, as its docstring says."""
 
 from typing import Annotated, Literal
 
@@ -12,44 +12,52 @@ from speden_hpc.settings.priors import PriorSettings
 
 class ReadSettings(Section):
     merge: bool | None = None
-    """Whether to merge the readings into small cubes of reciprocal space."""
+    """Whether to merge pixel values in voxels of reciprocal space. By default, from 1.5 to a voxel."""
     fit_scales: bool | None = None
-    """Whether to fit a scale to each shot if the fluence varies."""
+    """Whether to fit a scale to each shot if the fluence varies. By default, unless the files give scales."""
 
 
 class ModelSettings(Section):
     lattice: Literal["simple", "body-centred"] = "simple"
+    """The lattice of Gaussian blobs. The paper's is `body-centred`."""
     spacing: Annotated[float, Field(ge=0.1, le=2)] | None = None
-    """Δr, as a share of the resolution."""
+    """The lattice step Δr, as a share of the resolution. By default 0.44, or 0.7 if body-centred."""
     eta: Annotated[float, Field(ge=0.2, le=4)] | None = None
-    """η of Eq. 1: the squared width of a blob, in Δr²."""
+    """η of Eq. 1: the squared width of a blob, in Δr². By default 0.5, or 0.6 if body-centred."""
     box: Annotated[float, Field(ge=0.5, le=16)] | None = None
-    """The side of the box that holds the unknowns, as a multiple of `size`."""
+    """The side of the box that holds the unknowns, as a multiple of `size`.
+    By default it is the size plus two resolution lengths."""
     cell: Annotated[float, Field(ge=1, le=16)] | None = None
-    """The side of the cell in which the box is transformed, as a multiple of the box."""
+    """The side of the cell in which the box is transformed, as a multiple of the box.
+    By default 2, or 3 if trilinear, raised to a length at which the FFT is fast."""
     interpolation: Literal["exact", "trilinear"] = "exact"
+    """How F is found between grid points: `exact` is a non-uniform FFT, and `trilinear` the paper's Eq. 5."""
     precision: Literal["single", "double"] = "single"
+    """The floating-point precision of the density and its transform."""
     apodisation: NonNegativeFloat | None = None
-    """The B factor by which the data are blurred before the blobs are fitted to them."""
+    """The B factor that is applied to the data before blobs are fitted. By default it is cross-validated."""
 
 
 class SearchSettings(Section):
     starts: Annotated[int, Field(ge=0, le=1024)] = 16
-    """The most starts to make; 0 skips the search."""
+    """The most random starts of phase retrieval to make; 0 skips it."""
     iterations: Annotated[int, Field(ge=1, le=1_000_000)] = 400
-    """Of each of the first starts. Later starts run up to twice as long."""
+    """The iterations of each of the first four starts. Later starts run up to twice as long."""
     groups: PositiveInt | None = None
-    """How many starts run side by side; 1 splits each over all ranks."""
+    """How many starts run side by side; 1 splits each over all ranks.
+    By default there is one for each rank, or fewer for over a million lattice sites."""
 
 
 class RefineSettings(Section):
     iterations: Annotated[int, Field(ge=0, le=1_000_000)] = 120
     """The most iterations of one refinement."""
     likelihood: Likelihood | None = None
-    smoothness: NonNegativeFloat | None = None
-    """The strength of the pull toward the smoothed first map; 0 is none."""
-    smear: Annotated[float, Field(ge=0, le=0.5)] | None = None
-    """The standard deviation, in speckles, by which the measured intensities are smeared; 0 is none."""
+    """The measure of misfit. By default `poisson` for photon counts, and otherwise `amplitude`."""
+    regularisation: NonNegativeFloat | None = None
+    """The weight of the restraint to the smoothed first map; 0 is none. By default it is cross-validated."""
+    coherence_width: Annotated[float, Field(ge=0, le=0.5)] | None = None
+    """The standard deviation, in Shannon pixels, of the Gaussian with which partial coherence convolves
+    the intensities; 0 is full coherence. By default it is cross-validated."""
     flatness: Annotated[float, Field(ge=0, lt=1)] = 0.0
     """Stop when a step's gain per unit of length falls to this share of the first step's."""
     discrepancy: NonNegativeFloat = 0.0
@@ -58,36 +66,51 @@ class RefineSettings(Section):
 
 class ValidationSettings(Section):
     free_fraction: Annotated[float, Field(ge=0, le=0.5)] = 0.05
-    """The share of the data that is held out; 0 holds out none."""
+    """The share of the data in the free set. With 0, no run is called reliable."""
     halves: bool | None = None
-    """Whether to phase two halves of the shots apart, for their FSC."""
+    """Whether to phase two halves of the shots apart, for their FSC.
+    By default, if there are 20 shots and each half has 90 % of the completeness of all."""
 
 
 class OutputSettings(Section):
-    fineness: Annotated[int, Field(ge=1, le=8)] = 2
-    """Voxels of the map to a lattice step."""
+    oversampling: Annotated[int, Field(ge=1, le=8)] = 2
+    """The number of map voxels to a lattice step."""
 
 
 class CheckpointSettings(Section):
     seconds: NonNegativeFloat = 600.0
-    """Between checkpoints within a stage."""
+    """The time between checkpoints within a stage."""
 
 
 class Settings(Section):
     inputs: tuple[FileName, ...] = ()
+    """The data files. On the command line they come first, with no flag."""
     out: FileName | None = None
+    """The folder for the [outputs](outputs.md). The command's default is `speden-out`."""
     size: Length | None = None
-    """The particle's largest diameter."""
+    """The particle's largest diameter. If in doubt give more: a size that is too small fails."""
     resolution: Length | None = None
+    """By default, that of the last shell with a photon to a Shannon pixel. For a pattern or volume,
+    the default goes no further than the last shell of which half is measured."""
     seed: Annotated[int, Field(ge=0, lt=1 << 63)] = 0
+    """The seed of the random starts and of the free set."""
     start: FileName | None = None
-    """A map or structure to refine, in place of the search."""
+    """A [map or structure](priors.md) to refine, in place of phase retrieval from random starts."""
     data: DataSettings = Field(default_factory=DataSettings)
+    """How to read the [inputs](inputs.md). What is left out is taken from the files or worked out."""
     read: ReadSettings = Field(default_factory=ReadSettings)
+    """How the pixel values become observations."""
     model: ModelSettings = Field(default_factory=ModelSettings)
+    """The lattice of blobs that holds the density, and its transform."""
     search: SearchSettings = Field(default_factory=SearchSettings)
+    """Phase retrieval from random starts."""
     refine: RefineSettings = Field(default_factory=RefineSettings)
+    """The fit of the density by conjugate gradients."""
     validation: ValidationSettings = Field(default_factory=ValidationSettings)
+    """The evidence on which the map is judged."""
     prior: PriorSettings = Field(default_factory=PriorSettings)
+    """What is [known beforehand](priors.md)."""
     output: OutputSettings = Field(default_factory=OutputSettings)
+    """The map that is written."""
     checkpoint: CheckpointSettings = Field(default_factory=CheckpointSettings)
+    """How the state is [saved](checkpoint.md)."""

@@ -190,7 +190,7 @@ def test_a_strength_keeps_its_meaning_as_the_data_grow(team, shared_path, table)
 @pytest.mark.mpi
 def test_bounds_hold_in_electrons_per_volume_and_a_count_is_met(team, shared_path):
     made = simulation(photons=1e5)
-    values = {"start": atoms_file(team, shared_path), "refine.iterations": 30, "refine.smoothness": 0}
+    values = {"start": atoms_file(team, shared_path), "refine.iterations": 30, "refine.regularisation": 0}
     prior = {
         "scale": made.scale**0.5,
         "lower": 1e-4,

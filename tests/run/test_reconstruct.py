@@ -217,7 +217,7 @@ def test_a_start_that_fails_is_left_out(monkeypatch):
         (1, {"size": 0.5}, "does not resolve"),
         (1, {"resolution": 1e6}, "no usable reading"),
         (1, {"size": 1e7}, "the limit is"),
-        (1, {"size": 3000, "output.fineness": 8}, "memory"),
+        (1, {"size": 3000, "output.oversampling": 8}, "memory"),
     ],
 )
 def test_data_that_cannot_be_solved_are_refused(team, level, changes, words):
