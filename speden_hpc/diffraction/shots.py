@@ -53,7 +53,7 @@ class Batch:
     """The number of the first frame among the chosen ones."""
     detector: Detector
     frames: Array | SparseFrames
-    """Dense frames are (F, P) float32, finite but for NaN where this frame has no reading."""
+    """Dense frames are (F, P) float32, finite but for NaN where this frame has no pixel value."""
     rotations: Array
     """(F, 3, 3) float64: the particle is sampled at `detector.vectors @ rotations[f]`."""
     scales: Array | None = None
@@ -81,10 +81,16 @@ class Shots:
     batches: Callable[[int, int], Iterator[Batch]]
     """Read frames `start` to `stop` in order, a few megabytes at a time, without communication."""
     reach: float
-    """The largest |s| of any good pixel, over all detectors and parts."""
+    """s_max: the largest |s| of any good pixel, over all detectors and parts."""
     has_scales: bool = False
     has_sigmas: bool = False
     files: tuple[str, ...] = ()
     """Every file that the frames, geometry, mask and orientations come from."""
     notes: tuple[str, ...] = ()
-    """What the reader assumed or corrected, one sentence each, for the log."""
+    """What the reader assumed or corrected, one sentence each, for the log and the report."""
+    has_orientations: bool = True
+    """False for frames that came without orientations. Their batches then hold the identity."""
+    numbers: Array | None = None
+    """(count,): the number of each frame among all stored ones, through all inputs. None if they agree."""
+    stored_count: int | None = None
+    """How many frames the inputs hold, those left out included. None if that is `count`."""

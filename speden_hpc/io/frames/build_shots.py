@@ -213,4 +213,7 @@ def assemble(
         has_sigmas=parts[0].values.has_sigmas,
         files=tuple(dict.fromkeys([*(path for stack in stacks for path in stack.files), *extras.files])),
         notes=tuple(dict.fromkeys(notes)),
+        has_orientations=layout != "frames" or found is not None,
+        numbers=choice.shots if starts[-1] < firsts[-1] else None,
+        stored_count=firsts[-1] if starts[-1] < firsts[-1] else None,
     )

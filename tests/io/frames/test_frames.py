@@ -174,6 +174,12 @@ def test_frames_without_orientations_open_only_for_inspection(tmp_path):
     shots = opened(path, need_orientations=False)
     assert (shots.layout, shots.count, shots.unit) == ("frames", 7, "pixel")
     np.testing.assert_array_equal(next(shots.batches(0, 7)).rotations, np.tile(np.eye(3), (7, 1, 1)))
+    assert not shots.has_orientations and opened(x.write_cxi(tmp_path / "b")).has_orientations
+
+
+def test_chosen_shots_keep_their_stored_numbers(tmp_path):
+    shots = opened(x.write_cxi(tmp_path / "a"), shots="1,4:6")
+    assert (shots.count, shots.numbers.tolist(), shots.stored_count) == (3, [1, 4, 5], 7)
 
 
 @pytest.mark.parametrize("shots", ["7", "0:8", "3:3", "5:2"])
