@@ -16,6 +16,7 @@ from speden_hpc.model.real_space import grid_of, regridded
 from speden_hpc.parallel.team import Team
 from speden_hpc.particle.atoms import Atoms
 from speden_hpc.particle.density_map import DensityMap
+from speden_hpc.particle.structure_factors import structure_factors
 from speden_hpc.run.job import solve
 from speden_hpc.run.runfile import load_settings
 from speden_hpc.simulate.molecules import paper_molecule
@@ -102,7 +103,7 @@ class Case:
     def observed(self, name: str, vectors: Array, edge: float = 3 * EDGE) -> str:
         """A list of exact amplitudes, indexed in a cube of this edge."""
         path = self.folder / f"{name}.fobs"
-        listed = Reflections(vectors * edge, np.abs(self.atoms.structure_factors(vectors)), cell=(edge,) * 3)
+        listed = Reflections(vectors * edge, np.abs(structure_factors(self.atoms, vectors)), cell=(edge,) * 3)
         self._write(lambda: write_reflections(path, listed))
         return str(path)
 

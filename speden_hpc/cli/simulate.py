@@ -14,7 +14,11 @@ if TYPE_CHECKING:
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("molecule", metavar="MOLECULE", help="a PDB or mmCIF file, paper:SEED, chain:ATOMS:SEED or gold:SEED")
+    add(
+        "molecule",
+        metavar="MOLECULE",
+        help="a PDB or mmCIF file, chain:ATOMS:SEED, paper:SEED, gold:SEED, virus:SEED or crystal:SEED",
+    )
     add("--out", metavar="DIR", type=Path, required=True, help="the folder for the shots and their truth")
     add("--shots", metavar="N", type=int, help="default: π × size / resolution")
     add(
@@ -25,22 +29,38 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add("--resolution", metavar="LENGTH", type=length, help="default: size / 32, but no finer than 4 Å")
     add("--wavelength", metavar="LENGTH", type=length, help="default: resolution / 2")
-    add("--oversampling", metavar="PIXELS", type=float, help="pixels across a speckle; default: 2.5")
+    add("--oversampling", metavar="PIXELS", type=float, help="across a Shannon pixel, 1 / size; default: 2.5")
     add(
         "--orientations",
         choices=("random", "series", "pattern"),
         help="random (default), a rotation series about y, or one flat 2D pattern",
     )
     add("--wedge", metavar="DEGREES", type=float, help="the missing wedge of a rotation series")
-    add("--beamstop", metavar="SPECKLES", type=float, help="the radius masked round the beam")
+    add("--beamstop", metavar="RADIUS", type=float, help="masked round the beam, in Shannon pixels")
     add("--gap", metavar="ROWS", type=int, help="rows of pixels lost between two modules")
-    add("--jitter", metavar="SPREAD", type=float, help="the standard deviation of ln(fluence)")
+    add(
+        "--fluence-spread",
+        "--jitter",
+        metavar="SPREAD",
+        type=float,
+        help="the standard deviation of ln(fluence)",
+    )
     add("--assembly", metavar="NAME", help="build this biological assembly, usually 1")
+    add("--symmetry", metavar="GROUP", help="assemble copies of MOLECULE under Cn, Dn, T, O or I")
     add(
         "--format", choices=("cxi", "emc"), default="cxi", help="CXI (default), or Dragonfly's sparse photons"
     )
-    add("--seed", metavar="N", type=int, help="for orientations, fluence and noise; default: 0")
+    add("--seed", metavar="N", type=int, help="for orientations, fluence, flaws and noise; default: 0")
     add("--overwrite", action="store_true", help="replace an earlier simulation in DIR")
+
+    add = parser.add_argument_group("flaws", "Each goes into the truth, and not into the data.").add_argument
+    add("--background", metavar="RATIO", type=float, help="photons of stray light, over the particle's")
+    add("--angle-error", metavar="DEGREES", type=float, help="the r.m.s. error of the written orientations")
+    add("--misoriented", metavar="SHARE", type=float, help="of shots written with a random orientation")
+    add("--unoriented", action="store_true", help="write no orientations")
+    add("--junk", metavar="SHARE", type=float, help="of shots that are droplets, pairs or blanks")
+    add("--size-spread", metavar="SPREAD", type=float, help="the standard deviation of ln(size)")
+    add("--centre-wander", metavar="PIXELS", type=float, help="r.m.s. shift of the beam along each axis")
 
 
 def run(arguments: argparse.Namespace, team: "Team") -> None:
@@ -62,7 +82,11 @@ def run(arguments: argparse.Namespace, team: "Team") -> None:
         setup = simulation.setup
         log.info(
             "%d atoms, %g Å across, to %g Å at a wavelength of %g Å, on %d × %d pixels.",
-            len(simulation.atoms), setup.size, setup.resolution, setup.wavelength, *setup.shape,
-        )  # fmt: skip
+            len(simulation.atoms),
+            setup.size,
+            setup.resolution,
+            setup.wavelength,
+            *setup.shape,
+        )
         log.info("The truth, for speden compare, is %s. To solve the shots:", arguments.out / TRUTH)
         log.info("speden solve %s", shlex.join(words))

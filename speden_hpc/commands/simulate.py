@@ -19,7 +19,7 @@ from speden_hpc.particle.atoms import Atoms
 from speden_hpc.runtime.folder_lock import claimed
 from speden_hpc.runtime.progress import Progress
 from speden_hpc.simulate.experiment import Experiment
-from speden_hpc.simulate.molecules import NAMES, built_in, centred, is_built_in
+from speden_hpc.simulate.molecules import NAMES, built_in, is_built_in
 from speden_hpc.simulate.shots import Simulation, dense, sparse
 
 CXI, PHOTONS, DETECTOR, ORIENTATIONS = "shots.cxi", "photons.emc", "detector.h5", "orientations.txt"
@@ -33,14 +33,16 @@ def load_molecule(name: str, assembly: str | None = None) -> Atoms:
     if not is_file and not is_built_in(name):
         raise InputError(f"there is no file {name}.\nGive a PDB or mmCIF file, {NAMES}.")
     if is_file and not is_truth(name):
-        return centred(read_structure(name, assembly))
+        return read_structure(name, assembly).centred()
     if assembly is not None:
         raise InputError(f"{name} has no assemblies.\nLeave out --assembly, or give a PDB or mmCIF file.")
-    return centred(read_truth(name)) if is_file else built_in(name)
+    return read_truth(name).centred() if is_file else built_in(name)
 
 
 def simulate(molecule: str | Atoms, **experiment: Any) -> Simulation:
     """With the fields of `Experiment`. It needs no files and no communication; see `Simulation.shots`."""
+    if "jitter" in experiment:  # the older name
+        experiment["fluence_spread"] = experiment.pop("jitter")
     settings = Experiment(**experiment)
     return Simulation(load_molecule(molecule) if isinstance(molecule, str) else molecule, settings)
 
@@ -57,7 +59,7 @@ def write_simulation(
     setup = simulation.setup
     if format == "emc" and not setup.experiment.photons:
         raise InputError("Dragonfly's format holds whole photons.\nGive --photons, or use --format cxi.")
-    if format == "emc" and setup.experiment.orientations == "pattern":
+    if format == "emc" and setup.experiment.is_pattern:
         raise InputError("Dragonfly's format cannot hold a flat pattern.\nUse --format cxi.")
     folder = folder.absolute()
     with claimed(team, folder):
@@ -66,12 +68,28 @@ def write_simulation(
         words += ["--size", f"{setup.size:.12g}", "--resolution", f"{setup.resolution:.12g}"]
 
         def finish() -> None:
-            write_truth(folder / TRUTH, simulation.atoms, setup.fluences(0, setup.shots))
+            _write_truth(folder / TRUTH, simulation)
             with whole_file(folder / ARGUMENTS) as draft:  # last, so that it marks a finished folder
                 draft.write_bytes(os.fsencode(shlex.join(words) + "\n"))
 
         team.on_root(finish)
     return words
+
+
+def _write_truth(path: Path, simulation: Simulation) -> None:
+    truth = simulation.truth()
+    shots = {
+        "orientations": truth.orientations,
+        "shot_kinds": truth.kinds,
+        "sizes": truth.sizes,
+        "shifts": truth.shifts,
+        "misoriented": truth.misoriented,
+        "background_levels": truth.background_levels,
+        "background": simulation.background.reshape(simulation.setup.shape),
+        "operators": simulation.operators,
+    }
+    is_open = simulation.setup.experiment.frame_is_open
+    write_truth(path, simulation.atoms, truth.fluence, shots, frame_is_open=is_open)
 
 
 def _make_room(folder: Path, overwrite: bool) -> None:
@@ -90,9 +108,14 @@ def _make_room(folder: Path, overwrite: bool) -> None:
 def _write_cxi(team: Team, simulation: Simulation, folder: Path) -> list[str]:
     setup = simulation.setup
     header = CxiHeader(
-        setup.shots, simulation.detector.good.reshape(setup.shape), setup.corner, setup.wavelength,
-        "<i4" if setup.experiment.photons else "<f4", setup.experiment.orientations == "pattern",
-    )  # fmt: skip
+        shots=setup.shots,
+        good=simulation.detector.good.reshape(setup.shape),
+        corner=setup.corner,
+        wavelength=setup.wavelength,
+        dtype="<i4" if setup.experiment.photons else "<f4",
+        is_pattern=setup.experiment.is_pattern,
+        is_oriented=not setup.experiment.unoriented,
+    )
 
     def pack(index: int) -> object:
         batch = simulation.block(index)
@@ -103,19 +126,22 @@ def _write_cxi(team: Team, simulation: Simulation, folder: Path) -> list[str]:
 
 
 def _write_emc(team: Team, simulation: Simulation, folder: Path) -> list[str]:
-    setup, detector = simulation.setup, simulation.detector
+    setup = simulation.setup
+    detector = simulation.detector
+    orientations = None if setup.experiment.unoriented else folder / ORIENTATIONS
 
     def pack(index: int) -> object:
         batch = simulation.block(index)
-        return pack_photons(sparse(batch), setup.quaternions(batch.first, batch.first + len(batch)))
+        quaternions = simulation.stated_orientations(batch.first, batch.first + len(batch))
+        return pack_photons(sparse(batch), quaternions)
 
-    writing = writing_photons(folder / PHOTONS, folder / ORIENTATIONS, setup.shots, len(detector.good))
+    writing = writing_photons(folder / PHOTONS, orientations, setup.shots, len(detector.good))
     _stream(team, simulation, writing, pack)
     team.on_root(lambda: write_detector(folder / DETECTOR, detector, setup.wavelength, setup.corner[2]))
-    return [
-        str(folder / PHOTONS), "--detector", str(folder / DETECTOR),
-        "--orientations", str(folder / ORIENTATIONS), "--wavelength", f"{setup.wavelength:.12g}",
-    ]  # fmt: skip
+    words = [str(folder / PHOTONS), "--detector", str(folder / DETECTOR)]
+    if orientations is not None:
+        words += ["--orientations", str(orientations)]
+    return [*words, "--wavelength", f"{setup.wavelength:.12g}"]
 
 
 def _stream(

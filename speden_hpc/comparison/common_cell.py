@@ -9,6 +9,7 @@ from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
 from speden_hpc.particle.atoms import Atoms
 from speden_hpc.particle.density_map import RIGHT_ANGLES, DensityMap
+from speden_hpc.particle.structure_factors import structure_factors
 
 Particle = Atoms | DensityMap
 
@@ -65,7 +66,7 @@ class CommonCell:
     def factors(self, particle: Particle) -> Array:
         """F(s) = ∫ ρ exp(+2πi s·r), with r counted from `middle(particle)`."""
         if isinstance(particle, Atoms):
-            return particle.moved(-middle(particle)).structure_factors(self.s)
+            return structure_factors(particle.moved(-middle(particle)), self.s)
         steps = particle.steps
         spanned = steps[np.array(particle.values.shape) > 1]
         volume = math.sqrt(np.linalg.det(spanned @ spanned.T))

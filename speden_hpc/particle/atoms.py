@@ -1,6 +1,5 @@
-"""A particle made of atoms, and its structure factors."""
+"""A particle made of atoms."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -37,11 +36,16 @@ class Atoms:
     ) -> "Atoms":
         """Equal atoms with no form factor of their own, as in the paper."""
         count = len(positions)
-        heights, widths = np.full((1, 1), float(electrons)), np.zeros((1, 1))
         return cls(
-            np.asarray(positions, float), np.zeros(count, int), heights, widths,
-            np.full(count, float(b_factor)), np.ones(count), (element,), ball_radius,
-        )  # fmt: skip
+            positions=np.asarray(positions, float),
+            kinds=np.zeros(count, int),
+            heights=np.full((1, 1), float(electrons)),
+            widths=np.zeros((1, 1)),
+            b_factors=np.full(count, float(b_factor)),
+            occupancies=np.ones(count),
+            elements=(element,),
+            ball_radius=ball_radius,
+        )
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -64,23 +68,17 @@ class Atoms:
     def moved(self, shift: Array) -> "Atoms":
         return replace(self, positions=self.positions + shift)
 
+    def centred(self) -> "Atoms":
+        return self.moved(-self.centre)
+
     def blurred(self, b_factor: float) -> "Atoms":
         return replace(self, b_factors=self.b_factors + b_factor)
 
     def subset(self, chosen: slice | Array) -> "Atoms":
         return replace(
-            self, positions=self.positions[chosen], kinds=self.kinds[chosen],
-            b_factors=self.b_factors[chosen], occupancies=self.occupancies[chosen],
-        )  # fmt: skip
-
-    def structure_factors(self, s: Array) -> Array:
-        """F(s) = Σ f(s) · exp(+2πi s·r) in electrons, for s of shape (..., 3) in 1/Å with no 2π."""
-        flat = np.ascontiguousarray(s, float).reshape(-1, 3)
-        reach = float(np.sqrt(np.einsum("ij,ij->i", flat, flat).max(initial=0)))
-        return self.transform(reach, len(flat))(flat).reshape(np.shape(s)[:-1])
-
-    def transform(self, reach: float, samples: float = np.inf) -> Callable[[Array], Array]:
-        """F as a function of (M, 3) vectors up to `reach` long, in the way that is fastest for so many."""
-        from speden_hpc.particle.structure_factors import fastest_transform
-
-        return fastest_transform(self, reach, samples)
+            self,
+            positions=self.positions[chosen],
+            kinds=self.kinds[chosen],
+            b_factors=self.b_factors[chosen],
+            occupancies=self.occupancies[chosen],
+        )

@@ -12,6 +12,9 @@ from speden_hpc.particle.atoms import Atoms
 from speden_hpc.particle.density_map import DensityMap
 from speden_hpc.particle.map_transform import Spectrum
 
+Transform = Callable[[Array], Array]
+"""F at (M, 3) scattering vectors."""
+
 VOXELS_PER_RESOLUTION = 3
 LEAST_B = 15.4
 """× resolution²: atoms this blurred alias by under 1e-5 on that grid."""
@@ -23,12 +26,20 @@ MOST_VOXELS = 1 << 27
 COST_PER_SAMPLE, COST_PER_GAUSSIAN, COST_PER_VOXEL = 30, 1500, 60
 
 
-def fastest_transform(atoms: Atoms, reach: float, samples: float) -> Callable[[Array], Array]:
-    if reach > 0 and len(atoms) > COST_PER_SAMPLE:
-        voxels = math.prod(_grid(atoms, reach)[2].tolist())
+def structure_factors(atoms: Atoms, s: Array) -> Array:
+    """F(s) = Σ f(s) · exp(+2πi s·r) in electrons, for s of shape (..., 3) in 1/Å with no 2π."""
+    flat = np.ascontiguousarray(s, float).reshape(-1, 3)
+    s_max = float(np.sqrt(np.einsum("ij,ij->i", flat, flat).max(initial=0)))
+    return fastest_transform(atoms, s_max, len(flat))(flat).reshape(np.shape(s)[:-1])
+
+
+def fastest_transform(atoms: Atoms, s_max: float, samples: float) -> Transform:
+    """F for vectors up to `s_max` long, in the way that is fastest for so many `samples` in all."""
+    if s_max > 0 and len(atoms) > COST_PER_SAMPLE:
+        voxels = math.prod(_grid(atoms, s_max)[2].tolist())
         setup = COST_PER_GAUSSIAN * len(atoms) * atoms.heights.shape[1] + COST_PER_VOXEL * voxels
         if voxels <= MOST_VOXELS and setup < samples * (len(atoms) - COST_PER_SAMPLE):
-            return tabulated(atoms, reach)
+            return tabulated(atoms, s_max)
     return partial(summed, atoms)
 
 
@@ -43,40 +54,40 @@ def summed(atoms: Atoms, s: Array) -> Array:
             height * np.exp(-width * squares / 4) for height, width in zip(heights, widths, strict=True)
         )
         factors += form * _waves(part.positions, part.b_factors, part.occupancies, np.ascontiguousarray(s.T))
-    return factors * _ball(atoms.ball_radius, squares)
+    return factors * ball_transform(atoms.ball_radius, squares)
 
 
-def tabulated(atoms: Atoms, reach: float) -> Callable[[Array], Array]:
+def tabulated(atoms: Atoms, s_max: float) -> Transform:
     """Blur the atoms enough to sample them on a grid, tabulate its transform, and sharpen that again."""
-    blur, voxel, shape, middle = _grid(atoms, reach)
+    blur, voxel, shape, middle = _grid(atoms, s_max)
     values = np.zeros(shape)
     for heights, widths in zip(atoms.heights.T, atoms.widths.T, strict=True):
         sigmas = np.sqrt((atoms.b_factors + widths[atoms.kinds] + blur) / (8 * np.pi**2)) / voxel
         places = (atoms.positions - middle) / voxel + shape // 2
         _paint(values, places, sigmas, heights[atoms.kinds] * atoms.occupancies)
-    spectrum = Spectrum(DensityMap(values, np.full(3, voxel), middle - shape // 2 * voxel), reach)
+    spectrum = Spectrum(DensityMap(values, np.full(3, voxel), middle - shape // 2 * voxel), s_max)
 
     def transform(s: Array) -> Array:
         squares = np.einsum("ij,ij->i", s, s)
-        return spectrum(s) * (np.exp(blur * squares / 4) * _ball(atoms.ball_radius, squares))
+        return spectrum(s) * (np.exp(blur * squares / 4) * ball_transform(atoms.ball_radius, squares))
 
     return transform
 
 
-def _grid(atoms: Atoms, reach: float) -> tuple[float, float, Array, Array]:
+def _grid(atoms: Atoms, s_max: float) -> tuple[float, float, Array, Array]:
     """The added B, the voxel, and the shape and middle of a grid that holds every Gaussian."""
-    blur = max(LEAST_B / reach**2 - atoms.b_factors.min() - atoms.widths.min(), 0)
-    voxel = 1 / (VOXELS_PER_RESOLUTION * reach)
+    blur = max(LEAST_B / s_max**2 - atoms.b_factors.min() - atoms.widths.min(), 0)
+    voxel = 1 / (VOXELS_PER_RESOLUTION * s_max)
     margin = TAIL * math.sqrt((atoms.b_factors.max() + atoms.widths.max() + blur) / (8 * np.pi**2))
     low, high = atoms.positions.min(0), atoms.positions.max(0)
     halves = np.ceil(((high - low) / 2 + margin) / voxel).astype(int) + 1
     return blur, voxel, 4 * (halves // 2 + 1), (low + high) / 2
 
 
-def _ball(radius: float, squares: Array) -> Array | float:
-    """The transform of a ball of unit weight."""
+def ball_transform(radius: float, squares: Array) -> Array:
+    """Of a uniform ball of unit weight, at these values of s²."""
     if radius == 0:
-        return 1.0
+        return np.ones(())
     x = np.maximum(2 * np.pi * radius * np.sqrt(squares), 1e-3)  # below this the difference cancels
     return 3 * (np.sin(x) - x * np.cos(x)) / x**3
 

@@ -19,6 +19,7 @@ from speden_hpc.parallel.hdf5_access import unlocked
 from speden_hpc.parallel.slabs import Slabs
 from speden_hpc.parallel.team import Team
 from speden_hpc.particle.atoms import Atoms
+from speden_hpc.particle.structure_factors import structure_factors
 
 B_PER_SQUARED_RESOLUTION = 0.6 * (2 * math.pi * 0.7) ** 2
 """The paper's pairing of a B factor with a resolution: 185.7 Å² at 4 Å."""
@@ -46,7 +47,7 @@ class Structure:
     def factors(self, team: Team, vectors: Array) -> Array:
         """F at this rank's vectors."""
         with team.together():
-            return self.atoms.structure_factors(vectors) if len(vectors) else np.zeros(0, complex)
+            return structure_factors(self.atoms, vectors) if len(vectors) else np.zeros(0, complex)
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""What is asked of a simulation, and the detector and orientations that follow from it."""
+"""What is asked of a simulation, and the detector that follows from it."""
 
 import math
 from dataclasses import dataclass
@@ -6,20 +6,35 @@ from typing import Literal
 
 import numpy as np
 
-from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
 from speden_hpc.diffraction.shots import Detector
 from speden_hpc.particle.atoms import Atoms
 
 MOST_PIXELS = 1 << 24
-MOST_SHOTS = 100_000_000
-MOST_PHOTONS = 1e9
 FINEST_DEFAULT_RESOLUTION = 4.0
 MOST_DEFAULT_ELEMENTS = 32
 """A default resolution puts at most so many of its lengths across the particle."""
-DRAW_BLOCK = 1024
+GAP_OFFSET = 2
+"""Shannon pixels from the beam to the gap between the detector's modules."""
 
-ORIENTATION_STREAM, FLUENCE_STREAM, PHOTON_STREAM = range(3)
+RANGES = {
+    "shots": (1, 100_000_000),
+    "photons": (0, 1e9),
+    "resolution": (1e-3, 1e8),
+    "wavelength": (1e-6, 1e8),
+    "oversampling": (0.1, 100),
+    "wedge": (0, 179),
+    "beamstop": (0, 1e4),
+    "gap": (0, 1000),
+    "fluence_spread": (0, 3),
+    "seed": (0, 2**63),
+    "background": (0, 1000),
+    "angle_error": (0, 180),
+    "misoriented": (0, 1),
+    "junk": (0, 1),
+    "size_spread": (0, 0.3),
+    "centre_wander": (0, 20),
+}
 
 
 @dataclass(frozen=True)
@@ -28,37 +43,67 @@ class Experiment:
 
     shots: int | None = None
     photons: float = 0
-    """The mean number in a shot; 0 gives exact intensities."""
+    """The mean number that the particle scatters into a shot; 0 gives exact intensities."""
     resolution: float | None = None
     wavelength: float | None = None
     oversampling: float = 2.5
-    """Pixels across a speckle, 1/size, in the middle of the detector."""
+    """Pixels across a Shannon pixel, 1/size, in the middle of the detector."""
     orientations: Literal["random", "series", "pattern"] = "random"
-    """`series` turns about y; `pattern` is one flat pattern, seen along z."""
+    """`series` rotates about y; `pattern` is one flat pattern, seen along z."""
     wedge: float = 0
-    """Degrees that a series leaves out of its half turn."""
+    """Degrees that a series leaves out of its 180."""
     beamstop: float = 0
-    """Its radius, in speckles."""
+    """Its radius, in Shannon pixels."""
     gap: int = 0
     """Rows of pixels lost between two modules."""
-    jitter: float = 0
+    fluence_spread: float = 0
     """The standard deviation of ln(fluence)."""
     seed: int = 0
+    symmetry: str | None = None
+    """A point group. The particle is assembled from copies of the given molecule."""
+    background: float = 0
+    """Photons of stray light in a mean shot, over the particle's."""
+    angle_error: float = 0
+    """Degrees: the r.m.s. angle between a shot's stated orientation and its true one."""
+    misoriented: float = 0
+    """The share of shots whose stated orientation is random."""
+    unoriented: bool = False
+    """No orientations are stated."""
+    junk: float = 0
+    """The share of shots that are droplets, pairs of particles or blanks."""
+    size_spread: float = 0
+    """The standard deviation of ln(size of the particle)."""
+    centre_wander: float = 0
+    """Pixels: the standard deviation of the beam's position along each axis."""
 
     def __post_init__(self) -> None:
-        limits = {
-            "shots": (1, MOST_SHOTS), "photons": (0, MOST_PHOTONS), "resolution": (1e-3, 1e8),
-            "wavelength": (1e-6, 1e8), "oversampling": (0.1, 100), "wedge": (0, 179), "beamstop": (0, 1e4),
-            "gap": (0, 1000), "jitter": (0, 3), "seed": (0, 2**63),
-        }  # fmt: skip
-        for name, (least, most) in limits.items():
+        for name, (least, most) in RANGES.items():
             value = getattr(self, name)
             if value is not None and not least <= value <= most:
-                raise InputError(f"--{name} cannot be {value}.\nGive a number from {least:g} to {most:g}.")
+                flag = name.replace("_", "-")
+                raise InputError(f"--{flag} cannot be {value}.\nGive a number from {least:g} to {most:g}.")
         if self.wedge and self.orientations != "series":
             raise InputError("only a rotation series has a missing wedge.\nAdd --orientations series.")
-        if self.orientations == "pattern" and self.shots not in (None, 1):
+        if self.is_pattern and self.shots not in (None, 1):
             raise InputError(f"a pattern is one shot, not {self.shots}.\nLeave out --shots.")
+        if (self.is_pattern or self.unoriented) and (self.angle_error or self.misoriented):
+            raise InputError(
+                "no orientation is written, so none can be wrong.\nLeave out --angle-error and --misoriented."
+            )
+
+    @property
+    def is_pattern(self) -> bool:
+        return self.orientations == "pattern"
+
+    @property
+    def has_flawed_frames(self) -> bool:
+        """Whether any frame shows more, or other, than the one particle under a centred beam."""
+        return bool(self.background or self.junk or self.size_spread or self.centre_wander)
+
+    @property
+    def frame_is_open(self) -> bool:
+        """Whether a map from these shots may be rotated against the particle."""
+        return not self.is_pattern and bool(self.unoriented or self.angle_error or self.symmetry)
 
 
 @dataclass(frozen=True)
@@ -78,7 +123,7 @@ class Setup:
     def of(cls, atoms: Atoms, experiment: Experiment) -> "Setup":
         size = math.ceil(atoms.diameter + 2 * math.sqrt(atoms.b_factors.mean() / (8 * math.pi**2))) or 1
         resolution = experiment.resolution or atoms.resolution or _default_resolution(size)
-        is_pattern = experiment.orientations == "pattern"
+        is_pattern = experiment.is_pattern
         wavelength = experiment.wavelength or resolution / (100 if is_pattern else 2)
         if wavelength > resolution:
             raise InputError(
@@ -98,57 +143,32 @@ class Setup:
         corner = (half + (0.5 if is_pattern else 0.75), half + (0.5 if is_pattern else 0.375), distance)
         return cls(experiment, size, shots, resolution, wavelength, shape, corner)
 
+    @property
+    def pixel(self) -> float:
+        """1/Å: the step in s from one pixel to the next, in the middle of the detector."""
+        return 1 / (self.experiment.oversampling * self.size)
+
     def detector(self) -> Detector:
         picture = np.indices(self.shape).reshape(2, -1).T
         rays = np.array(self.corner) - np.column_stack([picture[:, ::-1] + 0.5, np.zeros(len(picture))])
         rays /= np.linalg.norm(rays, axis=1)[:, None]
         vectors = (rays - (0, 0, 1)) / self.wavelength
         cosine = rays[:, 2]
-        if self.experiment.orientations == "pattern":
+        if self.experiment.is_pattern:
             vectors[:, 2] = 0
         lengths = np.linalg.norm(vectors, axis=1)
         good = (lengths <= 1 / self.resolution) & (lengths >= self.experiment.beamstop / self.size)
-        gap_start = self.shape[0] // 2 + math.ceil(2 * self.experiment.oversampling)
+        gap_start = self.shape[0] // 2 + math.ceil(GAP_OFFSET * self.experiment.oversampling)
         good &= (picture[:, 0] < gap_start) | (picture[:, 0] >= gap_start + self.experiment.gap)
         if not good.any():
             raise InputError(
-                f"no pixel is left: the data end {self.size / self.resolution:.3g} speckles from the beam.\n"
-                "Give a smaller --beamstop, a finer --resolution or more --oversampling."
+                f"no pixel is left: the data end {self.size / self.resolution:.3g} Shannon pixels from the "
+                "beam.\nGive a smaller --beamstop, a finer --resolution or more --oversampling."
             )
-        solid_angle, polarisation = cosine**3, (1 + cosine**2) / 2
+        solid_angle = cosine**3
+        polarisation = (1 + cosine**2) / 2
         return Detector(vectors, solid_angle * polarisation, good, picture, wavelength=self.wavelength)
-
-    def quaternions(self, start: int, stop: int) -> Array:
-        """(F, 4), scalar first, for shots `start` to `stop`."""
-        if self.experiment.orientations == "random":
-            drawn = self._normal(ORIENTATION_STREAM, start, stop, 4)
-            return drawn / np.linalg.norm(drawn, axis=1)[:, None]
-        wedge = self.experiment.wedge
-        step = (180 - wedge) / max(self.shots - (wedge > 0), 1)
-        halves = np.radians(step * (np.arange(start, stop) - (self.shots - 1) / 2)) / 2
-        return np.column_stack([np.cos(halves), 0 * halves, np.sin(halves), 0 * halves])
-
-    def fluences(self, start: int, stop: int) -> Array:
-        """Log-normal, with a mean of 1."""
-        jitter = self.experiment.jitter
-        return np.exp(jitter * self._normal(FLUENCE_STREAM, start, stop, 1)[:, 0] - jitter**2 / 2)
-
-    def random(self, stream: int, block: int) -> np.random.Generator:
-        return np.random.default_rng(np.random.SeedSequence(self.experiment.seed, spawn_key=(stream, block)))
-
-    def _normal(self, stream: int, start: int, stop: int, width: int) -> Array:
-        """Numbers that depend on the seed and the shot alone."""
-        blocks = range(start // DRAW_BLOCK, stop // DRAW_BLOCK + 1)
-        drawn = np.concatenate([self.random(stream, b).standard_normal((DRAW_BLOCK, width)) for b in blocks])
-        return drawn[start % DRAW_BLOCK :][: stop - start]
 
 
 def _default_resolution(size: float) -> float:
     return max(FINEST_DEFAULT_RESOLUTION, float(f"{size / MOST_DEFAULT_ELEMENTS:.2g}"))
-
-
-def rotations_of(quaternions: Array) -> Array:
-    """(F, 3, 3): the matrices that turn the particle."""
-    scalar, vector = quaternions[:, :1, None], quaternions[:, 1:]
-    cross = np.cross(np.eye(3), vector[:, None])
-    return np.eye(3) + 2 * scalar * cross + 2 * cross @ cross

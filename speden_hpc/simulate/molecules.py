@@ -1,4 +1,4 @@
-"""Made-up particles, by name: `paper:SEED`, `chain:ATOMS:SEED` and `gold:SEED`."""
+"""Made-up particles, by name: `chain:ATOMS:SEED`, and `paper`, `gold`, `virus` or `crystal` with `:SEED`."""
 
 import re
 from dataclasses import replace
@@ -7,23 +7,24 @@ import numpy as np
 
 from speden_hpc.base.errors import InputError
 from speden_hpc.particle.atoms import Atoms
+from speden_hpc.simulate.solids import GOLD_DENSITY, crystal, virus
 
-NAMES = "paper:SEED, chain:ATOMS:SEED or gold:SEED"
+NAMES = "paper:SEED, chain:ATOMS:SEED, gold:SEED, virus:SEED or crystal:SEED"
 MOST_CHAIN_ATOMS = 1_000_000
 BOND = 1.5
 VOLUME_PER_ATOM = 20.0
 """Å³ for each atom other than hydrogen, about as in a protein."""
-GOLD_ELECTRONS_PER_CUBIC_ANGSTROM = 4.66
 
 
 def is_built_in(name: str) -> bool:
-    return name.partition(":")[0] in ("paper", "chain", "gold")
+    return name.partition(":")[0] in ("paper", "chain", "gold", "virus", "crystal")
 
 
 def built_in(name: str) -> Atoms:
     """A seed that is left out is 0."""
-    if match := re.fullmatch(r"(paper|gold)(?::([0-9]{1,30}))?", name):
-        return (paper_molecule if match[1] == "paper" else gold_balls)(int(match[2] or 0))
+    if match := re.fullmatch(r"(paper|gold|virus|crystal)(?::([0-9]{1,30}))?", name):
+        makers = {"paper": paper_molecule, "gold": gold_balls, "virus": virus, "crystal": crystal}
+        return makers[match[1]](int(match[2] or 0))
     match = re.fullmatch(r"chain:([0-9]{1,30})(?::([0-9]{1,30}))?", name)
     if match is None:
         raise InputError(
@@ -34,27 +35,24 @@ def built_in(name: str) -> Atoms:
     return random_chain(int(match[1]), int(match[2] or 0))
 
 
-def centred(atoms: Atoms) -> Atoms:
-    return atoms.moved(-atoms.centre)
-
-
 def paper_molecule(seed: int) -> Atoms:
     """15 point-like carbons anywhere in a cube of 16.8 Å, blurred for a resolution of 4 Å."""
     positions = np.random.default_rng(seed).uniform(0, 16.8, (15, 3))
-    return replace(centred(Atoms.points(positions, 6, 185.7)), resolution=4.0)
+    return replace(Atoms.points(positions, 6, 185.7).centred(), resolution=4.0)
 
 
 def gold_balls(seed: int) -> Atoms:
     """37 balls of 50 nm in the plane z = 0, each touching an earlier one; the paper lists no positions."""
-    rng, radius = np.random.default_rng(seed), 250.0
+    rng = np.random.default_rng(seed)
+    radius = 250.0
     places = np.zeros(1, complex)
     while len(places) < 37:
         place = rng.choice(places) + 2 * radius * np.exp(2j * np.pi * rng.random())
         if np.abs(places - place).min() > 2 * radius * (1 - 1e-9) and abs(place) < 9 * radius:
             places = np.append(places, place)
-    electrons = GOLD_ELECTRONS_PER_CUBIC_ANGSTROM * 4 / 3 * np.pi * radius**3
+    electrons = GOLD_DENSITY * 4 / 3 * np.pi * radius**3
     positions = np.column_stack([places.real, places.imag, np.zeros(len(places))])
-    return replace(centred(Atoms.points(positions, electrons, 0, "Au", radius)), resolution=300.0)
+    return replace(Atoms.points(positions, electrons, 0, "Au", radius).centred(), resolution=300.0)
 
 
 def random_chain(count: int, seed: int) -> Atoms:
@@ -73,4 +71,4 @@ def random_chain(count: int, seed: int) -> Atoms:
         trespass = np.maximum(np.linalg.norm(choices / half_axes, axis=1), 1)
         cells = np.rint(choices).astype(int) + middle
         positions[index] = choices[np.argmin(crowding[tuple(cells.T)] + 1e3 * trespass)]
-    return centred(Atoms.points(positions, 6.7, 20))
+    return Atoms.points(positions, 6.7, 20).centred()

@@ -7,22 +7,45 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
+from speden_hpc.diffraction.rotations import matrices_of
 from speden_hpc.diffraction.shots import Batch, Shots, SparseFrames
 from speden_hpc.particle.atoms import Atoms
-from speden_hpc.simulate import sparse_photons
-from speden_hpc.simulate.experiment import PHOTON_STREAM, Experiment, Setup, rotations_of
+from speden_hpc.particle.structure_factors import fastest_transform
+from speden_hpc.simulate import flaws, sparse_photons
+from speden_hpc.simulate.assembly import assembled
+from speden_hpc.simulate.experiment import Experiment, Setup
+from speden_hpc.simulate.shot_truth import (
+    Kind,
+    ShotTruth,
+    largest_s,
+    shot_truth,
+    stated_orientations,
+    true_orientations,
+)
+from speden_hpc.simulate.streams import Stream, generator
 
 BLOCK_PIXELS = 1 << 20
-CALIBRATION_SHOTS = 256
-"""The photons asked for are the mean over at most so many shots, spread over the run."""
+FEWEST_CALIBRATION_SHOTS = 8
+MOST_CALIBRATION_SHOTS = 256
+"""The photons asked for are the mean over a block's worth of shots, within these limits."""
 LARGEST_COUNT = 2e9
 """Both formats hold counts in 32 bits."""
+SPARSE_PIXELS_PER_PHOTON = 10
+"""Frames with more pixels than this for each photon come as lists of photons."""
 
 
 class Simulation:
-    """`setup.size` and `setup.resolution` are what a solver needs beside the shots."""
+    """`setup.size` and `setup.resolution` are what a solver needs beside `shots()`.
+
+    The truth is in `atoms`, `operators`, `scale`, `background` and `truth()`.
+    """
 
     def __init__(self, atoms: Atoms, experiment: Experiment) -> None:
+        self.operators = np.eye(3)[None]
+        """(G, 3, 3): the rotations of the point group, in the particle's frame."""
+        if experiment.symmetry is not None:
+            rng = generator(experiment.seed, Stream.SYMMETRY_AXES)
+            atoms, self.operators = assembled(atoms, experiment.symmetry, rng)
         self.setup = setup = Setup.of(atoms, experiment)
         self.atoms = replace(atoms, resolution=setup.resolution)
         self.detector = setup.detector()
@@ -30,66 +53,123 @@ class Simulation:
         self.blocks = -(-setup.shots // self.block_shots)
         self._lit = np.flatnonzero(self.detector.good).astype(np.int32)
         self._vectors = self.detector.vectors[self._lit]
-        self._exposures = self.detector.response[self._lit]
-        self._ceilings: Array | None = None
-        readings = setup.shots * len(self._lit)
-        self._transform = atoms.transform(1 / setup.resolution, readings)
+        self._response = self.detector.response[self._lit]
+        self._transform = fastest_transform(atoms, largest_s(setup), setup.shots * len(self._lit))
         self.scale = 1.0
-        """A pixel's mean value is scale × fluence × response × |F|²."""
-        if experiment.photons:
-            self.scale = experiment.photons / self._mean_signal()
-            self._exposures = self._exposures * self.scale
-            few_photons = 10 * experiment.photons < len(self._lit)
-            if few_photons and 2 * sparse_photons.probes_needed(setup.size, 1 / setup.resolution) < readings:
-                lengths = np.linalg.norm(self._vectors, axis=1)
-                ceilings = sparse_photons.ceiling(self._intensity, setup.size, lengths)
-                self._ceilings = ceilings if ceilings @ self._exposures < len(self._lit) else None
+        """A pixel's mean value is scale × fluence × response × |F|² + level × background."""
+        self.background = np.zeros(len(self.detector.good))
+        """(P,): the stray light in a shot of level 1, in the frames' own unit."""
+        if experiment.photons or experiment.background:
+            self._calibrate()
+        photons = experiment.photons * (1 + experiment.background)
+        self._is_weak = 0 < SPARSE_PIXELS_PER_PHOTON * photons < len(self._lit)
+        self._ceilings = self._useful_ceilings()
 
     @property
     def is_thinned(self) -> bool:
         return self._ceilings is not None
 
+    def truth(self, start: int = 0, stop: int | None = None) -> ShotTruth:
+        """What happened in shots `start` to `stop`; by default, in all of them."""
+        return shot_truth(self.setup, range(start, self.setup.shots if stop is None else stop))
+
+    def stated_orientations(self, start: int, stop: int) -> Array:
+        """(F, 4): the quaternions that go with the frames, errors included."""
+        return stated_orientations(self.setup, range(start, stop), self.truth(start, stop))
+
     def _intensity(self, s: Array) -> Array:
         factors = self._transform(s)
         return factors.real**2 + factors.imag**2
 
-    def _expected(self, rotations: Array) -> Array:
-        s = (self._vectors @ rotations).reshape(-1, 3)
-        return self._intensity(s).reshape(len(rotations), -1) * self._exposures
+    def _calibrate(self) -> None:
+        """Set the scale and the background from the signal of flawless shots, spread over the run."""
+        setup = self.setup
+        experiment = setup.experiment
+        count = min(setup.shots, MOST_CALIBRATION_SHOTS, max(self.block_shots, FEWEST_CALIBRATION_SHOTS))
+        chosen = ((np.arange(count) + 0.5) * setup.shots / count).astype(int).tolist()
+        rotations = matrices_of(np.vstack([true_orientations(setup, range(i, i + 1)) for i in chosen]))
+        signal = 0.0
+        for first in range(0, count, self.block_shots):
+            s = (self._vectors @ rotations[first : first + self.block_shots]).reshape(-1, 3)
+            signal += float((self._intensity(s).reshape(-1, len(self._lit)) @ self._response).sum()) / count
+        if experiment.photons:
+            self.scale = experiment.photons / signal
+        if experiment.background:
+            rng = generator(experiment.seed, Stream.BACKGROUND_PATTERN)
+            pattern = flaws.stray_light(self._vectors, self._response, rng)
+            self.background[self._lit] = experiment.background * self.scale * signal * pattern
 
-    def _mean_signal(self) -> float:
-        count = min(self.setup.shots, CALIBRATION_SHOTS, max(self.block_shots, 8))
-        chosen = ((np.arange(count) + 0.5) * self.setup.shots / count).astype(int).tolist()
-        turns = (rotations_of(self.setup.quaternions(shot, shot + 1)) for shot in chosen)
-        return float(np.mean([self._expected(turn).sum() for turn in turns]))
+    def _useful_ceilings(self) -> Array | None:
+        """Each pixel's bound on the intensity, if thinning under it is possible and saves time."""
+        setup = self.setup
+        if not self._is_weak or setup.experiment.has_flawed_frames:
+            return None
+        if 2 * sparse_photons.probes_needed(setup.size, 1 / setup.resolution) >= setup.shots * len(self._lit):
+            return None
+        lengths = np.linalg.norm(self._vectors, axis=1)
+        ceilings = sparse_photons.ceiling(self._intensity, setup.size, lengths)
+        return ceilings if self.scale * ceilings @ self._response < len(self._lit) else None
+
+    def _means(self, start: int, truth: ShotTruth) -> Array:
+        """(F, good pixels): the mean values of the shots from `start` on."""
+        experiment = self.setup.experiment
+        s = self._vectors
+        if experiment.size_spread or experiment.centre_wander:
+            s = (s + truth.shifts[:, None]) * truth.sizes[:, None, None]
+        s = s @ truth.rotations
+        factors = self._transform(s.reshape(-1, 3)).reshape(s.shape[:2])
+        if experiment.junk:
+            self._put_junk(start, truth.kinds, s, factors)
+        means = (factors.real**2 + factors.imag**2) * (self._response * self.scale) * truth.fluence[:, None]
+        if experiment.background:
+            means += np.outer(truth.background_levels, self.background[self._lit])
+        return means
+
+    def _put_junk(self, start: int, kinds: Array, s: Array, factors: Array) -> None:
+        radius = flaws.equivalent_radius(self.atoms)
+        electrons = float(self.atoms.electrons.sum())
+        factors[kinds == Kind.BLANK] = 0
+        for row in np.flatnonzero((kinds == Kind.DROPLET) | (kinds == Kind.PAIR)).tolist():
+            rng = generator(self.setup.experiment.seed, Stream.JUNK, start + row)
+            if kinds[row] == Kind.DROPLET:
+                factors[row] = flaws.droplet(s[row], radius, electrons, rng)
+            else:
+                factors[row] += flaws.partner(s[row], radius, self._transform, rng)
 
     def block(self, index: int) -> Batch:
         """Counts come sparse if they are few. A pixel that is not good is zero."""
+        experiment = self.setup.experiment
         start = index * self.block_shots
         stop = min(start + self.block_shots, self.setup.shots)
-        rotations = rotations_of(self.setup.quaternions(start, stop))
-        fluences, rng = self.setup.fluences(start, stop), self.setup.random(PHOTON_STREAM, index)
+        truth = self.truth(start, stop)
+        stated = matrices_of(stated_orientations(self.setup, range(start, stop), truth))
+        rng = generator(experiment.seed, Stream.PHOTON, index)
         if self._ceilings is not None:
+            exposures = self._response * self.scale
             hits = sparse_photons.thinned(
-                rng, self._intensity, self._vectors, self._ceilings, self._exposures, rotations, fluences
+                rng, self._intensity, self._vectors, self._ceilings, exposures, truth.rotations, truth.fluence
             )
-            return Batch(start, self.detector, replace(hits, pixels=self._lit[hits.pixels]), rotations)
-        values = self._expected(rotations) * fluences[:, None]
-        if self.setup.experiment.photons:
+            return Batch(start, self.detector, replace(hits, pixels=self._lit[hits.pixels]), stated)
+        values = self._means(start, truth)
+        if experiment.photons:
             if values.max() > LARGEST_COUNT:
                 raise InputError(
                     f"a pixel would get {values.max():.3g} photons; the limit is {LARGEST_COUNT:g}.\n"
-                    "Give fewer --photons or less --jitter."
+                    "Give fewer --photons or less --fluence-spread."
                 )
             values = rng.poisson(values)
         frames = np.zeros((stop - start, len(self.detector.good)), np.float32)
         frames[:, self._lit] = values
-        return Batch(start, self.detector, frames, rotations)
+        batch = Batch(start, self.detector, frames, stated)
+        if self._is_weak and experiment.has_flawed_frames:
+            return replace(batch, frames=sparse(batch))
+        return batch
 
     def batches(self, start: int, stop: int) -> Iterator[Batch]:
         for index in range(start // self.block_shots, -(-stop // self.block_shots) if start < stop else 0):
             batch = self.block(index)
-            low, high = max(start - batch.first, 0), min(stop - batch.first, len(batch))
+            low = max(start - batch.first, 0)
+            high = min(stop - batch.first, len(batch))
             frames = batch.frames
             if isinstance(frames, SparseFrames):
                 entries = slice(frames.offsets[low], frames.offsets[high])
@@ -107,7 +187,7 @@ class Simulation:
             format="simulation",
             count=self.setup.shots,
             quantity="counts" if experiment.photons else "intensity",
-            layout="pattern" if experiment.orientations == "pattern" else "frames",
+            layout="pattern" if experiment.is_pattern else "frames",
             unit="angstrom",
             detector=self.detector,
             batches=self.batches,

@@ -4,7 +4,7 @@ import pytest
 from speden_hpc.particle.atoms import Atoms
 from speden_hpc.particle.density_map import DensityMap
 from speden_hpc.particle.map_transform import Spectrum
-from speden_hpc.particle.structure_factors import summed, tabulated
+from speden_hpc.particle.structure_factors import structure_factors, summed, tabulated
 from tests.support.atoms import direct_factors, mixed_atoms
 
 REACH = 0.25
@@ -36,7 +36,7 @@ def test_a_ball_scatters_as_the_integral_over_its_slices():
     heights, weights = np.polynomial.legendre.leggauss(60)
     slices = 0.75 * weights * (1 - heights**2)
     exact = 5 * np.cos(2 * np.pi * 7 * np.outer(np.linalg.norm(s, axis=1), heights)) @ slices
-    np.testing.assert_allclose(ball.structure_factors(s), exact, atol=1e-6)
+    np.testing.assert_allclose(structure_factors(ball, s), exact, atol=1e-6)
 
 
 @pytest.mark.parametrize(("shape", "angles"), [((7, 10, 5), (80.0, 100.0, 110.0)), ((8, 9, 1), (90.0,) * 3)])

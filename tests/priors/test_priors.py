@@ -14,6 +14,7 @@ from speden_hpc.model.lattice import Lattice
 from speden_hpc.model.real_space import grid_of, regridded
 from speden_hpc.parallel.team import Team
 from speden_hpc.particle.density_map import DensityMap
+from speden_hpc.particle.structure_factors import structure_factors
 from speden_hpc.priors.priors import knowledge_of
 from speden_hpc.reduction.dataset import pose
 from speden_hpc.reduction.reduce import read
@@ -93,7 +94,7 @@ def test_a_start_of_any_form_and_scale_has_the_structure_factors_of_the_data(tea
         write_result(team, name, lattice, my_rows(team, 1e-3 * painted(125.7)[:, None]))
     problem, knowledge = posed(team, {"start": name}, made)
     assert (
-        relative_error(factors(problem, knowledge.start), made.scale**0.5 * ATOMS.structure_factors(LOW))
+        relative_error(factors(problem, knowledge.start), made.scale**0.5 * structure_factors(ATOMS, LOW))
         < 0.02
     )
 
@@ -102,13 +103,13 @@ def test_a_start_of_any_form_and_scale_has_the_structure_factors_of_the_data(tea
 def test_a_projection_starts_from_a_model_in_three_dimensions(team, shared_path):
     made, s = simulation(1, orientations="pattern"), LOW * [1, 1, 0]
     problem, knowledge = posed(team, {"start": map_file(team, shared_path, painted())}, made)
-    assert relative_error(factors(problem, knowledge.start, s), ATOMS.structure_factors(s)) < 0.02
+    assert relative_error(factors(problem, knowledge.start, s), structure_factors(ATOMS, s)) < 0.02
 
 
 def test_a_start_is_smeared_to_the_b_factor_of_its_resolution(team, shared_path):
     problem, knowledge = posed(team, {"start": atoms_file(team, shared_path), "prior.start_resolution": 8})
     assert (
-        relative_error(factors(problem, knowledge.start), ATOMS.blurred(3 * 185.7).structure_factors(LOW))
+        relative_error(factors(problem, knowledge.start), structure_factors(ATOMS.blurred(3 * 185.7), LOW))
         < 0.03
     )
 
@@ -123,7 +124,7 @@ def test_models_far_from_the_origin_are_moved_into_the_box_together(team, shared
     }
     problem, knowledge = posed(team, values)
     start, stiffness = all_rows(team, knowledge.start), all_rows(team, knowledge.terms[0].stiffness)
-    assert relative_error(abs(factors(problem, knowledge.start)), abs(part.structure_factors(LOW))) < 0.02
+    assert relative_error(abs(factors(problem, knowledge.start)), abs(structure_factors(part, LOW))) < 0.02
     assert start[stiffness > 0].sum() < 0.1 * start.sum()
     assert (stiffness > 0).mean() > 0.7
 
@@ -171,7 +172,7 @@ def test_a_density_target_holds_where_its_weights_say(team, shared_path):
     problem, knowledge = posed(team, {"prior.target": table})
     (term,), x = knowledge.terms, site_positions(problem.lattice)[..., 0]
     np.testing.assert_array_equal(all_rows(team, term.stiffness) > 0, x > -1)
-    assert relative_error(factors(problem, term.target), ATOMS.structure_factors(LOW)) < 0.03
+    assert relative_error(factors(problem, term.target), structure_factors(ATOMS, LOW)) < 0.03
 
 
 @pytest.mark.parametrize("table", ["empty", "target", "low_resolution", "electrons"])

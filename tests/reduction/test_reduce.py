@@ -65,7 +65,7 @@ def test_varying_fluence_is_found_and_steady_fluence_is_left(team, merge):
         reading = read(team, made.shots(), settings_for(made, **{"read.merge": merge}))
         whole = reading.observations.each(lambda column: all_rows(team, column))
         found = reading.scales if merge else scales_from_overlaps(Team(), whole, made.setup.size, 60, True)
-        return found, made.setup.fluences(0, 60)
+        return found, made.truth(0, 60).fluence
 
     assert np.corrcoef(*scales(0.5))[0, 1] > 0.99
     assert scales(0.0)[0] is None
@@ -75,7 +75,7 @@ def test_weak_shots_have_their_scales_shrunk():
     made = simulation(shots=1500, photons=5, jitter=0.3)
     reading = read(Team(), made.shots(), settings_for(made, **{"read.merge": True}))
     photons = np.concatenate([np.nansum(dense(batch), 1) for batch in made.shots().batches(0, 1500)])
-    truth = made.setup.fluences(0, 1500)
+    truth = made.truth(0, 1500).fluence
     assert (
         np.std(reading.scales - truth) < 0.9 * np.std(truth) < 0.9 * np.std(photons / photons.mean() - truth)
     )

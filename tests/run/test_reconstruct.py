@@ -11,6 +11,7 @@ from speden_hpc.base.errors import InputError, SpedenError
 from speden_hpc.io.from_arrays import shots_from_arrays
 from speden_hpc.model.sampler import Sampler
 from speden_hpc.parallel.team import Team
+from speden_hpc.particle.structure_factors import structure_factors
 from speden_hpc.phasing.admm import Search
 from speden_hpc.run.job import solve
 from speden_hpc.run.runfile import load_settings
@@ -122,7 +123,7 @@ def test_unknown_fluences_are_fitted(tmp_path):
     with h5py.File(tmp_path / "result.cxi") as file:
         results = [group for name, group in file["entry_1"].items() if name.startswith("result")]
         scales = next(group["data"][...] for group in results if group["description"][()] == b"scales")
-    truth = made.setup.fluences(0, 24)
+    truth = made.truth(0, 24).fluence
     np.testing.assert_allclose(scales, truth / truth.mean(), rtol=0.02)
     assert scored(Team(), solution, made).mean_fsc > 0.99
 
@@ -153,7 +154,7 @@ def test_smeared_intensities_are_recognised():
     sigma, pixels = 0.15 / made.setup.size, shots.detector.vectors[shots.detector.good]
     turns = np.concatenate([batch.rotations for batch in shots.batches(0, 16)])
     offsets = sigma * np.sqrt(3) * np.r_[np.eye(3), -np.eye(3)]
-    smeared = np.mean([abs(made.atoms.structure_factors(pixels @ turns + o)) ** 2 for o in offsets], 0)
+    smeared = np.mean([abs(structure_factors(made.atoms, pixels @ turns + o)) ** 2 for o in offsets], 0)
     frames = rng.poisson(smeared * 1e6 / smeared.sum(1).mean())
     solution = solved(Team(), made, shots_from_arrays(frames, vectors=pixels, orientations=turns))
     assert solution.summary["smear"] == pytest.approx(0.15, abs=0.045)

@@ -6,8 +6,8 @@ from scipy.spatial.transform import Rotation
 from speden_hpc.base.errors import InputError
 from speden_hpc.commands.simulate import simulate
 from speden_hpc.particle.atoms import Atoms
+from speden_hpc.particle.structure_factors import structure_factors
 from speden_hpc.simulate import sparse_photons
-from speden_hpc.simulate.experiment import Experiment, Setup, rotations_of
 from speden_hpc.simulate.molecules import built_in
 from speden_hpc.simulate.shots import dense
 from tests.support.atoms import direct_factors, mixed_atoms
@@ -32,7 +32,7 @@ def expected(simulation, rotations):
 def test_exact_shots_match_a_direct_sum_over_atoms(atoms, shots):
     simulation = simulate(mixed_atoms(atoms), shots=shots, jitter=0.3, beamstop=1, gap=2)
     frames, rotations = read(simulation, shots - 3)
-    exact = expected(simulation, rotations) * simulation.setup.fluences(shots - 3, shots)[:, None]
+    exact = expected(simulation, rotations) * simulation.truth(shots - 3, shots).fluence[:, None]
     np.testing.assert_allclose(np.sqrt(frames), np.sqrt(exact), rtol=1e-3, atol=1e-3)
 
 
@@ -41,7 +41,7 @@ def test_counts_are_poisson_about_the_direct_sum(photons, is_thinned):
     simulation = simulate("paper:1", shots=3000, photons=photons, jitter=0.5, resolution=7, beamstop=0.5)
     assert simulation.is_thinned == is_thinned
     counts, rotations = read(simulation)
-    means = expected(simulation, rotations) * simulation.setup.fluences(0, 3000)[:, None]
+    means = expected(simulation, rotations) * simulation.truth(0, 3000).fluence[:, None]
     assert counts.sum(1).mean() == pytest.approx(photons, rel=0.04)
     assert not counts[means == 0].any()
     groups = np.array_split(np.argsort(means, axis=None)[(means == 0).sum() :], 12)
@@ -64,7 +64,7 @@ def test_no_orientation_is_brighter_than_the_ceiling(atoms):
     s *= (lengths / np.linalg.norm(s, axis=1))[:, None]
 
     def intensity(s):
-        return np.abs(atoms.structure_factors(s)) ** 2
+        return np.abs(structure_factors(atoms, s)) ** 2
 
     assert 0.7 < (intensity(s) / sparse_photons.ceiling(intensity, atoms.diameter, lengths)).max() < 1
 
@@ -88,12 +88,8 @@ def test_orientations_follow_the_seed_alone():
 
 
 def test_random_orientations_are_uniform_and_fluences_average_one():
-    setup = Setup.of(built_in("paper"), Experiment(shots=20_000, jitter=0.5))
-    quaternions, fluences = setup.quaternions(0, 20_000), setup.fluences(0, 20_000)
-    rotations = rotations_of(quaternions)
-    np.testing.assert_allclose(
-        rotations, Rotation.from_quat(quaternions, scalar_first=True).as_matrix(), atol=1e-14
-    )
+    truth = simulate("paper", shots=20_000, fluence_spread=0.5).truth()
+    rotations, fluences = truth.rotations, truth.fluence
     np.testing.assert_allclose([rotations.mean(0), (rotations**2).mean(0) - 1 / 3], 0, atol=0.015)
     assert (fluences.mean(), np.log(fluences).std()) == pytest.approx((1, 0.5), abs=0.015)
     assert len(np.unique(fluences)) == 20_000

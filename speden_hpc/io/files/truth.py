@@ -3,14 +3,17 @@
 `positions` (N, 3), `electrons` (N,) and one `b_factor` are enough, and describe point atoms.
 A file with a `version` also has each atom's `extra_b` and kind, each kind's form factor as `shares`
 of its electrons with their `widths`, `ball_radius`, the shots' `resolution` and each one's `fluence`.
+It may hold more about the shots, which docs/simulate.md lists; no reader needs that to get the atoms.
 """
 
 import io
 import math
 import zipfile
 import zlib
+from collections.abc import Mapping
 from pathlib import Path
 from tokenize import TokenError
+from typing import Any
 
 import numpy as np
 
@@ -26,15 +29,32 @@ MEMBERS = (
 )  # fmt: skip
 
 
-def write_truth(path: Path, atoms: Atoms, fluences: Array) -> None:
+def write_truth(
+    path: Path,
+    atoms: Atoms,
+    fluences: Array,
+    shots: Mapping[str, Array] | None = None,
+    *,
+    frame_is_open: bool = False,
+) -> None:
     least_b = atoms.b_factors.min()
+    members: dict[str, Any] = {
+        "version": VERSION,
+        "positions": atoms.positions,
+        "electrons": atoms.electrons,
+        "b_factor": least_b,
+        "extra_b": atoms.b_factors - least_b,
+        "kinds": atoms.kinds,
+        "widths": atoms.widths,
+        "shares": atoms.heights / atoms.heights.sum(1)[:, None],
+        "ball_radius": atoms.ball_radius,
+        "resolution": atoms.resolution or 0.0,
+        "fluence": fluences,
+        "frame_is_open": int(frame_is_open),
+        **(shots or {}),
+    }
     with whole_file(path) as draft, draft.open("wb") as file:
-        np.savez(
-            file, version=VERSION, positions=atoms.positions, electrons=atoms.electrons, b_factor=least_b,
-            extra_b=atoms.b_factors - least_b, kinds=atoms.kinds, widths=atoms.widths,
-            shares=atoms.heights / atoms.heights.sum(1)[:, None], ball_radius=atoms.ball_radius,
-            resolution=atoms.resolution or 0.0, fluence=fluences,
-        )  # fmt: skip
+        np.savez_compressed(file, **members)
 
 
 def is_truth(path: str | Path) -> bool:

@@ -7,6 +7,7 @@ import pytest
 
 from speden_hpc.base.errors import InputError
 from speden_hpc.io.files.pdb import read_structure
+from speden_hpc.particle.structure_factors import structure_factors
 from tests.support.atoms import PEPTIDE
 from tests.support.commands import SHARED, needs_shared
 
@@ -64,7 +65,7 @@ def test_structure_factors_match_gemmis(name):
     calculator = gemmi.StructureFactorCalculatorX(cell)
     indices = np.random.default_rng(0).integers(-20, 20, (30, 3))
     theirs = np.array([calculator.calculate_sf_from_model(structure[0], hkl) for hkl in indices.tolist()])
-    ours = read_structure(path).structure_factors(indices / 100)
+    ours = structure_factors(read_structure(path), indices / 100)
     assert np.linalg.norm(ours - theirs) < 1e-3 * np.linalg.norm(theirs)
 
 

@@ -7,6 +7,7 @@ import pytest
 
 from speden_hpc.base.errors import InputError
 from speden_hpc.io.files.truth import read_truth, write_truth
+from speden_hpc.particle.structure_factors import structure_factors
 from tests.support.atoms import direct_factors, mixed_atoms
 
 SAMPLE = Path(__file__).parents[2] / "samples/truth-1.npz"
@@ -26,7 +27,7 @@ def test_atoms_come_back_from_a_new_file_and_from_the_sample(tmp_path):
 def test_three_arrays_describe_point_atoms(tmp_path):
     np.savez_compressed(tmp_path / "truth.npz", **POINTS)
     exact = np.exp(2j * np.pi * S) @ [6, 7, 8] * np.exp(-5 * (S * S).sum(1))
-    np.testing.assert_allclose(read_truth(tmp_path / "truth.npz").structure_factors(S), exact, atol=1e-6)
+    np.testing.assert_allclose(structure_factors(read_truth(tmp_path / "truth.npz"), S), exact, atol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""A stack of oriented shots as CXI 1.6, written in order by one process."""
+"""A stack of shots as CXI 1.6, written in order by one process."""
 
 import zlib
 from collections.abc import Iterator
@@ -31,6 +31,7 @@ class CxiHeader:
     dtype: str
     is_pattern: bool = False
     """One 2D frame, with no orientation."""
+    is_oriented: bool = True
 
 
 @dataclass(frozen=True)
@@ -61,16 +62,18 @@ class CxiWriter:
             "data", (*stack, *header.good.shape), header.dtype,
             chunks=(*[1] * len(stack), *header.good.shape), compression="gzip",
         )  # fmt: skip
-        self._data.attrs["axes"] = "y:x" if header.is_pattern else "orientation:y:x"
+        first_axis = "orientation" if header.is_oriented else "experiment_identifier"
+        self._data.attrs["axes"] = "y:x" if header.is_pattern else f"{first_axis}:y:x"
+        self._is_pattern = header.is_pattern
         self._axes = None
-        if not header.is_pattern:
+        if header.is_oriented and not header.is_pattern:
             self._axes = file.create_dataset(ORIENTATION, (header.shots, 6), "<f8")
             detector["orientation"] = h5py.SoftLink(ORIENTATION)
         file["entry_1/data_1"] = h5py.SoftLink(DETECTOR)
 
     def add(self, packed: PackedFrames) -> None:
         for shot, chunk in enumerate(packed.chunks, packed.first):
-            self._data.id.write_direct_chunk((0, 0) if self._axes is None else (shot, 0, 0), chunk)
+            self._data.id.write_direct_chunk((0, 0) if self._is_pattern else (shot, 0, 0), chunk)
         if self._axes is not None:
             self._axes[packed.first : packed.first + len(packed.axes)] = packed.axes
 

@@ -46,24 +46,27 @@ class PhotonWriter:
     files: list[IO[bytes]]
 
     def add(self, packed: PackedPhotons) -> None:
-        for file, content in zip(self.files, packed.sections, strict=True):
+        for file, content in zip(self.files, packed.sections[: len(self.files)], strict=True):
             file.write(content)
 
 
 @contextmanager
-def writing_photons(photons: Path, orientations: Path, shots: int, pixels: int) -> Iterator[PhotonWriter]:
+def writing_photons(
+    photons: Path, orientations: Path | None, shots: int, pixels: int
+) -> Iterator[PhotonWriter]:
     """Each section of the file covers all shots, so all but the first wait in nameless files beside it."""
     with ExitStack() as stack:
-        first, text = (
+        first, *text = (
             stack.enter_context(stack.enter_context(whole_file(path)).open("wb"))
             for path in (photons, orientations)
+            if path is not None
         )
         later = [
             stack.enter_context(tempfile.TemporaryFile(dir=photons.parent))
             for _ in range(PHOTON_SECTIONS - 1)
         ]
         first.write(np.array([shots, pixels] + [0] * (HEADER_WORDS - 2), "<i4").tobytes())
-        yield PhotonWriter([first, *later, text])
+        yield PhotonWriter([first, *later, *text])
         for section in later:
             section.seek(0)
             shutil.copyfileobj(section, first)
