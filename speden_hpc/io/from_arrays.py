@@ -9,8 +9,8 @@ from speden_hpc.base.errors import InputError
 from speden_hpc.diffraction.shots import Shots
 from speden_hpc.io.containers.lazy_array import Stored, in_memory, sides
 from speden_hpc.io.frames.build_shots import assemble
+from speden_hpc.io.frames.locate.panel_geometry import listed_detector
 from speden_hpc.io.frames.orientation_tables import orientations_of, table_of
-from speden_hpc.io.frames.panel_geometry import listed_detector
 from speden_hpc.io.frames.stack import Stack, bare_stack, frame_reader, per_shot
 from speden_hpc.io.open_shots import read_extras, with_detector_files
 from speden_hpc.settings.data import DataSettings

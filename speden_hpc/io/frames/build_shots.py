@@ -10,11 +10,12 @@ from speden_hpc.base.errors import InputError
 from speden_hpc.diffraction.shots import Batch, Layout, Shots
 from speden_hpc.io.containers.lazy_array import Stored, sides
 from speden_hpc.io.containers.limits import MOST_SHOTS, check_limit
-from speden_hpc.io.frames import grid_geometry, masks, pixel_geometry
-from speden_hpc.io.frames.binning import Bins
-from speden_hpc.io.frames.calibration import Values
+from speden_hpc.io.frames.calibrate import masks
+from speden_hpc.io.frames.calibrate.frame_statistics import Survey, survey
+from speden_hpc.io.frames.calibrate.pixel_values import CalibratedFrames
 from speden_hpc.io.frames.file_batches import Part
-from speden_hpc.io.frames.frame_statistics import Survey, survey
+from speden_hpc.io.frames.locate import grid_geometry, pixel_geometry
+from speden_hpc.io.frames.locate.binning import Bins
 from speden_hpc.io.frames.orientation_tables import Orientations
 from speden_hpc.io.frames.shot_selection import Choice, choose, chosen_shots, own_orientations
 from speden_hpc.io.frames.stack import Stack, frame_reader, is_constant
@@ -115,7 +116,7 @@ def _part(
     mean = seen.means.get(stack.shape)
     if layout == "pattern" and mean is not None:
         stack = replace(stack, good=np.isfinite(mean.picture).ravel())
-    values = Values(stack, options, seen.quantity, seen.unit)
+    values = CalibratedFrames(stack, options, seen.quantity, seen.unit)
 
     def planes(start: int, stop: int) -> Array:
         return values.exact(np.arange(start, stop)).reshape(-1, *stack.shape)

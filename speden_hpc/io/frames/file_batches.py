@@ -11,9 +11,9 @@ from speden_hpc.base.errors import InputError
 from speden_hpc.diffraction.rotations import matrices_of
 from speden_hpc.diffraction.shots import Batch, Detector, SparseFrames
 from speden_hpc.io.containers.limits import BATCH_VALUES
-from speden_hpc.io.frames.binning import Bins
-from speden_hpc.io.frames.calibration import Values
-from speden_hpc.io.frames.panel_geometry import Geometry
+from speden_hpc.io.frames.calibrate.pixel_values import CalibratedFrames
+from speden_hpc.io.frames.locate.binning import Bins
+from speden_hpc.io.frames.locate.panel_geometry import Geometry
 
 LARGEST_VECTOR = 1e4
 """In 1/Å: far beyond any beam, and small enough for single precision."""
@@ -21,7 +21,7 @@ LARGEST_VECTOR = 1e4
 
 @dataclass
 class Part:
-    values: Values
+    values: CalibratedFrames
     geometry: Geometry
     shots: Array
     """The chosen shots, by their numbers in the file."""

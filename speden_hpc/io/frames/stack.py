@@ -125,7 +125,7 @@ def frame_reader(array: Stored, count: int, shape: tuple[int, ...]) -> Reader:
 
 
 def per_shot(name: str, what: str, values: Array, count: int, shape: tuple[int, ...] = ()) -> Array:
-    """Values of one `shape`, given once or for each shot, as (1 or count, *shape)."""
+    """CalibratedFrames of one `shape`, given once or for each shot, as (1 or count, *shape)."""
     if values.size not in (math.prod(shape), count * math.prod(shape)):
         raise InputError(
             f"{name} has {count} shots, but its {what} is {sides(values.shape)}.\n"

@@ -9,8 +9,8 @@ from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
 from speden_hpc.io.containers import hdf5
 from speden_hpc.io.containers.lazy_array import sides
-from speden_hpc.io.frames import masks
-from speden_hpc.io.frames.panel_geometry import METRES, square_bases
+from speden_hpc.io.frames.calibrate import masks
+from speden_hpc.io.frames.locate.panel_geometry import METRES, square_bases
 from speden_hpc.io.frames.stack import Camera, Stack, per_shot
 from speden_hpc.settings.data import DataSettings
 

@@ -9,7 +9,7 @@ from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
 from speden_hpc.io.containers import hdf5
 from speden_hpc.io.containers.lazy_array import in_memory
-from speden_hpc.io.frames import masks
+from speden_hpc.io.frames.calibrate import masks
 from speden_hpc.io.frames.stack import Stack, bare_stack
 
 NOTE = "Hawk's wavelength, distance and pixel size are often left unset, and are not used."

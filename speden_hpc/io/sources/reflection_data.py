@@ -10,7 +10,7 @@ from speden_hpc.diffraction.ewald import ewald_radius
 from speden_hpc.diffraction.rotations import are_rotations
 from speden_hpc.diffraction.shots import Batch, Detector, Shots
 from speden_hpc.io.files.hkl import Reflections, paper_sigmas, read_reflections
-from speden_hpc.io.frames.calibration import usable_sigmas
+from speden_hpc.io.frames.calibrate.pixel_values import usable_sigmas
 from speden_hpc.io.frames.file_batches import LARGEST_VECTOR
 from speden_hpc.settings.data import DataSettings
 

@@ -7,7 +7,7 @@ import numpy as np
 from speden_hpc.base.errors import InputError
 from speden_hpc.io.containers import hdf5
 from speden_hpc.io.containers.lazy_array import sides
-from speden_hpc.io.frames.panel_geometry import METRES, listed_detector
+from speden_hpc.io.frames.locate.panel_geometry import METRES, listed_detector
 from speden_hpc.io.frames.stack import Stack
 from speden_hpc.settings.data import DataSettings
 

@@ -13,8 +13,8 @@ from speden_hpc.diffraction.ewald import HC_JOULE_ANGSTROM
 from speden_hpc.diffraction.rotations import from_direction_cosines
 from speden_hpc.io.containers import hdf5
 from speden_hpc.io.containers.lazy_array import Stored, sides
-from speden_hpc.io.frames import masks
-from speden_hpc.io.frames.panel_geometry import METRES, square_bases
+from speden_hpc.io.frames.calibrate import masks
+from speden_hpc.io.frames.locate.panel_geometry import METRES, square_bases
 from speden_hpc.io.frames.stack import Camera, Stack, frame_reader, frames_of, per_shot
 from speden_hpc.settings.data import DataSettings
 

@@ -11,8 +11,8 @@ from speden_hpc.diffraction.ewald import picture_of
 from speden_hpc.diffraction.shots import Detector
 from speden_hpc.io.containers import hdf5
 from speden_hpc.io.containers.lazy_array import sides
-from speden_hpc.io.frames import masks
-from speden_hpc.io.frames.panel_geometry import METRES
+from speden_hpc.io.frames.calibrate import masks
+from speden_hpc.io.frames.locate.panel_geometry import METRES
 from speden_hpc.io.frames.stack import Stack
 from speden_hpc.settings.data import DataSettings
 

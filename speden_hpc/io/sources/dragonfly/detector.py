@@ -13,7 +13,7 @@ from speden_hpc.io.containers import hdf5
 from speden_hpc.io.containers.lazy_array import split_member
 from speden_hpc.io.containers.tables import read_table
 from speden_hpc.io.containers.text import text_head
-from speden_hpc.io.frames.panel_geometry import listed_detector
+from speden_hpc.io.frames.locate.panel_geometry import listed_detector
 from speden_hpc.io.frames.stack import Stack
 from speden_hpc.settings.data import DataSettings
 

@@ -11,7 +11,7 @@ from speden_hpc.base.errors import InputError
 from speden_hpc.diffraction.beam_centre import Symmetry, find_symmetry
 from speden_hpc.diffraction.shots import Quantity
 from speden_hpc.io.containers.limits import BATCH_VALUES
-from speden_hpc.io.frames.calibration import Values
+from speden_hpc.io.frames.calibrate.pixel_values import CalibratedFrames
 from speden_hpc.io.frames.stack import Stack
 from speden_hpc.settings.data import DataSettings
 
@@ -45,7 +45,7 @@ def _sample(group: Sequence[tuple[Stack, Array]], options: DataSettings) -> Arra
     owners = np.searchsorted(starts, picks, "right") - 1
     return np.concatenate(
         [
-            Values(group[k][0], options).exact(group[k][1][picks[owners == k] - starts[k]])
+            CalibratedFrames(group[k][0], options).exact(group[k][1][picks[owners == k] - starts[k]])
             for k in sorted(set(owners.tolist()))
         ]
     )

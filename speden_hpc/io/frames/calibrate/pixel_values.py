@@ -24,7 +24,7 @@ def keep_entries(frames: SparseFrames, keep: Array) -> SparseFrames:
 
 
 @dataclass(frozen=True)
-class Values:
+class CalibratedFrames:
     """A stack's frames as the settings would have them."""
 
     stack: Stack

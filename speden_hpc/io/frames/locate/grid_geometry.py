@@ -9,7 +9,7 @@ from speden_hpc.base.errors import InputError
 from speden_hpc.diffraction import beam_centre, ewald
 from speden_hpc.diffraction.shots import Detector
 from speden_hpc.io.containers.lazy_array import sides
-from speden_hpc.io.frames.panel_geometry import Geometry
+from speden_hpc.io.frames.locate.panel_geometry import Geometry
 from speden_hpc.io.frames.stack import Reader, Stack
 from speden_hpc.settings.data import DataSettings
 

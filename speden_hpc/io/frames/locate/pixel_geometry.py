@@ -7,9 +7,9 @@ import numpy as np
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
 from speden_hpc.diffraction.shots import Detector
-from speden_hpc.io.frames import grid_geometry, panel_geometry
-from speden_hpc.io.frames.frame_statistics import MeanFrame
-from speden_hpc.io.frames.panel_geometry import Geometry
+from speden_hpc.io.frames.calibrate.frame_statistics import MeanFrame
+from speden_hpc.io.frames.locate import grid_geometry, panel_geometry
+from speden_hpc.io.frames.locate.panel_geometry import Geometry
 from speden_hpc.io.frames.stack import Camera, Stack
 from speden_hpc.settings.data import DataSettings
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.diffraction.shots import Detector, SparseFrames
-from speden_hpc.io.frames.calibration import keep_entries
+from speden_hpc.io.frames.calibrate.pixel_values import keep_entries
 
 
 class Bins:
