@@ -1,4 +1,4 @@
-"""Short vectors for compiled kernels, with `+`, `*`, `load`, `store` and `splat`.
+"""Short vectors for compiled kernels, with `+`, `-`, `*`, `load`, `store` and `splat`.
 
 These are LLVM's own vector types, not one processor's instructions: eight lanes become one AVX
 register on x86-64 and two NEON registers on aarch64. Indices are not checked.
@@ -131,4 +131,5 @@ def _define(operation: Any, instruction: str) -> None:
 
 
 _define(operator.add, "fadd")
+_define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
