@@ -1,181 +1,161 @@
-"""The report's charts, each with the sentence that explains it. One with nothing to show is left out."""
+"""Charts of the map's quality and of how it was found. One with nothing to show is None."""
 
 import numpy as np
 
 from speden_hpc.base.arrays import Array
-from speden_hpc.report.charts import BLUE, GREEN, GREY, ORANGE, Axis, Series, chart
-from speden_hpc.report.markup import UNIT_NAMES, Html, figure, number, table, tag
+from speden_hpc.report.figures import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    Axis,
+    Chart,
+    Figure,
+    Series,
+    Table,
+    by_iteration,
+    has_values,
+)
+from speden_hpc.report.wording import UNIT_NAMES, number
 from speden_hpc.validation.evidence import Findings, Trial
 
-MOST_SCALE_DOTS = 100
+PRTF_THRESHOLD = 0.5
+"""The usual limit of a PRTF's resolution, and the verdict's."""
+HALF_SET_THRESHOLD = 0.143
+"""The half-set FSC at which the full map's expected FSC with the truth is 0.5."""
 
 
-def _by_shell(findings: Findings, y: Axis, *series: Series) -> Html:
-    x = Axis(f"detail ({UNIT_NAMES[findings.unit]}), finer to the right", (0,), "inverse")
-    return chart(x, y, series)
-
-
-def _has_values(values: Array | None) -> bool:
-    return values is not None and bool(np.isfinite(values).any())
-
-
-def _agreement(findings: Findings, name: str, curve: Array) -> Html:
+def _by_shell(findings: Findings, y: Axis, *series: Series) -> Chart:
     s = findings.shells.s
-    series = [Series("0.5", np.array([0, s.max()]), np.full(2, 0.5), GREY, "dashed"), Series(name, s, curve)]
+    s_max = s[-1] + s[0] if len(s) else 0.0  # the first shell's middle is half a shell's width
+    x = Axis(f"resolution ({UNIT_NAMES[findings.unit]}), finer to the right", (0, s_max), "inverse")
+    return Chart(x, y, series)
+
+
+def _agreement(findings: Findings, name: str, curve: Array, threshold: float) -> Chart:
+    s = findings.shells.s
+    series = [Series(name, s, curve)]
+    across = np.array([0, s.max()])
+    series.append(Series(number(threshold), across, np.full(2, threshold), GREY, "dashed"))
     if 0 < findings.resolution < np.inf:
         label = f"resolution, {number(findings.resolution)} {UNIT_NAMES[findings.unit]}"
         series.append(Series(label, np.full(2, 1 / findings.resolution), np.arange(2.0), GREEN, "dashed"))
-    return _by_shell(findings, Axis("agreement", (0, 1)), *series)
+    return _by_shell(findings, Axis(name, (0, 1)), *series)
 
 
-def fsc(findings: Findings) -> Html:
-    title, curve = "Do two halves of the shots give the same map? (FSC)", findings.shells.fsc
-    if curve is None or not _has_values(curve):
-        return figure(
-            title, "Not measured: the data could not be split into two halves that each give a map."
-        )
+def fsc(findings: Findings) -> Figure:
+    title = "Do two halves of the shots give the same map? (FSC)"
+    curve = findings.shells.fsc
+    if curve is None or not has_values(curve):
+        caption = "Not measured: the data could not be split into two halves that each give a map."
+        return Figure(title, caption, note=findings.half_set_note)
     caption = (
-        "The Fourier shell correlation between maps phased apart from two halves of the shots. "
-        "At 1 they are the same and at 0 unrelated. Half the shots phase worse than all of them, so the "
-        "whole map holds detail until this curve falls to about 0.14."
+        "The Fourier shell correlation between two maps, each phased on its own from half of the shots. "
+        "At 1 they are the same, and at 0 they are unrelated. Half of the shots give a poorer map than all "
+        f"of them, so the full map holds detail until this curve falls to about {HALF_SET_THRESHOLD}."
     )
-    return figure(title, caption, _agreement(findings, "FSC", curve))
+    chart = _agreement(findings, "FSC", curve, HALF_SET_THRESHOLD)
+    return Figure(title, caption, chart, note=findings.half_set_note)
 
 
-def prtf(findings: Findings) -> Html:
-    title, curve = "Do independent starts find the same phases? (PRTF)", findings.shells.prtf
-    if curve is None or not _has_values(curve):
-        return figure(title, "Not measured: it needs a search from several random starts.")
+def prtf(findings: Findings) -> Figure:
+    title = "Do independent starts find the same phases? (PRTF)"
+    curve = findings.shells.prtf
+    if curve is None or not has_values(curve):
+        return Figure(title, "Not measured: it needs phase retrieval from several random starts.")
     caption = (
-        "The phase retrieval transfer function. At 1 every kept start found the same phases; "
-        "near 0 the phases are arbitrary, and detail of that size cannot be trusted."
+        "The phase retrieval transfer function. At 1, every start that was kept found the same phases. "
+        "Near 0 the phases are arbitrary, and detail of that size cannot be trusted."
     )
-    return figure(title, caption, _agreement(findings, "PRTF", curve))
+    return Figure(title, caption, _agreement(findings, "PRTF", curve, PRTF_THRESHOLD))
 
 
-def fit_by_shell(findings: Findings) -> Html:
+def fit_by_shell(findings: Findings) -> Figure | None:
     shells = findings.shells
-    series = [Series("fitted", shells.s, shells.r_work), Series("held out", shells.s, shells.r_free, ORANGE)]
+    series = [Series("R-work", shells.s, shells.r_work), Series("R-free", shells.s, shells.r_free, ORANGE)]
     caption = (
-        "The R factor: how far the map's predicted amplitudes are from the measured ones; lower is better. "
-        "Held-out data lie higher, being sparser and noisier; far higher means that the map has fitted noise."
+        "The R factor measures how far the predicted amplitudes are from the measured ones; lower is better. "
+        "R-free lies somewhat above R-work, because the free set is sparser and was not fitted. "
+        "If it lies far above, the map has fitted noise."
     )
     if shells.r_noise is not None:
         series.append(Series("noise alone", shells.s, shells.r_noise, GREY, "dashed"))
-        caption += " The dashed line is what photon noise would give a perfect map."
-    if not any(_has_values(one.y) for one in series):
-        return Html()
-    return figure(
-        "How well does the map predict the data?",
-        caption,
-        _by_shell(findings, Axis("R factor", (0,)), *series),
-    )
+        caption += " The dashed line is the R factor that photon noise would give a perfect map."
+    chart = _by_shell(findings, Axis("R factor", (0,)), *series)
+    return Figure("How well does the map predict the data?", caption, chart) if chart.shown else None
 
 
-def coverage_by_shell(findings: Findings) -> Html:
+def completeness(findings: Findings) -> Figure | None:
     shells = findings.shells
-    if not _has_values(shells.coverage):
-        return Html()
-    return figure(
-        "How much was measured?",
-        "The share of speckles that hold at least one measurement, for each size of detail. "
-        "The lower it is, the more the map depends on its support and on being positive.",
-        _by_shell(findings, Axis("measured (%)", (0, 100)), Series("", shells.s, 100 * shells.coverage)),
+    if not has_values(shells.coverage):
+        return None
+    caption = (
+        "The share of the Shannon voxels in each resolution shell that hold at least one observation. "
+        "The lower it is, the more the map depends on its support and its other constraints."
     )
+    percent = Series("", shells.s, 100 * shells.coverage)
+    chart = _by_shell(findings, Axis("completeness (%)", (0, 100)), percent)
+    return Figure("How complete are the data?", caption, chart)
 
 
-def _steps(name: str, values: tuple[float, ...], colour: str) -> Series:
-    return Series(name, np.arange(len(values)), np.array(values, float), colour)
-
-
-def convergence(findings: Findings) -> Html:
+def convergence(findings: Findings) -> Figure | None:
     if not findings.convergence:
-        return Html()
-    return figure(
-        "The last refinement",
+        return None
+    caption = (
         "The cost at each iteration, on all the data. It should fall, then flatten. "
-        "The run may stop before it is flat, because further steps would only fit noise.",
-        chart(
-            Axis("iteration", kind="whole"),
-            Axis("cost", kind="log"),
-            [_steps("", findings.convergence, BLUE)],
-        ),
+        "The run may stop before it is flat, because further steps would only fit noise."
     )
+    cost = by_iteration("", findings.convergence)
+    chart = Chart(Axis("iteration", kind="whole"), Axis("cost", kind="log"), [cost])
+    return Figure("The final refinement", caption, chart)
 
 
-def _best(trial: Trial) -> tuple[float | None, int | None]:
+def cross_validation(findings: Findings) -> Figure | None:
+    trials = findings.trials
+    if not trials:
+        return None
+    others = [trial for trial in trials if not trial.chosen]
+    series = [by_iteration("" if i else "other runs", trial.free, GREY) for i, trial in enumerate(others)]
+    chosen = [i for i, trial in enumerate(trials) if trial.chosen]
+    for i in chosen:
+        series.append(by_iteration("working set", trials[i].work, BLUE))
+        series.append(by_iteration("free set", trials[i].free, ORANGE))
+    caption = (
+        "Cross-validation chooses the B factor, the regularisation weight, the coherence width (in Shannon "
+        "pixels) and the number of iterations. The chosen run is in colour, and bold in the table. Grey "
+        "curves are the other runs' misfits to the free set. Where such a curve turns upward, refinement has "
+        "begun to fit noise."
+    )
+    chart = Chart(Axis("iteration", kind="whole"), Axis("misfit per observation", kind="log"), series)
+    head = ("B factor", "Regularisation weight", "Coherence width", "Least free misfit", "At step")
+    table = Table(head, [_trial_row(trial) for trial in trials], marked=chosen)
+    return Figure("Cross-validation", caption, chart, table=table, wide=True)
+
+
+def _trial_row(trial: Trial) -> list[str]:
     free = np.array(trial.free, float)
-    return (float(np.nanmin(free)), int(np.nanargmin(free))) if _has_values(free) else (None, None)
+    best = int(np.nanargmin(free)) if has_values(free) else None
+    least = None if best is None else float(free[best])
+    chosen_values = [number(value) for value in (trial.blur, trial.smoothness, trial.smear)]
+    return [*chosen_values, number(least, 5), number(best, 6)]
 
 
-def trials(findings: Findings) -> Html:
-    if not findings.trials:
-        return Html()
-    others = [trial for trial in findings.trials if not trial.chosen]
-    series = [_steps("" if i else "other trials", trial.free, GREY) for i, trial in enumerate(others)]
-    for trial in findings.trials:
-        if trial.chosen:
-            series += [_steps("fitted", trial.work, BLUE), _steps("held out", trial.free, ORANGE)]
-    rows = []
-    for count, trial in enumerate(findings.trials, 1):
-        least, at = _best(trial)
-        name = tag("b", f"{count}, chosen") if trial.chosen else count
-        rows.append(
-            (
-                name,
-                number(trial.blur),
-                number(trial.smoothness),
-                number(trial.smear),
-                number(least, 5),
-                number(at, 6),
-            )
-        )
-    return figure(
-        "Trials judged by held-out data",
-        "The misfit of the chosen trial in colour, and the held-out misfit of the others in grey. "
-        "Where the held-out curve turns upward, refinement has begun to fit noise. "
-        "The held-out data choose the blur (a B factor), the pull toward a smooth map, the smear of the "
-        "pattern (in speckles), and when to stop.",
-        chart(Axis("iteration", kind="whole"), Axis("misfit per observation", kind="log"), series),
-        table(("Trial", "Blur", "Smoothing", "Smear", "Least misfit", "At step"), rows, "numbers"),
-    )
-
-
-def starts(findings: Findings) -> Html:
+def starts(findings: Findings) -> Figure | None:
     if not findings.starts:
-        return Html()
-    misfit, agreement = np.array([(start.misfit, start.agreement) for start in findings.starts], float).T
+        return None
+    misfit = np.array([start.misfit for start in findings.starts], float)
+    agreement = np.array([start.agreement for start in findings.starts], float)
     kept = np.array([start.kept for start in findings.starts])
     series = [
         Series("left out", misfit[~kept], agreement[~kept], ORANGE, "dots"),
         Series("kept", misfit[kept], agreement[kept], BLUE, "dots"),
     ]
     failed = int((~np.isfinite(misfit)).sum())
+    failures = f", and {failed} failed" if failed else ""
     caption = (
-        f"Each dot is one search from random phases; {kept.sum()} of {len(kept)} went into the average"
-        f"{f', and {failed} failed' if failed else ''}. A tight group at the top left means that they found "
-        "the same map; scattered dots mean that the data allow many."
+        f"Each dot is one phase retrieval from a random start. Of {len(kept)} starts, {kept.sum()} went into "
+        f"the average{failures}. A tight group at the top left means that they found the same map. "
+        "Scattered dots mean that the data allow many maps."
     )
-    axes = Axis("misfit to the data"), Axis("agreement with the average", (0, 1))
-    return figure("The starts", caption, chart(*axes, series))
-
-
-def scales(findings: Findings) -> Html:
-    if findings.scales is None or not _has_values(findings.scales):
-        return Html()
-    values = findings.scales
-    sample = values[:: 1 + len(values) // 200_000]
-    sample = sample[np.isfinite(sample)]
-    low, high, top = np.sort(sample)[(np.array([0.05, 0.95, 0.998]) * len(sample)).astype(int)].tolist()
-    caption = (
-        "The brightness fitted to each shot, relative to the mean. It varies with the pulse and with where "
-        f"the particle met the beam. Nine in ten lie between {number(low, 2)} and {number(high, 2)}."
-    )
-    if len(values) <= MOST_SCALE_DOTS:
-        dots = Series("", np.arange(len(values)), values, BLUE, "dots")
-        drawing = chart(Axis("shot", kind="whole"), Axis("scale", (0,)), [dots])
-    else:
-        counts, edges = np.histogram(sample, 40, (0, max(top, 1) * 1.05))
-        bars = Series("", (edges[1:] + edges[:-1]) / 2, 100 * counts / len(sample), BLUE, "bars")
-        drawing = chart(Axis("scale", (0, edges[-1])), Axis("shots (%)", (0,)), [bars])
-    return figure("The shots' scales", caption, drawing)
+    chart = Chart(Axis("misfit to the data"), Axis("correlation with the average", (0, 1)), series)
+    return Figure("The random starts", caption, chart)

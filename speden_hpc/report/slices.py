@@ -1,25 +1,38 @@
-"""Arrays as coloured pictures with a scale bar and a colour bar, in SVG."""
+"""Arrays as coloured pictures with a scale bar and a colour bar.
 
+A picture is the array itself, through one of Matplotlib's colour maps, as a PNG. It needs no axes, which
+would take far longer to draw.
+"""
+
+import io
 import math
-from base64 import b64encode
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.view import View
-from speden_hpc.report.charts import round_length
-from speden_hpc.report.markup import Html, number, tag
-from speden_hpc.report.png import png
+from speden_hpc.report.figures import Figure, Picture, ScaleBar
+from speden_hpc.report.plot_library import load_matplotlib
+from speden_hpc.report.wording import number
 
-SIDE, MARGIN = 280, 20
 MOST_PIXELS = 560
-"""Along a side. Larger arrays are averaged in blocks, which keeps the page small and quick."""
+"""Along a side, about twice what a screen shows. Larger arrays are averaged in blocks."""
+LONGEST_SCALE_BAR = 0.35
+"""As a share of the picture's room, which leaves space for the bar's label and the name of the axis."""
+KNEE_QUANTILE = 0.1
+"""A logarithmic scale is linear below this quantile of the positive values, so that zero has a colour."""
+MOST_DECADES = 7
+"""Of a logarithmic scale, so that a few values near zero do not use up its colours."""
+PNG_COMPRESSION = 3
+"""zlib's level. Higher ones are slower, and noisy frames hardly shrink."""
 
-MISSING, EMPTY = (205, 208, 214), (214, 48, 39)
-HEAT = ((0, 0, 8), (66, 18, 104), (160, 46, 104), (236, 112, 40), (250, 205, 70), (255, 253, 220))
-BLUES = ((24, 48, 110), (40, 110, 180), (110, 185, 215), (235, 250, 250))
+# A PNG's palette has 256 colours: the colour map's, then one for zero and one for what is not finite.
+LEVELS = 254
+EMPTY = (214, 48, 39)
+MISSING = (205, 208, 214)
 
 
 @dataclass(frozen=True)
@@ -30,13 +43,14 @@ class Colours:
     high: float
     knee: float | None = None
     """If given, colour goes with log(1 + value/knee)."""
-    ramp: tuple[tuple[int, int, int], ...] = HEAT
+    colour_map: str = "inferno"
     marks_zero: bool = False
 
     @classmethod
     def linear(cls, images: Sequence[Array]) -> "Colours":
         values = _finite(images)
-        low, high = float(values.min(initial=0)), float(values.max(initial=0))
+        low = float(values.min(initial=0))
+        high = float(values.max(initial=0))
         return cls(low, high if high > low else low + 1)
 
     @classmethod
@@ -46,33 +60,47 @@ class Colours:
         if not positive.size:
             return cls(0, 1)
         high = float(positive.max())
-        return cls(0, high, max(float(np.sort(positive)[positive.size // 10]), high * 1e-7))
+        knee = float(np.sort(positive)[int(KNEE_QUANTILE * positive.size)])
+        return cls(0, high, max(knee, high / 10**MOST_DECADES))
 
     @classmethod
     def counts(cls, images: Sequence[Array]) -> "Colours":
         """Zero stands out in red."""
-        return cls(0, max(float(_finite(images).max(initial=0)), 1), 1.0, BLUES, marks_zero=True)
+        high = max(float(_finite(images).max(initial=0)), 1)
+        return cls(0, high, knee=1.0, colour_map="YlGnBu_r", marks_zero=True)
 
-    @property
-    def palette(self) -> Array:
-        stops = np.linspace(0, 253, len(self.ramp))
-        ramp = np.array([np.interp(np.arange(254), stops, part) for part in np.transpose(self.ramp)]).T
-        return np.vstack([ramp, EMPTY, MISSING]).round().astype(np.uint8)
-
-    def indices(self, image: Array) -> Array:
+    def png(self, image: Array) -> bytes:
+        """Row 0 is drawn at the bottom."""
         known = np.isfinite(image)
         values = np.clip(np.where(known, image, self.low), self.low, self.high) - self.low
         span = self.high - self.low
-        share = (
-            values / span
-            if self.knee is None
-            else np.log1p(values / self.knee) / math.log1p(span / self.knee)
-        )
-        indices = (253 * share).round().astype(np.uint8)
+        if self.knee is None:
+            share = values / span
+        else:
+            share = np.log1p(values / self.knee) / math.log1p(span / self.knee)
+        indices = ((LEVELS - 1) * share).round()
         if self.marks_zero:
-            indices[image == 0] = 254
-        indices[~known] = 255
-        return indices
+            indices[image == 0] = LEVELS
+        indices[~known] = LEVELS + 1
+        return self._encoded(indices[::-1])
+
+    @cached_property
+    def bar(self) -> bytes:
+        return self._encoded(np.arange(LEVELS)[None])
+
+    @cached_property
+    def _palette(self) -> bytes:
+        ramp = load_matplotlib().colormaps[self.colour_map](np.linspace(0, 1, LEVELS), bytes=True)
+        return ramp[:, :3].tobytes() + bytes(EMPTY + MISSING)
+
+    def _encoded(self, indices: Array) -> bytes:
+        from PIL import Image
+
+        image = Image.fromarray(indices.astype(np.uint8))
+        image.putpalette(self._palette)
+        file = io.BytesIO()
+        image.save(file, "PNG", compress_level=PNG_COMPRESSION)
+        return file.getvalue()
 
 
 def _finite(images: Sequence[Array]) -> Array:
@@ -87,75 +115,71 @@ def reduced(view: View) -> View:
     if step == 1:
         return View(view.title, image.astype(float), view.pixel, view.axes)
     shape = [-(-length // step) for length in image.shape]
-    sums, counts = np.zeros(shape), np.zeros(shape, np.int32)
+    sums = np.zeros(shape)
+    counts = np.zeros(shape, np.int32)
     for row in range(step):
         for column in range(step):
             part = image[row::step, column::step]
-            known, window = np.isfinite(part), (slice(part.shape[0]), slice(part.shape[1]))
+            known = np.isfinite(part)
+            window = (slice(part.shape[0]), slice(part.shape[1]))
             np.add(sums[window], part, out=sums[window], where=known)
             counts[window] += known
     return View(view.title, sums / np.where(counts, counts, np.nan), view.pixel * step, view.axes)
 
 
-def picture(view: View, colours: Colours, unit: str | None, *, sharp: bool = True, extent: float = 0) -> Html:
-    """Draw a reduced view, `extent` across if that is more than its own. A scale bar needs a `unit`."""
-    rows, columns = view.image.shape
-    has_scale = 0 < view.pixel < math.inf
-    zoom = SIDE / max(rows, columns, extent / view.pixel if has_scale else 0)
-    width, height = columns * zoom, rows * zoom
-    left, bottom = MARGIN + (SIDE - width) / 2, MARGIN + height
-    parts = [
-        tag("text", view.title, x=MARGIN + SIDE / 2, y=14, text_anchor="middle"),
-        _image(colours.indices(view.image)[::-1], colours, (left, MARGIN, width, height), sharp),
-    ]
-    if all(view.axes):
-        parts.append(tag("text", f"{view.axes[0]} →", x=MARGIN + SIDE, y=bottom + 16, text_anchor="end"))
-        upward = tag("text", f"{view.axes[1]} →", x=-MARGIN, y=left - 6, text_anchor="end")
-        parts.append(tag("g", upward, transform="rotate(-90)"))
-    if unit is not None and has_scale:
-        length = round_length(0.35 * SIDE / zoom * view.pixel)
-        bar = length / view.pixel * zoom
-        parts.append(tag("rect", x=MARGIN, y=bottom + 9, width=bar, height=4, class_="scale"))
-        parts.append(tag("text", f"{number(length)} {unit}", x=MARGIN + bar + 6, y=bottom + 16))
-    if unit is not None or all(view.axes):
-        bottom += 18
-    parts += [
-        _image(
-            np.arange(254, dtype=np.uint8)[None], colours, (MARGIN + 70, bottom + 7, SIDE - 140, 9), False
-        ),
-        tag("text", number(colours.low, 2), x=MARGIN + 65, y=bottom + 16, text_anchor="end"),
-        tag("text", number(colours.high, 2), x=MARGIN + SIDE - 65, y=bottom + 16),
-    ]
-    box = f"0 0 {SIDE + MARGIN + 2} {bottom + 22:.0f}"
-    return tag("svg", *parts, viewBox=box, class_="picture", role="img", aria_label=view.title)
+def frame_view(title: str, image: Array) -> View:
+    """A reduced view with no axes and no scale of length."""
+    return reduced(View(title, image, 1.0, ("", "")))
 
 
-def _image(indices: Array, colours: Colours, box: tuple[float, ...], sharp: bool) -> Html:
-    source = Html("data:image/png;base64," + b64encode(png(indices, colours.palette)).decode())
-    x, y, width, height = box
-    return tag(
-        "image", href=source, x=x, y=y, width=width, height=height, preserveAspectRatio="none",
-        class_="sharp" if sharp else "",
-    )  # fmt: skip
+def picture(
+    view: View, colours: Colours, unit: str | None = None, *, sharp: bool = True, extent: float = 0
+) -> Picture:
+    """Colour a reduced view, with room for `extent` if that exceeds its own. A scale bar needs a `unit`."""
+    room = float(max(view.image.shape))
+    scale_bar = None
+    if unit is not None and 0 < view.pixel < math.inf:
+        room = max(room, extent / view.pixel)
+        length = _round_length(LONGEST_SCALE_BAR * room * view.pixel)
+        scale_bar = ScaleBar(f"{number(length)} {unit}", length / view.pixel / room)
+    return Picture(
+        title=view.title,
+        png=colours.png(view.image),
+        width=view.image.shape[1] / room,
+        sharp=sharp,
+        axes=view.axes,
+        scale_bar=scale_bar,
+        colour_bar=colours.bar,
+        low=colours.low,
+        high=colours.high,
+    )
 
 
-def density_pictures(views: Sequence[View], unit: str) -> list[Html]:
+def _round_length(most: float) -> float:
+    """The largest 1, 2 or 5 times a power of ten that is at most `most`."""
+    power = 10.0 ** math.floor(math.log10(most) + 1e-9)
+    return power * max(lead for lead in (1, 2, 5) if lead * power <= most * (1 + 1e-6))
+
+
+def density_pictures(views: Sequence[View], unit: str) -> list[Picture]:
     """On one scale of length and one of colour."""
     views = [reduced(view) for view in views]
     colours = Colours.linear([view.image for view in views])
-    extent = max((max(view.image.shape) * view.pixel for view in views), default=0)
-    return [picture(view, colours, unit, sharp=False, extent=extent) for view in views]
+    extents = [max(view.image.shape) * view.pixel for view in views if math.isfinite(view.pixel)]
+    return [picture(view, colours, unit, sharp=False, extent=max(extents, default=0)) for view in views]
 
 
-COVERAGE_CAPTION = (
-    "Cuts through the middle of reciprocal space, with the number of measurements in each speckle. "
-    "Red was never measured, so there the map rests on its constraints alone: a red spot in the middle is "
-    "the beamstop, and a red fan a missing wedge, which smears the map along the fan's direction. "
-    "Grey lies beyond the data's limit."
-)
-
-
-def coverage_pictures(views: Sequence[View], unit: str) -> list[Html]:
+def multiplicity_figure(views: Sequence[View], unit: str) -> Figure | None:
+    """Sections of reciprocal space, as in `Findings.coverage`."""
+    if not views:
+        return None
     views = [reduced(view) for view in views]
     colours = Colours.counts([view.image for view in views])
-    return [picture(view, colours, f"{unit}⁻¹") for view in views]
+    caption = (
+        "Central sections of reciprocal space, with the number of observations in each Shannon voxel. "
+        "Red voxels were never measured, so there the map rests on its constraints alone. A red spot in the "
+        "middle is the beamstop. A red fan is a missing wedge, which stretches the map in that direction. "
+        "Grey lies beyond the resolution limit of the data."
+    )
+    pictures = [picture(view, colours, f"{unit}⁻¹") for view in views]
+    return Figure("Where the data lie", caption, pictures=pictures, wide=True)

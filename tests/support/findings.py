@@ -1,9 +1,22 @@
-"""Made-up findings with every field filled, for the tests of the pages."""
+"""Made-up findings for the tests of the pages."""
+
+from dataclasses import replace
 
 import numpy as np
 
 from speden_hpc.base.view import View
-from speden_hpc.validation.evidence import Check, Findings, Shells, ShotFit, Start, Trial
+from speden_hpc.validation.evidence import (
+    Check,
+    Cycle,
+    Findings,
+    OrientationEvidence,
+    Shells,
+    ShotEvidence,
+    ShotFit,
+    Spread,
+    Start,
+    Trial,
+)
 
 
 def wedge(side=61, degrees=40):
@@ -14,7 +27,8 @@ def wedge(side=61, degrees=40):
     return np.where(radius <= side // 2, counts, np.nan)
 
 
-def full_findings(frame_side=64):
+def plain_findings(frame_side=64):
+    """Those of a run that was given its orientations, and fitted only the scales of its shots."""
     rng = np.random.default_rng(0)
     grid = np.indices((36, 30, 24)).T
     density = sum(
@@ -61,7 +75,7 @@ def full_findings(frame_side=64):
             for blur in (10, 20, 40)
         ),
         convergence=tuple(1e4 + 1e6 * 0.8**steps),
-        scales=rng.lognormal(-0.125, 0.5, 1_000_000),
+        scales=rng.lognormal(-0.125, 0.5, 2000),
         sections=tuple(
             View(f"{'xyz'[axis]} = 0", density.take(density.shape[axis] // 2, axis).T, 2.0, names[axis])
             for axis in range(3)
@@ -75,4 +89,42 @@ def full_findings(frame_side=64):
         ),
         shot_fits=(ShotFit(0, measured, fitted), ShotFit(31, measured[::-1], fitted[::-1])),
         warnings=("The header's centre is 2 pixels from the pattern's; the pattern's was used.",),
+    )
+
+
+def full_findings():
+    """Every field is filled."""
+    rng = np.random.default_rng(1)
+    plain = plain_findings()
+    fit = plain.shot_fits[0]
+    blank = ShotFit(7, rng.poisson(0.05, fit.measured.shape) + 0 * fit.fitted, fit.fitted)
+    up, across = np.indices(fit.measured.shape) - 30
+    views = rng.normal(size=(2000, 3)) * (1, 1, 0.6)
+    return replace(
+        plain,
+        half_set_note="With only 30 shots in each half, this curve does not count toward the verdict.",
+        notes=("The file gives no polarisation, so none was assumed.", "3 blank shots were left out."),
+        shots=ShotEvidence(
+            fitted=("the scale of each shot", "a background", "the orientations"),
+            spreads=(
+                Spread("scale", "", plain.scales),
+                Spread("orientation change", "degrees", rng.rayleigh(1.5, 2000)),
+            ),
+            background=20 / (9 + up**2 + across**2 / 9) + 0 * fit.fitted,
+            background_share=0.23,
+            best=(fit,),
+            rejected=(blank,),
+            rejected_count=12,
+            cycles=(
+                Cycle("", 1.5, True),
+                Cycle("background", 1.2, True),
+                Cycle("sizes", 1.25, False),
+                Cycle("orientations", 1.1, True),
+            ),
+        ),
+        orientation=OrientationEvidence(
+            views / np.linalg.norm(views, axis=1, keepdims=True),
+            2.4,
+            tuple(40 / (1 + 50 * 0.6 ** np.arange(20))),
+        ),
     )
