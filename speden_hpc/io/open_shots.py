@@ -11,6 +11,7 @@ from speden_hpc.base.errors import InputError
 from speden_hpc.diffraction.shots import Shots
 from speden_hpc.io.containers import hdf5
 from speden_hpc.io.containers.lazy_array import split_member
+from speden_hpc.io.containers.numbering import in_numeric_order
 from speden_hpc.io.containers.open_array import container_of, open_array
 from speden_hpc.io.containers.text import text_head
 from speden_hpc.io.frames.build_shots import Extras, assemble
@@ -21,8 +22,9 @@ from speden_hpc.io.frames.orientation_tables import (
     series_of,
     table_of,
 )
-from speden_hpc.io.frames.stack import Stack, bare_stack
+from speden_hpc.io.frames.stack import Stack
 from speden_hpc.io.sources import condor, hawk, skopi
+from speden_hpc.io.sources.bare_arrays import read_bare
 from speden_hpc.io.sources.cxi import frames as cxi
 from speden_hpc.io.sources.dragonfly import config as dragonfly_config
 from speden_hpc.io.sources.dragonfly import output as dragonfly_output
@@ -31,7 +33,6 @@ from speden_hpc.io.sources.dragonfly.detector import read_detector, with_detecto
 from speden_hpc.settings.data import DataSettings
 
 WIDEST_LIST = 15
-KNOWN = "CXI, Dragonfly, Condor, skopi, cmtip, Hawk, .npy, .npz, .mat, TIFF, MRC, HDF5 or a reflection list"
 
 
 @np.errstate(all="ignore")  # a header may hold anything; what comes of it is checked
@@ -43,7 +44,11 @@ def open_shots(inputs: Sequence[str], options: DataSettings, need_orientations: 
     if not inputs:
         raise InputError("there is no input.\nName the data files, or a run file that does.")
     names = [str(name) for name in inputs]
-    heads = {name: _text(name) for name in names}
+    if options.file_order == "numeric" and (ordered := in_numeric_order(names)) != names:
+        shots = open_shots(ordered, options.model_copy(update={"file_order": "given"}), need_orientations)
+        note = f"The files are taken in the order of their numbers, {ordered[0]} first (data.file_order)."
+        return replace(shots, notes=(note, *shots.notes))
+    heads = {name: None if options.raw_shape else _text(name) for name in names}
     configs = [name for name, head in heads.items() if head and dragonfly_config.SECTION.search(head)]
     if configs:
         return _open_run(
@@ -56,7 +61,7 @@ def open_shots(inputs: Sequence[str], options: DataSettings, need_orientations: 
     stacks = with_detector_files(
         [(stack, options.detector) for name in names for stack in _read(name, options)], options
     )
-    return assemble(stacks, options, read_extras(options), need_orientations)
+    return assemble(stacks, options, read_extras(options, stacks[0].shape), need_orientations)
 
 
 def _text(name: str) -> str | None:
@@ -121,18 +126,7 @@ def _read(name: str, options: DataSettings) -> list[Stack]:
         with hdf5.open_hdf5(path) as file:
             if (stacks := _read_hdf5(path, file, member, options)) is not None:
                 return stacks
-    if container is not None or text_head(path) is not None:
-        return [bare_stack(open_array(name), container or "text", path)]
-    header, side = dragonfly_photons.photon_header(path), dragonfly_output.cube_side(path)
-    try:
-        if header is not None:
-            return [dragonfly_photons.read_binary_photons(path)]
-    except InputError:
-        if side is None or header is None or header[0] > 0:
-            raise
-    if side is not None:
-        return [dragonfly_output.read_cube(path, side, options)]
-    raise InputError(f"{path} is damaged, or of a format that is not known.\nGive {KNOWN}.")
+    return [read_bare(name, options)]
 
 
 def _read_hdf5(path: str, file: Any, member: str | None, options: DataSettings) -> list[Stack] | None:
@@ -171,15 +165,15 @@ def _orientations(options: DataSettings) -> Orientations | None:
     return indexed or orientations_of(open_table(options.orientations), options)
 
 
-def read_extras(options: DataSettings) -> Extras:
+def read_extras(options: DataSettings, frame: tuple[int, ...] | None = None) -> Extras:
     """Open the files that the settings name, the detector aside."""
     mask, dark, background = options.mask, options.dark, options.background
     names = (options.orientations, options.angles, options.rotation_table, mask, dark, background)
     return Extras(
         _orientations(options),
-        None if mask is None else open_array(mask, ("mask",)).real(),
-        None if dark is None else open_array(dark, ("dark", "data_dark")).real(),
-        open_array(background, ("background", "data_white")).real()
+        None if mask is None else open_array(mask, ("mask",), frame).real(),
+        None if dark is None else open_array(dark, ("dark", "data_dark"), frame).real(),
+        open_array(background, ("background", "data_white"), frame).real()
         if isinstance(background, str)
         else background,
         tuple(split_member(name)[0] for name in names if isinstance(name, str)),

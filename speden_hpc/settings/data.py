@@ -3,7 +3,7 @@
 import re
 from typing import Annotated, Literal
 
-from pydantic import AfterValidator, BeforeValidator, Field, NonNegativeInt, PositiveFloat
+from pydantic import AfterValidator, BeforeValidator, Field, NonNegativeInt, PositiveFloat, PositiveInt
 
 from speden_hpc.base.schema import FileName, Length, Section
 from speden_hpc.diffraction.ewald import Polarisation
@@ -63,6 +63,13 @@ def _rectangle(edges: tuple[int, int, int, int]) -> tuple[int, int, int, int]:
     return edges
 
 
+def _number_type(name: str) -> str:
+    if not re.fullmatch(r"u?int(8|16|32|64)|float(16|32|64)|[<>]?([iu][1248]|f[248])", name):
+        raise ValueError("give a type such as uint16, int32, float32, or >u2 for big-endian uint16")
+    return name
+
+
+RawShape = Annotated[tuple[PositiveInt, ...], BeforeValidator(_listed), Field(min_length=2, max_length=3)]
 LaboratoryLength = Annotated[Length, AfterValidator(_laboratory_length)]
 Axis = Annotated[tuple[float, float, float], BeforeValidator(_axis), AfterValidator(_direction)]
 Index = Annotated[tuple[float, ...], BeforeValidator(_listed), Field(min_length=2, max_length=3)]
@@ -80,6 +87,16 @@ class DataSettings(Section):
     """What the values are: photon `counts`, `intensity` on any scale, or `amplitude`."""
     shots: Annotated[str, BeforeValidator(_shot_ranges)] | None = None
     """The shots to use, numbered from 0 through all inputs: `3`, `0:1000`, `0::2` or `0:10,25`."""
+    file_order: Literal["numeric", "given"] = "numeric"
+    """`numeric` turns a shell's frame_1, frame_10, frame_2 into 1, 2, 10; `given` leaves them as listed."""
+    frame_axis: Literal["first", "last"] | None = None
+    """The axis of a plain array that counts its frames: `first`, or `last`, as is usual in MATLAB."""
+    raw_shape: RawShape | None = None
+    """For binary frames with no header: [rows, columns], or [modules, rows, columns]."""
+    raw_type: Annotated[str, AfterValidator(_number_type)] | None = None
+    """The type of their numbers, as NumPy names it: `uint16`, `float32`, or `>u2` if big-endian."""
+    raw_offset: NonNegativeInt = 0
+    """The bytes to skip at the start of each such file."""
 
     detector: FileName | None = None
     """A Dragonfly detector file, as HDF5 or text."""

@@ -1,7 +1,8 @@
 """Reading HDF5 files that may be damaged, or laid out otherwise than expected."""
 
+import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import lru_cache
 from typing import Any
 
@@ -9,13 +10,19 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
+from speden_hpc.io.containers.hdf5_sources import check_link, check_sources, mapped_share
 from speden_hpc.io.containers.lazy_array import Stored, file_size, first_bytes, reading, sides
-from speden_hpc.io.containers.limits import LARGEST_RATIO, check_held
+from speden_hpc.io.containers.limits import LARGEST_FILTER_RATIO, check_held
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 LARGEST_LAYER_BYTES = 1 << 27
+"""The most that is kept in memory of frames that were compressed together."""
 UNWRITTEN_BYTES = 1 << 24
 """A dataset may be this large with nothing stored: its values are then its fill value."""
+SPARSEST_VIRTUAL = 1000
+"""A large virtual dataset must have a source for one value in this many."""
+SWMR_READ = 0x40
+"""HDF5's flag for a file that is read while another program writes it."""
 
 
 def is_hdf5(path: str) -> bool:
@@ -23,28 +30,57 @@ def is_hdf5(path: str) -> bool:
     return any(head[start:].startswith(SIGNATURE) for start in (0, 512, 1024, 2048))
 
 
+def _opened(path: str) -> Any:
+    import h5py
+    import hdf5plugin  # noqa: F401  (registers the detectors' compression filters)
+
+    with suppress(OSError):
+        return h5py.File(path, "r")
+    with suppress(OSError):  # its writer has it open, or had when it was copied
+        return h5py.File(path, "r", swmr=True)
+    try:
+        return h5py.File(path, "r", locking=False)  # some network file systems have no locks
+    except OSError as error:
+        if "already open for write" not in str(error):
+            raise
+        raise InputError(
+            f"{path} is still open for writing, or its writer did not close it.\n"
+            f"Wait until it is closed. If the writer has died, run: h5clear -s {path}"
+        ) from error
+
+
 @contextmanager
 def open_hdf5(path: str) -> Iterator[Any]:
-    import h5py
-
-    with reading(path, KeyError, RuntimeError, TypeError):
-        try:
-            file = h5py.File(path, "r")
-        except OSError:  # some network file systems have no locks
-            file = h5py.File(path, "r", locking=False)
-        with file:
-            yield file
+    with reading(path, KeyError, RuntimeError, TypeError), _opened(path) as file:
+        yield file
 
 
 def is_dataset(node: Any) -> bool:
     return hasattr(node, "dtype") and hasattr(node, "shape")
 
 
+def _under_its_own_name(node: Any) -> Any:
+    """HDF5 names an object by the soft link that led to it, even if the object is in another file."""
+    return node if node.file.get(node.name) == node else node.file[node.ref]
+
+
+def follow(group: Any, name: str) -> Any:
+    """The group or dataset of this name, or None. A link to a missing file is refused."""
+    node = group.get(name)
+    if node is None:
+        check_link(group, name)
+        return None
+    return node if node.id.fileno == group.id.fileno else _under_its_own_name(node)
+
+
 def find(groups: Any, *names: str) -> Any:
-    """The first dataset with one of these names in a group, or in a list of groups; or None."""
+    """The first dataset with one of these names in a group, or in a list of groups; or None.
+
+    A name that leads to a missing file is refused, so that a lost mask is not taken for no mask.
+    """
     for group in groups if isinstance(groups, list) else [groups]:
         for name in names:
-            if hasattr(group, "keys") and is_dataset(node := group.get(name)):
+            if hasattr(group, "keys") and is_dataset(node := follow(group, name)):
                 return node
     return None
 
@@ -71,34 +107,70 @@ def listing(file: Any) -> str:
     return f"Its largest datasets are {names}." if names else "It holds no datasets."
 
 
-def stored(node: Any) -> Stored:
-    """A dataset, once its file is known to hold it."""
-    path, member = node.file.filename, node.name
-    name, shape = f"{path}:{member}", (0,) if node.shape is None else node.shape or (1,)
+def _is_compressed(node: Any) -> bool:
+    return bool(node.chunks and node.id.get_create_plist().get_nfilters())
+
+
+def _check_storage(node: Any) -> None:
+    """Refuse a dataset that claims more than its file holds, or that cannot be decompressed."""
+    path = node.file.filename
+    name = f"{path}:{node.name}"
     needed = (node.size or 0) * node.dtype.itemsize
-    if needed > UNWRITTEN_BYTES and not node.is_virtual and not node.external:
-        # Filters other than deflate can pack tighter than it does.
-        ratio = 64 * LARGEST_RATIO if node.chunks and node.id.get_create_plist().get_nfilters() else 2
-        held = min(node.id.get_storage_size(), file_size(path))
-        check_held(name, f"{sides(shape)} values", needed, held * ratio)
+    if needed > UNWRITTEN_BYTES and not node.external:
+        if node.is_virtual:
+            held = needed * mapped_share(node) * SPARSEST_VIRTUAL
+        else:
+            ratio = LARGEST_FILTER_RATIO if _is_compressed(node) else 2
+            held = min(node.id.get_storage_size(), file_size(path)) * ratio
+        check_held(name, f"{sides(node.shape)} values", needed, int(held))
     _check_filters(name, node)
+
+
+def _remarks(name: str, node: Any) -> tuple[str, ...]:
+    notes = []
+    if node.file.id.get_intent() & SWMR_READ:
+        notes.append(f"{node.file.filename} is open for writing; only what it holds now is read.")
+    share = 1.0
+    if node.is_virtual:
+        share = mapped_share(node)
+    elif node.chunks and node.size:
+        chunks = math.prod(-(-length // chunk) for length, chunk in zip(node.shape, node.chunks, strict=True))
+        share = node.id.get_num_chunks() / chunks
+    if share < 1 and node.fillvalue == 0:
+        notes.append(f"{1 - share:.1%} of {name} was never written, and reads as zeros.")
+    return tuple(notes)
+
+
+def stored(node: Any) -> Stored:
+    """A dataset, once its file and any that it refers to are known to hold it."""
+    node = _under_its_own_name(node)
+    path = node.file.filename
+    member = node.name
+    name = f"{path}:{member}"
+    shape = (0,) if node.shape is None else node.shape or (1,)
+    _check_storage(node)
+    files = (path, *check_sources(node, _check_storage))
 
     def read(start: int, stop: int) -> Array:
         with open_hdf5(path) as file:
             return file[member][start:stop] if file[member].shape else np.atleast_1d(file[member][()])
 
-    depth = node.chunks[0] if node.chunks and node.id.get_create_plist().get_nfilters() else 1
-    if depth == 1 or needed // max(shape[0], 1) * depth > LARGEST_LAYER_BYTES:
-        return Stored(name, shape, node.dtype, read)
+    def read_last(start: int, stop: int) -> Array:
+        with open_hdf5(path) as file:
+            return file[member][..., start:stop]
+
+    depth = node.chunks[0] if _is_compressed(node) else 1
 
     def read_by_layers(start: int, stop: int) -> Array:
         """A compressed chunk that spans several batches is inflated once, not once for each."""
-        if stop - start >= depth:
+        if not 0 < stop - start < depth:
             return read(start, stop)
         firsts = range(start - start % depth, stop, depth)
         return np.concatenate([_layer(read, k, k + depth)[max(start - k, 0) : stop - k] for k in firsts])
 
-    return Stored(name, shape, node.dtype, read_by_layers)
+    layered = depth * math.prod(shape[1:]) * node.dtype.itemsize <= LARGEST_LAYER_BYTES
+    notes = _remarks(name, node) if node.dtype.kind in "biuf" else ()
+    return Stored(name, shape, node.dtype, read_by_layers if layered else read, read_last, files, notes)
 
 
 @lru_cache(maxsize=3)  # frames, masks and errors

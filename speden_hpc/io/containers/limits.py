@@ -9,6 +9,8 @@ MOST_WHOLE_BYTES = 8 << 30
 """Of a text file, a table, or an array whose format cannot be read in parts."""
 LARGEST_RATIO = 1032
 """Deflate cannot pack tighter than this, which bounds what a small file can hold."""
+LARGEST_FILTER_RATIO = 64 * LARGEST_RATIO
+"""Other compressors, such as Zstandard, can pack an empty frame tighter than deflate does."""
 BATCH_VALUES = 1 << 20
 
 

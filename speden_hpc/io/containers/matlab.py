@@ -4,13 +4,12 @@ import math
 import struct
 import zlib
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 
 from speden_hpc.base.arrays import Array
-from speden_hpc.io.containers.lazy_array import file_size, reading
-from speden_hpc.io.containers.limits import MOST_WHOLE_BYTES, check_limit
+from speden_hpc.io.containers.lazy_array import reading
+from speden_hpc.io.containers.limits import MOST_WHOLE_BYTES
 
 HEADER_BYTES = 128
 MATRIX, COMPRESSED = 14, 15
@@ -58,10 +57,10 @@ def _arrays(content: memoryview, order: str, name: str = "", depth: int = 0) -> 
 
 
 def read_variables(path: str) -> dict[str, Array]:
-    check_limit(path, "bytes", file_size(path), MOST_WHOLE_BYTES)
+    """Arrays that were saved without compression stay in the file."""
     variables: dict[str, Array] = {}
     with reading(path, struct.error, KeyError, IndexError):
-        content = memoryview(Path(path).read_bytes())
+        content = np.memmap(path, np.uint8, "r").data
         order = {b"IM": "<", b"MI": ">"}.get(bytes(content[HEADER_BYTES - 2 : HEADER_BYTES]))
         if order is None:
             raise ValueError("its header does not end in a byte-order mark")

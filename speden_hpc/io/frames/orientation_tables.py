@@ -13,7 +13,7 @@ from speden_hpc.io.containers.open_array import container_of, open_array
 from speden_hpc.io.containers.tables import Table, read_table
 from speden_hpc.settings.data import DataSettings
 
-ARRAY_NAMES = ("orientations", "orientation", "quaternions", "rotations", "angles")
+ARRAY_NAMES = ("orientations", "orientation", "quaternions", "rotations", "angles", "angle")
 QUATERNION_NAMES = [
     [prefix + letter for letter in "wxyz"] for prefix in ("", "q", "quat", "quaternion")
 ] + [["q0", "q1", "q2", "q3"], ["q0", "qx", "qy", "qz"]]  # fmt: skip

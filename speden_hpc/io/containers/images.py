@@ -1,0 +1,130 @@
+"""Detector images: TIFF through tifffile, and EDF, CBF and the makers' formats through FabIO."""
+
+import bz2
+import gzip
+import math
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from speden_hpc.base.arrays import Array
+from speden_hpc.base.errors import InputError
+from speden_hpc.io.containers.lazy_array import (
+    Stored,
+    deferred,
+    file_size,
+    first_bytes,
+    raw_array,
+    reading,
+    reading_with,
+    sides,
+)
+from speden_hpc.io.containers.limits import LARGEST_FILTER_RATIO, MOST_PIXELS, check_held, check_limit
+
+FORMATS = {
+    "SMV": ("dtrek", rb"\{\s*HEADER_BYTES\s*="),
+    "EDF": ("edf", rb"\s*\{\s*\w[\w .-]*=[^\n]*;"),
+    "CBF": ("cbf", rb"###CBF"),
+    "Bruker 86": ("bruker", rb"FORMAT :\s*86"),
+    "Bruker 100": ("bruker100", rb"FORMAT :\s*100"),
+    "mar345": ("mar345", rb"(?s).{64}mar research"),
+    "Oxford Diffraction": ("oxd", rb"OD ?SAPPHIRE"),
+    "Esperanto": ("esperanto", rb"ESPERANTO FORMAT"),
+    "R-AXIS": ("raxis", rb"R-AXIS"),
+    "GE": ("ge", rb"ADEPT"),
+    "Fit2D": ("fit2d", rb"\\\$FFF_START"),
+    "Fit2D mask": ("fit2dmask", rb"M\0\0\0A\0\0\0S\0\0\0K\0\0\0"),
+}
+"""FabIO's name for each format, and how its files start. FabIO's own signatures also match raw data."""
+HEAD_BYTES = 1 << 14
+CLAIMED_SIDE = re.compile(
+    rb"(?:\bDim_[12]|\bSIZE[12]|X-Binary-Size-(?:Fastest|Second)-Dimension|NROWS|NCOLS)\s*[=:]\s*(\d{1,30})"
+)
+
+
+def _head(path: str) -> bytes:
+    """How a file starts, once it is unpacked. FabIO unpacks by the ending of the name."""
+    head = first_bytes(path, HEAD_BYTES)
+    if path.endswith(".gz") and head.startswith(b"\x1f\x8b"):
+        with reading(path), gzip.open(path) as file:
+            return file.read(HEAD_BYTES)
+    if path.endswith(".bz2") and head.startswith(b"BZh"):
+        with reading(path), bz2.open(path) as other:
+            return other.read(HEAD_BYTES)
+    return head
+
+
+def image_format(path: str) -> str | None:
+    head = _head(path)
+    return next((name for name, (_, start) in FORMATS.items() if re.match(start, head)), None)
+
+
+@contextmanager
+def _fabio_image(path: str, kind: str) -> Iterator[Any]:
+    import fabio
+
+    with reading_with("fabio", path), fabio.factory(f"{FORMATS[kind][0]}image") as image:
+        image.read(path)
+        if getattr(image, "incomplete_file", False):
+            raise EOFError("it ends within a frame")
+        yield image
+
+
+def open_image(path: str, kind: str) -> Stored:
+    claimed = tuple(map(int, CLAIMED_SIDE.findall(_head(path))[:2]))
+    check_limit(path, "pixels in a frame", math.prod(claimed), MOST_PIXELS)
+    check_held(path, f"{sides(claimed)} values", math.prod(claimed), file_size(path) * LARGEST_FILTER_RATIO)
+    with _fabio_image(path, kind) as image:
+        count = image.nframes
+        shape = image.data.shape
+        dtype = image.data.dtype
+
+    def read(start: int, stop: int) -> Array:
+        with _fabio_image(path, kind) as image:
+            if count == 1:
+                return image.data[start:stop]
+            frames = [image.get_frame(index).data for index in range(start, stop)]
+            return np.array(frames).reshape(stop - start, *shape)
+
+    return Stored(path, shape if count == 1 else (count, *shape), dtype, read)
+
+
+@contextmanager
+def _tiff_file(path: str) -> Iterator[Any]:
+    import tifffile
+
+    with reading_with("tifffile", path), tifffile.TiffFile(path) as file:
+        yield file
+
+
+def open_tiff(path: str) -> Stored:
+    with _tiff_file(path) as file:
+        series = file.series[0]
+        if series.keyframe.photometric.name in ("RGB", "YCBCR") and series.axes.endswith("S"):
+            raise InputError(f"{path} is a colour picture.\nGive the detector's own values.")
+        paged = (len(file.pages), *series.keyframe.shape)
+        shape = tuple(series.shape)
+        if len(file.series) > 1 and all(page.shape == paged[1:] for page in file.pages):
+            shape = paged
+        elif len(file.series) > 1 and not all(other.keyframe.is_reduced for other in file.series[1:]):
+            shapes = ", ".join(sides(other.shape) for other in file.series[:4])
+            raise InputError(f"{path} holds pictures of several sizes: {shapes}.\nSave the frames alone.")
+        dtype = np.dtype(series.dtype)
+        needed = math.prod(shape) * dtype.itemsize
+        check_held(path, f"{sides(shape)} values", needed, file_size(path) * LARGEST_FILTER_RATIO)
+        if shape != paged and series.dataoffset is not None:  # as in ImageJ's large stacks, with one header
+            return raw_array(path, series.dataoffset, shape, dtype.newbyteorder(file.byteorder))
+
+    def load() -> Array:
+        with _tiff_file(path) as file:
+            return file.series[0].asarray().reshape(shape)
+
+    def read(start: int, stop: int) -> Array:
+        with _tiff_file(path) as file:
+            pages = [file.pages[page].asarray() for page in range(start, stop)]
+            return np.array(pages).reshape(stop - start, *shape[1:])
+
+    return Stored(path, shape, dtype, read) if shape == paged else deferred(path, shape, dtype, load)
