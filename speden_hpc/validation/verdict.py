@@ -1,8 +1,8 @@
 """From the evidence to a resolution and a verdict. docs/accuracy.md shows how the thresholds fare."""
 
-import numpy as np
 
 from speden_hpc.base.arrays import Array
+from speden_hpc.comparison.fsc import crossing
 from speden_hpc.phasing.average_starts import shell_mean
 from speden_hpc.validation.evidence import Check
 from speden_hpc.validation.r_factors import Agreement
@@ -91,17 +91,6 @@ def fits_in_box(at_walls: float) -> Check:
         f"{100 * MOST_AT_WALLS:.0f} % is allowed."
     )
     return Check("The particle fits in the box", at_walls <= MOST_AT_WALLS, finding, "Give a larger --size.")
-
-
-def crossing(s: Array, curve: Array, level: float) -> float | None:
-    """The |s| at which `curve` first falls below `level` for two shells running, or in the last."""
-    s, curve = s[np.isfinite(curve)], curve[np.isfinite(curve)]
-    below = curve < level
-    falls = np.flatnonzero(below & np.r_[below[1:], True][: len(below)])
-    if not len(falls):
-        return None
-    pair = [falls[0], max(falls[0] - 1, 0)]
-    return float(np.interp(level, curve[pair], s[pair]))
 
 
 def resolution_of(
