@@ -36,6 +36,8 @@ POINTS_PER_INCH = 72
 
 MOST_INTERVALS = 5
 """Between the ticks of an axis. More crowd a phone's screen, and each tick takes time to draw."""
+TICK_MARGIN = 0.02
+"""The horizontal axis grows by up to this share to take in a tick, so that data to 5.003 Å end at "5"."""
 LEAST_LOG_RANGE = 30
 """A "log" axis is linear unless its values span this factor, so that it has three ticks or more."""
 MOST_LARGE_DOTS = 100
@@ -128,10 +130,10 @@ class Plotter:
         axes = self.axes
         low, high = _span(chart.x, [series.x for series in chart.shown])
         ticks = _inverse_ticks(low, high) if chart.x.kind == "inverse" else _ticks(chart.x, low, high)
-        margin = 1e-6 * (high - low)
+        margin = TICK_MARGIN * (high - low)
         ticks = {at: label for at, label in ticks.items() if low - margin <= at <= high + margin}
         axes.set_xticks(list(ticks), list(ticks.values()))
-        axes.set_xlim(low, high)
+        axes.set_xlim(min([low, *ticks]), max([high, *ticks]))
         axes.set_xlabel(chart.x.label)
 
         low, high = _span(chart.y, [series.y for series in chart.shown])

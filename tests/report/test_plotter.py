@@ -54,6 +54,11 @@ def test_a_log_axis_spaces_the_powers_of_ten_evenly():
     assert points(curve(svg))[:, 1] == pytest.approx([heights[label] for label in ("1,000", "10", "1")])
 
 
+def test_a_resolution_axis_ends_at_the_plain_length_just_beyond_its_data():
+    chart = Chart(Axis("x", (0, 1 / 5.003), "inverse"), Axis("y"), [])
+    assert list(ticks(ElementTree.fromstring(drawn(chart)), "x"))[-1] == "5"
+
+
 def test_close_ticks_have_different_labels():
     chart = Chart(Axis("x"), Axis("y"), [Series("", np.arange(2.0), np.array([123456.1, 123456.5]))])
     assert {"123,456.1", "123,456.5"} <= set(ticks(ElementTree.fromstring(drawn(chart)), "y"))
