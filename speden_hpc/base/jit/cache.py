@@ -4,6 +4,9 @@ Numba's own cache numbers its files through one index, so two processes that com
 variants at once can leave the index pointing at the wrong code. It also watches only the kernel's
 own source file. Here a file's name is a digest of all that its code depends on, so there is no
 index, and any two processes that write one name write the same thing.
+
+This needs private parts of Numba. They are imported only where they are used, and if a later Numba
+has changed one, kernels are compiled in each run instead.
 """
 
 import hashlib
@@ -12,7 +15,7 @@ import pickle
 import re
 import secrets
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -21,10 +24,6 @@ from typing import Any
 import llvmlite
 import numba
 import numpy as np
-from numba.core.caching import NullCache
-from numba.core.compiler import CompileResult
-from numba.core.runtime import rtsys
-from numba.core.serialize import dumps
 
 PACKAGE = Path(__file__).resolve().parents[2]
 SUFFIX = ".kernel"
@@ -44,10 +43,14 @@ def cache_folders() -> list[Path]:
     return folders
 
 
-class KernelCache(NullCache):
+class KernelCache:
     """What a Numba dispatcher asks before and after it compiles. No failure here ends a run."""
 
-    def __init__(self, function: Any) -> None:
+    def __init__(self, function: Any, no_cache: Any) -> None:
+        """`no_cache` is the dispatcher's own, which keeps nothing. It answers whatever else Numba asks."""
+        self.fault: Exception | None = None
+        """Why this Numba could not load or store the kernel."""
+        self._no_cache = no_cache
         self._function = function
         self._name = re.sub(r"[<>]", "", f"{function.__module__}.{function.__qualname__}")
         self._edition = ""
@@ -55,7 +58,26 @@ class KernelCache(NullCache):
         with suppress(OSError):
             self._edition = _digest(*_sources(function))
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._no_cache, name)
+
+    def load_overload(self, *arguments: Any, **options: Any) -> Any:
+        return self._attempt(self._load, *arguments, **options)
+
+    def save_overload(self, *arguments: Any, **options: Any) -> None:
+        self._attempt(self._save, *arguments, **options)
+
+    def _attempt(self, step: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+        try:
+            return step(*arguments, **options)
+        except Exception as error:  # a changed interface may raise anything
+            self.fault = error
+            return None
+
+    def _load(self, signature: Any, context: Any) -> Any:
+        from numba.core.compiler import CompileResult
+        from numba.core.runtime import rtsys
+
         if not self._edition:
             return None
         name = self._file_name(signature, context.codegen())
@@ -69,7 +91,9 @@ class KernelCache(NullCache):
                 return CompileResult._rebuild(context, *pickle.loads(payload))
         return None
 
-    def save_overload(self, signature: Any, result: Any) -> None:
+    def _save(self, signature: Any, result: Any) -> None:
+        from numba.core.serialize import dumps
+
         if not self._edition or result.library.has_dynamic_globals:  # addresses hold in one process only
             return
         name = self._file_name(signature, result.codegen)
@@ -83,6 +107,8 @@ class KernelCache(NullCache):
                 return
 
     def _file_name(self, signature: Any, codegen: Any) -> str:
+        from numba.core.serialize import dumps
+
         cells = [cell.cell_contents for cell in self._function.__closure__ or ()]
         variant = _digest(
             self._function.__code__.co_firstlineno,

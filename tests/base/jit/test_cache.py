@@ -2,11 +2,15 @@ import platform
 import subprocess
 import sys
 
+import numba
 import numpy as np
 import pytest
+from numba.core.compiler import CompileResult
 
 from speden_hpc.base.jit import cache
-from speden_hpc.base.jit.compiled import compiled
+from speden_hpc.base.jit.compiled import cache_fault, compiled
+from speden_hpc.commands.doctor import examine
+from speden_hpc.parallel.team import Team
 from tests.support.commands import environment
 
 SOURCES = {
@@ -131,3 +135,34 @@ def test_closures_over_different_values_do_not_share_code(tmp_path, monkeypatch)
         return compiled(lambda value: factor * value)
 
     assert [times(factor)(5) for factor in (2, 3, 2)] == [10, 15, 10]
+
+
+CHANGES_IN_NUMBA = {
+    "no _rebuild": lambda patch: patch.delattr(CompileResult, "_rebuild"),
+    "no _reduce": lambda patch: patch.delattr(CompileResult, "_reduce"),
+    "other arguments": lambda patch: patch.setattr(CompileResult, "_rebuild", lambda: None),
+    "a module has moved": lambda patch: patch.setitem(sys.modules, "numba.core.serialize", None),
+}
+
+
+@pytest.mark.parametrize("change", CHANGES_IN_NUMBA)
+def test_kernels_are_compiled_plainly_if_numbas_private_names_change(tmp_path, monkeypatch, change):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    CHANGES_IN_NUMBA[change](monkeypatch)
+    assert [call_anew(), call_anew()] == ["compiled", "compiled"]
+    assert cache_fault() is not None
+
+
+def test_doctor_notes_a_numba_whose_kernels_have_no_place_for_a_cache(monkeypatch):
+    assert cache_fault() is None
+    monkeypatch.setattr(numba, "njit", lambda **options: lambda function: function)
+    assert compiled(square)(3) == 9
+    (kernels,) = (finding for finding in examine(Team()) if finding.topic == "Kernels")
+    assert ("cannot be kept" in kernels.fact, kernels.fatal) == (True, False)
+
+
+def test_what_else_numba_asks_of_a_cache_is_answered_by_its_own():
+    kernel = compiled(square)
+    assert kernel(2) == 4
+    kernel.recompile()  # which calls flush
+    assert (kernel(2), kernel.stats.cache_path) == (4, None)
