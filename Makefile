@@ -31,7 +31,7 @@ lint: ## ruff, mypy, the rule on imports, shellcheck
 settings-page: setup ## write the list in docs/settings.md from the settings' docstrings
 	$(BIN)/python scripts/settings_page.py
 
-test-slurm: ## run the templates in jobs/ under a private SLURM on loopback
+test-slurm: ## run the templates in jobs/, and interactive shells, under a private SLURM on loopback
 	@bash scripts/setup.sh test
 	@bash scripts/test_slurm.sh
 

@@ -27,6 +27,8 @@ most_requeues=20
 
 set -euo pipefail
 export SRUN_CPUS_PER_TASK=${SLURM_CPUS_PER_TASK:-1} # srun does not always inherit it
+# A job that is submitted from an interactive shell inherits the binding of that shell to other CPUs.
+if [[ -n ${SLURM_STEP_ID:-} ]]; then unset "${!SLURM_CPU_BIND@}"; fi
 
 refuse() {
     echo "error: $*" >&2

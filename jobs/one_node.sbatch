@@ -22,6 +22,8 @@ launcher=(srun --kill-on-bad-exit=0 --wait=60) # add --mpi=pmix if need be, or u
 
 set -euo pipefail
 export SRUN_CPUS_PER_TASK=${SLURM_CPUS_PER_TASK:-1} # srun does not always inherit it
+# A job that is submitted from an interactive shell inherits the binding of that shell to other CPUs.
+if [[ -n ${SLURM_STEP_ID:-} ]]; then unset "${!SLURM_CPU_BIND@}"; fi
 
 # USR1 warns of the time limit; TERM comes with scancel or pre-emption. On both, the solver saves its state.
 warned=0

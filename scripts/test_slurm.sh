@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Usage: test_slurm.sh [PYTEST ARGUMENT]...
-# Install SLURM if it is missing, and run the job templates. The tests start and stop the daemons.
+# Install SLURM if it is missing, and run jobs under it. The tests start and stop the daemons.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 source scripts/packages.sh

@@ -18,5 +18,6 @@ __all__ = ["Frames", "InputError", "Result", "SpedenError", "StoppedError", "__v
 def __getattr__(name: str) -> Any:
     """Load the solver only when it is asked for, so that `speden --help` does not."""
     if name in __all__:
+        import_module("speden_hpc.parallel.world").prepare_for_mpi()
         return getattr(import_module("speden_hpc.api"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -7,6 +7,9 @@ from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path
 
+ANSWER_SECONDS = 20
+"""The longest wait for one of MPI's own commands, which may have to load from a slow shared disk."""
+
 
 def mpi_library() -> str:
     """The name and version of the library that mpi4py loads. Raises `ImportError` if there is none."""
@@ -34,15 +37,32 @@ def mpirun_on_path() -> tuple[str, bool | None] | None:
     path = shutil.which("mpirun") or shutil.which("mpiexec")
     if path is None:
         return None
-    with suppress(OSError, subprocess.SubprocessError):
-        answer = subprocess.run(
-            [path, "--version"], stdin=subprocess.DEVNULL, capture_output=True, timeout=20, check=False
-        )
-        if re.search(rb"Open MPI|OpenRTE", answer.stdout):
-            return path, True
-        if re.search(rb"HYDRA|Intel\(R\) MPI", answer.stdout):
-            return path, False
+    answer = _output_of(path, "--version")
+    if re.search(r"Open MPI|OpenRTE", answer):
+        return path, True
+    if re.search(r"HYDRA|Intel\(R\) MPI", answer):
+        return path, False
     return path, None
+
+
+def needs_pmix(library: str) -> bool:
+    """Whether `library` is an Open MPI that is known to lack SLURM's older interfaces, PMI-1 and PMI-2."""
+    if not library.startswith("Open MPI "):
+        return False
+    build = _output_of("ompi_info", "--parsable")
+    is_this_library = f"ompi:version:full:{library.split()[-1]}" in build.split()
+    return is_this_library and not re.search(r"^mca:pmix:(s1|s2|cray):", build, re.MULTILINE)
+
+
+def _output_of(*command: str) -> str:
+    """What a command prints, or nothing if it cannot be run."""
+    try:
+        answer = subprocess.run(
+            command, stdin=subprocess.DEVNULL, capture_output=True, timeout=ANSWER_SECONDS, check=False
+        )
+    except (OSError, subprocess.SubprocessError):
+        return ""
+    return answer.stdout.decode(errors="replace")
 
 
 def loaded_mpi_files(maps: Path = Path("/proc/self/maps")) -> list[str]:

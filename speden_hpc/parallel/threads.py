@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from speden_hpc.parallel.team import Team
 
 BLAS_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+ROUNDING = 1e-9
+"""A share of CPUs is a sum of fractions, and may fall this far short of a whole number."""
 
 _allotted = [1]
 
@@ -60,12 +62,13 @@ def threads_asked(environment: Mapping[str, str] = os.environ) -> int:
 
 def cpus_per_rank(team: "Team") -> int:
     """The whole CPUs that fall to the worst-off rank, and at least one. Collective."""
-    return max(1, math.floor(cpu_share(team) + 1e-9))
+    return max(1, math.floor(cpu_share(team) + ROUNDING))
 
 
 def cpu_share(team: "Team") -> float:
     """The CPUs that fall to the worst-off rank: under one if ranks outnumber them. Collective."""
-    host, mine = socket.gethostname(), _affinity()
+    host = socket.gethostname()
+    mine = _affinity()
     neighbours = [cpus for name, cpus in team.gather_all((host, mine)) if name == host]
     return team.min(fair_share(mine, neighbours, cpu_quota()))
 

@@ -10,10 +10,15 @@ from importlib.util import find_spec
 from typing import Any
 
 from speden_hpc.base.errors import InputError
+from speden_hpc.parallel import slurm
 from speden_hpc.parallel.failure import Lifeline, exit_status, explain
 from speden_hpc.parallel.launcher import Launch, is_first_task, launch
+from speden_hpc.parallel.libraries import mpi_library, needs_pmix
 from speden_hpc.parallel.team import Team
 from speden_hpc.parallel.threads import allotted_threads
+
+FIRST_COPY_SECONDS = 3
+"""Copies that have no MPI wait so long, or the launcher kills the first before it has given the error."""
 
 
 @cache
@@ -22,7 +27,10 @@ def world() -> Team:
     started = launch()
     if started is None and "mpi4py.MPI" not in sys.modules:
         return Team()
-    _skip_network_on_one_node()
+    prepare_for_mpi()
+    without_pmix = started is not None and started.by_srun and "PMIX_RANK" not in os.environ
+    if without_pmix:
+        _keep_mpi_from_starting()  # until it is known to be able to: Open MPI would abort
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError, OSError) as error:
@@ -33,11 +41,12 @@ def world() -> Team:
     if not MPI.Is_initialized():
         if started is None:
             return Team()
-        MPI.Init()
+        if without_pmix and needs_pmix(mpi_library()):
+            raise _mismatch(started, f"{mpi_library()} can join them only through PMIx")
+        MPI.Init_thread()
     team = Team(MPI.COMM_WORLD)
-    if started is not None and started.size > 1 and team.size == 1:
-        name, version = MPI.get_vendor()
-        raise _mismatch(started, f"{name} {'.'.join(map(str, version))} sees only one")
+    if started is not None and team.size < started.size:
+        raise _mismatch(started, f"{mpi_library()} sees only {'one' if team.size == 1 else team.size}")
     if team.size > 1:
         _abort_on_uncaught_errors(team)
     return team
@@ -45,11 +54,8 @@ def world() -> Team:
 
 def run_on_all_ranks(command: Callable[[Team], None]) -> int:
     """Run `command` as the whole program and return its exit status, however any rank fails."""
-    if launch() is None and find_spec("mpi4py") is not None:
-        import mpi4py
-
-        # Parallel h5py would start MPI on import, which is slow and fails on many login nodes.
-        mpi4py.rc.initialize = False
+    if launch() is None:
+        _keep_mpi_from_starting()  # it is slow, and fails on many login nodes
     lifeline = None
     try:
         team = world()
@@ -61,11 +67,32 @@ def run_on_all_ranks(command: Callable[[Team], None]) -> int:
             signal.signal(signal.SIGINT, signal.SIG_IGN)
             return lifeline.fail(error)
         if not is_first_task():
-            time.sleep(3)  # or the launcher kills the first copy before it has spoken
+            time.sleep(FIRST_COPY_SECONDS)
         elif not isinstance(error, BrokenPipeError):
             explain(error)
         return exit_status(error)
     return 0
+
+
+def prepare_for_mpi() -> None:
+    """Call before anything imports mpi4py, as parallel h5py does, because that import starts MPI."""
+    started = launch()
+    if started is None:
+        if slurm.number(os.environ, "SLURM_STEP_NUM_TASKS") > 1:
+            _keep_mpi_from_starting()  # it would wait for the other tasks of the shell's own step
+    elif started.by_srun:
+        for name in slurm.variables_of_other_steps(os.environ):
+            del os.environ[name]
+    else:
+        _skip_network_on_one_node()
+
+
+def _keep_mpi_from_starting() -> None:
+    if find_spec("mpi4py") is not None:
+        import mpi4py
+
+        mpi4py.rc.initialize = False
+        mpi4py.rc.finalize = True  # if it is started after all
 
 
 def _skip_network_on_one_node() -> None:
@@ -78,7 +105,7 @@ def _skip_network_on_one_node() -> None:
 def _mismatch(started: Launch, finding: str) -> InputError:
     return InputError(
         f"the launcher started {started.size} tasks ({started.evidence}), but {finding},\n"
-        "so each would do the whole job and overwrite the others' output.\n"
+        "so these copies cannot see each other and would overwrite each other's output.\n"
         "Load the MPI that mpi4py uses and start with its own mpirun, or with srun --mpi=pmix or pmi2.\n"
         "`speden doctor`, run without a launcher, names that MPI."
     )

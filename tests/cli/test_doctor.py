@@ -14,9 +14,8 @@ def test_doctor_names_each_library_once_and_leaves_the_folder_empty(tmp_path, ra
     result = speden("doctor", tmp_path, ranks=ranks)
     assert result.returncode == 0, result.stderr
     topics = [line.split()[0] for line in result.stdout.splitlines()]
-    assert [topics.count(topic) for topic in ("MPI", "HDF5", "FFT", "Vectors", "Threads", "Kernels")] == 6 * [
-        1
-    ]
+    for topic in ("MPI", "HDF5", "FFT", "Vectors", "Threads", "Kernels"):
+        assert topics.count(topic) == 1
     assert f"{h5py.version.hdf5_version}, h5py {h5py.__version__}" in result.stdout
     assert ("through MPI-IO" in result.stdout) == (ranks > 1 and h5py.get_config().mpi)
     assert not list(tmp_path.iterdir())
@@ -46,6 +45,12 @@ def test_what_only_slows_a_run_is_a_note(tmp_path):
     assert result.returncode == 0
     for advice in ("Set NUMBA_CACHE_DIR", "Unset NUMBA_CPU_NAME", "4096 were asked for"):
         assert advice in result.stdout
+
+
+def test_a_plain_command_in_an_allocation_is_told_to_use_srun(monkeypatch):
+    monkeypatch.setenv("SLURM_NTASKS", "8")
+    (job,) = (finding for finding in examine(Team()) if finding.topic == "Job")
+    assert ("8 tasks, start it with srun" in job.advice, job.fatal) == (True, False)
 
 
 @pytest.mark.mpi

@@ -1,4 +1,4 @@
-"""The templates in jobs/, with the real solver, under a real SLURM. `make test-slurm` runs these."""
+"""The templates in jobs/, and interactive shells, under a real SLURM. `make test-slurm` runs these."""
 
 import json
 import re
@@ -154,7 +154,8 @@ def test_srun_without_an_mpi_plugin_is_refused_before_anything_is_written(slurm,
     job = submit(
         slurm, here, "many_nodes.sbatch", TWO_NODES, [*arguments, "--out", "result"], "srun --mpi=none"
     )
-    assert slurm.wait_for_state(job)["JobState"] == "FAILED"
+    assert_ends(slurm, job, "FAILED", 2)
+    assert output(here).count("cannot see each other") == 1
     assert not (here / "result").exists()
 
 
@@ -171,3 +172,63 @@ def test_an_array_solves_each_line_and_requeues_only_the_task_that_was_warned(sl
     for task in "12":
         assert f"seed = {task}" in (here / "my results" / task / "run.toml").read_text()
         assert_solved(here / "my results" / task, shots, ranks=1)
+
+
+SHELLS = {
+    "salloc": ["salloc", "--ntasks=2"],
+    "srun --pty": ["srun", "--ntasks=2", "--pty", "bash"],
+}
+
+
+def typed(slurm, here, shell, *commands):
+    """The exit status and the output of each command, typed in an interactive shell of two tasks."""
+    lines = [
+        f"{shlex.join(map(str, command))} >{index}.out 2>&1; echo $? >{index}.status"
+        for index, command in enumerate(commands)
+    ]
+    print(slurm.type_into(SHELLS[shell], [*lines, "exit"], here))
+    return [
+        (int((here / f"{index}.status").read_text()), (here / f"{index}.out").read_text())
+        for index in range(len(commands))
+    ]
+
+
+@pytest.mark.parametrize("shell", SHELLS)
+def test_srun_in_an_interactive_shell_starts_one_job_of_two_ranks(slurm, here, shots, shell):
+    srun = ["srun", "--overlap", "--ntasks=2"]
+    solve = [SPEDEN, "solve", *shlex.split((shots / "solve.args").read_text()), "--out", "my result"]
+    through_a_script = ["bash", "-c", '"$0" doctor; exit $?', SPEDEN]
+    solved, (status, said) = typed(slurm, here, shell, [*srun, *solve], [*srun, *through_a_script])
+    assert solved[0] == 0, solved[1]
+    assert_solved(here / "my result", shots, ranks=2)
+    assert (status, re.findall(r"Job +(\d) rank.*started by srun", said)) == (0, ["2"])
+
+
+@pytest.mark.parametrize("shell", SHELLS)
+def test_a_command_typed_in_an_interactive_shell_is_one_process(slurm, here, shell):
+    script = [sys.executable, "-c", "from speden_hpc import solve; print('loaded')"]
+    (status, said), from_python = typed(slurm, here, shell, [SPEDEN, "doctor"], script)
+    assert (status, said.count("1 rank on 1 node"), "2 tasks, start it with srun" in said) == (0, 1, True)
+    assert from_python == (0, "loaded\n")
+
+
+@pytest.mark.parametrize("shell", SHELLS)
+def test_a_job_submitted_from_an_interactive_shell_has_its_own_ranks(slurm, here, shell):
+    (here / "job").write_text(
+        f'#!/bin/bash\n"{SPEDEN}" doctor\nsrun "{SPEDEN}" doctor\nexec "{SPEDEN}" doctor\n'
+    )
+    ((status, _),) = typed(slurm, here, shell, ["sbatch", "--wait", "--ntasks=2", "job"])
+    assert (status, re.findall(r"Job +(\d) rank", output(here))) == (0, ["1", "2", "1"])
+
+
+@pytest.mark.parametrize("shell", SHELLS)
+def test_copies_that_cannot_see_each_other_write_nothing_and_doctor_says_why(slurm, here, arguments, shell):
+    srun = ["srun", "--overlap", "--ntasks=2", "--mpi=none", SPEDEN]
+    for status, said in typed(slurm, here, shell, [*srun, "solve", *arguments], [*srun, "doctor"]):
+        assert (status, said.count("cannot see each other"), "--mpi=pmix" in said) == (2, 1, True)
+    assert not (here / "speden-out").exists()
+
+
+def test_srun_with_a_terminal_starts_one_job_of_two_ranks(slurm, here):
+    screen = slurm.type_into(["srun", "--ntasks=2", "--pty", SPEDEN, "doctor"], [], here)
+    assert "2 ranks" in screen

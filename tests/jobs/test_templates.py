@@ -91,3 +91,12 @@ def test_an_array_task_without_a_usable_line_says_why(tmp_path, name, task, mess
     (tmp_path / "list").write_text("a.npy\n'b.npy\n")
     said, status = finish(start(tmp_path, "array.sbatch", ECHO, name, "results", SLURM_ARRAY_TASK_ID=task))
     assert (status, message in said) == (2, True)
+
+
+@pytest.mark.parametrize("template", ["one_node.sbatch", "many_nodes.sbatch", "array.sbatch"])
+@pytest.mark.parametrize(("shell", "binding"), [({}, "cores"), ({"SLURM_STEP_ID": "0"}, "none")])
+def test_a_binding_is_kept_unless_it_is_that_of_an_interactive_shell(tmp_path, template, shell, binding):
+    (tmp_path / "list").write_text("a.npy\n")
+    variables = {"SLURM_ARRAY_TASK_ID": "1", "SLURM_CPU_BIND": "cores"} | shell
+    job = start(tmp_path, template, 'echo "${SLURM_CPU_BIND:-none}"', "list", "results", **variables)
+    assert finish(job)[0].splitlines()[-1] == binding

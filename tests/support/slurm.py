@@ -1,17 +1,21 @@
 """A private SLURM of two nodes, both of them this machine, that listens on loopback only."""
 
 import getpass
+import os
+import pty
 import re
+import select
 import socket
 import subprocess
 import tempfile
 import time
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from tests.support.commands import environment
 
 NODES = ("one", "two")
+PROMPT = "ready-for-a-command:"
 ENDED = ("COMPLETED", "FAILED", "CANCELLED", "TIMEOUT", "NODE_FAIL")
 CONFIGURATION = """
 ClusterName=speden
@@ -30,6 +34,7 @@ SelectTypeParameters=CR_CPU
 SchedulerParameters=sched_interval=1,batch_sched_delay=0
 SlurmdParameters=config_overrides
 MailProg=/bin/true
+LaunchParameters=use_interactive_step
 StateSaveLocation={folder}/state
 SlurmdSpoolDir={folder}/%n
 TmpFS={folder}/%n
@@ -74,6 +79,36 @@ class Cluster:
         )
         assert result.returncode == 0 or not check, result.stderr
         return result.stdout.strip()
+
+    def type_into(self, opening, lines, cwd, seconds=600):
+        """Run `opening` on a terminal, type a line at each prompt of its shell, and return the screen."""
+        (cwd / ".bashrc").write_text(f"PS1={PROMPT}\n")
+        keyboard, terminal = pty.openpty()
+        shell = subprocess.Popen(
+            ["setsid", "--ctty", *opening],
+            stdin=terminal,
+            stdout=terminal,
+            stderr=terminal,
+            cwd=cwd,
+            env=self.environment | {"SHELL": "/bin/bash", "HOME": str(cwd)},
+        )
+        os.close(terminal)
+        waiting = list(lines)
+        screen = ""
+        prompts = 0
+        try:
+            with suppress(OSError):  # the terminal closes with the shell
+                while select.select([keyboard], [], [], seconds)[0] and (shown := os.read(keyboard, 4096)):
+                    screen += shown.decode(errors="replace")
+                    if waiting and screen.count(PROMPT) > prompts:
+                        prompts = screen.count(PROMPT)
+                        os.write(keyboard, f"{waiting.pop(0)}\n".encode())
+            assert not waiting, f"the shell did not come back:\n{screen}"
+            shell.wait(60)
+        finally:
+            shell.kill()
+            os.close(keyboard)
+        return screen
 
     def job(self, job):
         """The fields of `scontrol show job`."""
