@@ -5,6 +5,8 @@ import numpy as np
 from speden_hpc.base.arrays import Array
 
 MASK = (1 << 64) - 1
+GOLDEN_GAMMA = 0x9E3779B97F4A7C15
+"""SplitMix64's increment: 2⁶⁴ over the golden ratio."""
 
 
 def _mix(bits: Array) -> Array:
@@ -18,11 +20,11 @@ def key_of(*parts: int) -> int:
     """One 64-bit number for a seed and whatever else names a stream."""
     key = np.zeros(1, np.uint64)
     for part in parts:
-        key = _mix(key + np.uint64((part + 0x9E3779B97F4A7C15) & MASK))
+        key = _mix(key + np.uint64((part + GOLDEN_GAMMA) & MASK))
     return int(key[0])
 
 
 def uniform(key: int, indices: Array) -> Array:
     """A number in [0, 1) for each integer index."""
-    bits = _mix(np.atleast_1d(indices).astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(key))
+    bits = _mix(np.atleast_1d(indices).astype(np.uint64) * np.uint64(GOLDEN_GAMMA) + np.uint64(key))
     return (bits >> np.uint64(11)) * 2.0**-53

@@ -1,1 +1,6 @@
-"""One small module a command. They parse and print; the science is elsewhere."""
+"""The command line. These modules parse and print; the work is in `run` and `commands`.
+
+`main` finds the subcommand's module, which adds its flags in `configure` and is then `run` on every rank.
+`flags` turns the flags of a command that reads shots into `Settings`. `tool_flags` and `lengths` serve the
+commands that turn one file into another.
+"""

@@ -14,7 +14,11 @@ if TYPE_CHECKING:
 def configure(parser: argparse.ArgumentParser) -> None:
     add_flags(parser)
     parser.add_argument(
-        "--sampling", metavar="CELLS", type=float, default=1.0, help="cells across a speckle; default: 1"
+        "--sampling",
+        metavar="CELLS",
+        type=float,
+        default=1.0,
+        help="cells across a Shannon voxel; default: 1",
     )
     parser.add_argument("--json", action="store_true", help="print one line of JSON")
 
@@ -27,10 +31,8 @@ def run(arguments: argparse.Namespace, team: "Team") -> None:
         f"{found.completeness:.1%} complete to {found.resolution:.4g}, in cells of 1/{1 / found.cell:.4g}.",
         "",
         "    shell to  complete",
-        *(
-            f"{limit:12.4g}  {share:8.1%}"
-            for limit, share in zip(found.shell_resolutions, found.by_shell, strict=True)
-            if share is not None
-        ),
     ]
+    for resolution, share in zip(found.shell_resolutions, found.by_shell, strict=True):
+        if share is not None:
+            lines.append(f"{resolution:12.4g}  {share:8.1%}")
     team.on_root(lambda: print(json.dumps(asdict(found)) if arguments.json else "\n".join(lines), flush=True))

@@ -9,18 +9,22 @@ if TYPE_CHECKING:
 
 FLAGS = {
     "--size": ("size", "LENGTH", "the particle's largest diameter, in Å or with a unit (60nm)"),
-    "--resolution": ("resolution", "LENGTH", "default: as far as the data have signal"),
-    "--seed": ("seed", "N", "for the starts and the held-out data; default: 0"),
+    "--resolution": ("resolution", "LENGTH", "the resolution limit; default: as far as the data have signal"),
+    "--seed": ("seed", "N", "of the random starts and the free set; default: 0"),
     "--detector": ("data.detector", "FILE", "a Dragonfly detector file"),
     "--orientations": (
         "data.orientations",
         "FILE",
         "one rotation a shot, such as a quaternion w x y z a line",
     ),
-    "--wavelength": ("data.wavelength", "LENGTH", "where the files do not state it"),
+    "--wavelength": ("data.wavelength", "LENGTH", "of the beam, if the files do not state it"),
     "--mask": ("data.mask", "FILE", "an array that is not zero at bad pixels"),
-    "--start": ("start", "MAP_OR_PDB", "refine this model, with no search"),
-    "--interpolation": ("model.interpolation", "exact|trilinear", "default: exact"),
+    "--start": ("start", "MAP_OR_PDB", "refine this model, with no random starts"),
+    "--interpolation": (
+        "model.interpolation",
+        "exact|trilinear",
+        "a non-uniform FFT (default), or the paper's Eq. 5",
+    ),
 }
 
 

@@ -31,11 +31,13 @@ COMMANDS = {
     "doctor": "say which MPI, HDF5 and FFT are in use, and what is wrong with them",
     "back": "fit a lattice to structure factors",
     "forth": "compute the structure factors of a lattice or a structure",
-    "smear": "blur structure factors or a lattice to a lower resolution",
-    "target": "make a target and its weights from a lattice",
+    "smear": "low-pass filter structure factors or a lattice to a lower resolution",
+    "target": "mark the region of a lattice in which the density is to be restrained",
     "regrid": "turn a lattice into a density map",
-    "completeness": "say how much of reciprocal space the data cover",
+    "completeness": "say what share of reciprocal space is measured, by shell",
 }
+OBJECTS_BETWEEN_COLLECTIONS = 50_000
+"""The imports make many objects that last, and searching them for garbage is slow."""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -51,9 +53,8 @@ class _Parser(argparse.ArgumentParser):
 
 def main(argv: Sequence[str] | None = None) -> int:
     start_with_one_thread()
-    # The imports make many objects that last, and searching them for garbage is slow. Do not freeze them
-    # at exit as well: HDF5 crashes if one of its objects outlives Python.
-    gc.set_threshold(50_000)
+    # Do not use gc.freeze as well: HDF5 crashes if one of its objects outlives Python.
+    gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
     # A scheduler's warning may come before a run is ready for it, or after; it must not kill.
     with catching_signals((signal.SIGUSR1,)):
         parsed: argparse.Namespace | InputError

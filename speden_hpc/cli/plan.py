@@ -12,13 +12,20 @@ if TYPE_CHECKING:
     from speden_hpc.run.resource_model import Job
 
 MOST_RANKS = 4096
+"""The model looks at every rank, so it is slow for more."""
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_flags(parser, inputs="*")
-    parser.add_argument("--ranks", metavar="N", type=int, help="plan for so many; default: a sensible number")
     parser.add_argument(
-        "--shots", metavar="N", type=int, default=10_000, help="with no INPUT; default: 10000"
+        "--ranks", metavar="N", type=int, help="the number of ranks to plan for; default: a sensible number"
+    )
+    parser.add_argument(
+        "--shots",
+        metavar="N",
+        type=int,
+        default=10_000,
+        help="the number of shots, with no INPUT; default: 10000",
     )
     parser.add_argument("--json", action="store_true", help="print one line of JSON")
 
@@ -71,10 +78,12 @@ def _text(job: "Job", plan: dict[str, Any]) -> str:
         f"About {plan['observations']:,} observations{', after merging' * job.merged}.",
         f"A sensible number of ranks is {plan['sensible_ranks']}.",
         "",
-        "These are a model's figures, not measurements. A run takes some thousands of passes.",
+        "These are a model's figures, not measurements.",
+        "A pass is one evaluation of the cost and its gradient, and a run takes some thousands.",
         f"{'ranks':>7}{'GB a rank':>12}{'s a pass':>12}",
     ]
-    powers = (1 << k for k in range(13) if 1 << k <= min(4 * plan["sensible_ranks"], job.lattice.box[0]))
+    most = min(4 * plan["sensible_ranks"], job.lattice.box[0], MOST_RANKS)
+    powers = (1 << exponent for exponent in range(most.bit_length()))
     for ranks in sorted({*powers, plan["ranks"]}):
         row = _figures(job, ranks)
         mark = "  ←" * (ranks == plan["ranks"])

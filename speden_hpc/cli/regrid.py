@@ -12,12 +12,13 @@ if TYPE_CHECKING:
 def configure(parser: argparse.ArgumentParser) -> None:
     add_files(parser, LATTICE, "the MRC map")
     parser.add_argument(
+        "--oversampling",
         "--fineness",
         metavar="N",
         type=int,
         choices=range(1, 9),
         default=2,
-        help="voxels to a lattice step; default: 2",
+        help="map voxels to a lattice step; default: 2",
     )
     parser.add_argument(
         "--periodic", action="store_true", help="let the box repeat, as the cell of a crystal does"
@@ -25,4 +26,4 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace, team: "Team") -> None:
-    run_job(arguments, team, lambda job: job.regrid(arguments.fineness, arguments.periodic))
+    run_job(arguments, team, lambda job: job.regrid(arguments.oversampling, arguments.periodic))

@@ -11,9 +11,11 @@ if TYPE_CHECKING:
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    add_files(parser, "a reflection list or a lattice", "the same, smeared")
+    add_files(parser, "a reflection list or a lattice", "the same, low-pass filtered")
     add_cell(parser, "the one in the list")
-    parser.add_argument("--resolution", metavar="LENGTH", type=length, required=True, help="to smear to")
+    parser.add_argument(
+        "--resolution", metavar="LENGTH", type=length, required=True, help="the resolution of the result"
+    )
 
 
 def run(arguments: argparse.Namespace, team: "Team") -> None:

@@ -10,8 +10,8 @@ if TYPE_CHECKING:
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    add_files(parser, LATTICE, "a lattice of weights, 1 inside the target and 0 elsewhere")
-    parser.add_argument("--dense", action="store_true", help="mark the fullest sites, and not the emptiest")
+    add_files(parser, LATTICE, "a lattice of weights, 1 inside the region and 0 elsewhere")
+    parser.add_argument("--dense", action="store_true", help="mark the densest sites, and not the emptiest")
     end = parser.add_mutually_exclusive_group().add_argument
     end("--fraction", metavar="SHARE", type=float, help="mark this share of the sites")
     end(
@@ -19,7 +19,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="SHARE",
         type=float,
         default=0.1,
-        help="end at this share of the fullest; default: 0.1",
+        help="end the region at this share of the highest density; default: 0.1",
     )
 
 

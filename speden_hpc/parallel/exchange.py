@@ -34,14 +34,21 @@ class RowExchange:
 
     def __init__(self, team: Team, held: Sequence[range], wanted: Sequence[range]) -> None:
         self.team = team
-        self.held, self.wanted = held[team.rank], wanted[team.rank]
+        self.held = held[team.rank]
+        self.wanted = wanted[team.rank]
         self._trivial = list(held) == list(wanted)
-        others = [rank for rank in range(team.size) if rank != team.rank]
         self._own = overlap(self.held, self.wanted)
-        self._out = [(r, _within(part, self.held)) for r in others if (part := overlap(self.held, wanted[r]))]
-        self._in = [
-            (r, _within(part, self.wanted)) for r in others if (part := overlap(held[r], self.wanted))
-        ]
+        self._out: list[tuple[int, slice]] = []
+        """Which of the held rows each other rank wants."""
+        self._in: list[tuple[int, slice]] = []
+        """Which of the wanted rows each other rank holds."""
+        for rank in range(team.size):
+            if rank == team.rank:
+                continue
+            if part := overlap(self.held, wanted[rank]):
+                self._out.append((rank, _within(part, self.held)))
+            if part := overlap(held[rank], self.wanted):
+                self._in.append((rank, _within(part, self.wanted)))
 
     def fetch(self, rows: Array) -> Array:
         """The wanted rows, given the held ones. Where they are the same, no copy is made."""
@@ -50,7 +57,9 @@ class RowExchange:
         rows = np.ascontiguousarray(rows)
         fetched = self._with_own_rows(rows, self.held, self.wanted)
         if self._in or self._out:
-            _swap(self.team, [(r, rows[c]) for r, c in self._out], [(r, fetched[c]) for r, c in self._in])
+            sends = [(rank, rows[cut]) for rank, cut in self._out]
+            receives = [(rank, fetched[cut]) for rank, cut in self._in]
+            _swap(self.team, sends, receives)
         return fetched
 
     def add_back(self, fetched: Array) -> Array:
@@ -84,7 +93,8 @@ class Delivery:
         incoming = counts.copy()
         if team.size > 1:
             team.comm.Alltoall(counts, incoming)
-        self._out, self._in = np.cumsum(counts), np.cumsum(incoming)
+        self._out = np.cumsum(counts)
+        self._in = np.cumsum(incoming)
 
     def __call__(self, rows: Array) -> Array:
         if self.team.size == 1:

@@ -14,9 +14,19 @@ from typing import Any, NoReturn
 
 from speden_hpc.base.errors import SpedenError, StoppedError
 
+# These waits are generous guesses. One that is too short turns an orderly exit into an abort, or repeats
+# the message; the job ends either way.
 PATIENCE_SECONDS = 2.0
-ELECTION_SECONDS = 0.5
+"""For the other ranks to fail too."""
 LONG_PATIENCE_SECONDS = 60.0
+"""For the other ranks to finish a checkpoint, or for the rank that speaks to abort the job."""
+NOTICE_SECONDS = 0.05
+"""For a notice that another rank has sent already."""
+ELECTION_SECONDS = 0.5
+"""For the notices of ranks that fail at the same moment."""
+RELAY_SECONDS = 0.2
+"""For the launcher to pass the message on before the abort."""
+POLL_SECONDS = 0.001
 
 
 def exit_status(error: BaseException) -> int:
@@ -54,7 +64,8 @@ class Lifeline:
     def __init__(self, comm: Any) -> None:
         self._comm = comm.Dup()
         self._world = comm
-        self._rank, self._size = comm.Get_rank(), comm.Get_size()
+        self._rank = comm.Get_rank()
+        self._size = comm.Get_size()
 
     def fail(self, error: BaseException) -> int:
         """Return the exit status if all ranks have failed; otherwise abort the job with it."""
@@ -76,7 +87,7 @@ class Lifeline:
     def _abort(self, error: BaseException) -> NoReturn:
         if self._is_elected():
             explain(error, f" on rank {self._rank}")
-            time.sleep(0.2)  # for the launcher to pass the message on
+            time.sleep(RELAY_SECONDS)
         else:
             time.sleep(LONG_PATIENCE_SECONDS)
         self._world.Abort(exit_status(error))
@@ -84,7 +95,7 @@ class Lifeline:
 
     def _is_elected(self) -> bool:
         """Stand unless another rank has stood already. Of those that stand at once, the lowest wins."""
-        if _within(0.05, self._comm.Iprobe):
+        if _within(NOTICE_SECONDS, self._comm.Iprobe):
             return False
         notices = [self._comm.Isend(b"", rank) for rank in range(self._size) if rank != self._rank]
 
@@ -100,5 +111,5 @@ def _within(seconds: float, happened: Callable[[], bool]) -> bool:
     while not happened():
         if time.monotonic() > deadline:
             return False
-        time.sleep(0.001)
+        time.sleep(POLL_SECONDS)
     return True

@@ -14,6 +14,7 @@ from speden_hpc.parallel.team import Team
 from speden_hpc.parallel.threads import threads
 
 ALIGNMENT = 64
+"""In bytes: that of the widest vector registers, AVX-512's."""
 THREADED_BYTES = 1 << 20
 """A smaller transform is over before its threads have woken."""
 

@@ -11,6 +11,7 @@ from speden_hpc.parallel.team import Team
 T = TypeVar("T")
 
 BATCH_VALUES = 1 << 22
+"""The first rank holds 16 MiB of gathered values at a time, or one section if that is more."""
 
 
 def collect_sections(team: Team, slab: Array, batch_values: int = BATCH_VALUES) -> Iterator[Array | None]:
