@@ -59,7 +59,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     with catching_signals((signal.SIGUSR1,)):
         parsed: argparse.Namespace | InputError
         try:
-            parsed = _parse(list(sys.argv[1:] if argv is None else argv))
+            parsed = parse(list(sys.argv[1:] if argv is None else argv))
         except InputError as error:
             parsed = error
 
@@ -73,7 +73,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return run_on_all_ranks(command)
 
 
-def _parse(words: list[str]) -> argparse.Namespace:
+def parse(words: list[str]) -> argparse.Namespace:
     parser = _Parser(
         prog="speden", description="The electron density of a single particle from its diffraction shots."
     )
