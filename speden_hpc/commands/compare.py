@@ -6,17 +6,22 @@ from pathlib import Path
 import numpy as np
 
 from speden_hpc.base.errors import InputError
-from speden_hpc.comparison.common_cell import Particle, unwrapped
+from speden_hpc.comparison.common_cell import Particle, flat_axes, unwrapped
 from speden_hpc.comparison.measures import Comparison, measure
+from speden_hpc.comparison.superpose import best_placement
 from speden_hpc.io.containers.mrc import is_map, read_map
 from speden_hpc.io.files.pdb import is_structure, read_structure
-from speden_hpc.io.files.truth import is_truth, read_truth
+from speden_hpc.io.files.truth import frame_is_open, is_truth, read_truth
 from speden_hpc.particle.atoms import Atoms
 from speden_hpc.particle.density_map import DensityMap
 
 B_PER_SQUARED_RESOLUTION = 11.6
 """The paper's pairing of a B factor with a resolution."""
 FINEST_FOR_ATOMS = 2.0
+POOR_FSC = 0.9
+"""Under this mean FSC, a rotation is tried unasked."""
+LEAST_GAIN = 1 / 3
+"""The share of the missing FSC that such a rotation must win. A wrong map gains a little by chance."""
 
 
 def compare(
@@ -26,8 +31,13 @@ def compare(
     resolution: float | None = None,
     fit: bool = True,
     assembly: str | None = None,
+    rotate: bool | None = None,
 ) -> Comparison:
-    """Measure `a` against the reference `b`, on one process. With `fit`, `a` is scaled and sharpened too."""
+    """Measure `a` against the reference `b`, on one process. With `fit`, `a` is scaled and sharpened too.
+
+    Unless `rotate` decides, `a` is rotated if a truth file says that its frame is open, or if that mends
+    a poor fit.
+    """
     names = [str(side) if isinstance(side, str | Path) else name for side, name in ((a, "A"), (b, "B"))]
     sides = [_read(Path(side), assembly) if isinstance(side, str | Path) else side for side in (a, b)]
     if assembly is not None and not any(
@@ -47,7 +57,26 @@ def compare(
     if resolution is None:
         resolution = max(limits or [_suited_to(side) for side in sides if isinstance(side, Atoms)])
     first, second = (unwrapped(side) if isinstance(side, DensityMap) else side for side in sides)
-    return measure(first, second, resolution, fit=fit)
+    if flat_axes(first).any() or flat_axes(second).any():
+        if rotate:
+            raise InputError("a projection cannot be rotated.\nLeave out --rotate, or give 3D maps.")
+        rotate = False
+    if rotate is None and any(_has_open_frame(side) for side in (a, b)):
+        rotate = True
+    return _measured(first, second, resolution, fit, rotate)
+
+
+def _measured(a: Particle, b: Particle, resolution: float, fit: bool, rotate: bool | None) -> Comparison:
+    plain = measure(a, b, resolution, fit=fit)
+    if rotate is False or (rotate is None and plain.mean_fsc >= POOR_FSC):
+        return plain
+    rotated = measure(a, b, resolution, fit=fit, placement=best_placement(a, b, resolution))
+    least_gain = 0 if rotate else LEAST_GAIN * (1 - plain.mean_fsc)
+    return rotated if rotated.mean_fsc > plain.mean_fsc + least_gain else plain
+
+
+def _has_open_frame(side: str | Path | Particle) -> bool:
+    return isinstance(side, str | Path) and not is_map(side) and is_truth(side) and frame_is_open(side)
 
 
 def _read(path: Path, assembly: str | None) -> Particle:

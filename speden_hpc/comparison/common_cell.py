@@ -2,20 +2,27 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
+from speden_hpc.comparison.align import FourierGrid
+from speden_hpc.parallel.team import Team
 from speden_hpc.particle.atoms import Atoms
 from speden_hpc.particle.density_map import RIGHT_ANGLES, DensityMap
+from speden_hpc.particle.map_transform import Transform, map_transform
 from speden_hpc.particle.structure_factors import structure_factors
 
 Particle = Atoms | DensityMap
 
 MOST_REFLECTIONS = 1 << 24
-LEAST_REACH = 12
+LEAST_LENGTHS = 12
 """A padded cell spans at least so many resolution lengths, so that every shell holds reflections."""
+CUT_PROFILE = 0.03
+EMPTY_PROFILE = 1e-3
+"""Of the densest section's power: a face above the first cuts the particle; a section below this is empty."""
 
 
 @dataclass(frozen=True)
@@ -23,7 +30,7 @@ class CommonCell:
     edges: Array
     """(3,)."""
     resolution: float
-    reach: Array
+    highest: Array
     """(3,): the largest index along each axis; 0 along the axis of a projection."""
     indices: Array
     """(M, 3): 000 first, then one of each Friedel pair within the resolution."""
@@ -32,64 +39,70 @@ class CommonCell:
     def holding(cls, first: Particle, second: Particle, resolution: float) -> "CommonCell":
         """Maps with one box keep it as their cell, so that a shift may wrap round its faces."""
         maps = [one for one in (first, second) if isinstance(one, DensityMap)]
-        flat = np.any([np.array(one.values.shape) == 1 for one in maps] or [[False] * 3], 0)
+        flat = flat_axes(first) | flat_axes(second)
         boxes = [np.where(flat, 0, _extent(one, resolution)) for one in (first, second)]
         edges = np.maximum(*boxes)
         is_upright = all(one.angles == RIGHT_ANGLES for one in maps)
         if not (len(maps) == 2 and is_upright and np.allclose(boxes[0], boxes[1], rtol=1e-4, atol=0)):
-            edges = np.maximum(edges, LEAST_REACH * resolution)
-        # Just short of the limit: a map's Nyquist term has no sine part, and so cannot be shifted.
-        limit = (1 - 1e-6) / resolution
-        edges = np.where(flat, resolution / 2, edges)
-        reach = np.floor(edges * limit)
-        if (count := np.prod(2 * reach + 1) / 4) > MOST_REFLECTIONS:
-            coarser = 1.1 * resolution * (count / MOST_REFLECTIONS) ** (1 / (3 - flat.sum()))
+            edges = np.maximum(edges, LEAST_LENGTHS * resolution)
+        return cls.of(np.where(flat, resolution / 2, edges), resolution)
+
+    @classmethod
+    def of(cls, edges: Array, resolution: float) -> "CommonCell":
+        # Just short of s_max: a map's Nyquist term has no sine part, and so cannot be shifted.
+        s_max = (1 - 1e-6) / resolution
+        highest = np.floor(edges * s_max)
+        if (count := np.prod(2 * highest + 1) / 4) > MOST_REFLECTIONS:
+            coarser = 1.1 * resolution * (count / MOST_REFLECTIONS) ** (1 / np.count_nonzero(highest))
             raise InputError(
                 f"a cell of {edges.max():.4g} at a resolution of {resolution:.4g} holds {count:.2g} "
                 f"reflections; the limit is {MOST_REFLECTIONS}.\nGive --resolution {coarser:.3g} or coarser."
             )
-        reach = reach.astype(int)
-        x, y, z = np.ogrid[0 : reach[0] + 1, -reach[1] : reach[1] + 1, -reach[2] : reach[2] + 1]
-        inside = (x / edges[0]) ** 2 + (y / edges[1]) ** 2 + (z / edges[2]) ** 2 <= limit**2
+        highest = highest.astype(int)
+        x, y, z = np.ogrid[0 : highest[0] + 1, -highest[1] : highest[1] + 1, -highest[2] : highest[2] + 1]
+        inside = (x / edges[0]) ** 2 + (y / edges[1]) ** 2 + (z / edges[2]) ** 2 <= s_max**2
         inside &= (x > 0) | (y > 0) | ((y == 0) & (z >= 0))
         if inside.sum() < 2:
             raise InputError(
                 f"a box of {edges.max():.4g} holds no detail at a resolution of {resolution:.4g}.\n"
                 "Give a finer --resolution, or larger maps."
             )
-        return cls(edges, resolution, reach, np.argwhere(inside) - (0, reach[1], reach[2]))
+        return cls(edges, resolution, highest, np.argwhere(inside) - (0, highest[1], highest[2]))
 
     @property
     def s(self) -> Array:
         return self.indices / self.edges
 
+    def grid(self) -> FourierGrid:
+        def highest_point(values: Array) -> Array:
+            overlap = self.synthesis(values)
+            peak = np.array(np.unravel_index(overlap.argmax(), overlap.shape)) / overlap.shape
+            return (peak - peak.round()) * self.edges
+
+        return FourierGrid(Team(), self.s, 2.0, highest_point, self.resolution / 4)
+
     def factors(self, particle: Particle) -> Array:
         """F(s) = ∫ ρ exp(+2πi s·r), with r counted from `middle(particle)`."""
         if isinstance(particle, Atoms):
             return structure_factors(particle.moved(-middle(particle)), self.s)
-        steps = particle.steps
-        spanned = steps[np.array(particle.values.shape) > 1]
-        volume = math.sqrt(np.linalg.det(spanned @ spanned.T))
         if particle.angles != RIGHT_ANGLES:
-            from speden_hpc.particle.map_transform import Spectrum
-
-            centred = replace(particle, origin=particle.origin - middle(particle))
-            return volume * Spectrum(centred, 1 / self.resolution)(self.s)
+            return transform_of(replace(particle, origin=particle.origin - middle(particle)))(self.s)
+        # An upright map is transformed exactly, one axis at a time.
         table: Array = particle.values.astype(float)
-        lowest = np.array([0, *-self.reach[1:]])
+        lowest = np.array([0, *-self.highest[1:]])
         for axis, length in enumerate(particle.values.shape):
             places = (np.arange(length) - length // 2) * particle.voxel[axis] / self.edges[axis]
-            waves = np.exp(2j * np.pi * np.outer(places, np.arange(lowest[axis], self.reach[axis] + 1)))
+            waves = np.exp(2j * np.pi * np.outer(places, np.arange(lowest[axis], self.highest[axis] + 1)))
             table = np.tensordot(table, waves, (0, 0))
-        return volume * table[tuple((self.indices - lowest).T)]
+        return _voxel_volume(particle) * table[tuple((self.indices - lowest).T)]
 
     def synthesis(self, factors: Array) -> Array:
         """Σ F exp(−2πi s·r) over both hemispheres, on a grid over the cell with r = 0 at index 0."""
         from scipy import fft
 
         points = 4 if len(factors) <= MOST_REFLECTIONS // 8 else 3  # for each resolution length
-        shape = [fft.next_fast_len(points * reach + 1, real=True) for reach in self.reach.tolist()]
-        half = np.zeros((self.reach[0] + 1, *shape[1:]), np.complex64)
+        shape = [fft.next_fast_len(points * index + 1, real=True) for index in self.highest.tolist()]
+        half = np.zeros((self.highest[0] + 1, *shape[1:]), np.complex64)
         half[tuple(self.indices.T)] = factors.conj()
         on_plane = self.indices[:, 0] == 0
         half[tuple(-self.indices[on_plane].T)] = factors[on_plane]
@@ -97,10 +110,29 @@ class CommonCell:
         return fft.irfft(half, shape[0], axis=0, norm="forward") if shape[0] > 1 else half.real
 
 
+def transform_of(particle: Particle) -> Transform:
+    """F(s) = ∫ ρ exp(+2πi s·r) at any vectors."""
+    if isinstance(particle, Atoms):
+        return partial(structure_factors, particle)
+    over_voxels = map_transform(particle)
+    return lambda s: _voxel_volume(particle) * over_voxels(s)
+
+
+def flat_axes(particle: Particle) -> Array:
+    """(3,) bool: the axis along which a map is a projection."""
+    return np.zeros(3, bool) if isinstance(particle, Atoms) else np.array(particle.values.shape) == 1
+
+
 def middle(particle: Particle) -> Array:
     if isinstance(particle, Atoms):
         return particle.centre
     return particle.origin + np.array(particle.values.shape) // 2 @ particle.steps
+
+
+def _voxel_volume(density: DensityMap) -> float:
+    """An area for a projection."""
+    spanned = density.steps[~flat_axes(density)]
+    return math.sqrt(np.linalg.det(spanned @ spanned.T))
 
 
 def _extent(particle: Particle, resolution: float) -> Array:
@@ -115,8 +147,8 @@ def unwrapped(density: DensityMap) -> DensityMap:
     shifts = np.zeros(3, int)
     for axis in range(3):
         profile = power.sum(tuple(other for other in range(3) if other != axis))
-        empty = profile < 1e-3 * profile.max()
-        if min(profile[0], profile[-1]) > 0.03 * profile.max() and empty.any():
+        empty = profile < EMPTY_PROFILE * profile.max()
+        if min(profile[0], profile[-1]) > CUT_PROFILE * profile.max() and empty.any():
             shifts[axis] = len(profile) - np.flatnonzero(empty)[empty.sum() // 2]
     if not shifts.any():
         return density

@@ -7,31 +7,37 @@ from typing import Any
 import numpy as np
 
 from speden_hpc.base.arrays import Array
-from speden_hpc.model.lattice import Density, Lattice
+from speden_hpc.comparison.align import FourierGrid, hand_and_shift
+from speden_hpc.comparison.fsc import shell_correlation
+from speden_hpc.comparison.superpose import MOST_SHANNON_VOXELS, Placement, best_placement
+from speden_hpc.model.lattice import Density, Lattice, fast_length
 from speden_hpc.model.sampler import Sampler
 from speden_hpc.observations.shells import shell_of
+from speden_hpc.parallel.exchange import Delivery
 from speden_hpc.parallel.slabs import share
 from speden_hpc.parallel.team import Team
+from speden_hpc.particle.density_map import DensityMap
 
-NEWTON_STEPS = 3
+ZONE_RADIUS = {1: 0.499, 2: 0.706}
+"""× 1/spacing, by channels: just inside the largest ball in which no two s have the same transform."""
 
 
 class Spectra:
-    """The transform S at the box's own grid points within `limit`; a spectrum is this rank's part of that.
+    """The transform S at the box's own grid points within `s_max`; a spectrum is this rank's part of that.
 
     Every method is collective.
     """
 
-    def __init__(self, team: Team, lattice: Lattice, limit: float, shells: int, dtype: Any) -> None:
-        self.team, self.shells = team, shells
+    def __init__(self, team: Team, lattice: Lattice, s_max: float, shells: int, dtype: Any) -> None:
+        self.team = team
+        self.shells = shells
         self._lattice = lattice = replace(lattice, cell=lattice.box)
-        zone = (0.499 if lattice.channels == 1 else 0.706) / max(
-            lattice.spacing[axis] for axis in lattice.axes
-        )
-        self._vectors = half_ball(team, lattice.periods, min(limit, zone)).astype(dtype)
+        zone = ZONE_RADIUS[lattice.channels] / max(lattice.spacing[axis] for axis in lattice.axes)
+        self._s_max = min(s_max, zone)
+        self._vectors = half_ball(team, lattice.periods, self._s_max).astype(dtype)
         self._sampler = Sampler(team, lattice, self._vectors, dtype, "on_grid")
         self._squares = np.einsum("ij,ij->i", self._vectors, self._vectors)
-        self._shell = shell_of(np.sqrt(self._squares), limit, shells)
+        self._shell = shell_of(np.sqrt(self._squares), s_max, shells)
         self._mates = np.where(self._vectors[:, 1] > 0, 2, 1).astype(dtype)
 
     def of(self, density: Density) -> Array:
@@ -48,54 +54,85 @@ class Spectra:
 
     def correlation(self, one: Array, other: Array) -> Array:
         """By shell; NaN in a shell with no grid point or no power."""
-        cross, *powers = (
-            self.shell_sums((a * b.conj()).real) for a, b in ((one, other), (one, one), (other, other))
-        )
-        norm = np.sqrt(powers[0] * powers[1])
-        return np.divide(cross, norm, out=np.full(self.shells, np.nan), where=norm > 0)
+        return shell_correlation(one, other, self.shell_sums)
 
     def aligned(self, spectrum: Array, reference: Array) -> Array:
         """`spectrum` in the hand and at the place, to a fraction of a step, where it best matches."""
-        # Weighting by s² lets the detail choose the hand, which the outline alone would leave open.
-        weighted = reference * self._squares * self._mates
-        fits = [self._best_shift(weighted * hand.conj()) for hand in (spectrum, spectrum.conj())]
-        inverted = fits[1][0] > fits[0][0]
-        return (spectrum.conj() if inverted else spectrum) * self._phases(fits[inverted][1])
+        grid = self._grid()
+        inverted, shift = hand_and_shift(grid, spectrum, reference)
+        return (spectrum.conj() if inverted else spectrum) * grid.phases(shift)
 
-    def _phases(self, shift: Array) -> Array:
-        angles = self._vectors @ (2 * np.pi * shift).astype(self._vectors.dtype)
-        return np.cos(angles) + 1j * np.sin(angles)
+    def superposed(self, density: Density, reference: Array) -> Array:
+        """The spectrum of `density` after the rotation, hand and shift that best lay it on `reference`."""
+        spectrum = self.of(density)
+        if len(self._lattice.axes) < 3:  # a projection is seen on the detector's axes
+            return self.aligned(spectrum, reference)
+        return self.placed(density, self.best_placement(spectrum, reference))
 
-    def _best_shift(self, cross: Array) -> tuple[float, Array]:
-        """The largest Re Σ cross · exp(−2πi s·t), and its t: on the grid first, then by Newton's method."""
-        overlap, best = self._sampler.spread(cross), np.array([-np.inf, 0, 0, 0])
+    def best_placement(self, spectrum: Array, reference: Array) -> Placement:
+        """For 3D densities. The search needs only coarse copies, so its cost does not grow with the box."""
+        moving, fixed = self.coarse_map(spectrum), self.coarse_map(reference)
+        if not (np.isfinite(moving.values).all() and np.isfinite(fixed.values).all()):
+            return Placement(np.eye(3), np.zeros(3))
+        return self.team.on_root(lambda: best_placement(moving, fixed, self.coarse_resolution))
+
+    def placed(self, density: Density, placement: Placement) -> Array:
+        """The spectrum of a 3D density in its new place; `density` makes a density of that again."""
+        team = self.team
+        vectors = (self._vectors @ placement.matrix).astype(self._vectors.dtype)
+        # A sampler wants each rank to hold its own range of |s_y|. These ranges cut the ball evenly.
+        height = np.abs(vectors[:, 1]) / self._s_max
+        owners = (team.size * (3 * height - height**3) / 2).astype(int).clip(0, team.size - 1)
+        there = Delivery(team, owners)
+        back = Delivery(team, there(np.full(len(vectors), team.rank)))
+        x, y, z = (fast_length(2 * length) for length in self._lattice.box)
+        sampler = Sampler(team, replace(self._lattice, cell=(x, y, z)), there(vectors), vectors.dtype)
+        values = back(sampler.sample(density))
+        spectrum = np.empty_like(values)
+        spectrum[back(there(np.arange(len(vectors))))] = values
+        return spectrum * self._grid().phases(placement.shift)
+
+    @property
+    def coarse_resolution(self) -> float:
+        return max(1 / self._s_max, self._lattice.periods.max() / MOST_SHANNON_VOXELS)
+
+    def coarse_map(self, spectrum: Array) -> DensityMap:
+        """A 3D spectrum to `coarse_resolution`, as a whole map on every rank, on an arbitrary scale."""
+        periods = self._lattice.periods
+        shape = 2 * np.ceil(periods / self.coarse_resolution).astype(int) + 2
+        kept = self._squares <= self.coarse_resolution**-2
+        indices = np.rint(self._vectors[kept] * periods).astype(int)
+        table = np.zeros(shape, complex)
+        table[tuple(indices.T)] = (spectrum * self._mates)[kept]
+        values = np.fft.fftshift(np.fft.fftn(self.team.sum_array(table)).real)
+        return DensityMap(values, periods / shape, -periods / 2)
+
+    def _grid(self) -> FourierGrid:
+        return FourierGrid(self.team, self._vectors, self._mates, self._highest_point, self._lattice.step / 2)
+
+    def _highest_point(self, values: Array) -> Array:
+        overlap = self._sampler.spread(values)
+        best = np.array([-np.inf, 0, 0, 0])
         if overlap.size:
             peak = np.unravel_index(overlap.argmax(), overlap.shape)
-            places = (
-                np.broadcast_to(along, overlap.shape)[peak] for along in self._lattice.coordinates(self.team)
-            )
+            coordinates = self._lattice.coordinates(self.team)
+            places = [np.broadcast_to(along, overlap.shape)[peak] for along in coordinates]
             best = np.array([overlap[peak], *places])
         peaks = self.team.gather_array(best)
-        shift, step = peaks[peaks[:, 0].argmax(), 1:], self._lattice.step
-        for _ in range(NEWTON_STEPS):
-            terms = cross * self._phases(-shift)
-            slope = self.team.sum_array(terms.imag @ self._vectors)
-            curvature = self.team.sum_array((self._vectors.T * terms.real) @ self._vectors)
-            if not np.isfinite(curvature).all():
-                break
-            shift = shift + np.clip(np.linalg.lstsq(curvature, slope)[0] / (2 * np.pi), -step / 2, step / 2)
-        return self.team.sum((cross * self._phases(-shift)).real.sum(dtype=float)), shift
+        return peaks[peaks[:, 0].argmax(), 1:]
 
 
-def half_ball(team: Team, periods: Array, limit: float) -> Array:
-    """This rank's share, in order of s_y ≥ 0, of the grid points with |s| ≤ `limit`."""
-    x, y, z = (np.arange(-(n := math.floor(limit * p)), n + 1) / (p or 1) for p in periods.tolist())
-    squares, heights = x[:, None] ** 2 + z**2, y[y >= 0]
-    counts = np.searchsorted(np.sort(squares, axis=None), limit**2 - heights**2, side="right")
-    mine, planes = share(int(counts.sum()), team.size, team.rank), [np.zeros((0, 3), np.float64)]
+def half_ball(team: Team, periods: Array, s_max: float) -> Array:
+    """This rank's share, in order of s_y ≥ 0, of the grid points with |s| ≤ `s_max`."""
+    x, y, z = (np.arange(-(n := math.floor(s_max * p)), n + 1) / (p or 1) for p in periods.tolist())
+    squares = x[:, None] ** 2 + z**2
+    heights = y[y >= 0]
+    counts = np.searchsorted(np.sort(squares, axis=None), s_max**2 - heights**2, side="right")
+    mine = share(int(counts.sum()), team.size, team.rank)
+    planes = [np.zeros((0, 3), np.float64)]
     for height, first, count in zip(heights, np.cumsum(counts) - counts, counts, strict=True):
         if first < mine.stop and first + count > mine.start:
-            rows, columns = np.nonzero(squares <= limit**2 - height**2)
+            rows, columns = np.nonzero(squares <= s_max**2 - height**2)
             plane = np.c_[x[rows], np.full(count, height), z[columns]]
             planes.append(plane[max(mine.start - first, 0) : mine.stop - first])
     return np.concatenate(planes)

@@ -7,18 +7,23 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
-from speden_hpc.comparison.align import extra_blur, hand_and_shift
-from speden_hpc.comparison.common_cell import CommonCell, Particle, middle
+from speden_hpc.comparison.align import extra_b_factor, hand_and_shift
+from speden_hpc.comparison.common_cell import CommonCell, Particle, middle, transform_of
+from speden_hpc.comparison.fsc import crossing, shell_correlation
+from speden_hpc.comparison.superpose import Placement
+from speden_hpc.diffraction.rotations import quaternions_of
 from speden_hpc.particle.atoms import Atoms
 
 SHELLS = 8
+FSC_THRESHOLD = 0.5
+"""The usual one between a map and a model that has no noise."""
 COUNT_RADIUS = 1.5 * 0.7
 """× resolution: the paper's one and a half spacings of its lattice."""
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """A against the reference B. B(r) ≈ scale × A(r − shift), after A is inverted and sharpened."""
+    """A against the reference B. A is inverted, rotated, shifted, sharpened and scaled, in that order."""
 
     rms: float
     """Eq. 11: ‖A − B‖ / √(‖A‖² + ‖B‖²)."""
@@ -35,51 +40,74 @@ class Comparison:
     fsc_resolutions: tuple[float, ...]
     """The outer limit of each of these equal shells of |s|."""
     fsc_resolution: float
-    """Where the FSC first falls to 0.5; `resolution` if it never does."""
+    """Where the FSC falls to 0.5; `resolution` if it never does."""
     resolution: float
     dimensions: int
     inverted: bool
     shift: tuple[float, ...]
     scale: float
     blur: float
-    """The B factor by which A is blurrier than B."""
+    """The B factor that A has beyond B's."""
     fitted: bool
-    """Whether scale and blur were fitted, or left at 1 and 0."""
+    """Whether the scale and the B factor were fitted, or left at 1 and 0."""
+    rotated: bool
+    """Whether a rotation was fitted."""
+    rotation: tuple[float, ...]
+    """A quaternion (w, x, y, z)."""
+    rotation_angle: float
+    """Degrees."""
 
 
-def measure(particle: Particle, reference: Particle, resolution: float, *, fit: bool = True) -> Comparison:
-    """Align `particle` on `reference` by hand and shift, never by rotation, and measure what is left."""
+def measure(
+    particle: Particle,
+    reference: Particle,
+    resolution: float,
+    *,
+    fit: bool = True,
+    placement: Placement | None = None,
+) -> Comparison:
+    """Lay `particle` on `reference` as `placement` says, or else by hand and shift, and measure the rest."""
     cell = CommonCell.holding(particle, reference, resolution)
-    a, b = cell.factors(particle), cell.factors(reference)
+    s = cell.s
+    b = cell.factors(reference)
+    if placement is None:
+        a = cell.factors(particle)
+    else:
+        about_middle = Placement(placement.matrix, placement.shift - middle(reference))
+        a = about_middle.factors(transform_of(particle), s)
     if not all(np.abs(factors[1:]).max() > 1e-9 * abs(factors[0]) for factors in (a, b)):
         raise InputError(
             f"one of the two shows nothing at a resolution of {resolution:g}.\nGive a finer --resolution."
         )
-    s = cell.s
     squares = np.einsum("ij,ij->i", s, s)
     weights = np.append(0.5, np.ones(len(s) - 1))  # every other reflection stands for its Friedel mate too
 
     def norm(factors: Array) -> float:
         return math.sqrt(weights @ np.abs(factors) ** 2)
 
-    inverted, shift = hand_and_shift(cell, a, b)
-    a = (a.conj() if inverted else a) * np.exp(2j * np.pi * (s @ shift))
-    blur, scale = 0.0, 1.0
+    rotated = placement is not None
+    if placement is None:
+        inverted, shift = hand_and_shift(cell.grid(), a, b)
+        a = (a.conj() if inverted else a) * np.exp(2j * np.pi * (s @ shift))
+        matrix = -np.eye(3) if inverted else np.eye(3)
+        placement = Placement(matrix, shift + middle(reference) - matrix @ middle(particle))
+    b_factor = 0.0
+    scale = 1.0
     if fit:
-        blur = extra_blur(a, b, squares, weights, resolution)
-        a *= np.exp(blur * squares / 4)
+        b_factor = extra_b_factor(a, b, squares, weights, resolution)
+        a *= np.exp(b_factor * squares / 4)
         scale = norm(b) / norm(a)  # which is where Eq. 11 is least
         a *= scale
-    shift = shift + middle(reference) - (-1 if inverted else 1) * middle(particle)
     count_error = count_radius = None
     if isinstance(reference, Atoms):
         places = reference.positions - middle(reference)
         count_error, count_radius = _count_error(cell, reference, places, b, a)
     elif isinstance(particle, Atoms):
-        places = (-1 if inverted else 1) * particle.positions + shift - middle(reference)
+        places = placement.points(particle.positions) - middle(reference)
         count_error, count_radius = _count_error(cell, particle, places, a, b)
-    shells = min(SHELLS, int(cell.reach.max()))
+    shells = min(SHELLS, int(cell.highest.max()))
     fsc = _fsc(a[1:], b[1:], np.sqrt(squares[1:]) * resolution, shells)
+    quaternion = quaternions_of(placement.rotation[None])[0]
     return Comparison(
         rms=norm(a - b) / math.hypot(norm(a), norm(b)),
         rms_eden=norm(a - b) / (norm(a) + norm(b)),
@@ -90,32 +118,30 @@ def measure(particle: Particle, reference: Particle, resolution: float, *, fit: 
         mean_fsc=float(fsc.mean()),
         fsc=tuple(fsc.tolist()),
         fsc_resolutions=tuple(resolution * shells / shell for shell in range(1, shells + 1)),
-        fsc_resolution=resolution / _half_way(fsc),
+        fsc_resolution=resolution / _threshold_radius(fsc),
         resolution=resolution,
-        dimensions=int((cell.reach > 0).sum()),
-        inverted=inverted,
-        shift=tuple(np.where(cell.reach > 0, shift, 0).tolist()),
+        dimensions=int((cell.highest > 0).sum()),
+        inverted=placement.inverted,
+        shift=tuple(np.where(cell.highest > 0, placement.shift, 0).tolist()),
         scale=scale,
-        blur=blur,
+        blur=b_factor,
         fitted=fit,
+        rotated=rotated,
+        rotation=tuple((quaternion * math.copysign(1, quaternion[0])).tolist()),
+        rotation_angle=2 * math.degrees(math.acos(min(abs(quaternion[0]), 1))),
     )
 
 
 def _fsc(a: Array, b: Array, radii: Array, shells: int) -> Array:
     """`radii` run from 0 to 1. A shell in which either side has nothing scores 0."""
     shell = np.clip(np.ceil(radii * shells - 1e-6).astype(int) - 1, 0, shells - 1)
-    cross, power_a, power_b = (
-        np.bincount(shell, (one * other.conj()).real, shells) for one, other in ((a, b), (a, a), (b, b))
-    )
-    spread = np.sqrt(power_a) * np.sqrt(power_b)
-    return np.divide(cross, spread, out=np.zeros(shells), where=spread > 0)
+    return np.nan_to_num(shell_correlation(a, b, lambda values: np.bincount(shell, values, shells)))
 
 
-def _half_way(fsc: Array) -> float:
-    """The radius at which a line from 1 at the centre, through the shells' middles, falls to 0.5."""
-    values, radii = np.append(1, fsc), np.append(0, np.arange(len(fsc)) + 0.5) / len(fsc)
-    below = int(np.argmax(values < 0.5))
-    return float(np.interp(0.5, values[[below, below - 1]], radii[[below, below - 1]])) if below else 1.0
+def _threshold_radius(fsc: Array) -> float:
+    """Where a line from 1 at the centre, through the shells' middles, falls to the threshold; at most 1."""
+    radii = np.append(0, np.arange(len(fsc)) + 0.5) / len(fsc)
+    return crossing(radii, np.append(1, fsc), FSC_THRESHOLD) or 1.0
 
 
 def _count_error(
@@ -132,7 +158,7 @@ def _counts(cell: CommonCell, factors: Array, places: Array, radius: float) -> A
     """In proportion to the electrons within `radius` of each place: in a ball, or in a projection's disc."""
     from scipy import ndimage, special
 
-    order = (cell.reach > 0).sum() / 2
+    order = (cell.highest > 0).sum() / 2
     x = np.maximum(2 * np.pi * radius * np.linalg.norm(cell.s, axis=1), 1e-9)
     smoothed = cell.synthesis(factors * special.jv(order, x) / x**order)
     coordinates = (places / cell.edges % 1 * smoothed.shape).T

@@ -1,4 +1,13 @@
-"""Rotations as unit quaternions (w, x, y, z). R turns the particle, which is then sampled at `s @ R`."""
+"""Rotations as unit quaternions (w, x, y, z). R rotates the particle, which is then sampled at `s @ R`.
+
+Every run converts between quaternions and matrices, and importing SciPy's `Rotation` would add a quarter of
+a second to each. So those two conversions are written out here, and SciPy does the rest. Numbers that are
+no rotation, a mirror among them, become NaN, which `are_rotations` finds.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -6,25 +15,29 @@ from speden_hpc.base.arrays import Array
 
 TOLERANCE = 0.03
 """How far from a rotation stored numbers may be: rounding them to two decimals stays within it."""
+LARGEST_ANGLE = 1e12
+"""Radians. Beyond this, rounding leaves no meaning in an angle."""
+BLOCK = 1 << 14
+"""Matrices converted at a time, which bounds the temporary arrays."""
 
 
 def matrices_of(quaternions: Array) -> Array:
     """(F, 3, 3) from (F, 4) quaternions of any length but zero."""
     w, x, y, z = (quaternions / np.linalg.norm(quaternions, axis=1, keepdims=True)).T
-    entries = [
-        1 - 2 * (y * y + z * z), 2 * (x * y - w * z), 2 * (x * z + w * y),
-        2 * (x * y + w * z), 1 - 2 * (x * x + z * z), 2 * (y * z - w * x),
-        2 * (x * z - w * y), 2 * (y * z + w * x), 1 - 2 * (x * x + y * y),
-    ]  # fmt: skip
-    return np.stack(entries, axis=1).reshape(-1, 3, 3)
+    rows = [
+        [1 - 2 * (y * y + z * z), 2 * (x * y - w * z), 2 * (x * z + w * y)],
+        [2 * (x * y + w * z), 1 - 2 * (x * x + z * z), 2 * (y * z - w * x)],
+        [2 * (x * z - w * y), 2 * (y * z + w * x), 1 - 2 * (x * x + y * y)],
+    ]
+    return np.ascontiguousarray(np.array(rows).transpose(2, 0, 1))
 
 
 def quaternions_of(matrices: Array) -> Array:
     """(F, 4) from (F, 3, 3); NaN for a matrix that is not a proper rotation."""
     result = np.empty((len(matrices), 4))
     with np.errstate(all="ignore"):
-        for first in range(0, len(matrices), 1 << 14):
-            part = np.asarray(matrices[first : first + (1 << 14)], float)
+        for first in range(0, len(matrices), BLOCK):
+            part = np.asarray(matrices[first : first + BLOCK], float)
             (xx, xy, xz), (yx, yy, yz), (zx, zy, zz) = part.transpose(1, 2, 0)
             # This is 4 q qᵀ; its row with the largest diagonal element is the best conditioned.
             outer = np.array(
@@ -50,26 +63,27 @@ def from_direction_cosines(cosines: Array) -> Array:
 
 
 def about_axis(axis: Array, radians: Array) -> Array:
-    """Right-handed turns about one axis."""
-    half = np.asarray(radians, float)[:, None] / 2
-    with np.errstate(invalid="ignore"):
-        return np.hstack([np.cos(half), np.sin(half) * axis / np.linalg.norm(axis)])
+    """Right-handed rotations about one axis."""
+    from scipy.spatial.transform import Rotation
 
-
-def product(last: Array, first: Array) -> Array:
-    """The rotations that do `first`, then `last`."""
-    a, u, b, v = last[:, :1], last[:, 1:], first[:, :1], first[:, 1:]
-    return np.hstack([a * b - (u * v).sum(1, keepdims=True), a * v + b * u + np.cross(u, v)])
+    with np.errstate(all="ignore"):
+        vectors = np.outer(radians, axis / np.linalg.norm(axis))
+    return _from_angles(Rotation.from_rotvec, vectors)
 
 
 def from_euler(axes: str, radians: Array) -> Array:
-    """Three turns: about the particle's moving axes if `axes` is in capitals, else about fixed ones."""
-    turns = [
-        about_axis(np.eye(3)["xyz".index(name)], angles)
-        for name, angles in zip(axes.lower(), radians.T, strict=True)
-    ]
-    first, second, third = turns[::-1] if axes.isupper() else turns
-    return product(third, product(second, first))
+    """Three rotations: about the particle's moving axes if `axes` is in capitals, else about fixed ones."""
+    from scipy.spatial.transform import Rotation
+
+    return _from_angles(partial(Rotation.from_euler, axes), radians)
+
+
+def _from_angles(make: Callable[[Array], Any], radians: Array) -> Array:
+    usable = (np.abs(radians) < LARGEST_ANGLE).all(1)
+    quaternions = np.full((len(radians), 4), np.nan)
+    if usable.any():
+        quaternions[usable] = make(radians[usable]).as_quat(scalar_first=True)
+    return quaternions
 
 
 def are_rotations(quaternions: Array) -> Array:

@@ -8,7 +8,8 @@ import numpy as np
 from speden_hpc.base.arrays import Array
 from speden_hpc.diffraction.rotations import matrices_of
 from speden_hpc.particle.atoms import Atoms
-from speden_hpc.particle.structure_factors import Transform, ball_transform
+from speden_hpc.particle.map_transform import Transform
+from speden_hpc.particle.structure_factors import ball_transform
 
 GAS_SHARE = 0.35
 GLOW_SHARE = 0.45

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -23,6 +24,7 @@ from speden_hpc.simulate.shot_truth import (
     true_orientations,
 )
 from speden_hpc.simulate.streams import Stream, generator
+from speden_hpc.simulate.transform_table import TransformTable
 
 BLOCK_PIXELS = 1 << 20
 FEWEST_CALIBRATION_SHOTS = 8
@@ -54,7 +56,9 @@ class Simulation:
         self._lit = np.flatnonzero(self.detector.good).astype(np.int32)
         self._vectors = self.detector.vectors[self._lit]
         self._response = self.detector.response[self._lit]
-        self._transform = fastest_transform(atoms, largest_s(setup), setup.shots * len(self._lit))
+        s_max = largest_s(setup)
+        table = partial(TransformTable, s_max=s_max)
+        self._transform = fastest_transform(atoms, s_max, setup.shots * len(self._lit), table)
         self.scale = 1.0
         """A pixel's mean value is scale × fluence × response × |F|² + level × background."""
         self.background = np.zeros(len(self.detector.good))

@@ -12,7 +12,7 @@ import numpy as np
 from speden_hpc.base.arrays import Array
 from speden_hpc.diffraction.shots import SparseFrames
 
-STEPS_PER_SPECKLE = 6
+STEPS_PER_SHANNON_VOXEL = 6
 HEADROOM = 1.25
 """No point is further than 0.87 steps from a sample. Over that distance the transform of a particle
 of this size falls from a peak by no more than the cosine of 0.87π/6, or its square by 1/1.24."""
@@ -21,14 +21,14 @@ PROBE_BATCH = 1 << 18
 Intensity = Callable[[Array], Array]
 
 
-def probes_needed(size: float, reach: float) -> float:
+def probes_needed(size: float, s_max: float) -> float:
     """How many intensities `ceiling` computes."""
-    return 2 / 3 * math.pi * (STEPS_PER_SPECKLE * size * reach) ** 3
+    return 2 / 3 * math.pi * (STEPS_PER_SHANNON_VOXEL * size * s_max) ** 3
 
 
 def ceiling(intensity: Intensity, size: float, lengths: Array) -> Array:
     """For each |s| in `lengths`, a bound on the intensity in all directions."""
-    steps = math.ceil(STEPS_PER_SPECKLE * size * lengths.max()) + 1
+    steps = math.ceil(STEPS_PER_SHANNON_VOXEL * size * lengths.max()) + 1
     highest = np.zeros(steps + 1)
     for shell in range(steps + 1):
         count = math.ceil(2 * math.pi * shell**2) + 16
@@ -43,9 +43,10 @@ def ceiling(intensity: Intensity, size: float, lengths: Array) -> Array:
 
 def _spiral(indices: Array, count: int) -> Array:
     """Some of `count` even directions over a hemisphere; Friedel's law gives the other."""
-    height, turn = (indices + 0.5) / count, indices * math.pi * (3 - math.sqrt(5))
+    height = (indices + 0.5) / count
+    azimuth = indices * math.pi * (3 - math.sqrt(5))
     across = np.sqrt(1 - height**2)
-    return np.column_stack([across * np.cos(turn), across * np.sin(turn), height])
+    return np.column_stack([across * np.cos(azimuth), across * np.sin(azimuth), height])
 
 
 def thinned(

@@ -10,10 +10,10 @@ import io
 import math
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from tokenize import TokenError
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -21,6 +21,8 @@ from speden_hpc.base.arrays import Array
 from speden_hpc.base.atomic_write import whole_file
 from speden_hpc.base.errors import InputError
 from speden_hpc.particle.atoms import Atoms
+
+T = TypeVar("T")
 
 VERSION = 1
 MEMBERS = (
@@ -68,15 +70,24 @@ def is_truth(path: str | Path) -> bool:
 
 def read_truth(path: str | Path) -> Atoms:
     """The kinds come back without their symbols, and each atom's electrons as its occupancy."""
+    return _read(path, MEMBERS, _atoms)
+
+
+def frame_is_open(path: str | Path) -> bool:
+    """Whether a map from the simulated shots may be rotated against the atoms."""
+    return _read(path, ("frame_is_open",), lambda stored: bool(stored.get("frame_is_open", 0)))
+
+
+def _read(path: str | Path, members: tuple[str, ...], interpret: Callable[[dict[str, Array]], T]) -> T:
     try:
         with zipfile.ZipFile(path) as archive:
-            names = [name for name in MEMBERS if f"{name}.npy" in archive.namelist()]
+            names = [name for name in members if f"{name}.npy" in archive.namelist()]
             stored = {name: _numbers(archive.read(f"{name}.npy")) for name in names}
         if (version := float(stored.get("version", VERSION))) > VERSION:
             raise InputError(
                 f"{path} has version {version:g}; this program reads {VERSION}.\nUpgrade SPEDEN."
             )
-        return _atoms(stored)
+        return interpret(stored)
     except (
         zipfile.BadZipFile,
         zlib.error,
