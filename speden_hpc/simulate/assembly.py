@@ -1,12 +1,13 @@
 """A particle built from copies of one subunit under a point group."""
 
-import re
 from dataclasses import replace
 
 import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
+from speden_hpc.diffraction.point_groups import point_group
+from speden_hpc.diffraction.rotations import matrices_of
 from speden_hpc.particle.atoms import Atoms
 
 CONTACT = 3.0
@@ -19,20 +20,14 @@ MOST_ATOMS = 20_000_000
 
 def assembled(subunit: Atoms, group: str, rng: np.random.Generator) -> tuple[Atoms, Array]:
     """The particle, with its axes in a random orientation, and the (G, 3, 3) rotations that leave it so."""
-    from scipy.spatial.transform import Rotation
-
-    if not re.fullmatch(r"[CD][1-9][0-9]?|[TOI]", group.upper()):
-        raise InputError(
-            f"{group!r} is not a point group.\nGive Cn or Dn with n from 1 to 99, such as C3, or T, O or I."
-        )
-    axes = Rotation.from_quat(rng.standard_normal(4))
-    operators = (axes * Rotation.create_group(group.upper()) * axes.inv()).as_matrix()
+    axes = matrices_of(rng.standard_normal((1, 4)))[0]
+    operators = axes @ point_group(group).matrices @ axes.T
     if len(operators) * len(subunit) > MOST_ATOMS:
         raise InputError(
             f"{len(operators)} copies of {len(subunit)} atoms are more than {MOST_ATOMS}.\n"
             "Give a smaller subunit or a smaller group."
         )
-    others = operators[np.einsum("gii->g", operators) < 3 - 1e-6]
+    others = operators[1:]
     placed = subunit.centred()
     if len(others):
         placed = _clear_of_copies(placed, others, _roomiest_direction(others, rng))

@@ -196,6 +196,7 @@ class Simulation:
             detector=self.detector,
             batches=self.batches,
             reach=float(np.linalg.norm(self._vectors, axis=1).max()),
+            has_orientations=not experiment.unoriented or experiment.is_pattern,
         )
 
 

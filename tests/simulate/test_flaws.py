@@ -87,6 +87,7 @@ def test_wrong_orientations_leave_the_frames_as_they_were():
 
 def test_unoriented_files_hold_no_orientation_but_the_truth_does(tmp_path):
     simulation = simulate("paper:0", shots=4, photons=100, unoriented=True, junk=0.5, background=1, **SMALL)
+    assert not simulation.shots().has_orientations
     assert "--orientations" not in write_simulation(Team(), simulation, tmp_path, "emc")
     assert not (tmp_path / "orientations.txt").exists()
     write_simulation(Team(), simulation, tmp_path, overwrite=True)
