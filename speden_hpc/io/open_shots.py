@@ -29,7 +29,9 @@ from speden_hpc.io.sources.cxi import frames as cxi
 from speden_hpc.io.sources.dragonfly import config as dragonfly_config
 from speden_hpc.io.sources.dragonfly import output as dragonfly_output
 from speden_hpc.io.sources.dragonfly import photons as dragonfly_photons
+from speden_hpc.io.sources.dragonfly import run as dragonfly_run
 from speden_hpc.io.sources.dragonfly.detector import read_detector, with_detector
+from speden_hpc.io.sources.dragonfly.search import Search
 from speden_hpc.settings.data import DataSettings
 
 WIDEST_LIST = 15
@@ -85,19 +87,10 @@ def _open_run(path: str, others: list[str], options: DataSettings, need_orientat
         for name, detector in zip(run.photons, run.detectors, strict=True)
         for stack in _read(name, run.options.model_copy(update={"detector": detector}))
     ]
-    extras = read_extras(run.options)
-    if run.blacklist is not None and (found := extras.orientations) is not None:
-        listed = open_table(run.blacklist).columns([0])[:, 0] != 0
-        if len(listed) != len(found.quaternions):
-            raise InputError(
-                f"{run.blacklist} has {len(listed)} lines but {found.name} has {len(found.quaternions)} "
-                "shots.\nGive the blacklist of this run."
-            )
-        usable = ~listed if found.usable is None else found.usable & ~listed
-        notes = (*found.notes, f"Left out the {listed.sum()} shots in {run.blacklist}.")
-        found = replace(found, usable=usable, notes=notes)
-        extras = replace(extras, orientations=found, files=(*extras.files, run.blacklist))
-    shots = assemble(with_detector_files(pairs, run.options), run.options, extras, need_orientations)
+    stacks = with_detector_files(pairs, run.options)
+    extras = read_extras(run.options, stacks[0].shape, run.search)
+    stacks, extras, options = dragonfly_run.completed(run, stacks, extras)
+    shots = assemble(stacks, options, extras, need_orientations)
     return replace(shots, files=(path, *shots.files), notes=run.notes + shots.notes)
 
 
@@ -152,7 +145,7 @@ def _read_hdf5(path: str, file: Any, member: str | None, options: DataSettings) 
     return None
 
 
-def _orientations(options: DataSettings) -> Orientations | None:
+def _orientations(options: DataSettings, search: Search | None) -> Orientations | None:
     if options.orientations is not None and options.angles is not None:
         raise InputError("both data.orientations and data.angles are set.\nGive one of them.")
     if isinstance(options.angles, str):
@@ -161,16 +154,18 @@ def _orientations(options: DataSettings) -> Orientations | None:
         return series_of(table_of("data.angles", np.array(options.angles or [np.nan])), options)
     if options.orientations is None:
         return None
-    indexed = dragonfly_output.read_indexed(options.orientations, options)
+    indexed = dragonfly_output.read_indexed(options.orientations, options, search)
     return indexed or orientations_of(open_table(options.orientations), options)
 
 
-def read_extras(options: DataSettings, frame: tuple[int, ...] | None = None) -> Extras:
+def read_extras(
+    options: DataSettings, frame: tuple[int, ...] | None = None, search: Search | None = None
+) -> Extras:
     """Open the files that the settings name, the detector aside."""
     mask, dark, background = options.mask, options.dark, options.background
     names = (options.orientations, options.angles, options.rotation_table, mask, dark, background)
     return Extras(
-        _orientations(options),
+        _orientations(options, search),
         None if mask is None else open_array(mask, ("mask",), frame).real(),
         None if dark is None else open_array(dark, ("dark", "data_dark"), frame).real(),
         open_array(background, ("background", "data_white"), frame).real()

@@ -130,6 +130,8 @@ def _parse(name: str, dialect: _Dialect, lines: Iterator[str], first: int, width
         cells = dialect.cells(line)
         if not cells or cells == ["END"]:
             continue
+        if dialect.separator is not None and line.count(dialect.separator) >= width - 1:
+            cells += [""] * (width - len(cells))  # its last cells are empty
         if len(cells) != width:
             raise InputError(
                 f"{name}, line {number}: {line.strip()[:60]!r} has {len(cells)} columns where the others "

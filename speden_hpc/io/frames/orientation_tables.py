@@ -1,7 +1,7 @@
 """Orientations in a file of their own: quaternions, matrices, Euler angles or the angles of a series."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,14 +9,17 @@ from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
 from speden_hpc.diffraction import rotations
 from speden_hpc.io.containers.lazy_array import sides, split_member
+from speden_hpc.io.containers.limits import MOST_SHOTS
 from speden_hpc.io.containers.open_array import container_of, open_array
 from speden_hpc.io.containers.tables import Table, read_table
 from speden_hpc.settings.data import DataSettings
 
 ARRAY_NAMES = ("orientations", "orientation", "quaternions", "rotations", "angles", "angle")
 QUATERNION_NAMES = [
-    [prefix + letter for letter in "wxyz"] for prefix in ("", "q", "quat", "quaternion")
-] + [["q0", "q1", "q2", "q3"], ["q0", "qx", "qy", "qz"]]  # fmt: skip
+    *([prefix + letter for letter in "wxyz"] for prefix in ("", "q", "quat", "quaternion")),
+    ["q0", "q1", "q2", "q3"],
+    ["q0", "qx", "qy", "qz"],
+]
 MATRIX_NAMES = [
     [f"{letter}{i}{j}" for i in indices for j in indices]
     for letter in "rm"
@@ -29,6 +32,8 @@ ANGLE_NAMES = [
     for unit in ("", "deg", "degrees", "rad", "radians")
 ]
 INDEX_NAMES = ("shot", "frame", "index")
+SHOT_TABLE_NAMES = ("shot", "w", "x", "y", "z", "scale", "weight")
+"""The first columns of the `shots.csv` that a run writes."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +46,31 @@ class Orientations:
     named: bool = False
     """Whether a header says which column is which."""
     notes: tuple[str, ...] = ()
+    numbers: Array | None = None
+    """(N,): the stored shot to which each row belongs, in a table that may leave shots out."""
+
+    def for_shots(self, count: int) -> "Orientations":
+        """With a row for each of `count` stored shots, if the rows are numbered."""
+        if self.numbers is None:
+            return self
+        if self.numbers.max() >= count:
+            raise InputError(
+                f"{self.name} has a row for shot {self.numbers.max()}, but the inputs have shots 0 to "
+                f"{count - 1}.\nGive the inputs of the run that wrote it."
+            )
+        rows = np.zeros(count, int)
+        rows[self.numbers] = np.arange(len(self.numbers))
+        usable = np.zeros(count, bool)
+        usable[self.numbers] = True if self.usable is None else self.usable
+        note = f"Left out {np.sum(~usable)} shots that {self.name} does not list, or gives no weight."
+        return replace(
+            self,
+            quaternions=self.quaternions[rows],
+            scales=None if self.scales is None else self.scales[rows],
+            usable=usable,
+            notes=self.notes if usable.all() else (*self.notes, note),
+            numbers=None,
+        )
 
 
 def table_of(name: str, array: Array) -> Table:
@@ -103,7 +133,7 @@ def series_of(table: Table, options: DataSettings) -> Orientations:
         )
     radians = _radians(table, _in_shot_order(table, angles)[:, 0], options)
     axis = ", ".join(f"{part:g}" for part in options.axis)
-    note = f"The particle turns right-handedly about ({axis}), with y up and z along the beam (data.axis)."
+    note = f"The particle rotates right-handedly about ({axis}), with y up and z along the beam (data.axis)."
     return Orientations(table.name, rotations.about_axis(np.array(options.axis), radians), notes=(note,))
 
 
@@ -119,7 +149,32 @@ def _columns(table: Table, options: DataSettings) -> tuple[list[int], bool]:
     return columns[:4] if len(columns) == 5 else columns, False  # Dragonfly's fifth is a weight
 
 
+def _from_shot_table(table: Table, columns: list[int]) -> Orientations:
+    """A run's `shots.csv`. A shot with no weight was rejected, and may have no orientation either."""
+    shot, *quaternion, scale, weight = columns
+    numbers, weights = table.columns([shot, weight]).T
+    sound = (numbers >= 0) & (numbers < MOST_SHOTS) & (numbers == np.floor(numbers))
+    if not sound.all() or len(np.unique(numbers)) < len(numbers):
+        raise InputError(
+            f"the column 'shot' of {table.name} has a repeat, or what is not a shot's number.\n"
+            "Give each shot one row, numbered from 0."
+        )
+    usable = weights > 0
+    if np.isnan(table.values[usable][:, [*quaternion, scale]]).any():
+        table.columns([*quaternion, scale])  # names the line of a cell that is not a number
+    return Orientations(
+        table.name,
+        table.values[:, quaternion],
+        table.values[:, scale],
+        usable,
+        named=True,
+        numbers=numbers.astype(int),
+    )
+
+
 def orientations_of(table: Table, options: DataSettings) -> Orientations:
+    if (columns := table.find_all(SHOT_TABLE_NAMES)) is not None:
+        return _from_shot_table(table, columns)
     columns, named = _columns(table, options)
     values = _in_shot_order(table, table.columns(columns))
     if len(columns) == 3 and options.euler is None:

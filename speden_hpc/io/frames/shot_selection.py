@@ -65,6 +65,7 @@ def _usable_scales(name: str, scales: Array, shots: Array, notes: list[str]) -> 
 
 def choose(name: str, stacks: Sequence[Stack], found: Orientations | None, options: DataSettings) -> Choice:
     count = sum(stack.count for stack in stacks)
+    found = found and found.for_shots(count)
     shots, notes = chosen_shots(name, count, options), list(found.notes if found else ())
     own = [stack.scales for stack in stacks if stack.scales is not None]
     scales = np.concatenate(own) if len(own) == len(stacks) else None

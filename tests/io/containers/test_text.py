@@ -131,3 +131,20 @@ def test_a_comma_that_may_be_decimal_or_a_separator_needs_a_header(frames, tmp_p
     for header, angles in [("angle\n", np.arange(7) * 10 + 0.5), ("angle,exposure\n", np.arange(7) * 10)]:
         batch = next(opened(frames, angles=written(tmp_path / "t", header + text)).batches(0, 7))
         np.testing.assert_allclose(batch.rotations[:, 0, 2], np.sin(np.radians(angles)), atol=1e-12)
+
+
+def shot_table(rows):
+    lines = [
+        ",".join(map(str, [shot, *x.QUATERNIONS[shot], shot + 1, weight, 0.5, "A"])) for shot, weight in rows
+    ]
+    return "\n".join(["shot,w,x,y,z,scale,weight,background,half", *lines]) + "\n"
+
+
+def test_a_runs_table_of_shots_is_read_back_with_its_scales_less_the_shots_it_rejected(frames, tmp_path):
+    text = shot_table([(5, 1), (0, 0.7), (2, 1), (3, 0)]) + "1,,,,,,0,,\n"
+    shots = opened(frames, orientations=written(tmp_path / "shots.csv", text))
+    assert_is_the_experiment(shots, [0, 2, 5])
+    np.testing.assert_allclose(next(shots.batches(0, 3)).scales, np.array([1, 3, 6]) * 0.3)
+    assert "Left out 4 shots" in " ".join(shots.notes)
+    for row, words in [("7,1,0,0,0,1,1,0,A", "row for shot 7"), ("5,1,0,0,0,1,1,0,A", "a repeat")]:
+        assert words in refusal(frames, orientations=written(tmp_path / "shots.csv", text + row))

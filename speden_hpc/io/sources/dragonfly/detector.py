@@ -20,6 +20,8 @@ from speden_hpc.settings.data import DataSettings
 COLUMNS = ("qx", "qy", "qz", "corr", "mask")
 BAD = 2
 """In the mask; 1 marks a good pixel that the search for orientations left out."""
+SPARSEST_PICTURE = 64
+"""Pixels that would fill less than one part in this many of their picture are not drawn as one."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,11 +39,13 @@ class DetectorFile:
 
 
 def read_detector(name: str) -> DetectorFile:
-    path, background = split_member(name)[0], None
+    path = split_member(name)[0]
+    background = None
     if hdf5.is_hdf5(path):
         with hdf5.open_hdf5(path) as file:
             columns = [hdf5.needed_numbers(file, column).ravel() for column in COLUMNS]
-            distance, radius = hdf5.scalar(file, "detd"), hdf5.scalar(file, "ewald_rad")
+            distance = hdf5.scalar(file, "detd")
+            radius = hdf5.scalar(file, "ewald_rad")
             background = hdf5.numbers(file, "background")
         if len({each.size for each in (*columns, *([] if background is None else [background]))}) > 1:
             raise InputError(f"the datasets of {path} differ in length.\nEach must have one value a pixel.")
@@ -53,7 +57,8 @@ def read_detector(name: str) -> DetectorFile:
             )
         columns = list(table.columns(table.find_all(COLUMNS) or range(len(COLUMNS))).T)
         distance, radius = (*table.lead[1:], None, None)[:2]
-    voxels, good = np.stack(columns[:3], axis=1), columns[4] < BAD
+    voxels = np.stack(columns[:3], axis=1)
+    good = columns[4] < BAD
     radius = radius or ewald_radius(voxels[good]) or distance
     if radius is None or not 0 < radius < np.inf:
         raise InputError(
@@ -69,7 +74,7 @@ def _picture(file: DetectorFile) -> Array | None:
     with np.errstate(all="ignore"):
         places = -file.voxels[:, 1::-1] * file.distance / (file.radius - np.abs(file.voxels[:, 2:]))
         places = np.rint(places - places.min(0))
-        sound = np.isfinite(places).all() and np.prod(places.max(0) + 1) <= 64 * len(places)
+        sound = np.isfinite(places).all() and np.prod(places.max(0) + 1) <= SPARSEST_PICTURE * len(places)
     return places.astype(np.int32) if sound else None
 
 
@@ -99,9 +104,11 @@ def _detector(
     """Cached, so that many photon files share one."""
     with np.errstate(all="ignore"):
         vectors = file.voxels / (wavelength * file.radius)
-    response, notes = file.corrections, []
+    response = file.corrections
+    notes = []
     if options.polarisation is not None or options.solid_angle is not None:
         computed, note = listed_detector(file.path, vectors, shape, options, "unpolarised", True)
-        response, notes = computed.response, [f"{note} These replace the corr of {file.path}."]
+        response = computed.response
+        notes = [f"{note} These replace the corr of {file.path}."]
     picture = picture_of(shape) if len(shape) > 1 else _picture(file)
     return Detector(vectors, response, file.good, picture, file.background, wavelength), tuple(notes)

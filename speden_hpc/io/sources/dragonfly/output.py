@@ -14,9 +14,12 @@ from speden_hpc.io.containers.text import text_head
 from speden_hpc.io.frames.orientation_tables import Orientations, open_table, orientations_of
 from speden_hpc.io.frames.stack import Reader, Stack
 from speden_hpc.io.sources.dragonfly.detector import read_detector
+from speden_hpc.io.sources.dragonfly.search import Search, check_mode, look_up, searched_table
 from speden_hpc.settings.data import DataSettings
 
 SMALLEST_CUBE = 9
+"""Smaller files too often have the size of a cube by chance."""
+MOST_MODES = 1_000_000
 
 
 def _table(path: str, own: Array | None, options: DataSettings) -> Array:
@@ -25,73 +28,59 @@ def _table(path: str, own: Array | None, options: DataSettings) -> Array:
     if own is None or own.ndim != 2 or own.shape[1] not in (4, 5):
         raise InputError(
             f"{path} holds the index of each shot's rotation, but no table of rotations.\n"
-            "Give the table that Dragonfly made for this num_div: --set data.rotation_table=FILE."
+            "Give the table that Dragonfly made for this num_div (--set data.rotation_table=FILE), "
+            "or use --orientations find."
         )
     return own[:, :4]
 
 
-def _check_mode(path: str, mode: int, modes: int) -> None:
-    if mode >= modes:
-        raise InputError(f"{path} has modes 0 to {modes - 1}, not {mode}.\nChoose one of them as data.mode.")
+def _modes(file: Any, indices: Array, rotations: int, search: Search) -> Search:
+    """The Python package states its modes. The C program only stores a volume for each, rotating or not."""
+    modes = hdf5.scalar(file, "params/num_modes")
+    still = hdf5.scalar(file, "params/nonrot_modes")
+    if modes is None:
+        modes = search.modes
+        still = search.still_modes
+    if modes is None:
+        volumes = hdf5.find(file, "intens")
+        count = volumes.shape[0] if volumes is not None and volumes.ndim == 4 else 1
+        # With m rotating modes the indices run up to m × rotations + (count − m). Take the least m that fits.
+        needed = (indices.max(initial=0) + 1 - count) / max(rotations - 1, 1)
+        modes = float(np.clip(np.ceil(needed), 1, count))
+        still = count - modes
+    if not (1 <= modes < MOST_MODES and 0 <= (still or 0) < MOST_MODES):
+        raise InputError(f"{file.filename} claims {modes:g} modes.\nGive an undamaged output of Dragonfly.")
+    return replace(search, modes=int(modes), still_modes=int(still or 0))
 
 
-def _looked_up(
-    path: str, indices: Array, table: Array, modes: int, still: int, mode: int | None
-) -> Orientations:
-    """`still` modes do not rotate; their indices follow those of the table."""
-    wrong = ~(np.abs(indices) < len(table) * modes + max(still, 0)) | (indices != np.floor(indices))
-    if (wrong := wrong & (indices != -1)).any():
-        raise InputError(
-            f"{path}: shot {np.argmax(wrong)} has rotation {indices[np.argmax(wrong)]:g}, but the table has "
-            f"{len(table)} rotations in {modes} modes.\nGive this run's table as data.rotation_table."
-        )
-    rotation, own = np.divmod(indices.astype(np.int64), modes)
-    usable, notes = (rotation >= 0) & (rotation < len(table)), []
-    if not usable.all():
-        notes.append(f"Left out {np.sum(~usable)} shots to which {path} gives no rotation.")
-    if mode is None:
-        kinds, counts = np.unique(own[usable], return_counts=True)
-        mode = int(kinds[counts.argmax()]) if kinds.size else 0
-    _check_mode(path, mode, modes)
-    usable &= own == mode
-    if modes > 1:
-        notes.append(f"Mode {mode} of {modes} is used, with {usable.sum()} of {len(own)} shots (data.mode).")
-    return Orientations(path, table[np.where(usable, rotation, 0)], usable=usable, notes=tuple(notes))
+def _read_output(path: str, file: Any, options: DataSettings, search: Search) -> Orientations | None:
+    node = hdf5.find(file, "orientations")
+    if node is None and "intens" in file:
+        raise InputError(f"{path} has no orientations: it is a starting guess.\nGive a later iteration.")
+    if node is None or node.ndim != 1 or node.dtype.kind not in "iu":
+        return None
+    if hdf5.words(hdf5.find(file, "params/rtype")) in ("recon2d", "reconrz"):
+        raise InputError(f"{path} is from a run that sorted patterns in 2D.\nUse --orientations find.")
+    indices = hdf5.needed_numbers(file, "orientations")
+    own = hdf5.numbers(file, "quaternions")
+    table = _table(path, own, options)
+    if own is not None and options.rotation_table is None:
+        search = replace(search, rotations=len(table))
+    table = searched_table(path, table, search)
+    found = look_up(path, indices, table, _modes(file, indices, len(table), search), options.mode)
+    scales = hdf5.numbers(file, "scale")
+    if scales is not None and scales.shape != indices.shape:
+        raise InputError(f"{path} has {len(indices)} orientations but {scales.size} scales.\nWrite it again.")
+    return replace(found, scales=scales)
 
 
-def _modes(file: Any) -> tuple[int, int]:
-    """How many modes rotate, and how many do not."""
-    stated, still = hdf5.scalar(file, "params/num_modes"), hdf5.scalar(file, "params/nonrot_modes") or 0
-    volumes = hdf5.find(file, "intens")
-    if stated is None:
-        stated = volumes.shape[0] - still if volumes is not None and volumes.ndim == 4 else 1
-    if not (1 <= stated < 1e6 and 0 <= still < 1e6):
-        raise InputError(f"{file.filename} claims {stated:g} modes.\nGive an undamaged output of Dragonfly.")
-    return int(stated), int(still)
-
-
-def read_indexed(name: str, options: DataSettings) -> Orientations | None:
+def read_indexed(name: str, options: DataSettings, search: Search | None = None) -> Orientations | None:
     """Orientations given as indices into a table; None if the file is of another kind."""
     path, member = split_member(name)
+    search = search or Search()
     if member is None and hdf5.is_hdf5(path):
         with hdf5.open_hdf5(path) as file:
-            node = hdf5.find(file, "orientations")
-            if node is None and "intens" in file:
-                raise InputError(
-                    f"{path} has no orientations: it is a starting guess.\nGive a later iteration."
-                )
-            if node is None or node.ndim != 1 or node.dtype.kind not in "iu":
-                return None
-            table = _table(path, hdf5.numbers(file, "quaternions"), options)
-            found = _looked_up(
-                path, hdf5.needed_numbers(file, "orientations"), table, *_modes(file), options.mode
-            )
-            scales = hdf5.numbers(file, "scale")
-        if scales is not None and scales.shape != (len(found.quaternions),):
-            raise InputError(
-                f"{path} has {len(found.quaternions)} orientations but {scales.size} scales.\nWrite it again."
-            )
-        return replace(found, scales=scales)
+            return _read_output(path, file, options, search)
     if container_of(path) is None and text_head(path) is None:
         if file_size(path) % 4:
             raise InputError(f"{path} is neither text nor an array.\nGive one quaternion a line, as w x y z.")
@@ -101,31 +90,46 @@ def read_indexed(name: str, options: DataSettings) -> Orientations | None:
         indices = listed.columns([listed.width - 1])[:, 0]
     else:
         return None
-    return _looked_up(path, indices.astype(float), _table(path, None, options), 1, 0, options.mode)
+    table = searched_table(path, _table(path, None, options), search)
+    return look_up(path, indices.astype(float), table, search, options.mode)
 
 
 def _as_volume(path: str, side: int, read: Reader, bad: Reader, options: DataSettings) -> Stack:
-    cell, files = None, [path]
+    cell = None
+    files = [path]
     notes = ["Lengths are in voxels; for Å, give --detector and --wavelength."] * (options.cell is None)
     if options.detector is not None and options.wavelength is not None:
         detector = read_detector(options.detector)
-        cell, notes = np.full(3, options.wavelength * detector.radius), []
+        cell = np.full(3, options.wavelength * detector.radius)
+        notes = []
         files.append(detector.path)
     return Stack(
-        path, "Dragonfly intensity", side, (side, side), read,
-        layout="volume", quantity="intensity", centre=np.full(3, side // 2 * 1.0), corner_origin=False,
-        cell=cell, x_first=True, bad=bad, files=tuple(files), notes=tuple(notes),
-    )  # fmt: skip
+        path,
+        "Dragonfly intensity",
+        side,
+        (side, side),
+        read,
+        layout="volume",
+        quantity="intensity",
+        centre=np.full(3, side // 2 * 1.0),
+        corner_origin=False,
+        cell=cell,
+        x_first=True,
+        bad=bad,
+        files=tuple(files),
+        notes=tuple(notes),
+    )
 
 
 def read_intensity(path: str, file: Any, options: DataSettings) -> Stack:
-    volumes, mode = hdf5.stored(hdf5.require(file, "intens")).real(), options.mode or 0
+    volumes = hdf5.stored(hdf5.require(file, "intens")).real()
+    mode = options.mode or 0
     if len(volumes.shape) not in (3, 4) or len(set(volumes.shape[-3:])) > 1:
         raise InputError(
             f"{volumes.name} is {sides(volumes.shape)}, not a cube.\nGive the output of a 3D run."
         )
     modes = volumes.shape[0] if len(volumes.shape) == 4 else 1
-    _check_mode(path, mode, modes)
+    check_mode(path, mode, modes)
     weights = hdf5.find(file, "inter_weight")
     weighted = weights is not None and weights.shape == volumes.shape
 

@@ -15,11 +15,14 @@ from speden_hpc.io.frames.stack import Stack
 HEADER_BYTES = 1024
 DENSE_TYPES = {1: "i4", 2: "f8"}
 LISTS = ("place_ones", "place_multi", "count_multi")
+SAMPLED_SHOTS = 16
+"""Enough to size a batch."""
 
 
 def photon_header(path: str) -> tuple[int, int, int, str] | None:
     """Frames, pixels, type and byte order, if the file starts as a binary photon file does."""
-    head, found = first_bytes(path, 12), []
+    head = first_bytes(path, 12)
+    found = []
     for order in "<>" if len(head) == 12 else "":
         frames, pixels, kind = np.frombuffer(head, order + "i4").tolist()
         if 0 <= frames <= MOST_SHOTS and 0 < pixels <= MOST_PIXELS and kind in (0, 1, 2):
@@ -30,9 +33,12 @@ def photon_header(path: str) -> tuple[int, int, int, str] | None:
 def _joined(ones: Array, multi: Array, place_ones: Array, place_multi: Array, counts: Array) -> SparseFrames:
     """Put each frame's single photons and its larger counts one after the other."""
     is_multi = np.repeat(np.tile([False, True], len(ones)), np.stack([ones, multi], axis=1).ravel())
-    pixels, photons = np.empty(len(is_multi), np.int32), np.ones(len(is_multi), np.float32)
+    pixels = np.empty(len(is_multi), np.int32)
+    photons = np.ones(len(is_multi), np.float32)
     places = np.flatnonzero(is_multi)
-    pixels[~is_multi], pixels[places], photons[places] = place_ones, place_multi, counts
+    pixels[~is_multi] = place_ones
+    pixels[places] = place_multi
+    photons[places] = counts
     return SparseFrames(_offsets(ones + multi), pixels, photons)
 
 
@@ -56,7 +62,8 @@ def read_binary_photons(path: str) -> Stack:
             "Copy or write it again."
         )
     ones, multi = _offsets(lengths[0]), _offsets(lengths[1])
-    singles, multiples, start = int(ones[-1]), int(multi[-1]), HEADER_BYTES + 8 * count
+    singles, multiples = int(ones[-1]), int(multi[-1])
+    start = HEADER_BYTES + lengths.nbytes
     needed = start + 4 * (singles + 2 * multiples)
     check_held(path, f"{count} shots with {singles + multiples} lit pixels", needed, file_size(path))
     _check_end(path, needed)
@@ -107,5 +114,6 @@ def read_hdf5_photons(path: str, file: Any) -> Stack:
         return _joined(ones, multi, places, more, counts)
 
     count = lists[0].shape[0]
-    entries = len(read(0, min(count, 16)).pixels) // min(count, 16) if count else 0
+    sampled = min(count, SAMPLED_SHOTS)
+    entries = len(read(0, sampled).pixels) // sampled if count else 0
     return Stack(path, "Dragonfly", count, (int(pixels),), read, entries, "frames", files=(path,))
