@@ -1,4 +1,8 @@
-"""The numeric arrays of a MATLAB file of version 5 to 7. Version 7.3 is HDF5."""
+"""The numeric arrays of a MATLAB file of version 5 to 7. Version 7.3 is HDF5.
+
+SciPy's `loadmat` is not used, because one wrong byte in the type of an array ends the process with a
+segmentation fault (SciPy 1.17), where a damaged file must get a message.
+"""
 
 import math
 import struct
@@ -12,9 +16,11 @@ from speden_hpc.io.containers.lazy_array import reading
 from speden_hpc.io.containers.limits import MOST_WHOLE_BYTES
 
 HEADER_BYTES = 128
-MATRIX, COMPRESSED = 14, 15
+MATRIX = 14
+COMPRESSED = 15
 TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
-STRUCTURE, NUMERIC_CLASSES = 2, range(6, 16)
+STRUCTURE = 2
+NUMERIC_CLASSES = range(6, 16)
 COMPLEX_FLAG = 0x800
 DEEPEST = 8
 
@@ -50,7 +56,8 @@ def _arrays(content: memoryview, order: str, name: str = "", depth: int = 0) -> 
         values = real + 1j * imaginary[0] if flags & COMPLEX_FLAG else real
         yield name, values.reshape(shape, order="F")
     elif math.prod(shape) == 1 and depth < DEEPEST:
-        length, fields = struct.unpack_from(order + "I", parts[3][1])[0], bytes(parts[4][1])
+        length = struct.unpack_from(order + "I", parts[3][1])[0]
+        fields = bytes(parts[4][1])
         for index, (_, part) in enumerate(parts[5:]):
             field = fields[index * length : (index + 1) * length].rstrip(b"\0").decode("latin-1")
             yield from _arrays(part, order, f"{name}/{field}", depth + 1)

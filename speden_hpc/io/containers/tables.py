@@ -16,7 +16,10 @@ from speden_hpc.base.errors import InputError
 from speden_hpc.io.containers.lazy_array import reading
 from speden_hpc.io.containers.text import open_text
 
-HEAD_LINES, HEAD_ROWS = 1000, 50
+HEAD_LINES = 1000
+"""The lines from which the separator is told, and among which the numbers must start."""
+HEAD_ROWS = 50
+"""The rows of numbers from which the number of columns is told."""
 COMMENT = re.compile(r"#(?!N/A|DIV/0|NAME\?|(?:VALUE|REF|NUM|NULL)!|INF|IND|QNAN)|^\s*(?:%|!|//)")
 """A spreadsheet's #N/A is a faulty cell, not a comment."""
 COMMA_NUMBER = r"[-+−]?\d+(?:,\d+)?(?:[eE][-+]?\d+)?"
@@ -125,7 +128,8 @@ def _names(dialect: _Dialect, above: Sequence[str], width: int) -> tuple[tuple[s
 
 def _parse(name: str, dialect: _Dialect, lines: Iterator[str], first: int, width: int) -> Table:
     """Line by line, so that a fault can be named."""
-    values, faults = array("d"), dict[int, str]()
+    values = array("d")
+    faults: dict[int, str] = {}
     for number, line in enumerate(lines, first + 1):
         cells = dialect.cells(line)
         if not cells or cells == ["END"]:

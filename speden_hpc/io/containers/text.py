@@ -11,42 +11,47 @@ from speden_hpc.io.containers.lazy_array import file_size, reading
 from speden_hpc.io.containers.limits import MOST_WHOLE_BYTES, check_limit
 
 GZIP = b"\x1f\x8b\x08"
-MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
-)  # fmt: skip
+MARKS = {
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+}
 HEAD_BYTES = 4096
+MOST_CONTROLS = 0.01
+"""The share of control characters above which a file is not text. Random bytes have a tenth."""
 
 
 def _encoding(head: bytes) -> str:
-    for mark, encoding in MARKS:
-        if head.startswith(mark):
+    for encoding, marks in MARKS.items():
+        if head.startswith(marks):
             return encoding
+    # With no mark, UTF-16 shows by a zero beside almost every Latin character, always on the same side.
     even, odd = head[::2].count(0), head[1::2].count(0)
     if max(even, odd) > 0.4 * len(head) and min(even, odd) < 0.02 * len(head):
         return "utf-16-be" if even > odd else "utf-16-le"
     return "utf-8-sig"
 
 
-def _open(path: str) -> io.BufferedIOBase:
+def open_unpacked(path: str) -> io.BufferedIOBase:
+    """A file's bytes, inflated if it is gzipped."""
     with open(path, "rb") as file:
         packed = file.read(len(GZIP)) == GZIP
     return gzip.open(path) if packed else open(path, "rb")
 
 
-def text_head(path: str) -> str | None:
+def text_head(path: str, count: int = HEAD_BYTES) -> str | None:
     """How a text file starts; None if the file is not text."""
-    with reading(path), _open(path) as file:
-        head = file.read(HEAD_BYTES)
+    with reading(path), open_unpacked(path) as file:
+        head = file.read(count)
     text = head.decode(_encoding(head), "replace")
     controls = sum(character < " " and character not in "\t\n\r\f\x1a" for character in text)
-    return None if controls > 0.01 * len(text) else text
+    return None if controls > MOST_CONTROLS * len(text) else text
 
 
 def read_text(path: str | Path) -> str:
     """The whole file, with no byte-order mark and with `\\n` for every line ending."""
-    name, content = str(path), bytearray()
-    with reading(name), _open(name) as file:
+    name = str(path)
+    content = bytearray()
+    with reading(name), open_unpacked(name) as file:
         while piece := file.read(1 << 24):
             content += piece
             check_limit(name, "bytes of text", len(content), MOST_WHOLE_BYTES)

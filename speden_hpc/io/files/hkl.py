@@ -23,6 +23,8 @@ AMPLITUDE_NAMES = ("f", "fobs", "fo", "fp", "fcalc", "fc", "amp", "amplitude")
 INTENSITY_NAMES = ("i", "iobs", "intensity")
 SIGMA_NAMES = ("sigma", "sig", "σ", "sigf", "sigfp", "sigfobs", "sigmaf", "sigi", "sigiobs", "error")
 PHASE_NAMES = ("phase", "phi", "phic", "phicalc")
+LARGEST_VALUE = 1e30
+"""Well inside single precision."""
 
 
 @dataclass(frozen=True)
@@ -76,18 +78,18 @@ def _fields(record: str, commas_separate: bool) -> list[tuple[str, list[float]]]
 
 def _from_records(path: str, text: str) -> Reflections:
     """A record runs from one INDEX to the next, so it may be wrapped over lines."""
-    stated, text = (
-        COUNT.search(text),
-        REMARK.sub(lambda match: "\n" * match[0].count("\n"), text.replace("−", "-")),
-    )
+    stated = COUNT.search(text)
+    text = REMARK.sub(lambda match: "\n" * match[0].count("\n"), text.replace("−", "-"))
     above, *records = RECORD.split(text)
-    commas, rows, layout = "." in "".join(records[:100]) or not re.search(r"\d,\d", text), [], None
+    commas_separate = "." in "".join(records[:100]) or not re.search(r"\d,\d", text)
+    rows = []
+    layout = None
     line = above.count("\n") + 1
     if stray := re.search(r"\d\s+(?:FOBS|FCALC)[\s=]+\d", above, re.IGNORECASE):
         line = above[: stray.start()].count("\n") + 1
         raise InputError(f"{path}, line {line}: a reflection does not start with INDEX.\nCorrect that line.")
     for record in records:
-        fields = _fields(record, commas) or [("", [])]
+        fields = _fields(record, commas_separate) or [("", [])]
         if len(fields) == 1:
             fields = [("", fields[0][1][:3]), ("FOBS", fields[0][1][3:])]
         own = [(label[:3], len(numbers)) for label, numbers in fields]
@@ -104,7 +106,8 @@ def _from_records(path: str, text: str) -> Reflections:
             f"{path} has {len(rows)} reflections where its header claims {stated[1] if stated else 'some'}.\n"
             "If it is not cut short, correct NREFlection."
         )
-    values, starts = np.array(rows), np.cumsum([0, *(count for _, count in layout)])
+    values = np.array(rows)
+    starts = np.cumsum([0, *(count for _, count in layout)])
 
     def labelled(name: str) -> Array | None:
         found = (
@@ -120,13 +123,16 @@ def _from_columns(table: Table, phased: bool) -> Reflections:
     def column(index: int | None) -> Array | None:
         return None if index is None or index >= table.width else table.columns([index])[:, 0]
 
-    named, value = table.find_all("hkl"), table.find(*AMPLITUDE_NAMES, *INTENSITY_NAMES)
+    named = table.find_all("hkl")
+    value = table.find(*AMPLITUDE_NAMES, *INTENSITY_NAMES)
     if named is not None and value is not None:
         return Reflections(
-            table.columns(named), table.columns([value])[:, 0],
-            column(table.find(*SIGMA_NAMES)), column(table.find(*PHASE_NAMES)),
+            table.columns(named),
+            table.columns([value])[:, 0],
+            column(table.find(*SIGMA_NAMES)),
+            column(table.find(*PHASE_NAMES)),
             squared=table.names[value] in INTENSITY_NAMES,
-        )  # fmt: skip
+        )
     if table.width not in (4, 5) or named not in (None, [0, 1, 2]):
         raise InputError(
             f"{table.name} has {table.width} columns, which are not h k l F or h k l F sigma.\n"
@@ -149,7 +155,7 @@ def read_reflections(path: str | Path, phased: bool = False) -> Reflections:
     if phased and found.phases is None:
         raise InputError(f"{path} has no phases.\nGive lines such as 'INDEX h k l FCALC amplitude phase'.")
     columns = [each for each in (found.amplitudes, found.sigmas, found.phases) if each is not None]
-    if not (sound := (np.abs(np.column_stack([found.indices, *columns])) < 1e30).all(1)).all():
+    if not (sound := (np.abs(np.column_stack([found.indices, *columns])) < LARGEST_VALUE).all(1)).all():
         raise InputError(
             f"{path}: reflection {np.argmin(sound) + 1} holds NaN or a number out of all range.\nRemove it."
         )

@@ -26,9 +26,17 @@ T = TypeVar("T")
 
 VERSION = 1
 MEMBERS = (
-    "version", "positions", "electrons", "b_factor", "extra_b", "kinds", "shares", "widths", "ball_radius",
+    "version",
+    "positions",
+    "electrons",
+    "b_factor",
+    "extra_b",
+    "kinds",
+    "shares",
+    "widths",
+    "ball_radius",
     "resolution",
-)  # fmt: skip
+)
 
 
 def write_truth(
@@ -132,8 +140,10 @@ def _atoms(stored: dict[str, Array]) -> Atoms:
             stored.get("kinds", 0),
         )
     )
-    shares, widths = stored.get("shares", np.ones((1, 1))), stored.get("widths", np.zeros((1, 1)))
-    radius, resolution = float(stored.get("ball_radius", 0)), float(stored.get("resolution", 0))
+    shares = stored.get("shares", np.ones((1, 1)))
+    widths = stored.get("widths", np.zeros((1, 1)))
+    radius = float(stored.get("ball_radius", 0))
+    resolution = float(stored.get("resolution", 0))
     if positions.shape[1:] != (3,) or shares.ndim != 2 or widths.shape != shares.shape:
         raise ValueError("its members' shapes do not fit each other")
     least = min(values.min(initial=0) for values in (electrons, b_factors, kinds, widths))

@@ -15,7 +15,8 @@ from speden_hpc.io.frames.file_batches import LARGEST_VECTOR
 from speden_hpc.settings.data import DataSettings
 
 PART = 1 << 16
-SETTINGS = {"cell", "sigma", "quantity", "wavelength"}
+"""The reflections in a batch."""
+SETTINGS = {"cell", "sigma", "quantity", "wavelength", "file_order"}
 
 
 def _vectors(name: str, found: Reflections, options: DataSettings) -> Array:
@@ -65,14 +66,16 @@ def open_lists(names: Sequence[str], options: DataSettings) -> Shots:
         raise InputError(f"{name} must hold amplitudes throughout, or intensities.\nGive lists of one kind.")
     squared = options.quantity == "intensity" or (options.quantity is None and lists[0].squared)
     exact = np.concatenate([each.amplitudes for each in lists])
-    values, sigmas = exact.astype(np.float32)[None], _sigmas(lists, exact, squared, options)
+    values = exact.astype(np.float32)[None]
+    sigmas = _sigmas(lists, exact, squared, options)
     if not squared:
         values[values < 0] = np.nan
     if sigmas is not None:
         sigmas = usable_sigmas(values, sigmas.astype(np.float32)[None])
-    good, notes = np.isfinite(values[0]), []
-    reach = float(np.linalg.norm(vectors[good], axis=1).max(initial=0))
-    if not 0 < reach < LARGEST_VECTOR:
+    good = np.isfinite(values[0])
+    notes = []
+    s_max = float(np.linalg.norm(vectors[good], axis=1).max(initial=0))
+    if not 0 < s_max < LARGEST_VECTOR:
         raise InputError(
             f"{name} has no usable reflection but F(000), or has one out of all range.\n"
             "Check its columns; if σ is zero throughout, use --set data.sigma=paper or none."
@@ -95,7 +98,16 @@ def open_lists(names: Sequence[str], options: DataSettings) -> Shots:
             yield Batch(number, detector(rows), values[:, rows], np.eye(3)[None], None, own)
 
     return Shots(
-        name, "reflection list", len(parts), "intensity" if squared else "amplitude",
-        "pattern" if flat else "list", "angstrom", detector(parts[0]), batches, reach,
-        has_sigmas=sigmas is not None, files=tuple(names), notes=tuple(notes),
-    )  # fmt: skip
+        name=name,
+        format="reflection list",
+        count=len(parts),
+        quantity="intensity" if squared else "amplitude",
+        layout="pattern" if flat else "list",
+        unit="angstrom",
+        detector=detector(parts[0]),
+        batches=batches,
+        reach=s_max,
+        has_sigmas=sigmas is not None,
+        files=tuple(names),
+        notes=tuple(notes),
+    )

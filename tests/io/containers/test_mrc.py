@@ -122,3 +122,14 @@ def test_any_header_word_may_be_corrupt(tmp_path, content, pack):
 def test_text_is_not_a_map(tmp_path):
     (tmp_path / "text.mrc").write_text("words " * 400)
     assert not is_map(tmp_path / "text.mrc")
+
+
+def test_gemmi_finds_a_voxel_where_the_origin_field_puts_it(tmp_path):
+    values = volume()
+    origin = VOXEL * (-2, 3, -7)
+    write_map(Team(), tmp_path / "map.mrc", values, VOXEL, origin, "")
+    theirs = gemmi.read_ccp4_map(str(tmp_path / "map.mrc"))
+    assert [theirs.header_float(word) for word in (50, 51, 52)] == origin.tolist()
+    theirs.setup(np.nan)
+    for index in [(0, 0, 0), (3, 1, 4), (1, 6, 2)]:
+        assert theirs.grid.get_nearest_point(gemmi.Position(*origin + VOXEL * index)).value == values[index]

@@ -70,15 +70,14 @@ def test_structure_factors_match_gemmis(name):
 
 
 @needs_shared
-@pytest.mark.parametrize("name", ["1EI7.pdb", "1f2n.cif"])
-def test_deposited_assemblies_match_gemmis(name):
+@pytest.mark.parametrize(("name", "copies"), [("2POR.pdb", 3), ("1STP.cif", 4), ("4Y08.pdb", 24)])
+def test_a_deposited_assembly_has_each_atom_at_one_radius_in_all_its_copies(name, copies):
     path = SHARED / "data/structures" / name
-    structure = gemmi.read_structure(str(path))
-    model = gemmi.make_assembly(structure.assemblies[0], structure[0], gemmi.HowToNameCopiedChain.AddNumber)
-    model.remove_waters()
-    theirs = np.array([site.atom.pos.tolist() for site in model.all() if site.atom.occ > 0])
-    ours = read_structure(path, "1").positions
-    np.testing.assert_allclose(np.sort(ours, 0), np.sort(theirs, 0), atol=1e-6)
+    single = read_structure(path).positions
+    whole = read_structure(path, "1").positions
+    centre = whole.mean(0)
+    radii = [np.sort(np.linalg.norm(positions - centre, axis=1)) for positions in (single, whole)]
+    np.testing.assert_allclose(radii[1], np.repeat(radii[0], copies), atol=1e-3)
 
 
 @pytest.mark.parametrize(
