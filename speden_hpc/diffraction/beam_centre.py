@@ -9,14 +9,27 @@ import numpy as np
 from speden_hpc.base.arrays import Array
 
 THUMBNAIL = {2: 192, 3: 40}
+"""The longest side of the copy in which the centre is first looked for, by the number of axes."""
 WINDOW = {2: 384, 3: 48}
+"""The side of the window in which it is then found. Both keep the search under a second."""
 LEAST_OVERLAP = 0.25
 """The share of the signal that must have a measured mate for a centre to be considered."""
+LEAST_PAIRS = 0.1
+"""The same, as a share of the pixels."""
+LEAST_VARIANCE = 1e-6
+"""As a share of the summed squares. Below it, the correlation is rounding error."""
+LEAST_MEASURED = 0.25
+"""A window with a smaller share of measured pixels is widened."""
 CONVINCING = 0.5
+"""The correlation that a centre must reach before it may contradict a header."""
+CLEARLY_WORSE = 1.5
+"""A contradicted centre falls short of perfect correlation by this many times more than the best."""
+CLEARLY_BRIGHTER = 1.2
+"""The ratio of the mean logarithmic levels that tells the corners from the middle."""
 
 
 @dataclass(frozen=True)
-class Symmetry:
+class FriedelMatch:
     """How well an array matches its own inversion through each whole and half index of a window."""
 
     correlations: Array
@@ -40,7 +53,7 @@ class Symmetry:
     def contradicts(self, centre: Array) -> bool:
         """Whether the data leave no doubt that `centre` is not theirs."""
         far = np.abs(centre - self.centre).max() > 0.5
-        return bool(far and self.best > CONVINCING and 1 - self.at(centre) > 1.5 * (1 - self.best))
+        return bool(far and self.best > CONVINCING and 1 - self.at(centre) > CLEARLY_WORSE * (1 - self.best))
 
 
 def _levelled(values: Array) -> Array:
@@ -60,7 +73,8 @@ def _correlations(values: Array) -> Array:
     """Pearson's coefficient between the array and its inversion through index k/2, for every k."""
     known = np.isfinite(values)
     levels = np.where(known, _levelled(values.astype(float)), 0)
-    size, axes = [_fast_length(2 * n - 1) for n in values.shape], tuple(range(values.ndim))
+    size = [_fast_length(2 * n - 1) for n in values.shape]
+    axes = tuple(range(values.ndim))
     mask, first, second = (np.fft.rfftn(a, size, axes) for a in (known * 1.0, levels, levels**2))
     pairs, sums, squares, products = (
         np.fft.irfftn(a, size, axes) for a in (mask * mask, first * mask, second * mask, first * first)
@@ -68,17 +82,21 @@ def _correlations(values: Array) -> Array:
     total = (levels**2).sum()
     offset = sums**2 / np.maximum(pairs, 1)
     usable = (
-        (squares > LEAST_OVERLAP * total) & (squares - offset > 1e-6 * total) & (pairs > 0.1 * known.sum())
+        (squares > LEAST_OVERLAP * total)
+        & (squares - offset > LEAST_VARIANCE * total)
+        & (pairs > LEAST_PAIRS * known.sum())
     )
     return np.where(usable, (products - offset) / np.where(usable, squares - offset, 1), -1.0)
 
 
 def _block_means(values: Array, factor: int) -> Array:
     known = np.isfinite(values)
-    sums, counts = np.where(known, values, 0).astype(float).clip(-1e250, 1e250), known.astype(np.int32)
+    sums = np.where(known, values, 0).astype(float).clip(-1e250, 1e250)  # so that no sum overflows
+    counts = known.astype(np.int32)
     for axis, length in enumerate(values.shape):
         starts = np.arange(0, length, factor)
-        sums, counts = np.add.reduceat(sums, starts, axis), np.add.reduceat(counts, starts, axis)
+        sums = np.add.reduceat(sums, starts, axis)
+        counts = np.add.reduceat(counts, starts, axis)
     return np.where(counts > 0, sums / np.maximum(counts, 1), np.nan)
 
 
@@ -94,12 +112,14 @@ def thumbnail(read: Callable[[int, int], Array], shape: tuple[int, ...]) -> Arra
     )
 
 
-def find_symmetry(read: Callable[[int, int], Array], shape: tuple[int, ...]) -> Symmetry:
+def match_friedel_mates(read: Callable[[int, int], Array], shape: tuple[int, ...]) -> FriedelMatch:
     """Search a thumbnail for the centre, and then the values around that place."""
-    factor, width, lengths = _factor(shape), WINDOW[len(shape)], np.array(shape)
+    factor = _factor(shape)
+    width = WINDOW[len(shape)]
+    lengths = np.array(shape)
     if max(shape) <= width:
-        return Symmetry(_correlations(read(0, shape[0])), 0 * lengths)
-    rough = Symmetry(_correlations(thumbnail(read, shape)), 0 * lengths)
+        return FriedelMatch(_correlations(read(0, shape[0])), 0 * lengths)
+    rough = FriedelMatch(_correlations(thumbnail(read, shape)), 0 * lengths)
     middle = (rough.centre + 0.5) * factor if rough.best > 0 else lengths / 2
     while True:
         low = np.clip(middle.astype(int) - width // 2, 0, np.maximum(lengths - width, 0))
@@ -108,8 +128,8 @@ def find_symmetry(read: Callable[[int, int], Array], shape: tuple[int, ...]) -> 
         values = np.concatenate(
             [read(k, min(k + factor, high[0]))[window].copy() for k in range(low[0], high[0], factor)]
         )
-        if np.isfinite(values).mean() > 0.25 or width >= min(max(shape), 2 * WINDOW[len(shape)]):
-            return Symmetry(_correlations(values), low)
+        if np.isfinite(values).mean() > LEAST_MEASURED or width >= min(max(shape), 2 * WINDOW[len(shape)]):
+            return FriedelMatch(_correlations(values), low)
         width *= 2  # the beamstop fills the window
 
 
@@ -125,6 +145,6 @@ def origin_is_in_corner(small: Array) -> bool | None:
     middle = mean(tuple(slice(n // 4, n - n // 4) for n in small.shape))
     ends = [(slice(q), slice(-q, None)) for q in quarters]
     corners = [level for block in itertools.product(*ends) if np.isfinite(level := mean(block))]
-    if corners and min(corners) > 1.2 * middle:
+    if corners and min(corners) > CLEARLY_BRIGHTER * middle:
         return True
-    return False if not corners or middle > 1.2 * min(corners) else None
+    return False if not corners or middle > CLEARLY_BRIGHTER * min(corners) else None

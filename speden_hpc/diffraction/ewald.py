@@ -11,12 +11,16 @@ Polarisation = Literal["unpolarised", "x", "y", "none"]
 """The direction of the beam's electric field; `none` if the frames hold no such factor."""
 
 HC_JOULE_ANGSTROM = 1.98644586e-15
+JOULES_PER_EV = 1.602176634e-19
+METRES_PER_ANGSTROM = 1e-10
 BEAM = np.array([0.0, 0.0, 1.0])
+ON_SPHERE = 0.01
+"""How far vectors may miss the sphere, as a share of the largest |s|². Text files round them."""
 
 
 def pixel_positions(corners: Array, bases: Array, rows: Array, columns: Array) -> Array:
     """(..., K, 3): the centres of K pixels on panels with outer corners (..., 3) and steps (..., 2, 3)."""
-    return corners[..., None, :] + (np.stack([rows, columns], axis=1) + 0.5) @ bases
+    return corners[..., None, :] + (np.stack([rows, columns], axis=-1) + 0.5) @ bases
 
 
 def scattering_vectors(positions: Array, wavelength: float | Array) -> Array:
@@ -43,9 +47,10 @@ def ewald_radius(vectors: Array) -> float | None:
     """The radius of the sphere through the origin on which the vectors lie, if they lie on one."""
     with np.errstate(all="ignore"):
         vectors = vectors[np.isfinite(vectors).all(1)]
-        squares, depths = (vectors**2).sum(1), 2 * np.abs(vectors[:, 2])
+        squares = (vectors**2).sum(1)
+        depths = 2 * np.abs(vectors[:, 2])
         radius = squares.sum() / depths.sum()
-        fits = 0 < radius < np.inf and np.abs(squares - radius * depths).max() <= 0.01 * squares.max()
+        fits = 0 < radius < np.inf and np.abs(squares - radius * depths).max() <= ON_SPHERE * squares.max()
     return float(radius) if fits else None
 
 

@@ -39,6 +39,14 @@ def _on_vectors(frames: Stored, vectors: Stored, options: DataSettings) -> Stack
     return Stack("frames", "arrays", frames.shape[0], shape, frames.read, layout="frames", detector=detector)
 
 
+def _are_samples_in_3d(stack: Stack, options: DataSettings) -> bool:
+    """One frame whose vectors leave the plane needs no orientation."""
+    oriented = options.orientations is not None or options.angles is not None
+    if oriented or stack.count > 1 or stack.detector is None or options.layout == "pattern":
+        return False
+    return bool(stack.detector.vectors[:, 2].any())
+
+
 def shots_from_arrays(
     frames: ArrayLike,
     *,
@@ -54,25 +62,17 @@ def shots_from_arrays(
 ) -> Shots:
     """Every rank passes the same arrays, which are neither copied nor changed; a memory map will do.
 
-    `frames` is (shots, ...), or one pattern or volume, with NaN where there is no reading. `vectors` is
+    `frames` is (shots, ...), or one pattern or volume, with NaN where there is no value. `vectors` is
     (..., 3) in 1/Å, with `response` for what multiplies |F|² in each pixel; without them the geometry
     comes from `options`. `orientations` has a quaternion, a matrix or three Euler angles for each shot.
     A `mask` is true where a pixel is bad, unless `options.mask_marks` says otherwise.
     """
-    options, values = options or DataSettings(), _array("frames", frames)
+    options = options or DataSettings()
+    values = _array("frames", frames)
     if vectors is not None:
         stack = _on_vectors(values, _array("vectors", vectors), options)
-        if (
-            orientations is None
-            and options.orientations is None
-            and options.angles is None
-            and stack.count == 1
-        ):
-            assert stack.detector is not None
-            if (
-                stack.detector.vectors[:, 2].any() and options.layout != "pattern"
-            ):  # samples in three dimensions
-                orientations = [[1, 0, 0, 0] if options.quaternion_order == "wxyz" else [0, 0, 0, 1]]
+        if orientations is None and _are_samples_in_3d(stack, options):
+            orientations = [[1, 0, 0, 0] if options.quaternion_order == "wxyz" else [0, 0, 0, 1]]
     else:
         stack = replace(bare_stack(values, "arrays", ""), files=())
         (stack,) = with_detector_files([(stack, options.detector)], options)
@@ -86,7 +86,7 @@ def shots_from_arrays(
     if scales is not None:
         given = per_shot("frames", "scales", _array("scales", scales).whole().astype(float), stack.count)
         stack = replace(stack, scales=np.broadcast_to(given, stack.count))
-    extras = read_extras(options)
+    extras = read_extras(options, stack.shape)
     if orientations is not None:
         table = table_of("orientations", np.atleast_2d(_array("orientations", orientations).whole()))
         extras = replace(extras, orientations=orientations_of(table, options))

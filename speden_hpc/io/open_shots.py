@@ -10,11 +10,18 @@ import numpy as np
 from speden_hpc.base.errors import InputError
 from speden_hpc.diffraction.shots import Shots
 from speden_hpc.io.containers import hdf5
-from speden_hpc.io.containers.lazy_array import split_member
+from speden_hpc.io.containers.lazy_array import Stored, split_member
 from speden_hpc.io.containers.numbering import in_numeric_order
 from speden_hpc.io.containers.open_array import container_of, open_array
 from speden_hpc.io.containers.text import text_head
-from speden_hpc.io.frames.build_shots import Extras, assemble
+from speden_hpc.io.frames.build_shots import assemble
+from speden_hpc.io.frames.calibrate.extras import Extras
+from speden_hpc.io.frames.calibrate.mask_conventions import (
+    DRAGONFLY,
+    EUROPEAN_XFEL,
+    Convention,
+    with_own_mask,
+)
 from speden_hpc.io.frames.orientation_tables import (
     Orientations,
     open_table,
@@ -25,6 +32,8 @@ from speden_hpc.io.frames.orientation_tables import (
 from speden_hpc.io.frames.stack import Stack
 from speden_hpc.io.sources import condor, hawk, skopi
 from speden_hpc.io.sources.bare_arrays import read_bare
+from speden_hpc.io.sources.crystfel import frames as crystfel
+from speden_hpc.io.sources.crystfel.geom_file import GeomFile, is_geom_file, read_geom_file
 from speden_hpc.io.sources.cxi import frames as cxi
 from speden_hpc.io.sources.dragonfly import config as dragonfly_config
 from speden_hpc.io.sources.dragonfly import output as dragonfly_output
@@ -32,9 +41,11 @@ from speden_hpc.io.sources.dragonfly import photons as dragonfly_photons
 from speden_hpc.io.sources.dragonfly import run as dragonfly_run
 from speden_hpc.io.sources.dragonfly.detector import read_detector, with_detector
 from speden_hpc.io.sources.dragonfly.search import Search
+from speden_hpc.io.sources.nexus import frames as nexus
 from speden_hpc.settings.data import DataSettings
 
 WIDEST_LIST = 15
+"""Text with more columns of numbers is a pattern, and not a reflection list."""
 
 
 @np.errstate(all="ignore")  # a header may hold anything; what comes of it is checked
@@ -60,9 +71,11 @@ def open_shots(inputs: Sequence[str], options: DataSettings, need_orientations: 
         from speden_hpc.io.sources.reflection_data import open_lists
 
         return open_lists(names, options)
-    stacks = with_detector_files(
-        [(stack, options.detector) for name in names for stack in _read(name, options)], options
-    )
+    if (geometry := _geom_file(options.detector)) is not None:
+        stacks = [stack for name in names for stack in _read_by_geometry(name, geometry, options)]
+    else:
+        pairs = [(stack, options.detector) for name in names for stack in _read(name, options)]
+        stacks = with_detector_files(pairs, options)
     return assemble(stacks, options, read_extras(options, stacks[0].shape), need_orientations)
 
 
@@ -94,8 +107,21 @@ def _open_run(path: str, others: list[str], options: DataSettings, need_orientat
     return replace(shots, files=(path, *shots.files), notes=run.notes + shots.notes)
 
 
+def _geom_file(name: str | None) -> GeomFile | None:
+    return read_geom_file(name) if name is not None and is_geom_file(split_member(name)[0]) else None
+
+
+def _read_by_geometry(name: str, geometry: GeomFile, options: DataSettings) -> list[Stack]:
+    """The geometry says where in the file the frames are, and may say how to read the file's mask."""
+    unmasked = options.model_copy(update={"mask_bits": 0}) if crystfel.names_own_mask(geometry) else options
+    stacks = _read(crystfel.data_name(name, geometry), unmasked)
+    return [crystfel.with_geometry(stack, geometry, options) for stack in stacks]
+
+
 def with_detector_files(pairs: Sequence[tuple[Stack, str | None]], options: DataSettings) -> list[Stack]:
     """Give each stack its detector file, if it has one."""
+    if (geometry := _geom_file(options.detector)) is not None:
+        return [crystfel.with_geometry(stack, geometry, options) for stack, _ in pairs]
     files = {name: read_detector(name) for name in {name for _, name in pairs} if name is not None}
     stacks = []
     for stack, name in pairs:
@@ -125,14 +151,16 @@ def _read(name: str, options: DataSettings) -> list[Stack]:
 def _read_hdf5(path: str, file: Any, member: str | None, options: DataSettings) -> list[Stack] | None:
     if condor.is_condor(file):
         return [condor.read_condor(path, file, member, options)]
-    if cxi.numbered(file, "entry"):
+    if cxi.is_cxi(file):
         return cxi.read_cxi(path, file, member, options)
     if skopi.POSITIONS in file:
         return [skopi.read_skopi(path, file, member, options)]
     if "intens" in file and (member or "intens").strip("/") == "intens":
         return [dragonfly_output.read_intensity(path, file, options)]
+    if nexus.entries_of(file):
+        return [nexus.read_nexus(path, file, member, options)]
     if member is not None:
-        return None
+        return _with_european_xfel_mask(path, file, member, options)
     if "place_ones" in file:
         return [dragonfly_photons.read_hdf5_photons(path, file)]
     if hawk.is_hawk(file):
@@ -143,6 +171,14 @@ def _read_hdf5(path: str, file: Any, member: str | None, options: DataSettings) 
             f"Give the photon file as the input, with --detector {path}."
         )
     return None
+
+
+def _with_european_xfel_mask(path: str, file: Any, member: str, options: DataSettings) -> list[Stack] | None:
+    """That facility's corrected files have INSTRUMENT/…/image/data, and a mask for each frame beside it."""
+    match = re.fullmatch(r"/?(INSTRUMENT/.+/image)(/data)?/?", member)
+    if match is None or (mask := hdf5.find(file, f"{match[1]}/mask")) is None:
+        return None
+    return [with_own_mask(read_bare(f"{path}:{member}", options), hdf5.stored(mask), EUROPEAN_XFEL, options)]
 
 
 def _orientations(options: DataSettings, search: Search | None) -> Orientations | None:
@@ -158,18 +194,28 @@ def _orientations(options: DataSettings, search: Search | None) -> Orientations 
     return indexed or orientations_of(open_table(options.orientations), options)
 
 
+def _mask_convention(name: str, mask: Stored) -> Convention | None:
+    """Dragonfly's masks are raw bytes of 0, 1 and 2."""
+    is_raw = mask.dtype == np.uint8 and container_of(split_member(name)[0]) is None
+    return DRAGONFLY if is_raw and mask.whole().max() == 2 else None
+
+
 def read_extras(
     options: DataSettings, frame: tuple[int, ...] | None = None, search: Search | None = None
 ) -> Extras:
     """Open the files that the settings name, the detector aside."""
-    mask, dark, background = options.mask, options.dark, options.background
-    names = (options.orientations, options.angles, options.rotation_table, mask, dark, background)
+
+    def companion(name: str | None, *usual: str) -> Stored | None:
+        return None if name is None else open_array(name, usual, frame).real()
+
+    level = options.background
+    names = (options.orientations, options.angles, options.rotation_table, options.mask, options.dark, level)
+    mask = companion(options.mask, "mask")
     return Extras(
-        _orientations(options, search),
-        None if mask is None else open_array(mask, ("mask",), frame).real(),
-        None if dark is None else open_array(dark, ("dark", "data_dark"), frame).real(),
-        open_array(background, ("background", "data_white"), frame).real()
-        if isinstance(background, str)
-        else background,
-        tuple(split_member(name)[0] for name in names if isinstance(name, str)),
+        orientations=_orientations(options, search),
+        mask=mask,
+        dark=companion(options.dark, "dark", "data_dark"),
+        background=companion(level, "background", "data_white") if isinstance(level, str) else level,
+        files=tuple(split_member(name)[0] for name in names if isinstance(name, str)),
+        mask_convention=_mask_convention(options.mask, mask) if options.mask and mask else None,
     )

@@ -10,11 +10,19 @@ from speden_hpc.diffraction.ewald import Polarisation
 from speden_hpc.diffraction.shots import Quantity
 
 SHOT_RANGE = re.compile(r"(\d{1,12})|(\d{0,12}):(\d{0,12})(?::([1-9]\d{0,11}))?")
+SHORTEST_LABORATORY_LENGTH = 1e4
+"""1 µm, in Å. No pixel or distance is shorter, so a smaller number lacks its unit."""
 
 
 def _listed(value: object) -> object:
     """Let `129,128` on a command line stand for [129, 128]."""
     return re.split(r"[\s,]+", value.strip("[]() ")) if isinstance(value, str) else value
+
+
+def _values(value: object) -> object:
+    if isinstance(value, str) and value.strip("[]() ").lower() in ("", "none"):
+        return []
+    return [value] if isinstance(value, int | float) else _listed(value)
 
 
 def _shot_ranges(value: object) -> object:
@@ -52,7 +60,7 @@ def _euler_axes(axes: str) -> str:
 
 
 def _laboratory_length(angstroms: float) -> float:
-    if angstroms < 1e4:
+    if angstroms < SHORTEST_LABORATORY_LENGTH:
         raise ValueError("a bare number is in Å: add the unit, as in 583mm or 75um")
     return angstroms
 
@@ -99,7 +107,7 @@ class DataSettings(Section):
     """The bytes to skip at the start of each such file."""
 
     detector: FileName | None = None
-    """A Dragonfly detector file, as HDF5 or text."""
+    """A CrystFEL `.geom` file, or a Dragonfly detector file as HDF5 or text."""
     wavelength: Length | None = None
     """The wavelength of the beam."""
     distance: LaboratoryLength | None = None
@@ -117,12 +125,15 @@ class DataSettings(Section):
     solid_angle: bool | None = None
     """Whether the frames hold each pixel's solid angle; false if it has been divided out."""
 
+    check_size: bool = True
+    """False to go on although `size` is far from what the speckles show."""
+
     orientations: FileName | None = None
     """One rotation a shot: quaternions, matrices or Euler angles, or Dragonfly's `output_NNN.h5`."""
     quaternion_order: Literal["wxyz", "xyzw"] = "wxyz"
     """`wxyz` or `xyzw`: whether quaternions have their scalar first or last."""
     invert_rotations: bool = False
-    """True if the rotations turn the detector and not the particle."""
+    """True if the rotations rotate the detector and not the particle."""
     euler: Annotated[str, AfterValidator(_euler_axes)] | None = None
     """The axes of Euler angles: capitals if they move with the particle (`ZYZ`), else small (`zxz`)."""
     angles: FileName | tuple[float, ...] | None = None
@@ -139,11 +150,17 @@ class DataSettings(Section):
     mask: FileName | None = None
     """An array that marks pixels: one for all frames, or one for each."""
     mask_marks: Literal["bad", "good"] | None = None
-    """Whether values other than zero mark `bad` or `good` pixels, in `mask` or a CXI image's mask."""
+    """Whether values other than zero mark `bad` or `good` pixels, in `mask` or else the file's own mask."""
     mask_bits: Annotated[int, Field(ge=0, lt=1 << 32)] | None = None
-    """The bits of a mask that exclude a pixel. For CXI the default is 0x69F."""
+    """The bits of a mask that exclude a pixel. By default, those of the program that wrote it."""
     mask_rectangles: tuple[Rectangle, ...] = ()
     """More pixels to leave out: [[first row, last row, first column, last column], ...], from 0."""
+    flag_values: Annotated[tuple[float, ...], BeforeValidator(_values)] | None = None
+    """Stored values that mark a pixel as not measured, such as [-1, 65535]; [] for none."""
+    zeros: Literal["measured", "missing"] | None = None
+    """Whether every zero is `measured` or `missing`. By default, dark areas in bright frames are missing."""
+    keep_filler_frames: bool = False
+    """True to use frames that hold one value throughout, and frames of zeros among bright ones."""
     dark: FileName | None = None
     """A frame taken without the beam. It is subtracted."""
     gain: PositiveFloat | None = None

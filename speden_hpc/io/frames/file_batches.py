@@ -1,7 +1,7 @@
-"""One input file, ready to yield batches."""
+"""The chosen shots of one file, calibrated and located, as batches."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -14,28 +14,28 @@ from speden_hpc.io.containers.limits import BATCH_VALUES
 from speden_hpc.io.frames.calibrate.pixel_values import CalibratedFrames
 from speden_hpc.io.frames.locate.binning import Bins
 from speden_hpc.io.frames.locate.panel_geometry import Geometry
+from speden_hpc.io.frames.shot_selection import Choice
 
 LARGEST_VECTOR = 1e4
 """In 1/Å: far beyond any beam, and small enough for single precision."""
+SPARSE_FRAME_OVERHEAD = 32
+"""What a sparse frame takes besides its photons, for its rotation and the like, counted in values."""
 
 
-@dataclass
-class Part:
-    values: CalibratedFrames
+@dataclass(frozen=True)
+class FileShots:
+    frames: CalibratedFrames
     geometry: Geometry
-    shots: Array
-    """The chosen shots, by their numbers in the file."""
-    quaternions: Array | None
-    """One for each chosen shot; None for the identity."""
-    scales: Array | None
+    choice: Choice
+    """With the shots numbered within the file."""
     background: Array | None
-    response_unit: float = 1.0
     bins: Bins | None = None
-    latest: dict[tuple[int, int], Detector] = field(default_factory=dict)
-    """The detector last made. All parts share this, so that many files take no more memory than one."""
+    response_unit: float = 1.0
+    """The largest response of the data set, which is divided out."""
 
     def unbinned(self, shot: int) -> Detector:
-        stack = self.values.stack
+        """The geometry's detector, with the masks and the background, once it is known to be sound."""
+        stack = self.frames.stack
         with np.errstate(all="ignore"):
             detector = self.geometry.detector(shot)
             good = detector.good if stack.good is None else detector.good & stack.good
@@ -43,7 +43,7 @@ class Part:
             sound = (np.abs(detector.vectors) < LARGEST_VECTOR).all(1) & np.isfinite(detector.response)
             if background is not None:
                 sound &= (background >= 0) & (background < np.inf)
-                background = np.where(good, background / self.values.unit, 0)
+                background = np.where(good, background / self.frames.unit, 0)
         if (good & ~sound).any():
             raise InputError(
                 f"{stack.name}: the position, correction or background of pixel {np.argmax(good & ~sound)} "
@@ -60,57 +60,68 @@ class Part:
         return replace(detector, vectors=vectors, response=response, good=good, background=background)
 
     def detector(self, shot: int) -> Detector:
-        """The same object for as long as the geometry stays the same."""
-        key = id(self), int(np.searchsorted(self.geometry.changes, shot, "right"))
-        if key not in self.latest:
-            detector = self.unbinned(shot)
-            self.latest.clear()
-            self.latest[key] = self.bins.detector(detector) if self.bins else detector
-        return self.latest[key]
+        detector = self.unbinned(shot)
+        return self.bins.detector(detector) if self.bins else detector
+
+    def leaders(self, shots: Array) -> Array:
+        """For each shot, the first of the run of chosen shots that have its detector."""
+        run_starts = np.concatenate([[0], self.geometry.changes])
+        starts = run_starts[np.searchsorted(run_starts, shots, "right") - 1]
+        return self.choice.shots[np.searchsorted(self.choice.shots, starts)]
 
     def extremes(self) -> tuple[float, float]:
         """The largest response and the largest |s| of any good pixel."""
-        first, response, reach = int(self.shots[0]), 0.0, 0.0
+        first = int(self.choice.shots[0])
+        response = s_max = 0.0
         for shot in {first, first if self.geometry.widest is None else self.geometry.widest}:
-            detector = self.bins.detector(self.unbinned(shot)) if self.bins else self.unbinned(shot)
+            detector = self.detector(shot)
             response = max(response, float(detector.response[detector.good].max()))
-            reach = max(reach, float(np.sqrt((detector.vectors[detector.good] ** 2).sum(1).max())))
-        if not (reach := self.geometry.reach or reach) > 0:
-            raise InputError(f"{self.values.stack.name} has no pixel away from s = 0.\nCheck its geometry.")
-        return response, reach
+            s_max = max(s_max, float(np.sqrt((detector.vectors[detector.good] ** 2).sum(1).max())))
+        s_max = self.geometry.s_max or s_max
+        if not s_max > 0:
+            raise InputError(f"{self.frames.stack.name} has no pixel away from s = 0.\nCheck its geometry.")
+        return response, s_max
 
-    def batches(self, start: int, stop: int, first: int) -> Iterator[Batch]:
-        """Chosen shots `start` to `stop` of this file, whose first chosen shot has the number `first`."""
-        stack = self.values.stack
-        step = max(1, BATCH_VALUES // (stack.pixels if stack.entries is None else 2 * stack.entries + 32))
+    def batches(
+        self, start: int, stop: int, first: int, detector_of: Callable[[int], Detector]
+    ) -> Iterator[Batch]:
+        """Chosen shots `start` to `stop` of this file, whose first chosen shot has the number `first`.
+
+        `detector_of` does what `detector` does, and may remember its last answer.
+        """
+        stack = self.frames.stack
+        shots = self.choice.shots
+        values_in_frame = stack.pixels if stack.entries is None else 2 * stack.entries + SPARSE_FRAME_OVERHEAD
+        step = max(1, BATCH_VALUES // values_in_frame)
         while start < stop:
             end = min(stop, start + step)
             if stack.entries is not None:  # sparse frames are read together with those between them
-                end = min(end, int(np.searchsorted(self.shots, self.shots[start] + step)))
-            yield from self._read(start, end, first)
+                end = min(end, int(np.searchsorted(shots, shots[start] + step)))
+            frames, sigmas = self._read(shots[start:end])
+            leaders = self.leaders(shots[start:end])
+            edges = [0, *(np.flatnonzero(np.diff(leaders)) + 1).tolist(), end - start]
+            for low, high in pairwise(edges):
+                chosen = slice(start + low, start + high)
+                yield Batch(
+                    first=first + chosen.start,
+                    detector=detector_of(int(leaders[low])),
+                    frames=frames if isinstance(frames, SparseFrames) else frames[low:high],
+                    rotations=self._rotations(chosen),
+                    scales=None if self.choice.scales is None else self.choice.scales[chosen],
+                    sigmas=None if sigmas is None else sigmas[low:high],
+                )
             start = end
 
-    def _read(self, start: int, stop: int, first: int) -> Iterator[Batch]:
-        shots, sigmas = self.shots[start:stop], None
-        frames: Array | SparseFrames
-        if self.values.stack.entries is not None:
-            frames = self.values.sparse(shots)
-            frames = self.bins.sparse(frames) if self.bins else frames
-        else:
-            frames, sigmas = self.values.dense(shots)
-            if self.bins:
-                frames, sigmas = self.bins.dense(frames, sigmas, self.values.quantity == "amplitude")
-        runs = np.searchsorted(self.geometry.changes, shots, "right")
-        edges = [0, *(np.flatnonzero(np.diff(runs)) + 1).tolist(), len(shots)]
-        for low, high in pairwise(edges):
-            own, chosen = slice(low, high), slice(start + low, start + high)
-            yield Batch(
-                first + chosen.start,
-                self.detector(int(shots[low])),
-                frames if isinstance(frames, SparseFrames) else frames[own],
-                np.tile(np.eye(3), (high - low, 1, 1))
-                if self.quaternions is None
-                else matrices_of(self.quaternions[chosen]),
-                None if self.scales is None else self.scales[chosen],
-                None if sigmas is None else sigmas[own],
-            )
+    def _read(self, shots: Array) -> tuple[Array | SparseFrames, Array | None]:
+        if self.frames.stack.entries is not None:
+            photons = self.frames.sparse(shots)
+            return self.bins.sparse(photons) if self.bins else photons, None
+        frames, sigmas = self.frames.dense(shots)
+        if self.bins:
+            return self.bins.dense(frames, sigmas, self.frames.quantity == "amplitude")
+        return frames, sigmas
+
+    def _rotations(self, chosen: slice) -> Array:
+        if self.choice.quaternions is None:
+            return np.tile(np.eye(3), (chosen.stop - chosen.start, 1, 1))
+        return matrices_of(self.choice.quaternions[chosen])

@@ -8,6 +8,8 @@ import numpy as np
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
 from speden_hpc.diffraction.rotations import are_rotations
+from speden_hpc.io.frames.calibrate.sampling import Selection, shot_list
+from speden_hpc.io.frames.locate.panel_geometry import overridden
 from speden_hpc.io.frames.orientation_tables import Orientations
 from speden_hpc.io.frames.stack import Stack
 from speden_hpc.settings.data import SHOT_RANGE, DataSettings
@@ -20,6 +22,12 @@ class Choice:
     quaternions: Array | None = None
     scales: Array | None = None
     notes: tuple[str, ...] = ()
+
+    def within(self, first: int, count: int) -> "Choice":
+        """The part that lies in one file, with its shots numbered from the file's first."""
+        own = slice(*np.searchsorted(self.shots, [first, first + count]))
+        quaternions = None if self.quaternions is None else self.quaternions[own]
+        return Choice(self.shots[own] - first, quaternions, None if self.scales is None else self.scales[own])
 
 
 def chosen_shots(name: str, count: int, options: DataSettings) -> Array:
@@ -39,6 +47,30 @@ def chosen_shots(name: str, count: int, options: DataSettings) -> Array:
             )
         wanted[start:stop:step] = True
     return np.flatnonzero(wanted)
+
+
+def _has_geometry(stack: Stack, options: DataSettings) -> Array:
+    """For each shot, whether its wavelength and its detector's position were recorded."""
+    camera = overridden(stack, options)
+    recorded = np.ones(stack.count, bool)
+    if stack.detector is None and options.cell is None:
+        depths = camera.distance if camera.corners is None else np.abs(camera.corners[..., 2]).max(1)
+        for values in (camera.wavelength, depths):
+            if values is not None and len(values) > 1:
+                recorded &= (values > 0) & (values < np.inf)
+    return recorded
+
+
+def with_geometry(selections: Sequence[Selection], options: DataSettings) -> tuple[Array, list[str]]:
+    """The shots whose geometry was recorded, and a note on the others. If none was, a later check says so."""
+    shots = np.concatenate([each.first + each.shots for each in selections])
+    recorded = np.concatenate([_has_geometry(each.stack, options)[each.shots] for each in selections])
+    if recorded.all() or not recorded.any():
+        return shots, []
+    return shots[recorded], [
+        f"Left out {np.sum(~recorded)} shots whose photon energy or detector distance is missing: "
+        f"{shot_list(shots[~recorded])}. With --wavelength and data.distance they are used."
+    ]
 
 
 def own_orientations(name: str, stacks: Sequence[Stack]) -> Orientations | None:
@@ -63,10 +95,29 @@ def _usable_scales(name: str, scales: Array, shots: Array, notes: list[str]) -> 
     return shots[usable]
 
 
-def choose(name: str, stacks: Sequence[Stack], found: Orientations | None, options: DataSettings) -> Choice:
+def _check_rotations(name: str, quaternions: Array, shots: Array) -> None:
+    wrong = np.flatnonzero(~are_rotations(quaternions))
+    if not wrong.size:
+        return
+    with np.errstate(all="ignore"):
+        length = np.linalg.norm(quaternions[wrong[0]])
+    fault = f"its quaternion has length {length:.3g}, not 1"
+    if not np.isfinite(length):
+        fault = "it holds NaN or infinity, or its axes are not orthonormal"
+    others = f"; {len(wrong)} shots are like it" if len(wrong) > 1 else ""
+    raise InputError(
+        f"{name}: the orientation of shot {shots[wrong[0]]} (counting from 0) is not a rotation: "
+        f"{fault}{others}.\nCorrect it, or leave the shot out with --set data.shots=..."
+    )
+
+
+def choose(
+    name: str, stacks: Sequence[Stack], shots: Array, found: Orientations | None, options: DataSettings
+) -> Choice:
+    """Those of `shots` that have an orientation and a scale, if the others do."""
     count = sum(stack.count for stack in stacks)
     found = found and found.for_shots(count)
-    shots, notes = chosen_shots(name, count, options), list(found.notes if found else ())
+    notes = list(found.notes if found else ())
     own = [stack.scales for stack in stacks if stack.scales is not None]
     scales = np.concatenate(own) if len(own) == len(stacks) else None
     if found is not None:
@@ -90,17 +141,7 @@ def choose(name: str, stacks: Sequence[Stack], found: Orientations | None, optio
     if found is None:
         return Choice(shots, None, scales, tuple(notes))
     quaternions = found.quaternions if len(shots) == len(found.quaternions) else found.quaternions[shots]
-    if not (sound := are_rotations(quaternions)).all():
-        first = int(np.argmin(sound))
-        with np.errstate(all="ignore"):
-            length = np.linalg.norm(quaternions[first])
-        fault = f"its quaternion has length {length:.3g}, not 1"
-        raise InputError(
-            f"{found.name}: the orientation of shot {shots[first]} (counting from 0) is not a rotation: "
-            f"{fault if np.isfinite(length) else 'it holds NaN or infinity, or its axes are not orthonormal'}"
-            f"{f'; {np.sum(~sound)} shots are like it' * bool(np.sum(~sound) > 1)}.\n"
-            "Correct it, or leave the shot out with --set data.shots=..."
-        )
+    _check_rotations(found.name, quaternions, shots)
     if options.quaternion_order == "xyzw" and found.named:
         notes.append(f"The header of {found.name} names its columns, and overrules data.quaternion_order.")
     elif options.quaternion_order == "xyzw":

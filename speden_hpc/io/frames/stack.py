@@ -1,8 +1,8 @@
 """What a format's reader makes of one file, before the settings are applied."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
@@ -13,8 +13,30 @@ from speden_hpc.diffraction.ewald import Polarisation
 from speden_hpc.diffraction.shots import Detector, Quantity, SparseFrames
 from speden_hpc.io.containers.lazy_array import Stored, sides
 from speden_hpc.io.containers.limits import MOST_PIXELS, MOST_SHOTS, check_limit
+from speden_hpc.io.frames.flags import Flags
 
 Reader = Callable[[int, int], Array]
+"""Gives the frames from `start` to `stop`."""
+
+
+@dataclass(frozen=True)
+class PanelMap:
+    """For each of a frame's P pixels, its panel and its place there. One on no panel must be masked."""
+
+    panel: Array
+    row: Array
+    column: Array
+    sizes: Array
+    """(M, 2): the rows and columns of each panel."""
+
+    @classmethod
+    def of(cls, blocks: Sequence[Array], pixels: int) -> "PanelMap":
+        """Each block has the rows and columns of a panel, and holds places in the flattened frame."""
+        panel, row, column = np.zeros((3, pixels), np.int32)
+        for number, block in enumerate(blocks):
+            panel[block] = number
+            row[block], column[block] = np.indices(block.shape)
+        return cls(panel, row, column, np.array([block.shape for block in blocks]))
 
 
 @dataclass(frozen=True)
@@ -31,6 +53,8 @@ class Camera:
     """(n, M, 2, 3): the steps to the next row and to the next column."""
     polarisation: Polarisation = "unpolarised"
     flat_sphere: bool = False
+    panels: PanelMap | None = None
+    """None if the last two axes of a frame are one panel, and any before them count the panels."""
 
 
 @dataclass(frozen=True)
@@ -64,6 +88,10 @@ class Stack:
     good: Array | None = None
     bad: Reader | None = None
     """What is missing from each frame, besides what `good` leaves out of all."""
+    out_of_range: tuple[Callable[[Array], Array], ...] = ()
+    """The file's own tests of (F, P) stored values, each true at those that are no measurements."""
+    flags: Flags = field(default_factory=Flags)
+    """Those that the settings name or the frames betray."""
     sigmas: Reader | None = None
     dark: Reader | None = None
     gains: Array | None = None
@@ -86,19 +114,29 @@ class Stack:
     def pixels(self) -> int:
         return math.prod(self.shape)
 
+    def dense(self, start: int, stop: int) -> Array:
+        """(F, P) stored values, of a stack that is not sparse."""
+        return np.asarray(self.read(start, stop)).reshape(stop - start, self.pixels)
+
+    def noting(self, *notes: str) -> "Stack":
+        return replace(self, notes=(*self.notes, *notes))
+
 
 def frames_of(array: Stored) -> Stored:
     """A bare array as frames: a picture is one frame, and otherwise the first axis counts them."""
     squeezed = array.real().squeezed()
     if len(squeezed.shape) == 1:
         shape = array.shape[-2:] if array.shape[-2:] == (array.size, 1) else (1, array.size)
-        return Stored(array.name, (1, *shape), array.dtype, lambda a, b: array.whole().reshape(1, *shape))
+        return array.viewed((1, *shape), lambda a, b: array.whole().reshape(1, *shape))
     return squeezed.as_one_frame() if len(squeezed.shape) == 2 else squeezed
 
 
 def bare_stack(array: Stored, format: str, path: str) -> Stack:
     frames = frames_of(array)
-    return Stack(array.name, format, frames.shape[0], frames.shape[1:], frames.read, files=(path,))
+    files = tuple(dict.fromkeys([path, *array.files]))
+    return Stack(
+        array.name, format, frames.shape[0], frames.shape[1:], frames.read, files=files, notes=array.notes
+    )
 
 
 def is_constant(array: Stored, count: int, shape: tuple[int, ...]) -> bool:

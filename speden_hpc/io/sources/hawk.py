@@ -32,12 +32,14 @@ def read_hawk(path: str, file: Any) -> Stack:
         raise InputError(f"the datasets {', '.join(names)} of {path} differ in shape.\nWrite it again.")
     if imaginary:
         values = in_memory(path, np.hypot(values.whole(), imaginary[0].whole()))
-    centre, axes, order = hdf5.numbers(file, "image_center"), len(values.shape), -1
-    if (turned := values.shape[::-1]) != values.shape:
+    centre = hdf5.numbers(file, "image_center")
+    axes = len(values.shape)
+    order = -1
+    if (reverse := values.shape[::-1]) != values.shape:
         # The shape is declared as x, y, z even where x runs fastest. Only the true one is smooth.
         whole = values.whole()
-        if _roughness(whole.reshape(turned)) < _roughness(whole):
-            values, mask = (in_memory(path, each.reshape(turned)) for each in (whole, mask.whole()))
+        if _roughness(whole.reshape(reverse)) < _roughness(whole):
+            values, mask = (in_memory(path, each.reshape(reverse)) for each in (whole, mask.whole()))
         else:
             order = 1
     stack = replace(

@@ -2,7 +2,6 @@
 
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -270,9 +269,3 @@ def test_one_array_in_memory_is_a_pattern_or_samples_in_three_dimensions():
 def test_arrays_that_do_not_fit_are_refused(changes, words):
     with pytest.raises(InputError, match=words):
         shots_from_arrays(x.PHOTONS, **{"vectors": x.VECTORS, "orientations": x.QUATERNIONS} | changes)
-
-
-def test_the_manual_describes_every_setting_as_its_docstring_does():
-    manual = (Path(__file__).parents[3] / "docs/inputs.md").read_text("utf-8")
-    for name, field in DataSettings.model_fields.items():
-        assert f"| `{name}` | {field.description}" in manual

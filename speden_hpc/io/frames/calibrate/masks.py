@@ -1,4 +1,4 @@
-"""Masks: of either polarity or of bits, for all frames or for each, and rectangles."""
+"""Adding masks to a stack: one for all frames, one for each frame, or rectangles."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,55 +9,48 @@ from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
 from speden_hpc.diffraction.ewald import picture_of
 from speden_hpc.io.containers.lazy_array import Stored
-from speden_hpc.io.frames.stack import Stack, frame_reader, is_constant
+from speden_hpc.io.frames.stack import Reader, Stack, frame_reader, is_constant
 from speden_hpc.settings.data import DataSettings
 
-CXI_BAD_BITS = 0x69F
 Rule = Callable[[Array], Array]
 """From a mask's values to True where a pixel is bad."""
 
 
-def by_bits(bits: int) -> Rule:
+def by_bits(bad_bits: int, good_bits: int = 0) -> Rule:
+    """A pixel is bad if it has any of `bad_bits`, or lacks any of `good_bits`."""
+
     def rule(values: Array) -> Array:
         with np.errstate(invalid="ignore"):
-            return (values.astype(np.int64) & bits != 0) | ~np.isfinite(values)
+            bits = values.astype(np.int64)
+        return (bits & bad_bits != 0) | (bits & good_bits != good_bits) | ~np.isfinite(values)
 
     return rule
 
 
-def cxi_rule(options: DataSettings) -> Rule:
-    return by_bits(CXI_BAD_BITS if options.mask_bits is None else options.mask_bits)
-
-
-def sample_of(mask: Stored) -> Array:
-    """All of a small mask, or a few planes spread through a large one."""
-    if mask.size <= 1 << 22 or len(mask.shape) < 3:
-        return mask.whole()
-    return np.concatenate([mask.read(k, k + 1) for k in range(0, mask.shape[0], -(-mask.shape[0] // 8))])
-
-
-def by_polarity(mask: Stored, options: DataSettings) -> tuple[Rule, str]:
-    """Most pixels are good, so the commoner kind of value is taken to mark those."""
-    marks, share = options.mask_marks, float(np.mean(sample_of(mask.real()) != 0))
-    if marks is None and 0.5 < share < 0.7:
-        raise InputError(
-            f"{mask.name} marks {share:.0%} of the pixels, which may be the good ones or the bad.\n"
-            "Say which with --set data.mask_marks=good or --set data.mask_marks=bad."
-        )
-    marks = marks or ("bad" if share <= 0.5 else "good")
-    note = f"{mask.name} marks {share:.1%} of the pixels, taken as the {marks} ones (data.mask_marks)."
-    return (lambda values: values != 0) if marks == "bad" else (lambda values: ~(np.abs(values) > 0)), note
-
-
 def with_mask(stack: Stack, mask: Stored, rule: Rule) -> Stack:
+    stack = replace(stack, files=tuple(dict.fromkeys([*stack.files, *mask.files])))
     if is_constant(mask.real(), stack.count, stack.shape):
-        return _without(stack, rule(mask.whole().ravel()))
-    read, earlier = frame_reader(mask, stack.count, stack.shape), stack.bad
-    return replace(stack, bad=lambda a, b: rule(read(a, b)) | (earlier(a, b) if earlier else False))
+        return without(stack, rule(mask.whole().ravel()))
+    read = frame_reader(mask, stack.count, stack.shape)
+    return without_in_each(stack, lambda start, stop: rule(read(start, stop)))
 
 
-def _without(stack: Stack, bad: Array) -> Stack:
+def without(stack: Stack, bad: Array) -> Stack:
+    """Leave these of the P pixels out of every frame."""
     return replace(stack, good=~bad if stack.good is None else stack.good & ~bad)
+
+
+def without_in_each(stack: Stack, bad: Reader) -> Stack:
+    """Leave out what `bad` marks, as (F, P), in each frame."""
+    earlier = stack.bad
+    if earlier is None:
+        return replace(stack, bad=bad)
+    return replace(stack, bad=lambda a, b: bad(a, b) | np.reshape(earlier(a, b), (b - a, -1)))
+
+
+def without_values(stack: Stack, test: Rule) -> Stack:
+    """Leave out the stored values, given as (F, P), at which `test` is true."""
+    return replace(stack, out_of_range=(*stack.out_of_range, test))
 
 
 def with_rectangles(stack: Stack, options: DataSettings) -> Stack:
@@ -67,6 +60,7 @@ def with_rectangles(stack: Stack, options: DataSettings) -> Stack:
     if picture is None:
         raise InputError(f"the pixels of {stack.name} have no rows and columns.\nGive --mask instead.")
     rows, columns = picture.T
+    bad = np.zeros(stack.pixels, bool)
     for top, bottom, left, right in options.mask_rectangles:
         if top > rows.max() or left > columns.max():
             raise InputError(
@@ -74,5 +68,5 @@ def with_rectangles(stack: Stack, options: DataSettings) -> Stack:
                 f"{columns.max() + 1} pixels of {stack.name}.\n"
                 "Give data.mask_rectangles as [[first row, last row, first column, last column]]."
             )
-        stack = _without(stack, (rows >= top) & (rows <= bottom) & (columns >= left) & (columns <= right))
-    return stack
+        bad |= (rows >= top) & (rows <= bottom) & (columns >= left) & (columns <= right)
+    return without(stack, bad).noting(f"Left out the {bad.sum():,} pixels in data.mask_rectangles.")

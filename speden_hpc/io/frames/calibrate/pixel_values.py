@@ -10,12 +10,27 @@ from speden_hpc.diffraction.shots import Quantity, SparseFrames
 from speden_hpc.io.frames.stack import Reader, Stack
 from speden_hpc.settings.data import DataSettings
 
+ROUNDING = 1e-6
+"""The relative error that dividing by the gain leaves in single precision."""
 
-def _gather(read: Reader, shots: Array) -> Array:
+
+def gather(read: Reader, shots: Array) -> Array:
     """(F, P) for increasing shot numbers, with one read for each unbroken run of them."""
     runs = np.split(shots, np.flatnonzero(np.diff(shots) > 1) + 1)
     parts = [read(int(run[0]), int(run[-1]) + 1).reshape(len(run), -1) for run in runs]
     return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+def masked(stack: Stack, shots: Array, stored: Array) -> Array:
+    """(F, P): true where the masks, or the file's own limits, leave a value out."""
+    missing = np.zeros(stored.shape, bool)
+    if stack.good is not None:
+        missing |= ~stack.good
+    if stack.bad is not None:
+        missing |= gather(stack.bad, shots)
+    for test in stack.out_of_range:
+        missing |= test(stored)
+    return missing
 
 
 def keep_entries(frames: SparseFrames, keep: Array) -> SparseFrames:
@@ -44,25 +59,24 @@ class CalibratedFrames:
         return self.stack.gains[shots, None]
 
     def exact(self, shots: Array) -> Array:
-        """(F, P) in floating point, with NaN for every missing or masked reading."""
-        stack, threshold, gains = self.stack, self.options.threshold, self._gains(shots)
-        stored = _gather(stack.read, shots)  # type: ignore[arg-type]
+        """(F, P) in floating point, with NaN for every missing or masked value."""
+        stack = self.stack
+        threshold = self.options.threshold
+        gains = self._gains(shots)
+        stored = gather(stack.dense, shots)
         with np.errstate(all="ignore"):
             values = stored.astype(float if stored.dtype == float else np.float32)
             if stack.dark is not None:
-                values -= _gather(stack.dark, shots)
-            missing = ~np.isfinite(values)
+                values -= gather(stack.dark, shots)
+            missing = ~np.isfinite(values) | masked(stack, shots, stored) | stack.flags.pixels(stored)
+            missing[stack.flags.frames(stored)] = True
             dim = None if threshold is None else (values < threshold) | (values <= 0)
             if gains is not None:
                 values /= gains
                 whole = np.rint(values)  # the division must not spoil exact multiples of the gain
-                np.copyto(values, whole, where=np.abs(values - whole) <= 1e-6 * whole)
+                np.copyto(values, whole, where=np.abs(values - whole) <= ROUNDING * whole)
             if dim is not None:
                 values = np.where(dim, 0, values if gains is None else np.maximum(np.rint(values), 1))
-        if stack.good is not None:
-            missing |= ~stack.good
-        if stack.bad is not None:
-            missing |= _gather(stack.bad, shots)
         if self.quantity == "amplitude":
             missing |= values < 0
         np.copyto(values, np.nan, where=missing)
@@ -70,7 +84,8 @@ class CalibratedFrames:
 
     def dense(self, shots: Array) -> tuple[Array, Array | None]:
         """Frames and their standard deviations, as a batch holds them."""
-        values, sigmas = self.exact(shots), None
+        values = self.exact(shots)
+        sigmas = None
         if self.quantity == "counts" and (wrong := (values < 0) | (np.floor(values) < values)).any():
             frame, pixel = np.argwhere(wrong)[0]
             raise InputError(
@@ -81,7 +96,7 @@ class CalibratedFrames:
             frames = (values if self.unit == 1 else values / self.unit).astype(np.float32, copy=False)
             if self.has_sigmas and self.stack.sigmas is not None:
                 gains = self._gains(shots)
-                sigmas = _gather(self.stack.sigmas, shots) / self.unit / (1 if gains is None else gains)
+                sigmas = gather(self.stack.sigmas, shots) / self.unit / (1 if gains is None else gains)
                 sigmas = usable_sigmas(frames, sigmas.astype(np.float32))
         frames[np.isinf(frames)] = np.nan
         return frames, sigmas
@@ -94,7 +109,8 @@ class CalibratedFrames:
             wanted[shots - shots[0]] = True
             frames = keep_entries(frames, np.repeat(wanted, np.diff(frames.offsets)))
             frames = SparseFrames(frames.offsets[[*(shots - shots[0]), -1]], frames.pixels, frames.counts)
-        pixels, counts, most = frames.pixels, frames.counts, self.stack.pixels
+        pixels, counts = frames.pixels, frames.counts
+        most = self.stack.pixels
         if pixels.size and (pixels.min() < 0 or pixels.max() >= most or counts.min() < 0):
             entry = int(np.argmax((pixels < 0) | (pixels >= most) | (counts < 0)))
             shot = shots[np.searchsorted(frames.offsets, entry, "right") - 1]

@@ -2,5 +2,5 @@
 
 `pixel_geometry` chooses the method. Flat panels at a known distance go to `panel_geometry`, and patterns
 and volumes on a regular grid to `grid_geometry`. Both give a `Geometry`, which makes the `Detector` of any
-shot. `binning` then joins neighbouring pixels, if that was asked for.
+shot. `binning` then joins neighbouring pixels. `typed_values` refuses settings that the method cannot use.
 """

@@ -3,21 +3,31 @@
 import numpy as np
 
 from speden_hpc.base.arrays import Array
+from speden_hpc.base.errors import InputError
 from speden_hpc.diffraction.shots import Detector, SparseFrames
 from speden_hpc.io.frames.calibrate.pixel_values import keep_entries
+from speden_hpc.io.frames.stack import Stack
 
 
 class Bins:
-    def __init__(self, detector: Detector, shape: tuple[int, ...], side: int) -> None:
-        assert detector.picture is not None
+    """Squares of `side` pixels. None straddles two modules or panels."""
+
+    def __init__(self, stack: Stack, detector: Detector, side: int) -> None:
+        if detector.picture is None:
+            raise InputError(f"the pixels of {stack.name} have no rows and columns.\nLeave out data.binning.")
         rows, columns = detector.picture.T.astype(np.int64)
-        if len(shape) > 2:  # no bin may straddle two modules
-            module, row = np.divmod(rows, shape[-2])
-            rows = module * -(-shape[-2] // side) * side + row
+        if len(stack.shape) > 2:
+            module, row = np.divmod(rows, stack.shape[-2])
+            rows = module * -(-stack.shape[-2] // side) * side + row
         width = int(columns.max()) // side + 1
-        labels, self.bin_of = np.unique(rows // side * width + columns // side, return_inverse=True)
-        self.picture = np.stack(np.divmod(labels, width), axis=1)
-        self.good, self.area = detector.good, side**2
+        places = rows // side * width + columns // side
+        panels = stack.camera.panels if stack.detector is None else None
+        count = 1 if panels is None else len(panels.sizes)
+        keys = places * count + (0 if panels is None else panels.panel)
+        labels, self.bin_of = np.unique(keys, return_inverse=True)
+        self.picture = np.stack(np.divmod(labels // count, width), axis=1)
+        self.good = detector.good
+        self.area = side**2
         self.order = np.argsort(self.bin_of, kind="stable")
         self.starts = np.searchsorted(self.bin_of[self.order], np.arange(len(labels)))
 
@@ -38,7 +48,7 @@ class Bins:
         )
 
     def dense(self, frames: Array, sigmas: Array | None, amplitudes: bool) -> tuple[Array, Array | None]:
-        """A bin has no reading in a frame where one of its good pixels has none."""
+        """A bin has no value in a frame where one of its good pixels has none."""
         sums = np.sqrt(self._sums(frames**2)) if amplitudes else self._sums(frames)
         if sigmas is None:
             return sums, None

@@ -10,12 +10,14 @@ from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
 from speden_hpc.diffraction import ewald
 from speden_hpc.diffraction.shots import Detector
-from speden_hpc.io.frames.stack import Camera, Stack
+from speden_hpc.io.frames.stack import Camera, PanelMap, Stack
 from speden_hpc.settings.data import DataSettings
 
-METRES = 1e-10
-LONGEST_WAVELENGTH = 1e5
-SHORTEST_WAVELENGTH = 1e-3
+WAVELENGTHS = (1e-3, 1e5)
+"""In Å: from that of fast electrons to the infrared."""
+DISTANCES_IN_PIXELS = (1e-3, 1e9)
+"""From the sample to a panel's plane. Beyond these, a header is damaged."""
+PANELS_AT_ONCE = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -25,18 +27,22 @@ class Geometry:
     changes: Array = field(default_factory=lambda: np.zeros(0, int))
     """The shots whose detector differs from that of the shot before."""
     widest: int | None = None
-    """The shot that reaches furthest, if they differ."""
+    """The shot with the largest s_max, if they differ."""
     notes: tuple[str, ...] = ()
     in_angstroms: bool = True
-    reach: float | None = None
+    s_max: float | None = None
     """The largest |s| that has a value, where no one detector shows it."""
+
+    def noting(self, *notes: str) -> "Geometry":
+        return replace(self, notes=(*self.notes, *notes))
 
 
 def square_bases(row_step: Array | float, column_step: Array | float) -> Array:
     """(n, 1, 2, 3) for an upright panel, by how far y moves with a row and x with a column."""
     rows, columns = np.broadcast_arrays(np.atleast_1d(row_step), column_step)
     bases = np.zeros((len(rows), 1, 2, 3))
-    bases[:, 0, 0, 1], bases[:, 0, 1, 0] = rows, columns
+    bases[:, 0, 0, 1] = rows
+    bases[:, 0, 1, 0] = columns
     return bases
 
 
@@ -46,7 +52,7 @@ def overridden(stack: Stack, options: DataSettings) -> Camera:
     if options.wavelength is not None:
         camera = replace(camera, wavelength=np.array([options.wavelength]))
     if options.pixel_size is not None:
-        size = options.pixel_size * METRES
+        size = options.pixel_size * ewald.METRES_PER_ANGSTROM
         if camera.bases is None:
             camera = replace(camera, bases=square_bases(-size, -size))
         else:  # the beam stays on the same pixel
@@ -55,8 +61,10 @@ def overridden(stack: Stack, options: DataSettings) -> Camera:
                 corners = None if camera.corners is None else camera.corners * [factor, factor, 1]
                 camera = replace(camera, bases=camera.bases * factor, corners=corners)
     if options.distance is not None:
-        distance, corners = np.array([options.distance * METRES]), camera.corners
+        distance = np.array([options.distance * ewald.METRES_PER_ANGSTROM])
+        corners = camera.corners
         if corners is not None:
+            corners = np.where(np.isfinite(corners) | (ewald.BEAM == 0), corners, 0)
             corners = corners + (distance - corners[..., 2].min(1))[:, None, None] * ewald.BEAM
         camera = replace(camera, distance=distance, corners=corners)
     return camera
@@ -64,7 +72,8 @@ def overridden(stack: Stack, options: DataSettings) -> Camera:
 
 def lacking(camera: Camera, shape: tuple[int, ...]) -> list[str]:
     """What is still unknown, each with the way to give it. The centre can be found from the data."""
-    if len(shape) < 2 or (math.prod(shape[:-2]) > 1 and camera.corners is None):
+    is_one_picture = len(shape) >= 2 and math.prod(shape[:-2]) == 1
+    if camera.panels is None and not is_one_picture and (len(shape) < 2 or camera.corners is None):
         return ["the place of each pixel (--detector FILE)"]
     unknown = {
         "the wavelength (--wavelength LENGTH)": camera.wavelength is None,
@@ -77,9 +86,10 @@ def lacking(camera: Camera, shape: tuple[int, ...]) -> list[str]:
 
 def beam_index(camera: Camera, shot: int) -> Array | None:
     """The row and column at which the beam meets a single panel."""
-    if camera.corners is None or camera.bases is None or camera.corners.shape[1] > 1:
+    if camera.corners is None or camera.bases is None or camera.corners.shape[1] > 1 or camera.panels:
         return None
-    corner, basis = _of(camera.corners, shot)[0, :2], _of(camera.bases, shot)[0, :, :2]
+    corner = _of(camera.corners, shot)[0, :2]
+    basis = _of(camera.bases, shot)[0, :, :2]
     if not (np.isfinite(corner).all() and np.isfinite(basis).all() and np.linalg.det(basis) != 0):
         return None
     return np.linalg.solve(basis.T, -corner) - 0.5
@@ -94,8 +104,20 @@ def centred(camera: Camera, centre: Array) -> Camera:
     return replace(camera, corners=corners)
 
 
+def small_angle_cell(camera: Camera) -> Array:
+    """1/Δs near the beam along x, y and z, in Å, for an array that is no longer a flat detector."""
+    depths = camera.distance if camera.corners is None else camera.corners[:, 0, 2]
+    assert depths is not None and camera.wavelength is not None and camera.bases is not None
+    with np.errstate(all="ignore"):
+        return camera.wavelength[0] * depths[0] / np.linalg.norm(camera.bases[0, 0], axis=1)[[1, 0, 0]]
+
+
 def _of(values: Array, shots: int | Array) -> Array:
     return values[shots if len(values) > 1 else 0 * shots]
+
+
+def _within(values: Array, bounds: tuple[float, float]) -> Array:
+    return (values > bounds[0]) & (values < bounds[1])
 
 
 def _check(name: str, wavelengths: Array, corners: Array, bases: Array, shots: Array) -> None:
@@ -104,10 +126,14 @@ def _check(name: str, wavelengths: Array, corners: Array, bases: Array, shots: A
         areas = np.linalg.norm(normals, axis=-1)
         gaps = np.abs((corners * normals).sum(-1)) / areas**1.5  # from the sample to the plane, in pixels
     tests = [
-        ((areas > 0) & (areas < np.inf), "pixel size", "--set data.pixel_size=LENGTH"),
-        ((gaps > 1e-3) & (gaps < 1e9), "detector position", "--set data.distance=LENGTH and data.centre"),
+        (_within(areas, (0, np.inf)), "pixel size", "--set data.pixel_size=LENGTH"),
         (
-            ((wavelengths > SHORTEST_WAVELENGTH) & (wavelengths < LONGEST_WAVELENGTH))[:, None],
+            _within(gaps, DISTANCES_IN_PIXELS),
+            "detector position",
+            "--set data.distance=LENGTH and data.centre",
+        ),
+        (
+            _within(wavelengths, WAVELENGTHS)[:, None],
             "wavelength or photon energy",
             "--wavelength LENGTH",
         ),
@@ -120,40 +146,58 @@ def _check(name: str, wavelengths: Array, corners: Array, bases: Array, shots: A
             )
 
 
+def _pixels(
+    shape: tuple[int, ...], panels: PanelMap | None, corners: Array, bases: Array
+) -> tuple[Array, Array]:
+    """The position (P, 3) of each pixel, and its solid angle."""
+    if panels is None:  # the last two axes of a frame are one panel
+        rows, columns = np.indices(shape[-2:]).reshape(2, -1)
+    else:  # each pixel is taken as a panel of its own
+        corners = corners[panels.panel]
+        bases = bases[panels.panel]
+        rows, columns = panels.row[:, None], panels.column[:, None]
+    positions = ewald.pixel_positions(corners, bases, rows, columns)
+    return positions.reshape(-1, 3), ewald.solid_angles(positions, bases).ravel()
+
+
+def _widest(stack: Stack, wavelengths: Array, corners: Array, bases: Array, shots: Array) -> int:
+    """The shot in which the corner of a panel has the largest |s|."""
+    panels = stack.camera.panels
+    last = (np.array([stack.shape[-2:]]) if panels is None else panels.sizes) - 1
+    rows = last[:, :1] * [0, 0, 1, 1]
+    columns = last[:, 1:] * [0, 1, 0, 1]
+    edges = []
+    for part in np.array_split(shots, 1 + len(shots) * corners.shape[1] // PANELS_AT_ONCE):
+        positions = ewald.pixel_positions(_of(corners, part), _of(bases, part), rows, columns)
+        outer = np.linalg.norm(ewald.scattering_vectors(positions, 1.0), axis=-1).max((1, 2))
+        edges.append(outer / _of(wavelengths, part))
+    return int(shots[np.concatenate(edges).argmax()])
+
+
 def panel_geometry(stack: Stack, camera: Camera, options: DataSettings, shots: Array) -> Geometry:
     wavelengths, corners, bases = camera.wavelength, camera.corners, camera.bases
     assert wavelengths is not None and corners is not None and bases is not None
     bases = np.broadcast_to(bases, (len(bases), corners.shape[1], 2, 3))
     _check(stack.name, wavelengths, corners, bases, shots)
-    polarisation, solid = options.polarisation or camera.polarisation, options.solid_angle is not False
+    polarisation = options.polarisation or camera.polarisation
+    has_solid_angle = options.solid_angle is not False
 
     def detector(shot: int) -> Detector:
         """The response is in steradians until the data set's largest is divided out."""
-        wavelength, basis = float(_of(wavelengths, shot)), _of(bases, shot)
-        picture = ewald.picture_of(stack.shape)
-        assert picture is not None
-        rows, columns = picture[: math.prod(stack.shape[-2:])].T
-        positions = ewald.pixel_positions(_of(corners, shot), basis, rows, columns)
-        vectors = ewald.scattering_vectors(positions, wavelength).reshape(-1, 3)
+        wavelength = float(_of(wavelengths, shot))
+        positions, solid_angles = _pixels(stack.shape, camera.panels, _of(corners, shot), _of(bases, shot))
+        vectors = ewald.scattering_vectors(positions, wavelength)
         response = ewald.polarisation_factors(vectors * wavelength + ewald.BEAM, polarisation)
-        if solid:
-            response = response * ewald.solid_angles(positions, basis).ravel()
+        if has_solid_angle:
+            response = response * solid_angles
         if camera.flat_sphere:
             vectors[:, 2] = 0
-        return Detector(vectors, response, response > 0, picture, None, wavelength)
+        return Detector(vectors, response, response > 0, ewald.picture_of(stack.shape), None, wavelength)
 
     varying = [values.reshape(stack.count, -1) for values in (wavelengths, corners, bases) if len(values) > 1]
     changes = np.flatnonzero(np.any([(values[1:] != values[:-1]).any(1) for values in varying], axis=0)) + 1
-    notes = (response_note(solid, polarisation),)
-    if not changes.size:
-        return Geometry(detector, notes=notes)
-    ends = np.array([[0, 0, 1, 1], [0, 1, 0, 1]]) * (np.array(stack.shape[-2:])[:, None] - 1)
-    reaches = []
-    for part in np.array_split(shots, 1 + len(shots) * corners.shape[1] // 65536):
-        positions = ewald.pixel_positions(_of(corners, part), _of(bases, part), *ends)
-        outer = np.linalg.norm(ewald.scattering_vectors(positions, 1.0), axis=-1).max((1, 2))
-        reaches.append(outer / _of(wavelengths, part))
-    return Geometry(detector, changes, int(shots[np.concatenate(reaches).argmax()]), notes)
+    widest = _widest(stack, wavelengths, corners, bases, shots) if changes.size else None
+    return Geometry(detector, changes, widest, (response_note(has_solid_angle, polarisation),))
 
 
 def response_note(solid_angle: bool, polarisation: ewald.Polarisation) -> str:
@@ -186,9 +230,11 @@ def listed_detector(
             response = ewald.polarisation_factors(directions, polarisation)
             response *= directions[:, 2] ** 3 if solid_angle else 1
     elif options.solid_angle or options.polarisation not in (None, "none"):
-        raise InputError(f"the vectors of {name} lie on no Ewald sphere, so their angles are unknown.\n"
-                         "Give --wavelength.")  # fmt: skip
+        raise InputError(
+            f"the vectors of {name} lie on no Ewald sphere, so their angles are unknown.\nGive --wavelength."
+        )
     else:
-        solid_angle, polarisation = False, "none"
+        solid_angle = False
+        polarisation = "none"
     detector = Detector(vectors, response, ~(response <= 0), ewald.picture_of(shape), None, wavelength)
     return detector, response_note(solid_angle, polarisation)

@@ -11,12 +11,14 @@ from speden_hpc.diffraction.ewald import picture_of
 from speden_hpc.diffraction.shots import Detector
 from speden_hpc.io.containers import hdf5
 from speden_hpc.io.containers.lazy_array import sides
-from speden_hpc.io.frames.calibrate import masks
-from speden_hpc.io.frames.locate.panel_geometry import METRES
+from speden_hpc.io.frames.calibrate.mask_conventions import with_own_mask
 from speden_hpc.io.frames.stack import Stack
+from speden_hpc.io.sources import units
 from speden_hpc.settings.data import DataSettings
 
-NO_TWO_PI = "Reciprocal lengths are taken to be in 1/m with no factor of 2π; if not, give data.cell."
+NO_TWO_PI = "Reciprocal lengths are taken to have no factor of 2π; if not, give data.cell."
+PLAUSIBLE_EXTENTS = (1e-9, 1e3)
+"""In 1/Å. An image_size outside them was left unset, or is that of the detector in metres."""
 
 
 def as_image(stack: Stack, image: Any, options: DataSettings) -> Stack:
@@ -29,7 +31,8 @@ def as_image(stack: Stack, image: Any, options: DataSettings) -> Stack:
     dimensions = hdf5.scalar(image, "dimensionality")
     volume = stack.count > 1 and (dimensions == 3 or (dimensions is None and stack.layout is None))
     shape = (stack.count, *stack.shape) if volume else stack.shape
-    shifted, centre = hdf5.scalar(image, "is_fft_shifted"), hdf5.numbers(image, "image_center")
+    shifted = hdf5.scalar(image, "is_fft_shifted")
+    centre = hdf5.numbers(image, "image_center")
     stack = replace(
         stack,
         format="CXI image",
@@ -39,24 +42,24 @@ def as_image(stack: Stack, image: Any, options: DataSettings) -> Stack:
         centre=None if centre is None or centre.size < len(shape) else centre.flat[: len(shape)][::-1] - 0.5,
     )
     if (node := hdf5.find(image, "mask")) is not None:
-        mask, rule = hdf5.stored(node).real(), masks.cxi_rule(options)
-        if options.mask_bits is None and np.isin(masks.sample_of(mask), (0, 1)).all():
-            rule, note = masks.by_polarity(mask, options)  # libspimage marks the good pixels with 1
-            stack = replace(stack, notes=(*stack.notes, note))
-        stack = masks.with_mask(stack, mask, rule)
+        # The polarity is open: libspimage marks the good pixels with 1.
+        stack = with_own_mask(stack, hdf5.stored(node), None, options)
     if (node := hdf5.find(image, "reciprocal_coordinates")) is not None and options.cell is None:
         return _with_coordinates(stack, node, shape)
-    size = hdf5.numbers(image, "image_size")
-    if size is not None and size.size >= len(shape) and options.cell is None:
-        extents = size.flat[: len(shape)] * METRES
-        if ((extents > 1e-9) & (extents < 1e3)).all():
+    size = hdf5.find(image, "image_size")
+    if size is not None and (size.size or 0) >= len(shape) and options.cell is None:
+        extents = units.values_of(size).flat[: len(shape)] * units.per_angstrom(size)
+        if ((extents > PLAUSIBLE_EXTENTS[0]) & (extents < PLAUSIBLE_EXTENTS[1])).all():
             cell = np.resize(shape[::-1] / extents, 3)
-            stack = replace(stack, cell=cell, notes=(*stack.notes, NO_TWO_PI))
+            stack = replace(stack, cell=cell).noting(NO_TWO_PI)
     return stack
 
 
 def _with_coordinates(stack: Stack, node: Any, shape: tuple[int, ...]) -> Stack:
-    listed, path, member = hdf5.stored(node).real(), node.file.filename, node.name
+    listed = hdf5.stored(node).real()
+    path = node.file.filename
+    member = node.name
+    per_angstrom = units.per_angstrom(node)
     if listed.shape != (3, *shape):
         raise InputError(
             f"{listed.name} is {sides(listed.shape)}, but the image is {sides(shape)}.\n"
@@ -65,9 +68,9 @@ def _with_coordinates(stack: Stack, node: Any, shape: tuple[int, ...]) -> Stack:
 
     def vectors(start: int, stop: int) -> Array:
         with hdf5.open_hdf5(path) as file:
-            return np.moveaxis(file[member][:, start:stop].astype(float), 0, -1) * METRES
+            return np.moveaxis(file[member][:, start:stop].astype(float), 0, -1) * per_angstrom
 
-    stack = replace(stack, notes=(*stack.notes, NO_TWO_PI))
+    stack = stack.noting(NO_TWO_PI)
     if stack.layout == "volume":
         return replace(stack, vectors=vectors)
     ones = np.ones(stack.pixels)

@@ -9,7 +9,7 @@ from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
 from speden_hpc.diffraction.shots import SparseFrames
 from speden_hpc.io.containers.open_array import open_array
-from speden_hpc.io.frames.build_shots import Extras
+from speden_hpc.io.frames.calibrate.extras import Extras
 from speden_hpc.io.frames.orientation_tables import Orientations, open_table
 from speden_hpc.io.frames.shot_selection import chosen_shots
 from speden_hpc.io.frames.stack import Stack, frame_reader

@@ -1,0 +1,109 @@
+"""Telling gaps, shadows and dead pixels that read zero from pixels at which no photon happened to arrive.
+
+A pixel is a candidate if it is zero in every frame that was looked at. It is certainly dead where its
+neighbours are so bright that speckles could not have left it dark. From there the dead area is followed
+for as long as its surroundings are well lit. Zeros among faint neighbours are measurements, and stay.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from speden_hpc.base.arrays import Array
+
+LEAST_EVIDENCE = 25.0
+"""−ln of the chance that speckles leave a pixel dark in every frame. e⁻²⁵ is safe for 10⁸ pixels."""
+EDGE_LENGTH = 5
+"""Pixels along the edge of a dead area. All but one must be bright, so that no hot pixel decides."""
+EDGE_PHOTONS = 30.0
+"""Beside a dark band two pixels wide. Intensity rises as the square of the distance from a true minimum,
+so the band would expect a ninth of this in each pixel, and 33 photons in all."""
+WELL_LIT_PHOTONS = 4.0
+"""Among neighbours with this many, a live pixel is dark less than once in 50 times."""
+RARE_ZEROS = 1e-3
+"""With a smaller share of zeros among the live pixels, zero is not a value that the detector measures."""
+FEWEST_FRAMES = 3
+"""For the rarity of zeros to decide by itself."""
+
+
+@dataclass(frozen=True)
+class Exposure:
+    """Sums over some frames, each as a picture."""
+
+    frames: int
+    photons: Array
+    """The summed signal, roughly in photons."""
+    measured: Array
+    """In how many frames a pixel has a value."""
+    lit: Array
+    """In how many frames that value is not zero."""
+
+
+def _shifted(picture: Array, steps: int, axis: int) -> Array:
+    """What lies `steps` further along the axis, and False beyond the edge."""
+    moved = np.roll(picture, -steps, axis)
+    wrapped = slice(-steps, None) if steps > 0 else slice(0, -steps)
+    moved.swapaxes(0, axis)[wrapped] = False
+    return moved
+
+
+def _count_along(picture: Array, axis: int) -> Array:
+    half = EDGE_LENGTH // 2
+    return np.array([_shifted(picture, steps, axis) for steps in range(-half, half + 1)]).sum(0, np.int8)
+
+
+def _certainly_dead(dark: Array, exposure: Exposure) -> Array:
+    # A speckle pattern of mean m leaves a pixel dark with a chance of 1/(1 + m).
+    enough = exposure.frames * math.expm1(LEAST_EVIDENCE / exposure.frames)
+    dead = np.zeros_like(dark)
+    for across, along in ((0, 1), (1, 0)):
+        bright = _count_along(exposure.photons >= enough, along) >= EDGE_LENGTH - 1
+        edge = _count_along(exposure.photons >= EDGE_PHOTONS, along) >= EDGE_LENGTH - 1
+        line = _count_along(dark, along) == EDGE_LENGTH
+        for side in (-1, 1):
+            band = line & _shifted(line, -side, across)
+            dead |= (dark & _shifted(bright, side, across)) | (band & _shifted(edge, side, across))
+    return dead
+
+
+def _zeros_are_rare(dark: Array, exposure: Exposure) -> bool:
+    """Outside the areas that are dark throughout."""
+    in_area = dark
+    for axis in (0, 1):
+        in_area = in_area & (_shifted(dark, 1, axis) | _shifted(dark, -1, axis))
+    measured = exposure.measured[~in_area].sum()
+    return bool(measured - exposure.lit[~in_area].sum() < RARE_ZEROS * measured)
+
+
+def _surroundings(exposure: Exposure) -> Array:
+    """For each pixel, the mean signal of the lit pixels around the nearest lit one."""
+    from scipy import ndimage
+
+    lit = exposure.lit > 0
+    # The geometric mean, so that one hot pixel does not make a faint area look bright.
+    logarithms = ndimage.uniform_filter(np.log(np.where(lit, exposure.photons, 1)), EDGE_LENGTH)
+    shares = ndimage.uniform_filter(lit.astype(float), EDGE_LENGTH)
+    nearest = tuple(ndimage.distance_transform_edt(~lit, return_distances=False, return_indices=True))
+    return np.exp(logarithms[nearest] / shares[nearest])
+
+
+def dead_pixels(exposure: Exposure) -> Array:
+    """True where a pixel's zeros are no measurements."""
+    dark = (exposure.measured > 0) & (exposure.lit == 0)
+    if not dark.any() or not exposure.lit.any():
+        return np.zeros_like(dark)
+    rare = _zeros_are_rare(dark, exposure)
+    if rare and exposure.frames >= FEWEST_FRAMES:
+        return dark
+    certain = _certainly_dead(dark, exposure)
+    if not certain.any():
+        return certain
+    from scipy import ndimage
+
+    suspect = dark if rare else dark & (certain | (_surroundings(exposure) >= WELL_LIT_PHOTONS))
+    dead = ndimage.binary_propagation(certain, mask=suspect)
+    for axis in (0, 1):  # a gap between modules runs on where the frames are faint
+        unlit_lines = ~exposure.lit.any(axis, keepdims=True) & dead.any(axis, keepdims=True)
+        dead = dead | (unlit_lines & dark)
+    return dead

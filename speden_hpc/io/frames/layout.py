@@ -1,0 +1,53 @@
+"""What the arrays are: the frames of many shots, one flat pattern, or a volume."""
+
+from collections.abc import Sequence
+
+from speden_hpc.base.errors import InputError
+from speden_hpc.diffraction.shots import Layout
+from speden_hpc.io.containers.lazy_array import sides
+from speden_hpc.io.frames.locate import pixel_geometry
+from speden_hpc.io.frames.stack import Stack
+from speden_hpc.settings.data import DataSettings
+
+ORIENTATIONS = "the orientations (--orientations FILE, or --set data.angles=FILE for a rotation series)"
+
+
+def layout_of(
+    name: str, stacks: Sequence[Stack], chosen: int, oriented: bool, options: DataSettings
+) -> Layout:
+    """`chosen` is how many of the frames are to be used."""
+    stack = stacks[0]
+    could_be_volume = len(stacks) == 1 and len(stack.shape) == 2 and stack.entries is None
+    if (options.layout or stack.layout) == "volume":
+        if not could_be_volume or options.binning > 1:
+            raise InputError(
+                f"a volume is one array with three axes, and is not binned; {name} has frames of "
+                f"{sides(stack.shape)}.\nGive one such array, with no data.binning."
+            )
+        return "volume"
+    if options.layout == "pattern" and chosen > 1:
+        raise InputError(f"a pattern is one frame, but {name} has {chosen}.\nChoose one: --set data.shots=0.")
+    if options.layout is not None:
+        return options.layout
+    if chosen == 1 and not oriented:
+        return "pattern"
+    is_bare = not (oriented or stack.layout or options.shots) and pixel_geometry.lacking(stack, options)
+    is_thick = 2 * stack.count >= min(stack.shape) > 1
+    return "volume" if could_be_volume and is_bare and is_thick else "frames"
+
+
+def refuse_incomplete(name: str, stacks: Sequence[Stack], oriented: bool, options: DataSettings) -> None:
+    """Frames need their geometry and their orientations."""
+    for stack in stacks:
+        missing = [] if options.cell and len(stack.shape) == 2 else pixel_geometry.lacking(stack, options)
+        other = ""
+        if not oriented:
+            missing.append(ORIENTATIONS)
+            other = " Or solve one frame as a pattern: --set data.shots=0."
+            if len(stacks) == 1 and stack.layout is None and len(stack.shape) == 2:
+                other += " If it is a volume: --set data.layout=volume."
+        if missing:
+            raise InputError(
+                f"{name} holds {sum(each.count for each in stacks)} frames of {sides(stack.shape)} pixels, "
+                f"but not all that is needed to use them.\nGive {'; '.join(missing)}.{other}"
+            )
