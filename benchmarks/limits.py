@@ -40,7 +40,7 @@ def machine_limits(count=5_000_000, cell=128):
     passes = dict(zip(fits, np.min(rounds, 0), strict=True))
     field = np.zeros((2, count), "f4")
     transform = best(bare_transform(Team(), cell, 0.5), 20)
-    gather = best(lambda: sampler.run(Step.SAMPLE, density, None, field=field)) - transform / 2
+    gather = best(lambda: sampler._run(Step.SAMPLE, density, None, field=field)) - transform / 2
     solver = BoundedCG(
         Team(), fits["poisson"].evaluate, sampler.zeros(), sampler.zeros() + np.inf, Stops(100)
     )

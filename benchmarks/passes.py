@@ -12,10 +12,10 @@ from speden_hpc.costs.likelihood import fit_to
 from speden_hpc.io.from_arrays import shots_from_arrays
 from speden_hpc.model.sampler import Sampler
 from speden_hpc.parallel.team import Team
-from speden_hpc.phasing.admm import LEG, Schedule, Search
-from speden_hpc.phasing.multistart import thinned
-from speden_hpc.reduction.dataset import pose
-from speden_hpc.reduction.reduce import read
+from speden_hpc.phasing.admm import BLOCK, Schedule, Search
+from speden_hpc.phasing.multistart import merged_for_search
+from speden_hpc.reduction.choose_model import choose_model
+from speden_hpc.reduction.reduce import reduce
 from speden_hpc.run.runfile import load_settings
 
 TOLERANCES = (1e-1, 3e-2, 1e-2, 5e-3, 3e-3, 2e-3, 1e-3, 5e-4, 2e-4, 1e-4)
@@ -94,19 +94,20 @@ def search_iteration(side=96):
     amplitudes = np.abs(np.fft.fftshift(np.fft.fftn(particle, (side,) * 3, (0, 1, 2)))).astype(np.float32)
     settings = load_settings([], {"size": side / 3, "resolution": 2, "data.layout": "volume"})
     shots = shots_from_arrays(amplitudes**2, options=settings.data)
-    problem = pose(Team(), settings, read(Team(), shots, settings), lambda _, work: work())
+    dataset = reduce(Team(), shots, settings)
+    model = choose_model(dataset, settings.model)
     for title, data in (
-        ("as it runs", thinned(problem, problem.observations)),
-        ("on every voxel", problem.subset(0, 1, 2)),
+        ("as it runs", merged_for_search(dataset, model.lattice)),
+        ("on every voxel", dataset.pooled()),
     ):
-        search = Search(Team(), problem.lattice, data, None, side / 3, problem.b_factor)
-        schedule = Schedule.of(0, 0, 4 * LEG, True)
-        walk = search.run_leg(schedule, 0, search.begin(schedule), lambda: False)
+        search = Search(Team(), model.lattice, data, None, side / 3, model.b_factor)
+        schedule = Schedule.of(0, 0, 4 * BLOCK, True)
+        walk = search.run_block(schedule, search.begin(schedule), lambda: False)
         with tempfile.TemporaryDirectory() as folder:
             yield side_by_side(
                 f"Search iteration {title} ({len(data):,} observations) beside cohere's HIO",
-                lambda a=(schedule, LEG, walk), s=search: (
-                    seconds_of(lambda: s.run_leg(*a, lambda: False)) / LEG
+                lambda a=(schedule, walk), s=search: (
+                    seconds_of(lambda: s.run_block(*a, lambda: False)) / BLOCK
                 ),
                 lambda: _cohere(amplitudes, Path(folder), 20),
             )

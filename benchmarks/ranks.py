@@ -6,9 +6,8 @@ import numpy as np
 from timing import cubic_lattice, made_up_observations, seconds_of, side_by_side
 
 from speden_hpc.costs.likelihood import fit_to
-from speden_hpc.model.nufft.kernel import Step
 from speden_hpc.model.sampler import Sampler
-from speden_hpc.observations.observations import distribute
+from speden_hpc.observations.decomposition import distribute
 from speden_hpc.optimise.bounded_cg import BoundedCG, Stops
 from speden_hpc.parallel.slabs import share
 from speden_hpc.parallel.world import world
@@ -34,7 +33,7 @@ def bare_transform(team, cell, reach=0.44):
     )
     sampler = Sampler(team, cubic_lattice(cell), vectors, np.float32)
     density, gradient, columns = random_density(sampler, 0), sampler.zeros(), np.ones((2, len(vectors)), "f4")
-    return lambda: sampler.run(Step.AMPLITUDE, density, gradient, columns)
+    return lambda: sampler.amplitude_cost(density, gradient, columns)
 
 
 def transform(team, cell):

@@ -8,10 +8,12 @@ from timing import ROOT, launch  # first: it sets the threads before NumPy loads
 import numpy as np
 
 from speden_hpc.commands.simulate import simulate
+from speden_hpc.model.estimate import Estimate
 from speden_hpc.parallel.team import Team
 from speden_hpc.parallel.world import world
-from speden_hpc.reduction.dataset import pose
-from speden_hpc.reduction.reduce import read
+from speden_hpc.reduction.choose_model import choose_model
+from speden_hpc.reduction.reduce import reduce
+from speden_hpc.refinement.refine import Misfit
 from speden_hpc.run.plan import imagined_job, job_of, rank_bytes
 from speden_hpc.run.resource_model import Footprint
 from speden_hpc.run.runfile import load_settings
@@ -24,11 +26,12 @@ def counted(orientations):
     team = Team(Counting(world().comm))
     made = simulate("chain:1000:7", shots=48, resolution=3, orientations=orientations)
     settings = load_settings([], {"size": made.setup.size, "resolution": 3})
-    problem = pose(team, settings, read(team, made.shots(), settings), lambda _, work: work())
-    fit = problem.fit(problem.observations, problem.sampler(problem.observations), 0.0)
+    data = reduce(team, made.shots(), settings)
+    model = choose_model(data, settings.model)
+    fit = Misfit(data, model, data.observations).term(Estimate(model.zeros(team), 0.0))
     team.comm.sent.clear()
-    fit.evaluate(problem.zeros(), problem.zeros())
-    found = team.gather_array(np.array([len(team.comm.sent), sum(team.comm.sent), len(problem.observations)]))
+    fit.evaluate(model.zeros(team), model.zeros(team))
+    found = team.gather_array(np.array([len(team.comm.sent), sum(team.comm.sent), len(data.observations)]))
     messages, sent = Footprint(job_of(settings, made.shots()), team.size).traffic()
     cells = [
         team.size, orientations, f"{found[:, 2].max() / found[:, 2].mean():.3f}",

@@ -9,7 +9,8 @@ from scipy.spatial.transform import Rotation
 from timing import compared, seconds_of, side_by_side, simulated, solved
 
 from speden_hpc.parallel.team import Team
-from speden_hpc.reduction.reduce import open_inputs, read
+from speden_hpc.reduction.inputs import open_inputs
+from speden_hpc.reduction.read import read
 from speden_hpc.run.runfile import load_settings
 
 HOLES = ("--beamstop", 0.8, "--gap", 2, "--resolution", 4)

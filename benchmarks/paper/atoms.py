@@ -16,7 +16,7 @@ from benchmarks.paper.molecules import (
     pattern_vectors,
     score,
 )
-from speden_hpc.observations.completeness import coverage_of
+from speden_hpc.observations.completeness import completeness_of
 from speden_hpc.parallel.team import Team
 
 EMPTY, PHASES = "empty-target.toml", "phase-extension.toml"
@@ -134,7 +134,7 @@ def completeness(molecules: int) -> dict[int, list[float]]:
         s = pattern_vectors(seed, patterns)
         return [
             len(s),
-            *(coverage_of(Team(), s, k * EDGE, 1 / RESOLUTION, 1, False).overall for k in SAMPLINGS),
+            *(completeness_of(Team(), s, k * EDGE, 1 / RESOLUTION, 1, False).overall for k in SAMPLINGS),
         ]
 
     return {n: np.mean([measured(seed, n) for seed in range(molecules)], 0).tolist() for n in PATTERNS}

@@ -15,9 +15,10 @@ from speden_hpc.model.real_space import grid_of
 from speden_hpc.parallel.team import Team
 from speden_hpc.particle.atoms import Atoms
 from speden_hpc.particle.density_map import DensityMap
-from speden_hpc.priors.priors import knowledge_of
-from speden_hpc.reduction.dataset import pose
-from speden_hpc.reduction.reduce import open_inputs, read
+from speden_hpc.priors.priors import priors_for
+from speden_hpc.reduction.choose_model import choose_model
+from speden_hpc.reduction.inputs import open_inputs
+from speden_hpc.reduction.reduce import reduce
 from speden_hpc.run.job import solve
 from speden_hpc.run.runfile import load_settings
 from speden_hpc.simulate.molecules import gold_balls
@@ -71,9 +72,10 @@ def gold(
 def target_weights(team: Team, run_file: str, inputs: list[str], values: dict[str, Any]) -> DensityMap:
     """Of the run's empty target, on its first sub-lattice."""
     settings = load_settings([str(CONFIGS / run_file), *inputs], values)
-    problem = pose(team, settings, read(team, open_inputs(team, settings), settings), lambda _, work: work())
-    rows = knowledge_of(problem).terms[0].stiffness[:, 0] > 0
-    return DensityMap(np.concatenate(team.gather_all(rows)).astype(float), *grid_of(problem.lattice, 1))
+    data = reduce(team, open_inputs(team, settings), settings)
+    model = choose_model(data, settings.model)
+    rows = priors_for(data, model, settings).terms[0].stiffness[:, 0] > 0
+    return DensityMap(np.concatenate(team.gather_all(rows)).astype(float), *grid_of(model.lattice, 1))
 
 
 def gold_weights(case: Case) -> DensityMap:

@@ -22,8 +22,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace, team: "Team") -> None:
     from speden_hpc.io.files.merged_h5 import write_merged
-    from speden_hpc.reduction.dataset import amplitude_unit
-    from speden_hpc.reduction.reduce import open_inputs, read
+    from speden_hpc.reduction.inputs import open_inputs
+    from speden_hpc.reduction.read import read
+    from speden_hpc.reduction.reduce import amplitude_unit
     from speden_hpc.run.plan import check_memory
     from speden_hpc.runtime.progress import log, logging_to
 
@@ -36,10 +37,10 @@ def run(arguments: argparse.Namespace, team: "Team") -> None:
     with logging_to(team, None):
         for note in shots.notes:
             log.info("%s", note)
-        reading = read(team, shots, settings)
-        amplitude_unit(team, reading.about, reading.observations)  # refuses data with no signal
-        write_merged(team, path, reading.observations, reading.about, reading.scales)
-        count = team.sum(len(reading.observations))
+        raw = read(team, shots, settings)
+        amplitude_unit(team, raw.about, raw.observations)  # refuses data with no signal
+        write_merged(team, path, raw.observations, raw.about, raw.scales)
+        count = team.sum(len(raw.observations))
         log.info("%d observations. To solve them:\nspeden solve %s", count, shlex.quote(str(path)))
 
 

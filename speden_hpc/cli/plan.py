@@ -31,7 +31,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace, team: "Team") -> None:
-    from speden_hpc.reduction.reduce import open_inputs
+    from speden_hpc.reduction.inputs import open_inputs
     from speden_hpc.run.plan import imagined_job, job_of
 
     if not (arguments.ranks is None or 1 <= arguments.ranks <= MOST_RANKS) or arguments.shots < 1:

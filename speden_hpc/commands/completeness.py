@@ -6,10 +6,11 @@ import numpy as np
 
 from speden_hpc.base.errors import InputError
 from speden_hpc.diffraction.shots import Shots
-from speden_hpc.observations.completeness import coverage_of
-from speden_hpc.observations.merging import CUBES_PER_SPECKLE
+from speden_hpc.observations.completeness import completeness_of
+from speden_hpc.observations.merging import MERGING_OVERSAMPLING
 from speden_hpc.parallel.team import Team
-from speden_hpc.reduction.reduce import open_inputs, read
+from speden_hpc.reduction.inputs import open_inputs
+from speden_hpc.reduction.read import read
 from speden_hpc.run.runfile import with_values
 from speden_hpc.settings.run import Settings
 
@@ -37,19 +38,21 @@ def completeness(
     if not 0.1 <= sampling <= 16:
         raise InputError(f"the sampling cannot be {sampling}.\nGive 0.1 to 16 cells across a speckle.")
     shots = shots or open_inputs(team, settings)
-    values = {"read.fit_scales": False} | ({"read.merge": False} if sampling > CUBES_PER_SPECKLE / 2 else {})
+    values = {"read.fit_scales": False} | (
+        {"read.merge": False} if sampling > MERGING_OVERSAMPLING / 2 else {}
+    )
     reach = min(shots.reach if shots else np.inf, 1 / (settings.resolution or 1e-300))
     if shots and settings.size:
-        _check_cells(max(sampling, CUBES_PER_SPECKLE / 2) * settings.size, reach, least=0)
-    reading = read(team, shots, with_values(settings, values))
-    about, size = reading.about, sampling * reading.about.size
-    _check_cells(size, about.limit, least=1)
-    shells = min(SHELLS, int(size * about.limit))
-    found = coverage_of(team, reading.observations.vectors, size, about.limit, shells, about.flat)
+        _check_cells(max(sampling, MERGING_OVERSAMPLING / 2) * settings.size, reach, least=0)
+    raw = read(team, shots, with_values(settings, values))
+    about, size = raw.about, sampling * raw.about.size
+    _check_cells(size, about.s_max, least=1)
+    shells = min(SHELLS, int(size * about.s_max))
+    found = completeness_of(team, raw.observations.vectors, size, about.s_max, shells, about.flat)
     return Completeness(
-        found.overall, 1 / size, 1 / about.limit,
+        found.overall, 1 / size, 1 / about.s_max,
         tuple(None if np.isnan(share) else share for share in found.by_shell.tolist()),
-        tuple(shells / (shell * about.limit) for shell in range(1, shells + 1)),
+        tuple(shells / (shell * about.s_max) for shell in range(1, shells + 1)),
     )  # fmt: skip
 
 

@@ -9,14 +9,14 @@ from speden_hpc.base.view import View
 from speden_hpc.commands.particle_size import pixel_step, suggested_size
 from speden_hpc.diffraction.shots import Shots
 from speden_hpc.io.files.merged_h5 import read_merged
-from speden_hpc.observations.completeness import coverage_of, coverage_views
+from speden_hpc.observations.completeness import completeness_of, completeness_views
 from speden_hpc.observations.from_frames import dense_values, parts_of, photon_value, usable_pixels
 from speden_hpc.orientation.convention_check import convention_warnings
 from speden_hpc.parallel.team import Team
-from speden_hpc.reduction.reduce import open_inputs
-from speden_hpc.run.outputs import UNIT_NAMES
+from speden_hpc.reduction.inputs import open_inputs
+from speden_hpc.run.summary import UNIT_NAMES
 from speden_hpc.settings.run import Settings
-from speden_hpc.validation.verdict import LEAST_COVERAGE
+from speden_hpc.validation.verdict import LEAST_COMPLETENESS
 
 MOST_READINGS = 10_000_000
 MOST_SPECKLES = 1024
@@ -139,12 +139,12 @@ def _picture(shots: Shots, title: str, values: Array) -> View:
 
 
 def _add_coverage(found: Inspection, vectors: Array, size: float, limit: float, flat: bool) -> None:
-    share = coverage_of(Team(), vectors, size, limit, 1, flat).overall
+    share = completeness_of(Team(), vectors, size, limit, 1, flat).overall
     found.facts["Coverage"] = (
         f"{100 * share:.0f} % of the speckles to {1 / limit:.4g} {UNIT_NAMES[found.unit]}"
     )
-    found.views += coverage_views(Team(), vectors, size, limit, flat)
-    if share < LEAST_COVERAGE:
+    found.views += completeness_views(Team(), vectors, size, limit, flat)
+    if share < LEAST_COMPLETENESS:
         found.warnings.append("Few of the speckles are measured.\nAdd shots, or give a coarser --resolution.")
 
 
@@ -161,5 +161,5 @@ def _of_merged(settings: Settings) -> Inspection:
         found.facts["Photons"] = (
             f"{np.sum(observations.weight * observations.intensity) / about.shots:.4g} a shot"
         )
-    _add_coverage(found, observations.vectors, about.size, about.limit, about.flat)
+    _add_coverage(found, observations.vectors, about.size, about.s_max, about.flat)
     return found

@@ -1,5 +1,6 @@
 """The misfit to the observations: weighted amplitudes (Eqs. 4–5) or photon counts."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -7,7 +8,6 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.model.lattice import Density
-from speden_hpc.model.nufft.kernel import Step
 from speden_hpc.model.sampler import Sampler
 from speden_hpc.observations.observations import Observations
 
@@ -22,24 +22,25 @@ of F no longer costs infinitely much, which would wall the minimiser in."""
 class Fit:
     """A negative log-likelihood, zero where the model equals the observations."""
 
-    sampler: Sampler
-    step: Step
-    columns: Array
+    cost: Callable[[Density, Density | None, Array], float]
+    """One of a sampler's costs."""
+    data: Array
 
     def evaluate(self, density: Density, gradient: Density | None) -> float:
-        return self.sampler.run(self.step, density, gradient, self.columns)
+        return self.cost(density, gradient, self.data)
 
 
 def fit_to(observations: Observations, sampler: Sampler, likelihood: Likelihood, b_factor: float) -> Fit:
     """For structure factors F = S · exp(−b_factor · s²/4). `sampler` holds the observations' vectors."""
-    envelope, weight = sampler.envelope(b_factor), observations.weight
+    envelope = sampler.envelope(b_factor)
+    weight = observations.weight
     exposure = weight * envelope**2
     if likelihood == "amplitude":
-        return Fit(sampler, Step.AMPLITUDE, sampler.columns(observations.amplitude / envelope, 4 * exposure))
+        return Fit(sampler.amplitude_cost, sampler.columns(observations.amplitude / envelope, 4 * exposure))
     counts = weight * np.maximum(observations.intensity, 0)
     background = (
         np.zeros_like(weight) if observations.background is None else weight * observations.background
     )
     return Fit(
-        sampler, Step.POISSON, sampler.columns(counts + STRAY_PHOTONS, exposure, background + STRAY_PHOTONS)
+        sampler.poisson_cost, sampler.columns(counts + STRAY_PHOTONS, exposure, background + STRAY_PHOTONS)
     )

@@ -23,6 +23,20 @@ class Total:
         return sum(term.evaluate(density, gradient) for term in self.terms)
 
 
+class Rescaled:
+    """`term` as a function of y, where the density is `scale` · y: a diagonal preconditioner."""
+
+    def __init__(self, term: Term, scale: Density) -> None:
+        self._term = term
+        self._scale = scale
+
+    def evaluate(self, y: Density, gradient: Density) -> float:
+        inner = np.zeros_like(gradient)
+        cost = self._term.evaluate(self._scale * y, inner)
+        gradient += np.multiply(inner, self._scale, out=inner)
+        return cost
+
+
 def local_dot(one: Array, other: Array) -> float:
     """Over this rank's part of two arrays, in double precision."""
     return _dot(one.reshape(-1), other.reshape(-1))

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from speden_hpc.base.arrays import Array
+from speden_hpc.base.arrays import Array, Slab
 from speden_hpc.parallel.slabs import Slabs
 from speden_hpc.parallel.team import Team
 
 Triple = tuple[int, int, int]
 
-Density = Array
+Density = Slab
 """The electrons in each blob: this rank's x rows of an array with axes x, channel, y, z."""
 
 

@@ -1,6 +1,6 @@
-"""Intensities that are smeared by wide pixels, uncertain orientations or partial coherence.
+"""Partial coherence. Wide pixels and uncertain orientations convolve the intensities in the same way.
 
-A Gaussian smear σ multiplies the autocorrelation by exp(−2π²σ²|r − r′|²). To first order the intensity is
+A Gaussian of width σ multiplies the autocorrelation by exp(−2π²σ²|r − r′|²). To first order the intensity is
 then |F|² + σ²|∇F|², where F belongs to the density times exp(−2π²σ²r²). The second term fills the minima.
 """
 
@@ -13,7 +13,7 @@ from speden_hpc.model.sampler import Sampler
 from speden_hpc.parallel.team import Team
 
 
-def filling(sampler: Sampler, density: Density, b_factor: float, sigma: float) -> Array:
+def incoherent_intensity(sampler: Sampler, density: Density, b_factor: float, sigma: float) -> Array:
     """σ²|∇F|² at the sampler's vectors. Collective."""
     slopes = np.zeros(len(sampler.vectors), sampler.dtype)
     for offset in _offsets(sampler.team, sampler.lattice, density):
@@ -21,8 +21,8 @@ def filling(sampler: Sampler, density: Density, b_factor: float, sigma: float) -
     return slopes * (2 * np.pi * sigma * sampler.envelope(b_factor)) ** 2
 
 
-def unfaded(team: Team, lattice: Lattice, density: Density, sigma: float) -> Density:
-    """The density before the smear dimmed its outer parts. Collective."""
+def without_envelope(team: Team, lattice: Lattice, density: Density, sigma: float) -> Density:
+    """The density before the coherence envelope dimmed its outer parts. Collective."""
     for offset in _offsets(team, lattice, density) if sigma else ():
         density = density * np.exp(2 * (np.pi * sigma * offset) ** 2)
     return density

@@ -89,7 +89,10 @@ class Sampler:
     def __init__(
         self, team: Team, lattice: Lattice, vectors: Array, dtype: Any, interpolation: Interpolation = "exact"
     ) -> None:  # fmt: skip
-        self.team, self.lattice, self.dtype, self.vectors = team, lattice, np.dtype(dtype), vectors
+        self.team = team
+        self.lattice = lattice
+        self.dtype = np.dtype(dtype)
+        self.vectors = vectors
         self._complex = np.result_type(dtype, np.complex64)
         count = len(vectors)
         low, high = _extent(vectors, lattice.periods)
@@ -99,7 +102,8 @@ class Sampler:
         self._planes = planes if count else range(0)
         self.order: Array = np.empty(count, np.int32 if count < 2**31 else np.int64)
         """The vectors' numbers in the order of a pass."""
-        self._cells, self._fractions = np.empty(count, np.int32), np.empty((count, 3), dtype)
+        self._cells = np.empty(count, np.int32)
+        self._fractions = np.empty((count, 3), dtype)
         shape = high - low + TAPS
         self._starts = _arrange(
             vectors, lattice.periods, low, shape, self.order, self._cells, self._fractions
@@ -124,7 +128,7 @@ class Sampler:
         return np.exp(-rest / 4 * np.einsum("ij,ij->i", self.vectors, self.vectors))
 
     def columns(self, *values: Array) -> Array:
-        """One number for each vector from each of `values`, as `run` takes them."""
+        """One number for each vector from each of `values`, in the order of a pass."""
         columns = np.empty((len(values), len(self.order)), self.dtype)
         for column, value in zip(columns, values, strict=True):
             column[:] = value[self.order]
@@ -132,7 +136,7 @@ class Sampler:
 
     def sample(self, density: Density) -> Array:
         field = np.empty((2, len(self.order)), self.dtype)
-        self.run(Step.SAMPLE, density, None, field=field)
+        self._run(Step.SAMPLE, density, None, field=field)
         values = np.empty(len(self.order), self._complex)
         values.real[self.order], values.imag[self.order] = field
         return np.conjugate(values, out=values, where=self.vectors[:, 1] >= 0)
@@ -141,18 +145,38 @@ class Sampler:
         """The adjoint of the exact `sample`: Re Σ values · exp(−2πi s·r) at each site."""
         field = self.columns(values.real, np.where(self.vectors[:, 1] >= 0, -values.imag, values.imag))
         density = self.zeros()
-        self.run(Step.SPREAD, None, density, field=field)
+        self._run(Step.SPREAD, None, density, field=field)
         return density
 
-    def run(
-        self, step: Step, density: Density | None, gradient: Density | None,
-        columns: Array | None = None, field: Array | None = None,
-    ) -> float:  # fmt: skip
-        """One pass (see `Step`), which adds to `gradient` and returns this rank's cost. Collective."""
+    def amplitude_cost(self, density: Density, gradient: Density | None, data: Array) -> float:
+        """This rank's ½ Σ w (|S| − Fo)², for `columns(Fo, w)`. Its gradient is added to `gradient`."""
+        return self._run(Step.AMPLITUDE, density, gradient, data)
+
+    def poisson_cost(self, density: Density, gradient: Density | None, data: Array) -> float:
+        """Likewise Σ μ − N − N ln(μ/N), with μ = E|S|² + b, for `columns(N, E, b)`."""
+        return self._run(Step.POISSON, density, gradient, data)
+
+    def project_data(self, density: Density, gradient: Density, data: Array, multipliers: Array) -> None:
+        """The data's half of an ADMM iteration, for `columns(Fo, w, stiffness)`.
+
+        `multipliers` is (2, vectors), and is updated. The step for the density is added to `gradient`.
+        """
+        self._run(Step.ADMM, density, gradient, data, multipliers)
+
+    def _run(
+        self,
+        step: Step,
+        density: Density | None,
+        gradient: Density | None,
+        columns: Array | None = None,
+        field: Array | None = None,
+    ) -> float:
+        """One pass, which adds to `gradient` and returns this rank's cost. Collective."""
         count, block, slots = len(self._planes), self._plane.block, len(self._ring)
         planes = self._slab.blank() if density is None else self._slab.forward(density)
         columns, field = (self._nothing if given is None else given for given in (columns, field))
-        cost, scattered = 0.0, self._gradient_ring[: 0 if gradient is None else slots]
+        cost = 0.0
+        scattered = self._gradient_ring[: 0 if gradient is None else slots]
         for first in range(0, count + self._lag, block):
             if first < count:
                 last = min(first + block, count)

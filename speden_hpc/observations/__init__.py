@@ -1,1 +1,6 @@
-"""Detector geometry, shots, observations, merging, and their split over ranks."""
+"""Measurements of |F|² at points of reciprocal space.
+
+Frames and their `Placement` become `Observations`, one for each pixel (`from_frames`) or summed in small
+voxels (`merging`). `free_set` marks those that are held out, and `decomposition` deals them to the ranks.
+`wilson`, `completeness` and `scales` describe them.
+"""

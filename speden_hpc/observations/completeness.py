@@ -15,7 +15,7 @@ NAMES = ("s_x", "s_y", "s_z")
 
 
 @dataclass(frozen=True)
-class Coverage:
+class SampledShells:
     measured: Array
     """By shell, the speckles that hold an observation; a Friedel pair counts once."""
     possible: Array
@@ -31,9 +31,11 @@ class Coverage:
         return float(self.measured.sum() / max(self.possible.sum(), 1))
 
 
-def coverage_of(team: Team, vectors: Array, size: float, limit: float, shells: int, flat: bool) -> Coverage:
-    """Cubes have side 1/`size`, are centred on the origin, and count if their middle is within `limit`."""
-    radius = size * limit
+def completeness_of(
+    team: Team, vectors: Array, size: float, s_max: float, shells: int, flat: bool
+) -> SampledShells:
+    """Cubes have side 1/`size`, are centred on the origin, and count if their middle is within `s_max`."""
+    radius = size * s_max
     half = math.ceil(radius) + 1
     side = 2 * half + 1
     keys = np.rint(vectors * size).clip(-half, half).astype(np.int64) @ np.array([side**2, side, 1])
@@ -48,14 +50,14 @@ def coverage_of(team: Team, vectors: Array, size: float, limit: float, shells: i
     line = np.arange(-half, half + 1) ** 2
     sheet = line if flat else line[:, None] + line
     possible = sum((by_shell(sheet + row) for row in line[team.rank :: team.size]), np.zeros(shells))
-    return Coverage(team.sum_array(by_shell((indices**2).sum(0))), team.sum_array(possible) / 2)
+    return SampledShells(team.sum_array(by_shell((indices**2).sum(0))), team.sum_array(possible) / 2)
 
 
-def coverage_views(team: Team, vectors: Array, size: float, limit: float, flat: bool) -> tuple[View, ...]:
+def completeness_views(team: Team, vectors: Array, size: float, s_max: float, flat: bool) -> tuple[View, ...]:
     """Central sections, one speckle thick, with the number of observations in each speckle."""
-    half = math.ceil(size * limit)
+    half = math.ceil(size * s_max)
     side, views = 2 * half + 1, []
-    beyond = np.hypot(*(np.indices((side, side)) - half)) > size * limit
+    beyond = np.hypot(*(np.indices((side, side)) - half)) > size * s_max
     for across, up, through in ((0, 1, 2), (0, 2, 1), (1, 2, 0))[: 1 if flat else 3]:
         near = vectors[np.abs(vectors[:, through]) <= 0.5 / size]
         column, row = (

@@ -6,23 +6,28 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.counter_rng import key_of, uniform
-from speden_hpc.observations.observations import FREE, Observations, cell_numbers
+from speden_hpc.observations.observations import FREE, WORK, Observations, voxel_numbers
+from speden_hpc.observations.provenance import Provenance
 from speden_hpc.parallel.team import Team
 
 FEWEST_FREE_SHOTS = 2
 FEWEST_PATCHES = 3
-PATCH_SPECKLES = 1.5
-"""The edge of a held-out patch. Its neighbours would give away a patch smaller than a speckle."""
-KEPT_SPECKLES = 3.25
-"""No patch is held out this near the origin, where one patch can be most of the signal."""
+PATCH_WIDTH = 1.5
+"""Of a free patch, in Shannon voxels. Its neighbours would give away a patch smaller than one."""
+KEPT_RADIUS = 3.25
+"""In Shannon voxels. Nearer the origin, one patch can be most of the signal, so none is held out."""
 
 
 @dataclass(frozen=True)
-class Holdout:
+class FreeSet:
     shots: int
     """The number of oriented shots; 1 for a pattern, a volume or a list."""
     fraction: float
     seed: int
+
+    @classmethod
+    def of(cls, about: Provenance) -> "FreeSet":
+        return cls(about.shots, about.free_fraction, about.seed)
 
     @property
     def free_shots(self) -> int:
@@ -39,7 +44,7 @@ class Holdout:
             return f"{self.free_shots} of the {self.shots} shots"
         if not self.fraction:
             return "nothing"
-        return f"{100 * self.fraction:g} % of reciprocal space, in patches wider than a speckle"
+        return f"{100 * self.fraction:g} % of reciprocal space, in patches wider than a Shannon voxel"
 
     def subsets(self, first: int, count: int) -> Array:
         """Of shots `first` on. One in each run of shots is free, which tests a rotation series evenly."""
@@ -51,17 +56,16 @@ class Holdout:
             subsets[(place == chosen) & (run < self.free_shots)] = FREE
         return subsets
 
-    def with_patches(self, team: Team, observations: Observations, size: float, limit: float) -> Observations:
+    def with_patches(self, team: Team, observations: Observations, size: float, s_max: float) -> Observations:
         """Mark the free patches, with their Friedel mates, unless whole shots are held out."""
         if self.free_shots or not self.fraction:
             return observations
-        edge, vectors = PATCH_SPECKLES / size, observations.vectors
         # Patches are centred on the origin, so that the plane s_y = 0 cuts through their middles.
-        corners = np.rint(vectors / edge)
+        corners = np.rint(observations.vectors / (PATCH_WIDTH / size))
         leading = np.where(corners[:, 0] != 0, corners[:, 0], corners[:, 2])
         corners[(corners[:, 1] == 0) & (leading < 0)] *= -1
-        draws = uniform(key_of(self.seed, 2), cell_numbers(corners, 1.0))
-        kept = min(KEPT_SPECKLES, size * limit / 2) / PATCH_SPECKLES
+        draws = uniform(key_of(self.seed, 2), voxel_numbers(corners, 1.0))
+        kept = min(KEPT_RADIUS, size * s_max / 2) / PATCH_WIDTH
         draws[np.einsum("ij,ij->i", corners, corners) <= kept**2] = np.inf
         free = draws < self.fraction
         if not team.max(len(np.unique(draws[free][:10_000]))) >= FEWEST_PATCHES:
@@ -69,3 +73,19 @@ class Holdout:
             if len(lowest) >= FEWEST_PATCHES:
                 free |= draws <= lowest[FEWEST_PATCHES - 1]
         return replace(observations, subset=np.where(free, np.uint8(FREE), observations.subset))
+
+
+def free_set_for_merged(
+    about: Provenance, observations: Observations, fraction: float, seed: int
+) -> tuple[Provenance, Observations]:
+    """The free set of stored, merged observations, for a run that asks for `fraction` of them.
+
+    Shots that the merge held out stay so, unless no free set is wanted. Else patches may be chosen
+    afresh; whole shots cannot be, since they are no longer apart.
+    """
+    if FreeSet.of(about).free_shots and fraction:
+        return about, observations
+    if FreeSet(about.shots, fraction, seed).free_shots:
+        fraction = 0.0
+    subset = np.where(observations.subset == FREE, np.uint8(WORK[0]), observations.subset)
+    return replace(about, free_fraction=fraction, seed=seed), replace(observations, subset=subset)

@@ -7,18 +7,21 @@ import numpy as np
 from speden_hpc.base.arrays import Array
 from speden_hpc.diffraction.shots import Batch, Detector, Quantity, Shots, SparseFrames
 from speden_hpc.observations.observations import Observations
+from speden_hpc.observations.placement import UNUSED, Placement
 
-READINGS_AT_ONCE = 1 << 20
+VALUES_AT_ONCE = 1 << 20
 RINGS = 32
+FEWEST_LIT = 10
+"""Pixels above zero that a ring needs, for its mean count to be known to a third."""
 FEWEST_SPARSE_RINGS = 4
 """The edge of a region that was set to zero looks sparse too, but only in a ring or two."""
 
 
-def usable_pixels(detector: Detector, limit: float) -> Array:
-    """The numbers of the good pixels with |s| up to `limit`."""
+def usable_pixels(detector: Detector, s_max: float) -> Array:
+    """The numbers of the good pixels with |s| up to `s_max`."""
     good = np.flatnonzero(detector.good)
     vectors = detector.vectors[good]
-    return good[np.einsum("ij,ij->i", vectors, vectors) <= (limit * (1 + 1e-6)) ** 2]
+    return good[np.einsum("ij,ij->i", vectors, vectors) <= (s_max * (1 + 1e-6)) ** 2]
 
 
 def known_scales(batch: Batch) -> Array:
@@ -37,7 +40,7 @@ def dense_values(batch: Batch, pixels: Array, frames: slice) -> Array:
 
 
 def weigh(batch: Batch, quantity: Quantity, pixels: Array, frames: slice) -> tuple[Array, Array, Array]:
-    """Intensity, weight and exposure, each (frames, pixels). A missing reading has no weight."""
+    """Intensity, weight and exposure, each (frames, pixels). A missing value has no weight."""
     values = dense_values(batch, pixels, frames).astype(float)
     exposure = known_scales(batch)[frames, None] * batch.detector.response[pixels]
     missing = np.isnan(values)
@@ -59,7 +62,7 @@ def photon_value(shots: Shots) -> float | None:
     if shots.quantity != "intensity" or shots.has_sigmas or shots.layout not in ("frames", "pattern"):
         return None
     pixels = usable_pixels(shots.detector, np.inf)
-    batch = next(iter(shots.batches(0, min(shots.count, max(1, READINGS_AT_ONCE // max(len(pixels), 1))))))
+    batch = next(iter(shots.batches(0, min(shots.count, max(1, VALUES_AT_ONCE // max(len(pixels), 1))))))
     pixels = usable_pixels(batch.detector, np.inf)
     values = dense_values(batch, pixels, slice(0, len(batch)))
     if not len(pixels) or (values < 0).any():
@@ -68,31 +71,36 @@ def photon_value(shots: Shots) -> float | None:
     ring = (radii * (RINGS / max(radii.max(), 1e-30))).astype(int)
     columns = (np.isfinite(values), values > 0, np.nan_to_num(values))
     read, lit, total = (np.bincount(ring, column.sum(0, dtype=float)) for column in columns)
-    sparse = (lit >= 10) & (lit < read / 2)
+    sparse = (lit >= FEWEST_LIT) & (lit < read / 2)
     if sparse.sum() < FEWEST_SPARSE_RINGS:
         return None
     return float(np.median(total[sparse] / read[sparse] / -np.log1p(-lit[sparse] / read[sparse])))
 
 
 def parts_of(batch: Batch, pixels: int) -> list[slice]:
-    step = max(1, READINGS_AT_ONCE // max(pixels, 1))
+    step = max(1, VALUES_AT_ONCE // max(pixels, 1))
     return [slice(first, min(first + step, len(batch))) for first in range(0, len(batch), step)]
 
 
 def observations_of(
-    batch: Batch, quantity: Quantity, limit: float, subsets: Array, dtype: Any
+    batch: Batch, quantity: Quantity, placement: Placement, used: Array, dtype: Any
 ) -> list[Observations]:
-    """`subsets` has the subset of each frame. Intensities and weights stay in double precision."""
-    pixels, found = usable_pixels(batch.detector, limit), []
+    """Of the pixels with the numbers `used`. Intensities and weights stay in double precision."""
+    found = []
     for frames in parts_of(batch, len(batch.detector.good)):
-        intensity, weight, exposure = weigh(batch, quantity, pixels, frames)
-        vectors = (batch.detector.vectors[pixels] @ batch.rotations[frames]).astype(dtype).reshape(-1, 3)
+        intensity, weight, exposure = weigh(batch, quantity, used, frames)
+        scales = placement.scales[frames, None]
+        background = None
+        if placement.background is not None:
+            background = placement.levels[frames, None] * placement.background[used] / (exposure * scales)
         shots = np.arange(frames.start, frames.stop, dtype=np.int32) + batch.first
-        background = batch.detector.background
         every = Observations(
-            vectors, intensity.ravel(), weight.ravel(),
-            np.repeat(subsets[frames], len(pixels)), np.repeat(shots, len(pixels)),
-            None if background is None else (background[pixels] / exposure).ravel(),
-        )  # fmt: skip
-        found.append(every.where(every.weight > 0))
+            vectors=placement.vectors(batch.detector.vectors[used], frames).astype(dtype).reshape(-1, 3),
+            intensity=(intensity / scales).ravel(),
+            weight=(weight * scales * placement.weights[frames, None]).ravel(),
+            subset=np.repeat(placement.subsets[frames], len(used)),
+            shot=np.repeat(shots, len(used)),
+            background=None if background is None else background.ravel(),
+        )
+        found.append(every.where((every.weight > 0) & (every.subset != UNUSED)))
     return found

@@ -1,4 +1,4 @@
-"""Merging: sums of exposure and signal in small cubes of reciprocal space, at their weighted centroids."""
+"""Merging: sums of exposure and signal in small voxels of reciprocal space, at their weighted centroids."""
 
 import math
 from collections.abc import Iterator
@@ -7,201 +7,184 @@ from typing import NamedTuple
 import numpy as np
 
 from speden_hpc.base.arrays import Array
-from speden_hpc.base.jit.compiled import compiled, inlined
-from speden_hpc.base.jit.simd import prefetch
 from speden_hpc.diffraction.shots import Batch, Quantity, SparseFrames
 from speden_hpc.observations.from_frames import dense_values, known_scales, parts_of, usable_pixels, weigh
-from speden_hpc.observations.observations import FREE, Observations, joined
+from speden_hpc.observations.merging_kernels import (
+    BACKGROUND,
+    SIGNAL,
+    Frames,
+    GridSlab,
+    Photons,
+    Sums,
+    add_dense,
+    add_sparse,
+    expected_totals,
+)
+from speden_hpc.observations.observations import SUBSETS, Observations, joined
+from speden_hpc.observations.placement import Placement
 from speden_hpc.parallel.slabs import Slabs, share
 from speden_hpc.parallel.team import Team
 
-CUBES_PER_SPECKLE = 4
+MERGING_OVERSAMPLING = 4
+"""Merging voxels across a Shannon voxel. At 4, merging costs under 0.001 of mean FSC on simulated shots."""
 GRID_BYTES = 1 << 29
 """Each rank keeps a whole grid of its own up to this size. Beyond it, groups of ranks share one in slabs."""
 RINGS = 12
 """Sparse frames are added a ring of pixels at a time, so that the shell which it fills stays in the cache."""
-AHEAD = 24
-CUBE_BYTES = (FREE + 1) * 6 * 8
-
-at = np.uint64
+VOXEL_BYTES = SUBSETS * 6 * 8
 
 
-@inlined
-def _locate(pixels: Array, turn: Array, bounds: Array, places: Array, cubes: Array) -> None:
-    """Each pixel's place, in cubes and with s_y ≥ 0, and its cube; the last one takes other slabs'."""
-    half, depth, first, last = bounds[0], bounds[1], bounds[2], bounds[3]
-    spare, middle, level = (last - first) * 2 * half * depth, np.float32(half), np.float32(depth // 2)
-    a, b, c = turn[0], turn[1], turn[2]
-    xx, xy, xz, yx, yy, yz, zx, zy, zz = a[0], a[1], a[2], b[0], b[1], b[2], c[0], c[1], c[2]
-    for p in range(pixels.shape[1]):
-        u, v, w = pixels[0, p], pixels[1, p], pixels[2, p]
-        x, y, z = u * xx + v * yx + w * zx, u * xy + v * yy + w * zy, u * xz + v * yz + w * zz
-        if y < 0:
-            x, y, z = -x, -y, -z
-        places[0, p], places[1, p], places[2, p] = x, y, z
-        plane = np.int32(y)
-        cube = ((plane - first) * 2 * half + np.int32(x + middle)) * depth + np.int32(z + level)
-        cubes[p] = cube if first <= plane < last else spare
+class Totals(NamedTuple):
+    """Sums over the pixels of each frame."""
+
+    observed: Array
+    """Less the background."""
+    expected: Array
+    background: Array
 
 
-@compiled
-def _add(
-    pixels: Array, turns: Array, bounds: Array, subsets: Array, scales: Array, weights: Array, values: Array,
-    background: Array, offsets: Array, entries: Array, counts: Array, moments: Array, signals: Array,
-) -> None:  # fmt: skip
-    """Rows of `weights`, `values` and `background` are frames; one row serves all, and none is nothing."""
-    places, cubes = np.empty_like(pixels), np.empty(pixels.shape[1], np.uint32)
-    for turn in range((FREE + 1) * len(turns)):  # one subset's sums at a time stay in the cache
-        subset, frame = divmod(turn, len(turns))
-        if subsets[frame] != subset:
-            continue
-        _locate(pixels, turns[frame], bounds, places, cubes)
-        moment, signal = moments[subset].reshape(-1), signals[subset]
-        row, scale = weights[frame % len(weights)], scales[frame]
-        for p in range(len(cubes)):
-            prefetch(moment, 4 * np.int64(cubes[min(p + AHEAD, len(cubes) - 1)]))
-            weight, to = row[p] * scale, at(4) * cubes[p]
-            moment[to] += weight
-            moment[to + at(1)] += weight * places[0, p]
-            moment[to + at(2)] += weight * places[1, p]
-            moment[to + at(3)] += weight * places[2, p]
-        for column, added in enumerate((values, background)):
-            for p in range(len(cubes) if len(added) else 0):
-                signal[column, cubes[p]] += added[frame % len(added), p]
-        for entry in range(offsets[frame], offsets[frame + 1]):
-            if entries[entry] >= 0:
-                signal[0, cubes[entries[entry]]] += counts[entry]
+class _DensePart(NamedTuple):
+    """A few dense frames, as `add_dense` takes them."""
+
+    frames: Frames
+    response: Array
+    values: Array
+    background: Array | None
 
 
-@compiled
-def _expect(pixels: Array, turns: Array, bounds: Array, weights: Array, table: Array) -> Array:
-    places, cubes = np.empty_like(pixels), np.empty(pixels.shape[1], np.uint32)
-    totals = np.zeros(len(turns))
-    for frame in range(len(turns)):
-        _locate(pixels, turns[frame], bounds, places, cubes)
-        row, total = weights[frame % len(weights)], 0.0
-        for p in range(len(cubes)):
-            total += row[p] * table[cubes[p]]
-        totals[frame] = total
-    return totals
-
-
-def cubes_within(size: float, limit: float, flat: bool) -> float:
-    """How many cubes half a sphere of radius `limit` holds, or half a disc."""
-    radius = CUBES_PER_SPECKLE * size * limit
+def merging_voxels(size: float, s_max: float, flat: bool) -> float:
+    """How many merging voxels half a sphere of radius `s_max` holds, or half a disc."""
+    radius = MERGING_OVERSAMPLING * size * s_max
     return math.pi / 2 * radius**2 if flat else 2 * math.pi / 3 * radius**3
 
 
-def grid_layout(ranks: int, size: float, limit: float, flat: bool) -> tuple[int, int, int]:
+def grid_layout(ranks: int, size: float, s_max: float, flat: bool) -> tuple[int, int, int]:
     """The grid's planes (half its width), its depth, and how many ranks share one copy of it."""
-    half = math.ceil(CUBES_PER_SPECKLE * size * limit) + 1
+    half = math.ceil(MERGING_OVERSAMPLING * size * s_max) + 1
     depth = 1 if flat else 2 * half
-    sharing = [n for n in range(1, ranks + 1) if ranks % n == 0]
-    return (
-        half,
-        depth,
-        next((n for n in sharing if 2 * half**2 * depth * CUBE_BYTES <= n * GRID_BYTES), ranks),
-    )
+    needed = 2 * half**2 * depth * VOXEL_BYTES
+    sharing = (n for n in range(1, ranks + 1) if ranks % n == 0 and needed <= n * GRID_BYTES)
+    return half, depth, next(sharing, ranks)
 
 
 class MergeGrid:
     """The sums so far. All ranks of `group` must be given the same batches."""
 
-    def __init__(self, team: Team, quantity: Quantity, size: float, limit: float, flat: bool) -> None:
-        self._quantity, self._limit, self._edge = quantity, limit, 1 / (CUBES_PER_SPECKLE * size)
-        half, depth, sharing = grid_layout(team.size, size, limit, flat)
-        self.group, self._across = team.group(team.size // sharing), team.across(team.size // sharing)
+    def __init__(self, team: Team, quantity: Quantity, size: float, s_max: float, flat: bool) -> None:
+        self._quantity = quantity
+        self._s_max = s_max
+        self._edge = 1 / (MERGING_OVERSAMPLING * size)
+        half, depth, sharing = grid_layout(team.size, size, s_max, flat)
+        self.group = team.group(team.size // sharing)
+        self._across = team.across(team.size // sharing)
         planes = Slabs(self.group, half).mine
-        self._bounds = np.array([half, depth, planes.start, planes.stop], np.int32)
-        cubes = len(planes) * 2 * half * depth + 1
-        self._moments, self._signals = np.zeros((FREE + 1, cubes, 4)), np.zeros((FREE + 1, 2, cubes))
+        self._slab = GridSlab(*np.array([half, depth, planes.start, planes.stop], np.int32))
+        voxels = len(planes) * 2 * half * depth + 1
+        self._sums = Sums(np.zeros((SUBSETS, voxels, 4)), np.zeros((SUBSETS, 2, voxels)))
 
-    def add(self, batch: Batch, subsets: Array, fluence: Array) -> None:
-        """Add frames whose beam was `fluence` times what the batch says."""
-        for frames, pixels, turns, weights, values, background, photons in self._rings(batch):
-            _add(
-                pixels, turns, self._bounds, subsets[frames], fluence[frames] * photons.scales, weights,
-                values, background, photons.offsets, photons.entries, photons.counts, self._moments,
-                self._signals,
-            )  # fmt: skip
+    def add(self, batch: Batch, placement: Placement, used: Array) -> None:
+        """Add the pixels with the numbers `used`."""
+        if not isinstance(batch.frames, SparseFrames):
+            pixels = self._in_voxels(batch, used)
+            for part in self._dense_parts(batch, placement, used):
+                add_dense(pixels, *part, self._slab, self._sums)
+            return
+        frames = self._frames(placement, known_scales(batch), slice(None))
+        for ring in _rings(batch, len(batch.frames.pixels), used):
+            background = None if placement.background is None else placement.background[ring]
+            photons = _photons(batch.frames, len(batch.detector.good), ring)
+            response = batch.detector.response[ring]
+            pixels = self._in_voxels(batch, ring)
+            add_sparse(pixels, frames, response, photons, background, self._slab, self._sums)
 
     def table(self) -> Array:
-        """The mean signal in each cube of this rank's slab, over all subsets and groups. Collective."""
-        weight = self._across.sum_array(self._moments[:, :, 0].sum(0))
-        signal = self._across.sum_array(self._signals[:, 0].sum(0) - self._signals[:, 1].sum(0))
+        """The mean signal in each voxel of this rank's slab, over all subsets and groups. Collective."""
+        moments, signals = self._sums
+        weight = self._across.sum_array(moments[:, :, 0].sum(0))
+        signal = self._across.sum_array(signals[:, SIGNAL].sum(0) - signals[:, BACKGROUND].sum(0))
         weight[-1] = 0
         return np.divide(signal, weight, out=np.zeros_like(signal), where=weight > 0).astype(np.float32)
 
-    def totals(self, batch: Batch, table: Array) -> Array:
-        """(3, frames): each frame's summed signal, what `table` predicts, and its background. Collective."""
-        totals, used = np.zeros((3, len(batch))), usable_pixels(batch.detector, self._limit)
-        for frames, pixels, turns, weights, values, background, photons in self._parts(batch, used):
-            sums = np.r_[0, np.cumsum(np.where(photons.entries >= 0, photons.counts, 0), dtype=float)]
-            totals[2, frames] = background.sum(1) if len(background) else 0
-            totals[0, frames] = values.sum(1) if len(values) else np.diff(sums[photons.offsets])
-            totals[1, frames] = _expect(pixels, turns, self._bounds, weights, table) * photons.scales
-        return np.array([totals[0] - totals[2], self.group.sum_array(totals[1]), totals[2]])
+    def totals(self, batch: Batch, placement: Placement, table: Array) -> Totals:
+        """What the frames hold, beside what `table` predicts for them. Collective over `group`."""
+        used = usable_pixels(batch.detector, self._s_max)
+        pixels = self._in_voxels(batch, used)
+        if isinstance(batch.frames, SparseFrames):
+            photons = _photons(batch.frames, len(batch.detector.good), used)
+            running = np.r_[0, np.cumsum(np.where(photons.pixels >= 0, photons.counts, 0), dtype=float)]
+            values = np.diff(running[photons.offsets])
+            frames = self._frames(placement, known_scales(batch), slice(None))
+            expected = expected_totals(pixels, frames, batch.detector.response[used][None], self._slab, table)
+            stray = 0.0 if placement.background is None else placement.background[used].sum()
+            background = stray * placement.levels
+        else:
+            sums = [
+                (
+                    part.values.sum(1),
+                    expected_totals(pixels, part.frames, part.response, self._slab, table),
+                    part.frames.levels * (0.0 if part.background is None else part.background.sum(1)),
+                )
+                for part in self._dense_parts(batch, placement, used)
+            ]
+            values, expected, background = np.concatenate(sums, axis=1)
+        return Totals(values - background, self.group.sum_array(expected), background)
 
     def observations(self, has_background: bool, dtype: np.dtype) -> Observations:
         """This rank's share of the merged observations, with the subsets apart. Collective."""
-        mine, found = share(self._moments.shape[1] - 1, self._across.size, self._across.rank), []
-        for subset in range(FREE + 1):
-            moments, signals = self._moments[subset], self._signals[subset, : 1 + has_background]
+        mine = share(self._sums.moments.shape[1] - 1, self._across.size, self._across.rank)
+        found = []
+        for subset in range(SUBSETS):
+            moments = self._sums.moments[subset]
+            signals = self._sums.signals[subset, : 1 + has_background]
             if self._across.size > 1:
-                moments, signals = self._across.sum_array(moments), self._across.sum_array(signals)
-            used = mine.start + np.flatnonzero(moments[mine.start : mine.stop, 0] > 0)
-            moments, signals = moments.take(used, axis=0), signals.take(used, axis=1)
+                moments = self._across.sum_array(moments)
+                signals = self._across.sum_array(signals)
+            filled = mine.start + np.flatnonzero(moments[mine.start : mine.stop, 0] > 0)
+            moments = moments.take(filled, axis=0)
+            signals = signals.take(filled, axis=1)
             weight = moments[:, 0].copy()
             vectors = (moments[:, 1:] * (self._edge / weight[:, None])).astype(dtype)
-            background = signals[1] / weight if has_background else None
-            labels = np.full(len(used), subset, np.uint8)
-            found.append(Observations(vectors, signals[0] / weight, weight, labels, None, background))
+            background = signals[BACKGROUND] / weight if has_background else None
+            labels = np.full(len(filled), subset, np.uint8)
+            found.append(Observations(vectors, signals[SIGNAL] / weight, weight, labels, None, background))
         return joined(found)
 
-    def _rings(self, batch: Batch) -> Iterator["_Part"]:
-        used = usable_pixels(batch.detector, self._limit)
-        rings = [used]
-        if isinstance(batch.frames, SparseFrames) and len(batch.frames.pixels) * RINGS < len(batch) * len(
-            used
-        ):
-            rings = np.array_split(used[np.argsort(np.square(batch.detector.vectors[used]).sum(1))], RINGS)
-        for ring in rings:
-            yield from self._parts(batch, np.sort(ring))
+    def _in_voxels(self, batch: Batch, used: Array) -> Array:
+        return np.ascontiguousarray(batch.detector.vectors[used].T / self._edge, np.float32)
 
-    def _parts(self, batch: Batch, used: Array) -> Iterator["_Part"]:
-        detector = batch.detector
-        pixels = np.ascontiguousarray(detector.vectors[used].T / self._edge, np.float32)
-        turns, nothing = np.ascontiguousarray(batch.rotations, np.float32), np.zeros((0, len(used)))
-        if isinstance(batch.frames, SparseFrames):
-            slots = np.full(len(detector.good), -1, np.int32)
-            slots[used] = np.arange(len(used))
-            photons = _Photons(
-                known_scales(batch), batch.frames.offsets.astype(np.int64), slots[batch.frames.pixels],
-                np.array(batch.frames.counts, np.float32),
-            )  # fmt: skip
-            background = nothing if detector.background is None else detector.background[used][None]
-            yield slice(None), pixels, turns, detector.response[used][None], nothing, background, photons
-            return
-        for frames in parts_of(batch, len(used)):
-            values, scales = dense_values(batch, used, frames).astype(float), known_scales(batch)[frames]
-            weight = detector.response[used][None]
-            background = nothing if detector.background is None else detector.background[used][None]
-            if batch.sigmas is not None or self._quantity == "amplitude" or np.isnan(values.sum()):
-                intensity, weight, exposure = weigh(batch, self._quantity, used, frames)
-                values, scales = weight * intensity, np.ones(len(weight))
-                background = weight / exposure * background if len(background) else nothing
-            none = _Photons(scales, np.zeros(len(values) + 1, np.int64), np.zeros(0, "i4"), np.zeros(0, "f4"))
-            yield frames, pixels, turns[frames], weight, values, background, none
+    def _frames(self, placement: Placement, known: Array | float, chosen: slice) -> Frames:
+        return Frames(
+            np.ascontiguousarray(placement.matrices[chosen], np.float32),
+            np.ascontiguousarray(placement.offsets[chosen] / self._edge, np.float32),
+            np.ascontiguousarray(placement.scales[chosen] * known, float),
+            np.ascontiguousarray(placement.weights[chosen], float),
+            np.ascontiguousarray(placement.levels[chosen], float),
+            np.ascontiguousarray(placement.subsets[chosen], np.uint8),
+        )
+
+    def _dense_parts(self, batch: Batch, placement: Placement, used: Array) -> Iterator[_DensePart]:
+        background = None if placement.background is None else placement.background[used][None]
+        for chosen in parts_of(batch, len(used)):
+            values = np.ascontiguousarray(dense_values(batch, used, chosen), float)
+            if batch.sigmas is None and self._quantity != "amplitude" and not np.isnan(values.sum()):
+                frames = self._frames(placement, known_scales(batch)[chosen], chosen)
+                yield _DensePart(frames, batch.detector.response[used][None], values, background)
+                continue
+            # Each pixel of each frame has a weight of its own, which holds the known scale too.
+            intensity, weight, exposure = weigh(batch, self._quantity, used, chosen)
+            weighted = None if background is None else weight / exposure * background
+            yield _DensePart(self._frames(placement, 1.0, chosen), weight, weight * intensity, weighted)
 
 
-class _Photons(NamedTuple):
-    """Sparse frames by the usable pixels' own numbers (−1: not usable), with their known scales."""
+def _rings(batch: Batch, entries: int, used: Array) -> list[Array]:
+    """One ring for all, unless the photons are so few that going through them for each ring is cheap."""
+    if entries * RINGS >= len(batch) * len(used):
+        return [used]
+    outward = used[np.argsort(np.square(batch.detector.vectors[used]).sum(1))]
+    return [np.sort(ring) for ring in np.array_split(outward, RINGS)]
 
-    scales: Array
-    offsets: Array
-    entries: Array
-    counts: Array
 
-
-_Part = tuple[slice, Array, Array, Array, Array, Array, _Photons]
-"""Which frames; the pixels in cubes; the rotations; weights, values and background by frame; the photons."""
+def _photons(frames: SparseFrames, pixels: int, used: Array) -> Photons:
+    slots = np.full(pixels, -1, np.int32)
+    slots[used] = np.arange(len(used))
+    return Photons(frames.offsets.astype(np.int64), slots[frames.pixels], np.array(frames.counts, np.float32))

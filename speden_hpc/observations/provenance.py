@@ -16,7 +16,7 @@ class Provenance:
     counts: bool
     """Whether weight × intensity is a number of photons."""
     size: float
-    limit: float
+    s_max: float
     """No observation lies beyond this |s|."""
     free_fraction: float
     seed: int

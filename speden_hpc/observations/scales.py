@@ -3,7 +3,7 @@
 import numpy as np
 
 from speden_hpc.base.arrays import Array
-from speden_hpc.observations.observations import Observations, cell_numbers
+from speden_hpc.observations.observations import Observations, voxel_numbers
 from speden_hpc.parallel.team import Team
 
 LEAST_SPREAD = 0.05
@@ -72,7 +72,7 @@ def scales_from_overlaps(
     observations = observations.where(inner)
     assert observations.shot is not None
     cubes = np.unique(
-        cell_numbers(observations.vectors, 1 / (CUBES_PER_SPECKLE * size)), return_inverse=True
+        voxel_numbers(observations.vectors, 1 / (CUBES_PER_SPECKLE * size)), return_inverse=True
     )[1]
     visits = np.unique(cubes * shots + observations.shot, return_inverse=True)[1]
 

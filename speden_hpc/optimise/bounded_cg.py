@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from speden_hpc.base.arrays import Array
+from speden_hpc.base.arrays import Array, Slab
 from speden_hpc.base.jit.compiled import compiled
 from speden_hpc.optimise.line_search import Point, search_line
 from speden_hpc.parallel.team import Team
@@ -27,9 +27,9 @@ LEAST_COSINE = 0.01
 class Descent:
     """All that the loop needs to carry on. The arrays are this rank's; the rest is the same on all."""
 
-    x: Array
-    gradient: Array
-    direction: Array
+    x: Slab
+    gradient: Slab
+    direction: Slab
     cost: float
     slope: float = 0.0
     """Along `direction`."""

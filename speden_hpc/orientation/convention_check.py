@@ -17,17 +17,17 @@ CLEARLY = 1.5
 SIGMAS = 6.0
 
 
-def convention_warnings(shots: Shots, size: float, limit: float, order: str, inverted: bool) -> list[str]:
+def convention_warnings(shots: Shots, size: float, s_max: float, order: str, inverted: bool) -> list[str]:
     """`order` and `inverted` are the settings with which `shots` was opened. It does not communicate."""
     if shots.layout != "frames" or shots.count < 3:
         return []
-    limit = min(limit, RADIUS / size)
+    s_max = min(s_max, RADIUS / size)
     count = min(
-        shots.count, MOST_SHOTS, max(8, MOST_READINGS // max(1, len(usable_pixels(shots.detector, limit))))
+        shots.count, MOST_SHOTS, max(8, MOST_READINGS // max(1, len(usable_pixels(shots.detector, s_max))))
     )
     sample = []
     for batch in shots.batches(0, count):
-        pixels = usable_pixels(batch.detector, limit)
+        pixels = usable_pixels(batch.detector, s_max)
         pixels = pixels[:: max(1, len(pixels) * count // MOST_READINGS)]
         if len(pixels):
             intensity, weight, _ = weigh(batch, shots.quantity, pixels, slice(0, len(batch)))

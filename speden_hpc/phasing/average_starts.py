@@ -12,18 +12,26 @@ from speden_hpc.model.lattice import Density
 
 LAG = 0.5
 """A start is kept if it falls short of the best ones' agreement by at most this share of what they lack."""
-SLACK = 0.02
 WORSE = 1.5
 """Nor may its misfit be more than this many times theirs."""
+SLACK = 0.02
+"""Allowed on top of both, for starts that are all nearly perfect. The three were set by trial."""
+BEST_OF = 4
+"""One start in so many, by misfit, sets the standard; but at least two do."""
+ROUNDS = 2
+"""The first aligns the starts to the best one, and the second to their mean."""
 
 
 @dataclass(frozen=True)
-class Consensus:
+class Phases:
+    """What a search found."""
+
     density: Density
     """The mean of the kept starts, aligned."""
-    kept: Array
+    misfits: Array
     agreements: Array
     """Each start's correlation with the mean of the other kept ones, averaged over shells."""
+    kept: Array
     pair_fsc: Array
     """By shell, the mean correlation between two kept starts; NaN if there is only one."""
     prtf: Array
@@ -34,29 +42,30 @@ def shell_mean(curve: Array) -> float:
     return float(np.nanmean(curve)) if np.isfinite(curve).any() else float("nan")
 
 
-def consensus(spectra: Spectra, densities: Sequence[Density], misfits: Array) -> Consensus:
+def average_starts(spectra: Spectra, densities: Sequence[Density], misfits: Array) -> Phases:
     """Align and average the starts that fit well and agree. Some misfit must be finite. Collective."""
     order = [int(start) for start in np.argsort(misfits) if np.isfinite(misfits[start])]
     found = {start: spectra.of(densities[start]) for start in order}
-    kept = order[: max(2, len(order) // 4)]
-    reference, agreements = found[order[0]], np.full(len(misfits), np.nan)
-    for _ in range(2):
+    best = order[: max(2, len(order) // BEST_OF)]
+    kept = best
+    reference = found[order[0]]
+    agreements = np.full(len(misfits), np.nan)
+    for _ in range(ROUNDS):
         for start in order:
             found[start] = spectra.aligned(found[start], reference)
         total = sum(found[start] for start in kept)
         for start in order:
-            agreements[start] = shell_mean(
-                spectra.correlation(found[start], total - (start in kept) * found[start])
-            )
+            others = total - (start in kept) * found[start]
+            agreements[start] = shell_mean(spectra.correlation(found[start], others))
         if len(order) > 1:
-            best = np.nanmax([np.median(np.nan_to_num(agreements[order[: max(2, len(order) // 4)]])), 0])
-            least, most = best - LAG * (1 - best) - SLACK, WORSE * misfits[order[1]] + SLACK
+            standard = max(float(np.median(np.nan_to_num(agreements[best]))), 0)
+            least = standard - LAG * (1 - standard) - SLACK
+            most = WORSE * misfits[order[1]] + SLACK
             kept = order[:2] + [k for k in order[2:] if agreements[k] >= least and misfits[k] <= most]
         reference = reduce(np.add, (found[start] for start in kept)) / len(kept)
-    return Consensus(
-        np.maximum(spectra.density(reference), 0), np.isin(np.arange(len(misfits)), kept), agreements,
-        *_curves(spectra, [found[start] for start in kept], reference),
-    )  # fmt: skip
+    pair_fsc, prtf = _curves(spectra, [found[start] for start in kept], reference)
+    density = np.maximum(spectra.density(reference), 0)
+    return Phases(density, misfits, agreements, np.isin(np.arange(len(misfits)), kept), pair_fsc, prtf)
 
 
 def _curves(spectra: Spectra, kept: list[Array], mean: Array) -> tuple[Array, Array]:

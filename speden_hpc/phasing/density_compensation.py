@@ -1,4 +1,4 @@
-"""Weights and scalings that let gradient steps be long."""
+"""Weights against the uneven density of sampling, which let the gradient steps of a start be long."""
 
 import math
 
@@ -6,13 +6,16 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.counter_rng import key_of, uniform
-from speden_hpc.costs.terms import Term, local_dot
+from speden_hpc.costs.terms import local_dot
 from speden_hpc.model.lattice import Density
-from speden_hpc.model.nufft.kernel import Step
 from speden_hpc.model.sampler import Sampler
 
 COMPENSATION_ROUNDS = 3
 POWER_ROUNDS = 8
+WINDOWS_ACROSS_BOX = 5
+"""The box's side in standard deviations of the window, whose transform is then about a Shannon voxel wide."""
+ALONE = 0.45
+"""Of the window's sum: just under the half that a lone sample gives itself."""
 
 
 def random_density(sampler: Sampler, *stream: int) -> Density:
@@ -27,15 +30,15 @@ def random_density(sampler: Sampler, *stream: int) -> Density:
 def even_weights(sampler: Sampler) -> Array:
     """Weights W, against the density of sampling, with which AᴴWA is near a projection. Collective.
 
-    This is the iteration of Pipe and Menon (1999), with a kernel about one speckle wide.
+    This is the iteration of Pipe and Menon (1999), with a kernel about one Shannon voxel wide.
     """
     lattice = sampler.lattice
     window = np.ones_like(sampler.zeros())
     for along, sites, step in zip(
         lattice.coordinates(sampler.team), lattice.box, lattice.spacing, strict=True
     ):
-        window *= np.exp(-0.5 * (along / (sites * step / 5)) ** 2).astype(window.dtype)
-    alone = 0.45 * sampler.team.sum(window.sum(dtype=float))  # just under what a lone sample gives itself
+        window *= np.exp(-0.5 * (along / (sites * step / WINDOWS_ACROSS_BOX)) ** 2).astype(window.dtype)
+    alone = ALONE * sampler.team.sum(window.sum(dtype=float))
     weights = np.ones(len(sampler.vectors), sampler.dtype)
     for _ in range(COMPENSATION_ROUNDS):
         weights /= np.maximum(sampler.sample(sampler.spread(weights) * window).real, alone * weights)
@@ -48,20 +51,7 @@ def largest_curvature(sampler: Sampler, weights: Array) -> float:
     density, norm = random_density(sampler, 0) - 0.5, 1.0
     for _ in range(POWER_ROUNDS):
         gradient = sampler.zeros()
-        sampler.run(Step.AMPLITUDE, density, gradient, columns)
+        sampler.amplitude_cost(density, gradient, columns)
         norm = math.sqrt(sampler.team.sum(local_dot(gradient, gradient)))
         density = gradient / norm
     return norm
-
-
-class Rescaled:
-    """`term` as a function of y, where the density is `scale` · y: a diagonal preconditioner."""
-
-    def __init__(self, term: Term, scale: Density) -> None:
-        self._term, self._scale = term, scale
-
-    def evaluate(self, y: Density, gradient: Density) -> float:
-        inner = np.zeros_like(gradient)
-        cost = self._term.evaluate(self._scale * y, inner)
-        gradient += np.multiply(inner, self._scale, out=inner)
-        return cost

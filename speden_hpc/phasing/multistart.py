@@ -1,198 +1,152 @@
-"""The search: starts on groups of ranks, added until they agree."""
+"""The search: batches of random starts, added until they agree."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import SpedenError
 from speden_hpc.comparison.lattice_fsc import Spectra
+from speden_hpc.model.density_model import DensityModel
 from speden_hpc.model.lattice import Density, Lattice
 from speden_hpc.model.real_space import centring_shift, shifted
-from speden_hpc.observations.observations import Observations, coarsened, distribute
-from speden_hpc.parallel.exchange import RowExchange
-from speden_hpc.parallel.slabs import share
-from speden_hpc.parallel.team import Team
-from speden_hpc.phasing.admm import LEG, Schedule, Search, Walk
-from speden_hpc.phasing.average_starts import consensus, shell_mean
-from speden_hpc.reduction.dataset import Problem
+from speden_hpc.observations.observations import Observations, coarsened
+from speden_hpc.parallel.groups import Groups
+from speden_hpc.phasing.admm import Iterate, Search
+from speden_hpc.phasing.average_starts import Phases, average_starts, shell_mean
+from speden_hpc.phasing.schedule import Schedule
+from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.runtime.progress import Progress
-from speden_hpc.runtime.store import Journal
+from speden_hpc.runtime.store import Store
+from speden_hpc.runtime.tasks import run_tasks
+from speden_hpc.settings.run import Settings
 
-WAVE = 4
+BATCH = 4
 """Starts made before their agreement is looked at."""
-SETTLED = 0.97
-"""The search ends once the mean of three or more starts would correlate so well with another such mean."""
+FEWEST_AGREEING = 3
+CONVERGED = 0.97
+"""The search ends once the mean of its starts would correlate so well with another such mean."""
+LONGER_PER_BATCH, LONGEST = 0.5, 2
+"""Data that need more starts need longer ones too. Both are multiples of `search.iterations`."""
 SITES_PER_RANK = 1 << 20
-"""A start gains little from another rank until each has about so many sites."""
-FINE_CUBES, COARSE_CUBES = 3, 2
-"""To a speckle."""
+"""A start gains little from another rank until each has about so many sites. From timings on two ranks."""
+FINE_OVERSAMPLING, COARSE_OVERSAMPLING = 3, 2
+"""Voxels across a Shannon voxel, of the two grids in which the data may be merged for the search."""
 FEW_PHOTONS = 3.0
 MOST_PER_SITE = 2.5
+"""With more observations than this to a lattice site, or mostly weak ones, the coarse grid is taken."""
 
 
 @dataclass(frozen=True)
-class Found:
+class Starts:
+    """Which random starts a search may make."""
+
+    most: int
+    first: int = 0
+    """The number of the first. Searches that must be independent use different numbers."""
+
+
+@dataclass(frozen=True)
+class FinishedStart:
     density: Density
-    misfits: Array
-    agreements: Array
-    kept: Array
-    pair_fsc: Array
-    prtf: Array
+    misfit: float
+    """NaN if it failed."""
 
 
-def group_count(ranks: int, lattice: Lattice, starts: int, asked: int | None) -> int:
-    return max(1, min(asked or ranks // math.ceil(lattice.sites / SITES_PER_RANK), ranks, starts))
-
-
-def search(problem: Problem, subsets: tuple[int, ...], journal: Journal, name: str, budget: int) -> Found:
-    """The consensus of up to `budget` starts on some of the data, kept in the journal under `name`."""
-    if f"{name}/density" not in journal.volumes:
-        _Starts(problem, subsets, journal, name, budget).run()
-    curves = (
-        journal.arrays[f"{name}/{key}"] for key in ("misfits", "agreements", "kept", "pair_fsc", "prtf")
+def phase(data: Dataset, model: DensityModel, settings: Settings, starts: Starts, store: Store) -> Phases:
+    """The average of the starts that agree. Collective."""
+    groups = Groups(
+        data.team, group_count(data.team.size, model.lattice, starts.most, settings.search.groups)
     )
-    return Found(journal.volumes[f"{name}/density"], *curves)
-
-
-def settles(pair_fsc: Array, starts: int) -> bool:
-    pair = shell_mean(pair_fsc)
-    return pair > 0 and starts * pair / (1 + (starts - 1) * pair) >= SETTLED
-
-
-def spectra_of(problem: Problem) -> Spectra:
-    return Spectra(problem.team, problem.lattice, problem.about.limit, problem.shells, problem.dtype)
-
-
-class _Starts:
-    """Between legs every start lives in the journal, in slabs over all ranks, so any group can take it up."""
-
-    def __init__(
-        self, problem: Problem, subsets: tuple[int, ...], journal: Journal, name: str, budget: int
-    ) -> None:
-        self.problem, self.journal, self.name, self.budget = problem, journal, name, budget
-        team, about = problem.team, problem.about
-        self.groups = group_count(team.size, problem.lattice, budget, problem.settings.search.groups)
-        self.group, self.place = team.group(self.groups), team.group_of(team.rank, self.groups)
-        data = thinned(problem, problem.observations.where(np.isin(problem.observations.subset, subsets)))
-        data = distribute(team, data, self.groups, math.prod(problem.lattice.cell))
-        photons = (
-            (data.weight * problem.profile.falling(data.radii)).astype(problem.dtype)
-            if about.counts
-            else None
-        )
-        self.solver = Search(self.group, problem.lattice, data, photons, about.size, problem.b_factor)
-        self.routes = [_route(team, problem.lattice, self.groups, group) for group in range(self.groups)]
-        self.starts: list[dict[str, float]] = journal.record.setdefault(f"{name}/starts", [])
-        self.first_number = 1024 * (subsets[0] + 1) if len(subsets) == 1 else 0
-
-    def run(self) -> None:
-        problem, journal, name = self.problem, self.journal, self.name
-        while True:
-            if all(start["done"] == start["iterations"] for start in self.starts) and self._conclude():
-                return
-            pending = [k for k, start in enumerate(self.starts) if start["done"] < start["iterations"]]
-            title = f"{name.capitalize()}, starts {pending[0] + 1}–{pending[-1] + 1}"
-            with Progress(problem.team, title, self._left()) as progress:
-                while pending:
-                    before = self._left()
-                    self._run_legs(pending[: self.groups])
-                    progress.advance(before - self._left())
-                    pending = [k for k in pending if self.starts[k]["done"] < self.starts[k]["iterations"]]
-                    journal.mark()
-
-    def _left(self) -> int:
-        return int(sum(start["iterations"] - start["done"] for start in self.starts))
-
-    def _conclude(self) -> bool:
-        """Store the consensus and return True, or plan another wave of starts."""
-        problem, journal, name, count = self.problem, self.journal, self.name, len(self.starts)
-        misfits = np.array([start["misfit"] for start in self.starts])
-        if np.isfinite(misfits).any():
-            means = [journal.volumes[f"{name}/start/{k}/mean"] for k in range(count)]
-            found = consensus(spectra_of(problem), means, misfits)
-            # Starts on one pattern often stick alike, half in each hand, and averaging does not mend that.
-            worth = 1 if problem.about.flat else found.kept.sum()
-            if count >= self.budget or (found.kept.sum() >= 3 and settles(found.pair_fsc, worth)):
-                journal.forget(f"{name}/start")
-                shift = centring_shift(problem.team, problem.lattice, found.density**2)
-                journal.volumes[f"{name}/density"] = shifted(
-                    problem.team, problem.lattice, found.density, shift
-                )
-                journal.arrays[f"{name}/misfits"] = misfits
-                for key in ("agreements", "kept", "pair_fsc", "prtf"):
-                    journal.arrays[f"{name}/{key}"] = getattr(found, key)
-                return True
-        elif count >= self.budget:
+    search = _search_on(groups, data, model)
+    lengths = store.recall("lengths", list) or _one_more_batch([], groups.count, starts, settings)
+    while True:
+        store.keep("lengths", lengths)
+        tasks = {}
+        for k, length in enumerate(lengths):
+            schedule = Schedule.of(settings.seed, starts.first + k, length, data.about.counts)
+            tasks[f"start {k}"] = partial(run_start, search, schedule, f"Search, start {k + 1}")
+        phases = _average(data, model, run_tasks(groups, tasks, store))
+        if phases is not None and (len(lengths) >= starts.most or _agree(phases, data.about.flat)):
+            return _centred(data, model.lattice, phases)
+        if len(lengths) >= starts.most:
             raise SpedenError(
-                f"none of {count} starts found any density in {problem.about.name}.\n"
+                f"none of {len(lengths)} starts found any density in {data.about.name}.\n"
                 "Check the data and --size with `speden inspect`."
             )
-        iterations = math.ceil(problem.settings.search.iterations * min(2, 1 + count // WAVE / 2))
-        wave = min(math.ceil(WAVE / self.groups) * self.groups, self.budget - count)
-        self.starts += [{"iterations": iterations, "done": 0, "misfit": math.nan} for _ in range(wave)]
-        return False
-
-    def _run_legs(self, chosen: list[int]) -> None:
-        """One leg of each of the `chosen` starts, a group to each."""
-        team, volumes = self.problem.team, self.journal.volumes
-        keys = [[f"{self.name}/start/{k}/{part}" for part in ("density", "mean")] for k in chosen]
-        fetched = [
-            [route.fetch(volumes[key]) for key in pair if key in volumes]
-            for route, pair in zip(self.routes, keys, strict=False)
-        ]
-        walk, misfit = None, math.nan
-        if self.place < len(chosen):
-            start = self.starts[chosen[self.place]]
-            number, iterations, done = (
-                self.first_number + chosen[self.place],
-                int(start["iterations"]),
-                int(start["done"]),
-            )
-            schedule = Schedule.of(self.problem.settings.seed, number, iterations, self.problem.about.counts)
-            with np.errstate(all="ignore"):  # a start that fails says so in its misfit
-                walk = Walk(*fetched[self.place]) if done else self.solver.begin(schedule)
-                walk = self.solver.run_leg(
-                    schedule, done, walk, lambda: self.group.any(self.journal.stop_requested)
-                )
-                misfit = self.solver.misfit(walk.mean) if walk else math.nan
-        if team.any(self.place < len(chosen) and walk is None):
-            self.journal.stop()
-        misfits = team.gather_array(np.array([misfit]))[:, 0]
-        nothing = np.zeros(
-            (0, self.problem.lattice.channels, *self.problem.lattice.box[1:]), self.problem.dtype
-        )
-        for group, (k, pair) in enumerate(zip(chosen, keys, strict=True)):
-            parts = (walk.density, walk.mean) if walk and group == self.place else (nothing, nothing)
-            volumes.update(
-                {key: self.routes[group].add_back(part) for key, part in zip(pair, parts, strict=True)}
-            )
-            start = self.starts[k]
-            start["misfit"] = float(misfits[math.ceil(group * team.size / self.groups)])
-            start["done"] = min(
-                start["iterations"], math.inf if math.isnan(start["misfit"]) else start["done"] + LEG
-            )
-            if start["done"] == start["iterations"]:
-                del volumes[pair[0]]
+        lengths = _one_more_batch(lengths, groups.count, starts, settings)
 
 
-def _route(team: Team, lattice: Lattice, groups: int, group: int) -> RowExchange:
-    """Between a volume's slabs over all ranks and its slabs over one group."""
-    members = [rank for rank in range(team.size) if team.group_of(rank, groups) == group]
-    wanted = [range(0)] * team.size
-    wanted[members[0] : members[-1] + 1] = (
-        share(lattice.box[0], len(members), i) for i in range(len(members))
-    )
-    return RowExchange(team, lattice.slabs(team).ranges, wanted)
+def run_start(search: Search, schedule: Schedule, title: str, store: Store) -> FinishedStart:
+    with np.errstate(all="ignore"):  # a start that fails says so in its misfit
+        iterate = store.recall("iterate", Iterate) or search.begin(schedule)
+        with Progress(store.team, title, schedule.iterations, iterate.done) as progress:
+            while True:
+                iterate = search.run_block(schedule, iterate, store.poll)
+                misfit = search.misfit(iterate.mean)
+                progress.advance(iterate.done - progress.done, f"misfit {misfit:.3f}")
+                if iterate.done == schedule.iterations or math.isnan(misfit):
+                    return FinishedStart(iterate.mean, misfit)
+                store.keep("iterate", iterate)
+                store.mark()
 
 
-def thinned(problem: Problem, observations: Observations) -> Observations:
-    """In fine cubes if the data are sparse and strong, for they then have detail to lose; else in coarse."""
-    team, about = problem.team, problem.about
-    fine = coarsened(observations, 1 / (FINE_CUBES * about.size))
-    weak = fine.weight * problem.profile.falling(fine.radii) < FEW_PHOTONS
-    count, weak_count = team.sum_array(np.array([len(fine), weak.sum() * about.counts]))
-    if about.flat or (count < MOST_PER_SITE * problem.lattice.sites and weak_count < count / 2):
+def group_count(ranks: int, lattice: Lattice, tasks: int, asked: int | None) -> int:
+    """How many of `tasks` tasks on `lattice` should run side by side."""
+    return max(1, min(asked or ranks // math.ceil(lattice.sites / SITES_PER_RANK), ranks, tasks))
+
+
+def has_converged(phases: Phases, starts: int) -> bool:
+    """For a mean of so many starts, by the Spearman–Brown formula."""
+    pair = shell_mean(phases.pair_fsc)
+    return pair > 0 and starts * pair / (1 + (starts - 1) * pair) >= CONVERGED
+
+
+def spectra_of(data: Dataset, model: DensityModel) -> Spectra:
+    return Spectra(data.team, model.lattice, data.about.s_max, data.shells, model.dtype)
+
+
+def merged_for_search(data: Dataset, lattice: Lattice) -> Observations:
+    """On the fine grid if the data are sparse and strong, for they then have detail to lose."""
+    about = data.about
+    fine = coarsened(data.observations, 1 / (FINE_OVERSAMPLING * about.size))
+    weak = fine.weight * data.profile.falling(fine.radii) < FEW_PHOTONS
+    count, weak_count = data.team.sum_array(np.array([len(fine), weak.sum() * about.counts]))
+    if about.flat or (count < MOST_PER_SITE * lattice.sites and weak_count < count / 2):
         return fine
-    return coarsened(observations, 1 / (COARSE_CUBES * about.size))
+    return coarsened(data.observations, 1 / (COARSE_OVERSAMPLING * about.size))
+
+
+def _search_on(groups: Groups, data: Dataset, model: DensityModel) -> Search:
+    data = replace(data, observations=merged_for_search(data, model.lattice)).on(groups, model.lattice)
+    observations = data.observations
+    photons = None
+    if data.about.counts:
+        photons = (observations.weight * data.profile.falling(observations.radii)).astype(model.dtype)
+    return Search(data.team, model.lattice, observations, photons, data.about.size, model.b_factor)
+
+
+def _one_more_batch(lengths: list[int], groups: int, starts: Starts, settings: Settings) -> list[int]:
+    """The iterations of each start so far, and of enough new ones to keep all groups busy."""
+    stretch = min(LONGEST, 1 + len(lengths) // BATCH * LONGER_PER_BATCH)
+    count = min(math.ceil(BATCH / groups) * groups, starts.most - len(lengths))
+    return lengths + [math.ceil(settings.search.iterations * stretch)] * count
+
+
+def _average(data: Dataset, model: DensityModel, finished: list[FinishedStart]) -> Phases | None:
+    misfits = np.array([start.misfit for start in finished])
+    if not np.isfinite(misfits).any():
+        return None
+    return average_starts(spectra_of(data, model), [start.density for start in finished], misfits)
+
+
+def _agree(phases: Phases, flat: bool) -> bool:
+    kept = int(phases.kept.sum())
+    # Starts on one pattern often stick alike, half in each hand, and averaging does not mend that.
+    return kept >= FEWEST_AGREEING and has_converged(phases, 1 if flat else kept)
+
+
+def _centred(data: Dataset, lattice: Lattice, phases: Phases) -> Phases:
+    shift = centring_shift(data.team, lattice, phases.density**2)
+    return replace(phases, density=shifted(data.team, lattice, phases.density, shift))

@@ -9,12 +9,13 @@ import numpy as np
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
 from speden_hpc.comparison.lattice_fsc import half_ball
+from speden_hpc.model.density_model import DensityModel
 from speden_hpc.model.lattice import Density, Lattice, fast_length
 from speden_hpc.model.sampler import Sampler
 from speden_hpc.priors.fit_lattice import fit_lattice
 from speden_hpc.priors.reference_models import B_PER_SQUARED_RESOLUTION, Model, Structure, Volume, read_model
 from speden_hpc.priors.scale_to_data import Match, match
-from speden_hpc.reduction.dataset import Problem
+from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.runtime.progress import log
 
 TAILS = 3.0
@@ -40,31 +41,45 @@ class Importer:
     """All files are moved by one shift, so that they stay in one frame. Every method is collective."""
 
     def __init__(
-        self, problem: Problem, models: Sequence[str], parts: Sequence[str], weights: Sequence[str]
+        self,
+        data: Dataset,
+        model: DensityModel,
+        scale: float | None,
+        models: Sequence[str],
+        parts: Sequence[str],
+        weights: Sequence[str],
     ) -> None:
         """`parts` are those of the `models` that need not be the whole particle."""
-        self._problem, self._team, self._parts = problem, problem.team, parts
+        self._data = data
+        self._team = data.team
+        self._lattice = model.lattice
+        self._dtype = model.dtype
+        self._b_factor = model.b_factor
+        self._scale = scale
+        self._parts = parts
         self._matches: dict[str, Match] = {}
         files = {name: self._checked(name) for name in dict.fromkeys([*models, *weights])}
         self.shift = self._centring([files[name] for name in dict.fromkeys(models)])
         self._files = {name: model.moved(self.shift) for name, model in files.items()}
 
-    def smear(self, resolution: float | None) -> float:
+    def b_factor_for(self, resolution: float | None) -> float:
         """The B factor that takes the data to a lower resolution."""
-        about = self._problem.about
+        about = self._data.about
         if resolution is not None and resolution > 2 * about.size:
             raise InputError(
                 f"at a resolution of {resolution:g}, nothing is left of a particle of size {about.size:g}.\n"
                 "Give a finer resolution in [prior], or check its unit."
             )
-        return B_PER_SQUARED_RESOLUTION * max((resolution or 0) ** 2 - about.limit**-2, 0)
+        return B_PER_SQUARED_RESOLUTION * max((resolution or 0) ** 2 - about.s_max**-2, 0)
 
     def match(self, name: str) -> Match:
         if name not in self._matches:
-            found = self._matches[name] = match(self._problem, self._model(name), name in self._parts)
+            found = self._matches[name] = match(
+                self._data, self._scale, self._model(name), name in self._parts
+            )
             log.info(
-                "%s is scaled by %.4g, and is taken to be blurrier than the data by B = %.3g.",
-                name, found.scale * self._problem.unit, found.blur,
+                "%s is scaled by %.4g, and is taken to be above the data's B factor by %.3g.",
+                name, found.scale * self._data.amplitude_unit, found.blur,
             )  # fmt: skip
         return self._matches[name]
 
@@ -74,25 +89,23 @@ class Importer:
         envelope = np.exp(-max(blur - found.blur, 0) / 4 * np.einsum("ij,ij->i", vectors, vectors))
         return self._model(name).factors(self._team, vectors) * (found.scale * envelope)
 
-    def grid(self, blur: float, reach: float) -> tuple[Sampler, Array]:
+    def grid(self, blur: float, s_max: float) -> tuple[Sampler, Array]:
         """The sampler and the vectors of a cell that holds the box and the tails of `blur`."""
-        lattice = padded(self._problem.lattice, blur + self._problem.lattice.b_factor)
-        vectors = half_ball(self._team, lattice.periods, reach)
-        return Sampler(self._team, lattice, vectors, self._problem.dtype, "on_grid"), vectors
+        lattice = padded(self._lattice, blur + self._lattice.b_factor)
+        vectors = half_ball(self._team, lattice.periods, s_max)
+        return Sampler(self._team, lattice, vectors, self._dtype, "on_grid"), vectors
 
     def density(self, name: str, resolution: float | None) -> Density:
         """By `back`. The model is apodised as the data are."""
-        problem = self._problem
-        b_factor = max(problem.b_factor, problem.lattice.b_factor)
-        blur = self.smear(resolution) + b_factor - problem.b_factor
-        sampler, vectors = self.grid(blur, problem.about.limit)
+        b_factor = max(self._b_factor, self._lattice.b_factor)
+        blur = self.b_factor_for(resolution) + b_factor - self._b_factor
+        sampler, vectors = self.grid(blur, self._data.about.s_max)
         return fit_lattice(sampler, self.factors(name, vectors, blur), hemisphere_weights(vectors), b_factor)
 
     def outline(self, name: str, resolution: float | None) -> Density:
-        """The smeared density at each site, as a share of its highest: smooth, for cutting a region from."""
-        problem = self._problem
-        blur = self.smear(resolution) + max(problem.lattice.b_factor - problem.b_factor, 0)
-        sampler, vectors = self.grid(blur, problem.about.limit)
+        """The low-pass filtered density at each site, as a share of its highest, to cut a region from."""
+        blur = self.b_factor_for(resolution) + max(self._lattice.b_factor - self._b_factor, 0)
+        sampler, vectors = self.grid(blur, self._data.about.s_max)
         model, squares = self._model(name), np.einsum("ij,ij->i", vectors, vectors)
         own = 0.0 if isinstance(model, Structure) else max(self.match(name).blur, 0)
         factors = model.factors(self._team, vectors) * np.exp(-max(blur - own, 0) / 4 * squares)
@@ -102,7 +115,7 @@ class Importer:
 
     def weights(self, name: str) -> Density:
         """As a share of the highest."""
-        volume, lattice = self._files[name], self._problem.lattice
+        volume, lattice = self._files[name], self._lattice
         if isinstance(volume, Structure) or len(volume.lattice.axes) != len(lattice.axes):
             raise InputError(
                 f"{name} cannot hold the weights of a target.\n"
@@ -110,19 +123,19 @@ class Importer:
             )
         if self._team.min(volume.weights.min(initial=0)) < 0:
             raise InputError(f"{name} has negative weights.\nGive zero where nothing is known.")
-        values = volume.at_sites(self._team, lattice).astype(self._problem.dtype)
+        values = volume.at_sites(self._team, lattice).astype(self._dtype)
         return values / (self._team.max(values.max(initial=0)) or 1.0)
 
     def _model(self, name: str) -> Model:
         """A map's surroundings would wrap round the cell, so they are cut off."""
-        model, lattice = self._files[name], self._problem.lattice
+        model, lattice = self._files[name], self._lattice
         if isinstance(model, Structure):
             return model
         edges = np.array(lattice.box) * lattice.spacing
         return model.cropped(self._team, np.where(np.array(lattice.box) > 1, 0.75 * edges, np.inf))
 
     def _checked(self, name: str) -> Model:
-        model, about = read_model(self._team, name), self._problem.about
+        model, about = read_model(self._team, name), self._data.about
         unit = "angstrom" if isinstance(model, Structure) else model.unit
         if unit not in (None, about.unit):
             raise InputError(
@@ -135,7 +148,7 @@ class Importer:
 
     def _centring(self, models: Sequence[Model]) -> Array:
         """Zero if the models lie in the box as they are: a part's place says where the rest is."""
-        lattice, size = self._problem.lattice, self._problem.about.size
+        lattice, size = self._lattice, self._data.about.size
         if not models:
             return np.zeros(3)
         ends, free = np.array([model.ends(self._team) for model in models]), np.array(lattice.box) > 1

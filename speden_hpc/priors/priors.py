@@ -1,16 +1,18 @@
-"""Prior knowledge, brought onto a run's lattice and scale."""
+"""What is known beforehand, brought onto a run's lattice and scale."""
 
 from dataclasses import dataclass
 
 from speden_hpc.costs.terms import Term
+from speden_hpc.model.density_model import DensityModel
 from speden_hpc.model.lattice import Density
-from speden_hpc.reduction.dataset import Problem
+from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.settings.priors import PriorSettings
+from speden_hpc.settings.run import Settings
 
 
 @dataclass(frozen=True)
-class Knowledge:
-    """Densities are in the problem's own units, for blobs with its `b_factor`."""
+class Priors:
+    """Densities are in the data set's units, for blobs with the model's B factor."""
 
     start: Density | None = None
     """Refine from here, with no search."""
@@ -25,34 +27,29 @@ class Knowledge:
     """Where the middle of the box lies in the frame of the user's models."""
 
     @property
-    def fixes_blur(self) -> bool:
-        """Targets and bounds hold for one width of blob, so held-out data may not choose another."""
+    def fix_b_factor(self) -> bool:
+        """Targets and bounds hold for one width of blob, so cross-validation may not choose another."""
         return bool(self.terms) or self.lower is not None or self.upper is not None
 
-    def for_output(self, problem: Problem, density: Density) -> Density:
+    def for_output(self, data: Dataset, prior: PriorSettings, density: Density) -> Density:
         """In electrons if the scale or their number is known, else in the data's units. Collective."""
-        prior = problem.settings.prior
-        if (
-            prior.scale is None
-            and prior.electrons
-            and (total := problem.team.sum(density.sum(dtype=float))) > 0
-        ):
-            return density * (prior.electrons / total)
-        return density * (problem.unit / (prior.scale or 1.0))
+        if prior.scale is None and prior.electrons:
+            total = data.team.sum(density.sum(dtype=float))
+            if total > 0:
+                return density * (prior.electrons / total)
+        return density * (data.amplitude_unit / (prior.scale or 1.0))
 
 
-def knowledge_of(problem: Problem) -> Knowledge:
+def priors_for(data: Dataset, model: DensityModel, settings: Settings) -> Priors:
     """Collective, and the same each time that it is called."""
-    settings = problem.settings
     if settings.start is None and settings.prior == PriorSettings():
-        return Knowledge()
+        return Priors()
     from speden_hpc.priors import restraints  # most runs need none of its readers
 
-    importer, files = restraints.importer_for(problem)
-    start = (
-        None if settings.start is None else importer.density(settings.start, settings.prior.start_resolution)
-    )
-    terms = restraints.terms_of(problem, importer)
-    frame = restraints.frame_of(problem, importer) if start is None and settings.search.starts else None
-    centre = tuple((0.0 - importer.shift).tolist())
-    return Knowledge(start, terms, *restraints.bounds_of(problem, start), frame, files, centre)
+    prior = settings.prior
+    importer, files = restraints.importer_for(data, model, settings)
+    start = None if settings.start is None else importer.density(settings.start, prior.start_resolution)
+    terms = restraints.terms_of(data, model, prior, importer)
+    frame = restraints.frame_of(prior, importer) if start is None and settings.search.starts else None
+    lower, upper = restraints.bounds_of(data, model, prior, start)
+    return Priors(start, terms, lower, upper, frame, files, tuple((0.0 - importer.shift).tolist()))

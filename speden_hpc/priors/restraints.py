@@ -14,19 +14,21 @@ from speden_hpc.costs.electron_count import ElectronCount
 from speden_hpc.costs.phase_extension import PhasedTarget
 from speden_hpc.costs.target_masks import region_of, stiffness_of
 from speden_hpc.costs.terms import Term
+from speden_hpc.model.density_model import DensityModel
 from speden_hpc.model.lattice import Density
 from speden_hpc.priors.placement import Importer, hemisphere_weights
-from speden_hpc.reduction.dataset import Problem
-from speden_hpc.settings.priors import LowResolutionSettings, Region, TargetSettings
+from speden_hpc.reduction.dataset import Dataset
+from speden_hpc.settings.priors import LowResolutionSettings, PriorSettings, Region, TargetSettings
+from speden_hpc.settings.run import Settings
 
 THRESHOLD = 0.1
 FAINTEST = 1e-3
 """The low-resolution target ends where its blur leaves this share of an amplitude."""
 
 
-def importer_for(problem: Problem) -> tuple[Importer, tuple[str, ...]]:
+def importer_for(data: Dataset, model: DensityModel, settings: Settings) -> tuple[Importer, tuple[str, ...]]:
     """With every file that the settings name, and those names."""
-    start, prior = problem.settings.start, problem.settings.prior
+    start, prior = settings.start, settings.prior
     if start is None and (prior.complete or prior.start_resolution):
         key = "complete" if prior.complete else "start_resolution"
         raise InputError(f"prior.{key} applies to a starting model, and there is none.\nGive --start.")
@@ -36,41 +38,45 @@ def importer_for(problem: Problem) -> tuple[Importer, tuple[str, ...]]:
         name for name in (start if prior.complete else None, prior.target and prior.target.model) if name
     ]
     weights = [table.weights for table in (prior.target, prior.empty) if table and table.weights]
-    return Importer(problem, models, parts, weights), tuple(dict.fromkeys(models + weights))
+    return Importer(data, model, prior.scale, models, parts, weights), tuple(dict.fromkeys(models + weights))
 
 
-def terms_of(problem: Problem, importer: Importer) -> tuple[Term, ...]:
-    prior = problem.settings.prior
+def terms_of(
+    data: Dataset, model: DensityModel, prior: PriorSettings, importer: Importer
+) -> tuple[Term, ...]:
     terms: list[Term] = [
-        _spatial(problem, importer, region)
+        _spatial(data, model, importer, region)
         for region in (prior.empty, prior.target)
         if region and region.strength
     ]
     if prior.low_resolution and prior.low_resolution.strength:
-        terms.append(_phase_extension(problem, importer, prior.low_resolution))
+        terms.append(_phase_extension(data, model, importer, prior.low_resolution))
     if prior.electrons and prior.scale and prior.electrons_strength:
-        about = problem.about
-        speckles = (
-            (about.size * about.limit) ** (2 if about.flat else 3)
+        about = data.about
+        shannon_voxels = (
+            (about.size * about.s_max) ** (2 if about.flat else 3)
             * math.pi
             * (1 / 2 if about.flat else 2 / 3)
         )
-        stiffness = prior.electrons_strength * _data_weight(problem, 0.0) / speckles
-        terms.append(ElectronCount(problem.team, prior.electrons * prior.scale / problem.unit, stiffness))
+        stiffness = prior.electrons_strength * _data_weight(data, 0.0) / shannon_voxels
+        terms.append(ElectronCount(data.team, prior.electrons * prior.scale / data.amplitude_unit, stiffness))
     return tuple(terms)
 
 
-def bounds_of(problem: Problem, start: Density | None) -> tuple[Density | None, Density | None]:
-    prior = problem.settings.prior
-    per_site = problem.lattice.site_volume * (prior.scale or 1.0) / problem.unit
-    most = float(np.finfo(problem.dtype).max) / 1e20
+def bounds_of(
+    data: Dataset, model: DensityModel, prior: PriorSettings, start: Density | None
+) -> tuple[Density | None, Density | None]:
+    per_site = model.lattice.site_volume * (prior.scale or 1.0) / data.amplitude_unit
+    most = float(np.finfo(model.dtype).max) / 1e20
     if prior.lower * per_site > most:
         raise InputError(
             f"prior.lower = {prior.lower:g} is far above any density in the data.\nCheck its unit."
         )
-    lower = problem.zeros() + max(prior.lower * per_site, -most) if prior.lower else None
+    lower = model.zeros(data.team) + max(prior.lower * per_site, -most) if prior.lower else None
     upper = (
-        problem.zeros() + prior.upper * per_site if prior.upper and prior.upper * per_site < most else None
+        model.zeros(data.team) + prior.upper * per_site
+        if prior.upper and prior.upper * per_site < most
+        else None
     )
     if prior.complete and start is not None:
         lower = start if lower is None else np.maximum(lower, start)
@@ -78,23 +84,22 @@ def bounds_of(problem: Problem, start: Density | None) -> tuple[Density | None, 
     return lower, upper
 
 
-def frame_of(problem: Problem, importer: Importer) -> Density | None:
+def frame_of(prior: PriorSettings, importer: Importer) -> Density | None:
     """The most detailed of what has a place in the box."""
-    prior = problem.settings.prior
     for table in (prior.target, prior.low_resolution, prior.empty):
         if table and table.model:
             return importer.outline(table.model, table.resolution)
     return 1 - importer.weights(prior.empty.weights) if prior.empty and prior.empty.weights else None
 
 
-def _data_weight(problem: Problem, b_factor: float) -> float:
+def _data_weight(data: Dataset, b_factor: float) -> float:
     """Σ w'² |F|² over the observations, for one electron with `b_factor`."""
-    data = problem.observations
-    return problem.team.sum(4 * (data.weight * np.exp(-b_factor / 2 * data.radii.astype(float) ** 2)).sum())
+    weight, radii = data.observations.weight, data.observations.radii
+    return data.team.sum(4 * (weight * np.exp(-b_factor / 2 * radii.astype(float) ** 2)).sum())
 
 
-def _spatial(problem: Problem, importer: Importer, region: Region) -> DensityTarget:
-    team, dense = problem.team, isinstance(region, TargetSettings)
+def _spatial(data: Dataset, model: DensityModel, importer: Importer, region: Region) -> DensityTarget:
+    team, dense = data.team, isinstance(region, TargetSettings)
     if region.weights is not None:
         weights = importer.weights(region.weights)
     elif region.model is not None:
@@ -103,26 +108,32 @@ def _spatial(problem: Problem, importer: Importer, region: Region) -> DensityTar
             team, outline, dense, fraction=region.fraction, level=region.threshold or THRESHOLD
         )
     else:
-        x, y, z = problem.lattice.coordinates(team)
-        weights = (x**2 + y**2 + z**2 > (problem.about.size / 2) ** 2).astype(problem.dtype)
+        x, y, z = model.lattice.coordinates(team)
+        weights = (x**2 + y**2 + z**2 > (data.about.size / 2) ** 2).astype(model.dtype)
     if not team.any(bool(weights.any())):
         raise InputError(
             f"prior.{'target' if dense else 'empty'} covers no site of the box.\n"
             "Change its threshold, resolution or weights, or enlarge model.box."
         )
-    target = importer.density(region.model, region.resolution) if dense and region.model else problem.zeros()
-    blob_power = 2 * _data_weight(problem, problem.b_factor)  # each observation has a Friedel mate
+    target = (
+        importer.density(region.model, region.resolution)
+        if dense and region.model
+        else model.zeros(data.team)
+    )
+    blob_power = 2 * _data_weight(data, model.b_factor)  # each observation has a Friedel mate
     return DensityTarget(target, stiffness_of(team, weights, region.strength, blob_power))
 
 
-def _phase_extension(problem: Problem, importer: Importer, table: LowResolutionSettings) -> PhasedTarget:
+def _phase_extension(
+    data: Dataset, model: DensityModel, importer: Importer, table: LowResolutionSettings
+) -> PhasedTarget:
     """Model and density end up equally blurred, so a model that is already blurred is not blurred twice."""
-    blur = max(importer.smear(table.resolution), importer.match(table.model).blur)
-    b_factor, limit = problem.b_factor + blur, problem.about.limit
-    reach = min(limit, math.sqrt(-4 * math.log(FAINTEST) / blur)) if blur > 0 else limit
-    sampler, vectors = importer.grid(blur, reach)
+    blur = max(importer.b_factor_for(table.resolution), importer.match(table.model).blur)
+    b_factor, s_max = model.b_factor + blur, data.about.s_max
+    s_end = min(s_max, math.sqrt(-4 * math.log(FAINTEST) / blur)) if blur > 0 else s_max
+    sampler, vectors = importer.grid(blur, s_end)
     envelope, weight = sampler.envelope(b_factor), hemisphere_weights(vectors)
-    weight *= table.strength * _data_weight(problem, b_factor) / problem.team.sum(weight @ envelope**2)
-    real = problem.dtype
+    weight *= table.strength * _data_weight(data, b_factor) / data.team.sum(weight @ envelope**2)
+    real = model.dtype
     target = importer.factors(table.model, vectors, blur).astype(np.result_type(real, np.complex64))
     return PhasedTarget(sampler, envelope.astype(real), target, weight.astype(real))

@@ -9,33 +9,35 @@ from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
 from speden_hpc.observations.observations import FREE
 from speden_hpc.observations.shells import shell_of
+from speden_hpc.observations.wilson import SHELLS_PER_VOXEL
 from speden_hpc.priors.reference_models import B_PER_SQUARED_RESOLUTION, Model, Structure
-from speden_hpc.reduction.dataset import Problem
+from speden_hpc.reduction.dataset import Dataset
 
-SHELLS_PER_SPECKLE = 3
 MOST_SHARPNESS = 8.0
 """× resolution²: the B factor by which a model may be found sharper than the data."""
 
 
 @dataclass(frozen=True)
 class Match:
-    """The data's amplitudes, in the problem's units, are scale · |F| · exp(+blur · s²/4)."""
+    """The data's amplitudes, in the data set's units, are scale · |F| · exp(+blur · s²/4)."""
 
     scale: float
     blur: float
 
 
-def match(problem: Problem, model: Model, is_part: bool) -> Match:
-    """On the working data. A part of the particle must not be scaled up to explain them all. Collective."""
-    given = problem.settings.prior.scale
+def match(dataset: Dataset, given: float | None, model: Model, is_part: bool) -> Match:
+    """On the working set, unless the scale is `given`. Collective.
+
+    A part of the particle must not be scaled up to explain all the data.
+    """
     if given is not None and isinstance(model, Structure):
-        return Match(given / problem.unit, 0.0)
-    team, about = problem.team, problem.about
-    data = problem.observations.where(problem.observations.subset != FREE)
+        return Match(given / dataset.amplitude_unit, 0.0)
+    team, about = dataset.team, dataset.about
+    data = dataset.observations.where(dataset.observations.subset != FREE)
     radii, weight, observed = (column.astype(float) for column in (data.radii, data.weight, data.signal))
     calculated = np.abs(model.factors(team, data.vectors)) ** 2
-    shells = max(8, math.ceil(SHELLS_PER_SPECKLE * about.size * about.limit))
-    shell = shell_of(radii, about.limit, shells)
+    shells = max(8, math.ceil(SHELLS_PER_VOXEL * about.size * about.s_max))
+    shell = shell_of(radii, about.s_max, shells)
 
     def sums(*values: Array | float) -> Array:
         return team.sum_array(np.array([np.bincount(shell, weight * value, shells) for value in values]))
@@ -46,20 +48,20 @@ def match(problem: Problem, model: Model, is_part: bool) -> Match:
         raise InputError(
             f"{model.name} scatters nothing where {about.name} has signal.\nCheck the units of its voxels."
         )
-    whole = _wilson(problem, np.sqrt(model_power[lit] / power[lit]), (moment[lit] / power[lit]).clip(0))
+    whole = _wilson(dataset, np.sqrt(model_power[lit] / power[lit]), (moment[lit] / power[lit]).clip(0))
     blur = whole.blur
     if is_part or given is not None:  # a part is relatively strong at high angle, and only seems sharper
         blur = 0.0 if isinstance(model, Structure) else max(blur, 0.0)
     if given is not None:
-        return Match(given / problem.unit, blur)
+        return Match(given / dataset.amplitude_unit, blur)
     if not is_part:
         return whole
     # The rest of the particle adds intensity that does not follow the part's speckles, except in the
     # central one. So the slope of one intensity on the other, within shells, is the squared scale.
-    level = problem.profile.falling(radii)
+    level = dataset.profile.falling(radii)
     x, y = calculated / level, observed / level
     total, sum_x, sum_y, sum_xx, sum_xy = sums(1.0, x, y, x * x, x * y)
-    middles = (np.arange(shells) + 0.5) * about.limit / shells
+    middles = (np.arange(shells) + 0.5) * about.s_max / shells
     used = (total > 0) & (middles * about.size > 1)
     spread, together = (
         ((second - sum_x * first / total.clip(1e-300)) / total.clip(1e-300) * middles**2)[used].sum()
@@ -73,11 +75,11 @@ def match(problem: Problem, model: Model, is_part: bool) -> Match:
     return Match(min(math.sqrt(together / spread), whole.scale), blur)
 
 
-def _wilson(problem: Problem, ratios: Array, squares: Array) -> Match:
+def _wilson(dataset: Dataset, ratios: Array, squares: Array) -> Match:
     """Fit exp(−blur · s²/4) / scale to the shells' ratios: not to their logarithms, where a blurred
     model's empty shells would count most."""
-    resolution = 1 / problem.about.limit
-    least, most = -MOST_SHARPNESS * resolution**2, B_PER_SQUARED_RESOLUTION * problem.about.size**2 / 4
+    resolution = 1 / dataset.about.s_max
+    least, most = -MOST_SHARPNESS * resolution**2, B_PER_SQUARED_RESOLUTION * dataset.about.size**2 / 4
     spans = np.geomspace(1e-3 * resolution**2, most, 600)
     blurs = np.r_[0, spans, -spans[-spans >= least]]
     curves = np.exp(-blurs[:, None] / 4 * squares.clip(max=resolution**-2))

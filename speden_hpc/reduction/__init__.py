@@ -1,0 +1,6 @@
+"""From shots to a `Dataset`, and the `DensityModel` that suits it.
+
+`inputs` opens and describes the files, and `stream` deals their frames to the ranks. `read` makes
+observations of them, merged if they are many. `reduce` scales those, marks the free set and sends each
+to its owner. `choose_model` then picks the lattice and the first B factor.
+"""

@@ -1,179 +1,198 @@
-"""Refinement: trials that held-out data judge, and the last fit to all the data."""
+"""Cross-validation of the B factor, the coherence width and the regularisation weight.
 
-from collections.abc import Callable
-from dataclasses import asdict, replace
-from typing import Any
+Each is changed in steps until the fit to the free set stops improving. The best run also sets the
+number of iterations. The step sizes and the least gains were set by trial on simulated shots.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
+from speden_hpc.model.density_model import DensityModel
+from speden_hpc.model.estimate import Estimate
 from speden_hpc.model.lattice import Density
-from speden_hpc.observations.observations import FREE, WORK, Observations
-from speden_hpc.priors.priors import Knowledge
-from speden_hpc.reduction.dataset import Problem
-from speden_hpc.refinement.refine import Recipe, Refiner, as_smeared
-from speden_hpc.runtime.store import Journal
+from speden_hpc.observations.observations import FREE
+from speden_hpc.parallel.groups import Groups
+from speden_hpc.priors.priors import Priors
+from speden_hpc.reduction.dataset import Dataset
+from speden_hpc.refinement.refine import Hyperparameters, Misfit, Refiner
+from speden_hpc.runtime.store import Store
+from speden_hpc.runtime.tasks import run_tasks
+from speden_hpc.settings.run import Settings
 
-SMOOTHNESS = 1.0
-SMOOTHNESS_STEP = 6.0
-BLUR_STEP = 6.0
+REGULARISATION_STEP = 6.0
+B_FACTOR_STEP = 6.0
 """In Δr²."""
-FURTHEST = 3
-"""Steps that a setting may move from where it began."""
+MOST_STEPS = 3
+COHERENCE_WIDTHS = (0.0, 0.07, 0.11, 0.15, 0.19, 0.24, 0.3)
 PATIENCE = 12
-"""Iterations without a gain on the held-out data that end a trial."""
-GAIN = 1e-3
-"""Of the held-out cost; anything less is no gain."""
+"""Iterations without a gain on the free set that end a run."""
+LEAST_GAIN = 1e-3
+"""As a share of the free set's cost."""
+LEAST_COHERENCE_GAIN = 0.02
+"""What the first coherence width must gain, since any costs a second search."""
 BRIGHT = 100.0
-"""Photons; a held-out observation with more counts for no more."""
+"""Photons; a free observation with more counts for no more."""
 FEWEST_ITERATIONS = 5
-SMEARS = (0.0, 0.07, 0.11, 0.15, 0.19, 0.24, 0.3)
-SMEAR_GAIN = 0.02
-"""What the first smear must gain, since any smear costs a second search."""
+"""Even a start that cannot be bettered gets so many, to take in the free set."""
 
-Move = Callable[[Recipe, int], Recipe]
-
-
-def first_recipe(problem: Problem) -> Recipe:
-    refine = problem.settings.refine
-    smoothness = SMOOTHNESS if refine.regularisation is None else refine.regularisation
-    return Recipe(problem.b_factor, smoothness, refine.coherence_width or 0.0, refine.iterations)
+Move = Callable[[Hyperparameters, int], Hyperparameters]
+"""One step up (+1) or down (−1) in one hyperparameter."""
 
 
-def choose_recipe(
-    problem: Problem, knowledge: Knowledge, start: Density, first: Recipe, journal: Journal
-) -> Recipe:
-    """From `first`, walk each open setting for as long as the held-out data are predicted better.
+@dataclass(frozen=True)
+class Trial:
+    """One refinement against the working set."""
 
-    The journal gets each trial's curves under `trial/N`, and the best map under `trial/best`.
-    """
-    if "trial/chosen" not in journal.record:
-        best = replace(first, iterations=problem.settings.refine.iterations)
-        if _can_try(problem):
-            trials = _Trials(problem, knowledge, start, journal)
-            trials.improves(best)
-            for move, furthest in _moves(problem, knowledge, smear_first=first.smear > 0):
-                best = _walk(trials, best, move, furthest)
-            # Even a start that cannot be bettered gets a few iterations, to take in the held-out data.
-            best = replace(
-                best, iterations=max(trials.best_iteration, min(FEWEST_ITERATIONS, best.iterations))
-            )
-        journal.record["trial/chosen"] = asdict(best)
-    return Recipe(**journal.record["trial/chosen"])
+    hyperparameters: Hyperparameters
+    work: tuple[float, ...] = ()
+    """The cost per observation at each iteration."""
+    free: tuple[float, ...] = ()
+    density: Density | None = None
+    """The iterate that predicted the free set best. It is dropped once another trial is better."""
 
 
-def _walk(trials: "_Trials", best: Recipe, move: Move, furthest: int) -> Recipe:
-    origin = best
-    for way in (1, -1):
-        for _ in range(furthest):
-            step = move(best, way)
-            if step == best or not trials.improves(step, best):
+@dataclass(frozen=True)
+class Choice:
+    hyperparameters: Hyperparameters
+    tested: Estimate | None = None
+    """The best trial's map, which never saw the free set. None if nothing could be tried."""
+    trials: tuple[Trial, ...] = ()
+    best: int = 0
+
+
+def cross_validate(
+    data: Dataset,
+    model: DensityModel,
+    priors: Priors,
+    settings: Settings,
+    start: Estimate,
+    first: Hyperparameters,
+    store: Store,
+) -> Choice:
+    """The search for the best hyperparameters begins at `first`. Collective."""
+    first = replace(first, iterations=settings.refine.iterations)
+    if not first.iterations or not data.team.any((data.observations.subset == FREE).any()):
+        return Choice(first)
+    runs = _Runs(data, model, priors, settings, start)
+    trials = runs.run([first], store)
+    best = 0
+    for move, most in _moves(model, priors, settings, coherence_first=first.coherence_width > 0):
+        origin = best
+        for way in (1, -1):
+            for _ in range(most):
+                candidate = move(trials[best].hyperparameters, way)
+                if candidate == trials[best].hyperparameters:
+                    break
+                trials = runs.run([*(trial.hyperparameters for trial in trials), candidate], store)
+                latest = len(trials) - 1
+                improves = is_better(trials[latest], trials[best])
+                runs.drop_density(trials, best if improves else latest, store)
+                if not improves:
+                    break
+                best = latest
+            if best != origin:
                 break
-            best = step
-        if best != origin:
-            break
-    return best
+    return _choice(trials, best, data.about.size)
 
 
-def _can_try(problem: Problem) -> bool:
-    return (
-        problem.team.any((problem.observations.subset == FREE).any())
-        and problem.settings.refine.iterations > 0
-    )
+def is_better(trial: Trial, best: Trial) -> bool:
+    width, best_width = trial.hyperparameters.coherence_width, best.hyperparameters.coherence_width
+    # Filled minima also flatter a map that is merely unsure. True partial coherence fits all data better.
+    shared = min(len(trial.work), len(best.work)) - 1
+    if width > best_width and trial.work[shared] > best.work[shared]:
+        return False
+    gain = LEAST_COHERENCE_GAIN if width and not best_width else LEAST_GAIN
+    return min(trial.free) < (1 - gain) * min(best.free)
 
 
-def _moves(problem: Problem, knowledge: Knowledge, smear_first: bool) -> list[tuple[Move, int]]:
-    """A step up or down in each setting that the user has left open, and how many may be taken."""
-    settings = problem.settings
+def _choice(trials: Sequence[Trial], best: int, size: float) -> Choice:
+    chosen, density = trials[best].hyperparameters, trials[best].density
+    iterations = max(int(np.argmin(trials[best].free)), min(FEWEST_ITERATIONS, chosen.iterations))
+    tested = None if density is None else chosen.estimate(density, size)
+    curves = tuple(replace(trial, density=None) for trial in trials)
+    return Choice(replace(chosen, iterations=iterations), tested, curves, best)
+
+
+def _moves(
+    model: DensityModel, priors: Priors, settings: Settings, coherence_first: bool
+) -> list[tuple[Move, int]]:
+    """A move for each hyperparameter that the user has left open, and how often it may be made."""
+
+    def b_factor(now: Hyperparameters, way: int) -> Hyperparameters:
+        return replace(now, b_factor=now.b_factor - way * B_FACTOR_STEP * model.lattice.step**2)
+
+    def coherence(now: Hyperparameters, way: int) -> Hyperparameters:
+        index = np.clip(COHERENCE_WIDTHS.index(now.coherence_width) + way, 0, len(COHERENCE_WIDTHS) - 1)
+        return replace(now, coherence_width=COHERENCE_WIDTHS[index])
+
+    def regularisation(now: Hyperparameters, way: int) -> Hyperparameters:
+        return replace(now, regularisation=now.regularisation * REGULARISATION_STEP**way)
+
     moves: list[tuple[Move, int]] = []
-
-    def blur(recipe: Recipe, way: int) -> Recipe:
-        return replace(recipe, b_factor=recipe.b_factor - way * BLUR_STEP * problem.lattice.step**2)
-
-    def smear(recipe: Recipe, way: int) -> Recipe:
-        return replace(recipe, smear=SMEARS[min(max(SMEARS.index(recipe.smear) + way, 0), len(SMEARS) - 1)])
-
-    def smoothness(recipe: Recipe, way: int) -> Recipe:
-        return replace(recipe, smoothness=recipe.smoothness * SMOOTHNESS_STEP**way)
-
-    if settings.model.apodisation is None and not knowledge.fixes_blur:
-        moves.append((blur, FURTHEST))
-    if settings.refine.coherence_width is None and not knowledge.fixes_blur:
-        moves.insert(0 if smear_first else len(moves), (smear, len(SMEARS)))
-    return [*moves, (smoothness, FURTHEST)] if settings.refine.regularisation is None else moves
+    if settings.model.apodisation is None and not priors.fix_b_factor:
+        moves.append((b_factor, MOST_STEPS))
+    if settings.refine.coherence_width is None and not priors.fix_b_factor:
+        moves.insert(0 if coherence_first else len(moves), (coherence, len(COHERENCE_WIDTHS)))
+    if settings.refine.regularisation is None:
+        moves.append((regularisation, MOST_STEPS))
+    return moves
 
 
-def _levelled(problem: Problem, free: Observations, scatter: float) -> Observations:
-    """The held-out data with their bright shells weighted down, or those alone would judge every trial."""
-    photons = free.weight * problem.profile.falling(free.radii) / (scatter or 1.0)
-    return replace(free, weight=(free.weight / (1 + photons / BRIGHT)).astype(problem.dtype))
+@dataclass
+class _Runs:
+    """Runs candidates from one start. The samplers are built for the first that is not in the store."""
 
+    data: Dataset
+    model: DensityModel
+    priors: Priors
+    settings: Settings
+    start: Estimate
 
-class _Trials:
-    def __init__(self, problem: Problem, knowledge: Knowledge, start: Density, journal: Journal) -> None:
-        self._problem, self._start, self._journal = problem, start, journal
-        self._refiner = Refiner(problem, knowledge, problem.subset(*WORK), journal)
-        scatter = 1.0
-        if not problem.about.counts:
-            fit = problem.fit(self._refiner.observations, self._refiner.sampler, problem.b_factor)
-            scatter = self._refiner.scatter(fit, self._refiner.prepared(start, first_recipe(problem)))
-        self._free = _levelled(problem, problem.subset(FREE), scatter)
-        self._free_sampler, self._free_count = problem.sampler(self._free), problem.team.sum(len(self._free))
-        self._best: dict[str, Any] = {}
-        self._count = self.best_iteration = 0
+    def run(self, candidates: Sequence[Hyperparameters], store: Store) -> list[Trial]:
+        """Each next candidate depends on the last result, so one group of all the ranks runs them."""
+        tasks = {f"trial {k}": partial(self.trial, candidate) for k, candidate in enumerate(candidates)}
+        return run_tasks(Groups(self.data.team, 1), tasks, store)
 
-    def improves(self, recipe: Recipe, best: Recipe | None = None) -> bool:
-        """Run a trial, and say whether it beats the `best` so far."""
-        problem, journal, name = self._problem, self._journal, f"trial/{self._count}"
-        self._count += 1
-        trial = journal.record.setdefault(name, {**asdict(recipe), "work": [], "free": []})
-        if f"{name}/stop" not in journal.record:
-            start = self._refiner.prepared(self._start, recipe) if recipe.smear else self._start
-            smeared = as_smeared(problem, self._free, self._free_sampler, start, recipe)
-            fit = problem.fit(smeared, self._free_sampler, recipe.b_factor)
+    def drop_density(self, trials: list[Trial], index: int, store: Store) -> None:
+        trials[index] = replace(trials[index], density=None)
+        store.keep(f"trial {index}", trials[index])
 
-            def watch(density: Density, cost: float) -> bool:
-                free = trial["free"]
-                free.append(problem.team.sum(fit.evaluate(density, None)) / self._free_count)
-                trial["work"].append(cost / self._refiner.count)
-                if free[-1] <= min(free):
-                    journal.volumes["trial/latest"] = density
-                return len(free) > PATIENCE and min(free[-PATIENCE:]) > (1 - GAIN) * min(free[:-PATIENCE])
+    def trial(self, candidate: Hyperparameters, store: Store) -> Trial:
+        start = self._refiner.starting_from(self.start.density, candidate)
+        free_term = self._free.term(start)
+        trial = store.recall("so far", Trial) or Trial(candidate)
 
-            blur = problem.lattice.b_factor - recipe.b_factor
-            title = f"Trial (blur {blur:.3g}, smoothness {recipe.smoothness:.2g}, smear {recipe.smear:g})"
-            self._refiner.refine(name, self._start, recipe, title, watch)
-            latest = journal.volumes.pop("trial/latest")
-            if self._beats(trial, best):
-                journal.volumes["trial/best"], journal.record["trial/number"] = latest, self._count - 1
-        if not self._beats(trial, best):
-            return False
-        self._best, self.best_iteration = trial, int(np.argmin(trial["free"]))
-        return True
+        def watch(density: Density, cost: float) -> bool:
+            nonlocal trial
+            free = (*trial.free, self.data.team.sum(free_term.evaluate(density, None)) / self._free.count)
+            work = (*trial.work, cost / self._refiner.misfit.count)
+            trial = Trial(candidate, work, free, density if free[-1] <= min(free) else trial.density)
+            store.keep("so far", trial)
+            return len(free) > PATIENCE and min(free[-PATIENCE:]) > (1 - LEAST_GAIN) * min(free[:-PATIENCE])
 
-    def _beats(self, trial: dict[str, Any], best: Recipe | None) -> bool:
-        if best is None:
-            return True
-        # Filled minima also flatter a map that is merely unsure. A true smear fits the other data better too.
-        shared = min(len(trial["work"]), len(self._best["work"])) - 1
-        if trial["smear"] > best.smear and trial["work"][shared] > self._best["work"][shared]:
-            return False
-        gain = SMEAR_GAIN if trial["smear"] and not best.smear else GAIN
-        return bool(min(trial["free"]) < (1 - gain) * min(self._best["free"]))
-
-
-def refined(
-    problem: Problem,
-    knowledge: Knowledge,
-    subsets: tuple[int, ...],
-    start: Density,
-    recipe: Recipe,
-    journal: Journal,
-    name: str,
-) -> Density:
-    """The map from `recipe` on some of the data, kept in the journal under `name`."""
-    if f"{name}/refined" not in journal.volumes:
-        refiner = Refiner(problem, knowledge, problem.subset(*subsets), journal)
-        journal.volumes[f"{name}/refined"] = refiner.refine(
-            name, start, recipe, f"{name.capitalize()} refinement"
+        title = (
+            f"Cross-validation (B {self.model.lattice.b_factor - candidate.b_factor:.3g}, regularisation "
+            f"{candidate.regularisation:.2g}, coherence width {candidate.coherence_width:g})"
         )
-    return journal.volumes[f"{name}/refined"]
+        self._refiner.refine(start, candidate, title, store, watch)
+        return trial
+
+    @cached_property
+    def _refiner(self) -> Refiner:
+        return Refiner(self.data.work, self.model, self.priors, self.settings.refine)
+
+    @cached_property
+    def _free(self) -> Misfit:
+        """The free set with its bright shells weighted down, or those alone would judge every trial."""
+        scatter = 1.0
+        if not self.data.about.counts:
+            first = replace(Hyperparameters.first(self.model, self.settings.refine), coherence_width=0.0)
+            start = self._refiner.starting_from(self.start.density, first)
+            scatter = self._refiner.misfit.scatter(self._refiner.misfit.term(start), start.density) or 1.0
+        free = self.data.free.observations
+        photons = free.weight * self.data.profile.falling(free.radii) / scatter
+        weight = (free.weight / (1 + photons / BRIGHT)).astype(self.model.dtype)
+        return Misfit(self.data, self.model, replace(free, weight=weight))

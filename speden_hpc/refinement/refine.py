@@ -1,147 +1,186 @@
-"""One refinement by bounded conjugate gradients, which the journal can save at any iteration."""
+"""One refinement by bounded conjugate gradients, which can be saved at any iteration."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from speden_hpc.costs.density_target import DensityTarget
-from speden_hpc.costs.likelihood import Fit
-from speden_hpc.costs.terms import Term, Total, local_dot
+from speden_hpc.costs.likelihood import Fit, fit_to
+from speden_hpc.costs.terms import Rescaled, Term, Total, local_dot
+from speden_hpc.model.density_model import DensityModel
+from speden_hpc.model.estimate import Estimate
 from speden_hpc.model.lattice import Density
-from speden_hpc.model.partial_coherence import filling
 from speden_hpc.model.real_space import smoothed, typical_density
-from speden_hpc.model.sampler import Sampler
 from speden_hpc.observations.observations import Observations
 from speden_hpc.optimise.bounded_cg import BoundedCG, Descent, Stops
-from speden_hpc.phasing.density_compensation import Rescaled
-from speden_hpc.priors.priors import Knowledge
-from speden_hpc.reduction.dataset import Problem, intensities
-from speden_hpc.runtime.progress import Progress
-from speden_hpc.runtime.store import Journal
+from speden_hpc.priors.priors import Priors
+from speden_hpc.reduction.dataset import Dataset
+from speden_hpc.runtime.progress import Progress, log
+from speden_hpc.runtime.store import Store
+from speden_hpc.settings.run import RefineSettings
 
-VECTORS = ("x", "gradient", "direction")
-ENVELOPE_WIDTH = 0.7
-"""In lattice steps."""
+SMOOTHING_WIDTH = 0.7
+"""In lattice steps, of the map toward which the regularisation pulls. Set by trial on simulated proteins."""
 SOLVENT = 0.015
-"""How far a site may stray where the first map is empty, as a share of the typical density."""
+"""How far a site may stray where the first map is empty, as a share of the typical density. Set likewise."""
+FIRST_REGULARISATION = 1.0
+"""At 1, the prior's width at a site is the smoothed density there."""
 
 Watcher = Callable[[Density, float], bool]
 """Sees the density and its cost at each iteration; True ends the refinement."""
 
 
 @dataclass(frozen=True)
-class Recipe:
+class Hyperparameters:
+    """What cross-validation chooses."""
+
     b_factor: float
-    smoothness: float
-    smear: float
-    """In speckles."""
+    regularisation: float
+    coherence_width: float
+    """In Shannon voxels."""
     iterations: int
 
+    @classmethod
+    def first(cls, model: DensityModel, settings: RefineSettings) -> "Hyperparameters":
+        regularisation = FIRST_REGULARISATION if settings.regularisation is None else settings.regularisation
+        return cls(model.b_factor, regularisation, settings.coherence_width or 0.0, settings.iterations)
 
-def as_smeared(
-    problem: Problem, observations: Observations, sampler: Sampler, density: Density, recipe: Recipe
-) -> Observations:
-    """With what the smear of `density`'s intensities puts into their minima taken as background."""
-    if not recipe.smear:
-        return observations
-    sigma = recipe.smear / problem.about.size
-    return observations.with_more_background(filling(sampler, density, recipe.b_factor, sigma))
+    def estimate(self, density: Density, size: float) -> Estimate:
+        return Estimate(density, self.b_factor, self.coherence_width / size)
 
 
-def on_scale(observations: Observations, sampler: Sampler, density: Density, b_factor: float) -> Density:
-    """`density` times the factor with which it fits the amplitudes best."""
-    weight, model = observations.weight, intensities(sampler, density, b_factor)
-    sums = local_dot(weight * observations.amplitude, np.sqrt(model)), local_dot(weight, model)
-    wanted, has = sampler.team.sum_array(np.array(sums))
-    return density * float(wanted / has) if has > 0 else density
+@dataclass(frozen=True)
+class Refined:
+    estimate: Estimate
+    costs: tuple[float, ...]
+    """At the start and after each iteration."""
+
+
+class Misfit:
+    """One set of observations, ready to be compared with densities. Every method is collective."""
+
+    def __init__(self, data: Dataset, model: DensityModel, observations: Observations | None = None) -> None:
+        self.team = data.team
+        self.observations = data.pooled() if observations is None else observations
+        self.sampler = model.sampler(data.team, self.observations.vectors)
+        self.count = data.team.sum(len(self.observations))
+        self._likelihood = data.likelihood
+        self._counts = data.about.counts
+
+    def term(self, start: Estimate) -> Fit:
+        """The cost of a density with the B factor of `start`, and with the incoherent part of `start`."""
+        return fit_to(self.coherent(start), self.sampler, self._likelihood, start.b_factor)
+
+    def coherent(self, estimate: Estimate) -> Observations:
+        """With what partial coherence puts into the minima taken as background."""
+        if not estimate.coherence_sigma:
+            return self.observations
+        return self.observations.with_more_background(estimate.incoherent_intensities(self.sampler))
+
+    def on_scale(self, estimate: Estimate) -> Estimate:
+        """Times the factor with which it fits the amplitudes best."""
+        weight = self.observations.weight
+        model = estimate.coherent_intensities(self.sampler)
+        sums = local_dot(weight * self.observations.amplitude, np.sqrt(model)), local_dot(weight, model)
+        wanted, has = self.team.sum_array(np.array(sums))
+        return replace(estimate, density=estimate.density * float(wanted / has)) if has > 0 else estimate
+
+    def scatter(self, term: Fit, density: Density) -> float:
+        """The mean of (error/σ)², which photon noise keeps from being less than 1."""
+        mean = 2 * self.team.sum(term.evaluate(density, None)) / self.count
+        return max(mean, float(self._counts))
 
 
 class Refiner:
-    """Refines against one set of observations. Every method is collective."""
+    """Refines densities against one data set. Every method is collective."""
 
-    def __init__(
-        self, problem: Problem, knowledge: Knowledge, observations: Observations, journal: Journal
-    ) -> None:
-        self.problem, self.observations = problem, observations
-        self._knowledge, self._journal = knowledge, journal
-        self.sampler = problem.sampler(observations)
-        self.count = problem.team.sum(len(observations))
+    def __init__(self, data: Dataset, model: DensityModel, priors: Priors, settings: RefineSettings) -> None:
+        self.misfit = Misfit(data, model)
+        self._size = data.about.size
+        self._model = model
+        self._priors = priors
+        self._settings = settings
+
+    def starting_from(self, density: Density, chosen: Hyperparameters) -> Estimate:
+        """A search's map is scaled to the data for each B factor; a user's model stays as given."""
+        estimate = chosen.estimate(density, self._size)
+        return estimate if self._priors.start is not None else self.misfit.on_scale(estimate)
 
     def refine(
-        self, name: str, start: Density, recipe: Recipe, title: str, watch: Watcher | None = None
-    ) -> Density:
-        """The journal keeps the costs under `name`/costs, and until the end the state under `name`/state."""
-        problem, journal = self.problem, self._journal
-        start = self.prepared(start, recipe)
-        cost, scale = self._cost(start, recipe)
-        refine = problem.settings.refine
-        enough = refine.discrepancy * self.count / 2 if refine.discrepancy else -math.inf
-        lower, upper = self._knowledge.lower, self._knowledge.upper
-        solver = BoundedCG(
-            problem.team, cost.evaluate, problem.zeros() if lower is None else lower / scale,
-            np.full_like(start, np.inf) if upper is None else upper / scale,
-            Stops(recipe.iterations, refine.flatness, enough=enough),
-        )  # fmt: skip
-        costs = journal.record.setdefault(f"{name}/costs", [])
-        state = self._recall(name) or solver.start(start / scale)
-        del start
-        with Progress(problem.team, title, recipe.iterations, state.iteration) as progress:
-            while True:
-                if len(costs) <= state.iteration:
-                    costs.append(state.cost)
-                    if watch is not None and watch(scale * state.x, state.cost):
-                        state.stop = "the held-out data stopped improving"
-                if state.stop or state.iteration >= recipe.iterations:
-                    break
-                self._note(name, state)
-                journal.mark()
+        self, start: Estimate, chosen: Hyperparameters, title: str, store: Store, watch: Watcher | None = None
+    ) -> Refined:
+        cost, scale = self._cost(start, chosen.regularisation)
+        solver = self._solver(cost, scale, chosen.iterations)
+        costs = store.recall("costs", list) or []
+        state = store.recall("descent", Descent) or solver.start(start.density / scale)
+        start = replace(start, density=state.x)  # frees the caller's copy
+
+        def note(state: Descent) -> None:
+            costs.append(state.cost)
+            if watch is not None and watch(scale * state.x, state.cost):
+                state.stop = "the free set gains no more"
+
+        if not costs:
+            note(state)
+        with Progress(store.team, title, chosen.iterations, state.iteration) as progress:
+            while not state.stop and state.iteration < chosen.iterations:
                 solver.step(state)
+                note(state)
                 progress.advance(note=f"cost {state.cost:.6g}")
-        journal.forget(f"{name}/state")
-        journal.record[f"{name}/stop"] = state.stop
-        return scale * state.x
+                store.keep("descent", state)
+                store.keep("costs", costs)
+                store.mark()
+        return Refined(replace(start, density=scale * state.x), tuple(costs))
 
-    def prepared(self, start: Density, recipe: Recipe) -> Density:
-        """A search's map is scaled to the data for each width of blob; a user's model stays as given."""
-        if self._knowledge.start is not None:
-            return start
-        return on_scale(self.observations, self.sampler, start, recipe.b_factor)
-
-    def scatter(self, fit: Fit, density: Density) -> float:
-        """The mean of (error/σ)², which photon noise keeps from being less than 1."""
-        mean = 2 * self.problem.team.sum(fit.evaluate(density, None)) / self.count
-        return max(mean, float(self.problem.about.counts))
-
-    def _cost(self, start: Density, recipe: Recipe) -> tuple[Term, Density | float]:
-        """The total cost (Eq. 9) as a function of density / scale, and that scale."""
-        problem, team = self.problem, self.problem.team
-        smeared = as_smeared(problem, self.observations, self.sampler, start, recipe)
-        fit = problem.fit(smeared, self.sampler, recipe.b_factor)
-        terms: tuple[Term, ...] = (fit, *self._knowledge.terms)
-        envelope = smoothed(team, problem.lattice, start, ENVELOPE_WIDTH)
-        typical = typical_density(team, envelope)
-        if not recipe.smoothness or not typical:
-            return Total(terms), 1.0
-        # The pull is a Gaussian prior whose width is the local density. Where the data scatter by more than
-        # their weights say, it is stiffened to match, so that `smoothness` means the same for all data.
-        strength = recipe.smoothness * self.scatter(fit, start)
-        stiffness = strength / (envelope + SOLVENT * typical) ** 2
-        curvature = 2 * team.sum(
-            local_dot(self.observations.weight, self.sampler.envelope(recipe.b_factor) ** 2)
+    def _solver(self, cost: Term, scale: Density | float, iterations: int) -> BoundedCG:
+        team, priors, settings = self.misfit.team, self._priors, self._settings
+        lower = self._model.zeros(team) if priors.lower is None else priors.lower / scale
+        upper = np.full_like(lower, np.inf) if priors.upper is None else priors.upper / scale
+        enough = settings.discrepancy * self.misfit.count / 2 if settings.discrepancy else -math.inf
+        return BoundedCG(
+            team, cost.evaluate, lower, upper, Stops(iterations, settings.flatness, enough=enough)
         )
+
+    def _cost(self, start: Estimate, regularisation: float) -> tuple[Term, Density | float]:
+        """The total cost (Eq. 9) as a function of density / scale, and that scale."""
+        misfit, team = self.misfit, self.misfit.team
+        fit = misfit.term(start)
+        terms: tuple[Term, ...] = (fit, *self._priors.terms)
+        smooth = smoothed(team, self._model.lattice, start.density, SMOOTHING_WIDTH)
+        typical = typical_density(team, smooth)
+        if not regularisation or not typical:
+            return Total(terms), 1.0
+        # The restraint is a Gaussian prior whose width is the local density. Where the data scatter by more
+        # than their weights say, it is stiffened to match, so that its weight means the same for all data.
+        strength = regularisation * misfit.scatter(fit, start.density)
+        stiffness = strength / (smooth + SOLVENT * typical) ** 2
+        envelope = misfit.sampler.envelope(start.b_factor)
+        curvature = 2 * team.sum(local_dot(misfit.observations.weight, envelope**2))
         scale = 1 / np.sqrt(1 + stiffness / curvature)
-        return Rescaled(Total((*terms, DensityTarget(envelope, stiffness))), scale), scale
+        return Rescaled(Total((*terms, DensityTarget(smooth, stiffness))), scale), scale
 
-    def _note(self, name: str, state: Descent) -> None:
-        values: dict[str, Any] = {field.name: getattr(state, field.name) for field in fields(state)}
-        self._journal.volumes.update({f"{name}/state/{key}": values.pop(key) for key in VECTORS})
-        self._journal.record[f"{name}/state"] = values
 
-    def _recall(self, name: str) -> Descent | None:
-        if f"{name}/state" not in self._journal.record:
-            return None
-        vectors: dict[str, Any] = {key: self._journal.volumes[f"{name}/state/{key}"] for key in VECTORS}
-        return Descent(**vectors, **self._journal.record[f"{name}/state"])
+def refine(
+    data: Dataset,
+    model: DensityModel,
+    priors: Priors,
+    settings: RefineSettings,
+    start: Estimate,
+    chosen: Hyperparameters,
+    store: Store,
+) -> Refined:
+    """Fit all of `data` with hyperparameters that are already chosen. Collective."""
+    refiner = Refiner(data, model, priors, settings)
+    return refiner.refine(refiner.starting_from(start.density, chosen), chosen, "Refinement", store)
+
+
+def without_partial_coherence(
+    data: Dataset, model: DensityModel, chosen: Hyperparameters, found: Estimate
+) -> Dataset:
+    """With the incoherent part of the map `found` as background: the data as a search should see them."""
+    log.info("The coherence width is about %g Shannon pixels: searching again.", chosen.coherence_width)
+    misfit = Misfit(data, model, data.observations)
+    estimate = misfit.on_scale(chosen.estimate(found.density, data.about.size))
+    return replace(data, observations=misfit.coherent(estimate))

@@ -10,14 +10,17 @@ from speden_hpc.io.files.result_cxi import read_lattice
 from speden_hpc.parallel.fft import require_library
 from speden_hpc.parallel.signals import StopRequest, catching_signals
 from speden_hpc.parallel.team import Team
-from speden_hpc.reduction.reduce import open_inputs
-from speden_hpc.run import outputs, resume_checks
+from speden_hpc.reduction.inputs import open_inputs
+from speden_hpc.run import resume_checks
+from speden_hpc.run.file_names import RESULT
+from speden_hpc.run.outputs import Solution, deliver
 from speden_hpc.run.plan import check_memory
-from speden_hpc.run.reconstruct import Run, Solution
+from speden_hpc.run.reconstruct import reconstruct
+from speden_hpc.run.summary import closing_words
+from speden_hpc.run.supervisor import Supervisor
 from speden_hpc.runtime.checkpoint import State
 from speden_hpc.runtime.folder_lock import claimed
 from speden_hpc.runtime.progress import log, logging_to
-from speden_hpc.runtime.store import Journal
 from speden_hpc.settings.run import Settings
 
 
@@ -37,7 +40,8 @@ def solve(
     check_memory(team, settings, shots)
     files = resume_checks.digests(team, settings.inputs if shots is None else shots.files)
     with ExitStack() as stack:
-        stop, state = StopRequest(), None
+        stop = StopRequest()
+        state = None
         if folder is not None:
             stop = stack.enter_context(catching_signals())
             stack.enter_context(claimed(team, folder))
@@ -51,14 +55,16 @@ def solve(
         stack.enter_context(logging_to(team, folder, quiet=quiet))
         ranks = f"{team.size} rank{'s' * (team.size > 1)}"
         log.info("SPEDEN %s on %s%s.", __version__, ranks, "" if state is None else ", resuming")
-        journal = Journal(team, folder, state or State({"files": files}), settings.checkpoint.seconds, stop)
-        solution = Run(team, settings, shots, journal).complete()
-        log.info("%s", outputs.closing_words(solution.summary, folder))
+        for note in shots.notes if shots else ():
+            log.info("%s", note)
+        run = Supervisor(team, settings, shots, state or State({"files": files}), stop)
+        solution = deliver(reconstruct(shots, settings, run.store, run), shots, settings, run)
+        log.info("%s", closing_words(solution.summary, folder))
         return solution
 
 
 def _finished(team: Team, folder: Path, summary: dict[str, Any], quiet: bool) -> Solution:
     with logging_to(team, None, quiet=quiet):
-        log.info("%s is finished already.\n%s", folder, outputs.closing_words(summary, folder))
+        log.info("%s is finished already.\n%s", folder, closing_words(summary, folder))
     with team.together():
-        return Solution(*read_lattice(team, folder / outputs.RESULT), summary)
+        return Solution(*read_lattice(team, folder / RESULT), summary)

@@ -11,11 +11,11 @@ from pathlib import Path
 from speden_hpc.base.errors import InputError
 from speden_hpc.diffraction.shots import Shots
 from speden_hpc.io.files.merged_h5 import read_provenance
-from speden_hpc.observations.merging import cubes_within
+from speden_hpc.observations.merging import merging_voxels
 from speden_hpc.parallel.team import Team
-from speden_hpc.phasing.multistart import SITES_PER_RANK, WAVE
-from speden_hpc.reduction.choose_lattice import lattice_for
-from speden_hpc.reduction.reduce import MERGE_ABOVE, count_readings, describe, will_merge
+from speden_hpc.phasing.multistart import BATCH, SITES_PER_RANK
+from speden_hpc.reduction.choose_model import lattice_for
+from speden_hpc.reduction.inputs import MERGE_ABOVE, count_pixel_values, describe, will_merge
 from speden_hpc.run.resource_model import IDLE_BYTES, Footprint, Job
 from speden_hpc.settings.run import Settings
 
@@ -30,28 +30,28 @@ def job_of(settings: Settings, shots: Shots | None) -> Job:
     """`shots` is None for a file of merged observations."""
     if shots is None:
         about, stored = read_provenance(settings.inputs[0])
-        size, limit = settings.size or about.size, min(about.limit, 1 / (settings.resolution or 1e-300))
-        job = _job(settings, size, limit, about.flat, about.shots, 0, merged=False)
-        return replace(job, readings=stored * (limit / about.limit) ** len(job.lattice.axes))
+        size, s_max = settings.size or about.size, min(about.s_max, 1 / (settings.resolution or 1e-300))
+        job = _job(settings, size, s_max, about.flat, about.shots, 0, merged=False)
+        return replace(job, readings=stored * (s_max / about.s_max) ** len(job.lattice.axes))
     about = describe(shots, settings)
-    if not about.limit > 0:
+    if not about.s_max > 0:
         raise InputError(
             f"{about.name} has no usable pixel away from the beam.\nCheck the mask and geometry."
         )
-    readings, merged = count_readings(shots, about.limit), will_merge(shots, about, settings)
-    return _job(settings, about.size, about.limit, about.flat, about.shots, readings, merged)
+    readings, merged = count_pixel_values(shots, about.s_max), will_merge(shots, about, settings)
+    return _job(settings, about.size, about.s_max, about.flat, about.shots, readings, merged)
 
 
 def imagined_job(settings: Settings, shots: int) -> Job:
     if settings.size is None or settings.resolution is None:
         raise InputError("with no data, a plan needs --size and --resolution.\nGive both, or name the data.")
-    size, limit = settings.size, 1 / settings.resolution
-    readings = shots * math.pi * (PIXELS_PER_SPECKLE * size * limit) ** 2
-    merged = readings > MERGE_ABOVE * cubes_within(size, limit, False)
+    size, s_max = settings.size, 1 / settings.resolution
+    readings = shots * math.pi * (PIXELS_PER_SPECKLE * size * s_max) ** 2
+    merged = readings > MERGE_ABOVE * merging_voxels(size, s_max, False)
     return _job(
         settings,
         size,
-        limit,
+        s_max,
         False,
         shots,
         readings,
@@ -60,15 +60,15 @@ def imagined_job(settings: Settings, shots: int) -> Job:
 
 
 def _job(
-    settings: Settings, size: float, limit: float, flat: bool, shots: int, readings: float, merged: bool
+    settings: Settings, size: float, s_max: float, flat: bool, shots: int, readings: float, merged: bool
 ) -> Job:
     lattice, real_bytes = (
-        lattice_for(settings.model, size, 1 / limit, flat),
+        lattice_for(settings.model, size, 1 / s_max, flat),
         4 if settings.model.precision == "single" else 8,
     )
     starts = 0 if settings.start else settings.search.starts
     return Job(
-        lattice, size, limit, shots, readings, merged, real_bytes, starts, settings.output.oversampling
+        lattice, size, s_max, shots, readings, merged, real_bytes, starts, settings.output.oversampling
     )
 
 
@@ -84,7 +84,7 @@ def sensible_ranks(job: Job) -> int:
         and alone / Footprint(job, 2 * ranks).pass_seconds() >= LEAST_EFFICIENCY * 2 * ranks
     ):
         ranks *= 2
-    return max(ranks, min(WAVE, job.starts)) if job.lattice.sites < SITES_PER_RANK else ranks
+    return max(ranks, min(BATCH, job.starts)) if job.lattice.sites < SITES_PER_RANK else ranks
 
 
 def check_memory(team: Team, settings: Settings, shots: Shots | None, stages: Sequence[str] = ()) -> None:
@@ -92,7 +92,7 @@ def check_memory(team: Team, settings: Settings, shots: Shots | None, stages: Se
     neighbours = team.gather_all(socket.gethostname()).count(socket.gethostname())
     with team.together():
         job = job_of(settings, shots)
-        peaks = Footprint(replace(job, starts=min(job.starts, WAVE)), team.size).bytes_by_stage()
+        peaks = Footprint(replace(job, starts=min(job.starts, BATCH)), team.size).bytes_by_stage()
         needed, held = neighbours * max(peaks[name] for name in stages or peaks), node_bytes()
         if needed > DOUBT * held:
             raise InputError(

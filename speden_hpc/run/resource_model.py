@@ -10,8 +10,8 @@ from speden_hpc.base.arrays import Array
 from speden_hpc.model.lattice import Lattice
 from speden_hpc.model.nufft.kernel import TAPS
 from speden_hpc.model.nufft.pruned_fft import padded_depth
-from speden_hpc.observations.merging import CUBE_BYTES, cubes_within, grid_layout
-from speden_hpc.observations.observations import fair_shares, slack_for
+from speden_hpc.observations.decomposition import fair_shares, slack_for
+from speden_hpc.observations.merging import VOXEL_BYTES, grid_layout, merging_voxels
 from speden_hpc.parallel.slabs import share
 
 IDLE_BYTES = 200e6
@@ -37,7 +37,7 @@ BYTES_PER_SECOND = 0.5e9
 class Job:
     lattice: Lattice
     size: float
-    limit: float
+    s_max: float
     shots: int
     readings: float
     merged: bool
@@ -51,7 +51,7 @@ class Job:
 
     def filled(self, readings: float, cubes_per_speckle: float = 4) -> float:
         """How many cubes that many readings fill, if they fall at random and crowd the origin as 1/|s|."""
-        cubes = cubes_within(self.size * cubes_per_speckle / 4, self.limit, self.flat)
+        cubes = merging_voxels(self.size * cubes_per_speckle / 4, self.s_max, self.flat)
         if self.flat:
             return min(cubes, readings)
         radii = (np.arange(64) + 0.5) / 64
@@ -81,10 +81,10 @@ class Footprint:
     def planes(self) -> Array:
         """(ranks, 2): the first plane that each rank's observations touch, and the one after the last."""
         job, heights = self.job, np.linspace(0, 1, 1025)
-        top = job.limit * job.lattice.periods[1]
+        top = job.s_max * job.lattice.periods[1]
         if job.flat:
             below = (heights * np.sqrt(1 - heights**2) + np.arcsin(heights)) * 2 / np.pi
-        elif job.merged and job.fitted > 0.8 * cubes_within(job.size, job.limit, False):
+        elif job.merged and job.fitted > 0.8 * merging_voxels(job.size, job.s_max, False):
             below = (3 * heights - heights**3) / 2  # a uniform ball
         else:
             below = 1 - (1 - heights) ** 2
@@ -159,8 +159,8 @@ class Footprint:
         stored, fitted = (real / 4 * count * self._observation_share for count in (job.stored, job.fitted))
         grid = 0.0
         if job.merged:
-            half, depth, sharing = grid_layout(self.ranks, job.size, job.limit, job.flat)
-            grid = 0.5 * CUBE_BYTES * 2 * half**2 * depth / sharing  # the corners are never touched
+            half, depth, sharing = grid_layout(self.ranks, job.size, job.s_max, job.flat)
+            grid = 0.5 * VOXEL_BYTES * 2 * half**2 * depth / sharing  # the corners are never touched
         searched = real / 4 * job.filled(job.readings, 3) * self._observation_share
         voxels = job.fineness ** len(lattice.axes) / lattice.channels
         stages = {

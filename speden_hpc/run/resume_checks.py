@@ -6,24 +6,21 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from speden_hpc.base.errors import InputError
 from speden_hpc.io.containers.lazy_array import split_member
 from speden_hpc.parallel.team import Team
-from speden_hpc.reduction.reduce import Reading
-from speden_hpc.run.outputs import MAP, REPORT, RESULT, SUMMARY
+from speden_hpc.run.file_names import MAP, RESULT, RESULTS, SUMMARY
+from speden_hpc.run.format_1 import upgraded
 from speden_hpc.run.runfile import as_keys
 from speden_hpc.runtime.checkpoint import NEWEST, PREVIOUS, State, load_checkpoint, remove_checkpoints
-from speden_hpc.runtime.store import Journal
 from speden_hpc.settings.aliases import with_present_keys
 from speden_hpc.settings.run import Settings
 
 MAY_CHANGE = ("out", "checkpoint.seconds", "search.groups")
-MORE = "refine.iterations"
+ITERATIONS = "refine.iterations"
 BLOCK_BYTES = 1 << 20
 MOST_BLOCKS = 64
-"""A larger file is sampled; `check_data` then finds what the samples miss."""
+"""A larger file is sampled; `reduce` then finds what the samples miss."""
 WAY_OUT = "Restore it, start afresh with --overwrite, or choose another --out."
 
 
@@ -42,7 +39,7 @@ def earlier_state(team: Team, folder: Path, resume: bool, overwrite: bool) -> St
     state = load_checkpoint(team, folder)
     if state is None and SUMMARY not in held:
         raise InputError(f"{folder} holds {held[0]}, but no checkpoint.\nGive --overwrite, or another --out.")
-    return state
+    return upgraded(team, state) if state is not None and state.version == 1 else state
 
 
 def finished_summary(team: Team, folder: Path) -> dict[str, Any] | None:
@@ -63,7 +60,7 @@ def clear(team: Team, folder: Path) -> None:
     """Remove an earlier run, so that none of it is taken for part of this one."""
 
     def remove() -> None:
-        for name in (SUMMARY, MAP, RESULT, REPORT):
+        for name in RESULTS:
             (folder / name).unlink(missing_ok=True)
 
     team.on_root(remove)
@@ -95,7 +92,7 @@ def check_settings(folder: Path, record: dict[str, Any], settings: Settings) -> 
         if (
             value in (before, resolved.get(key, before))
             or key in MAY_CHANGE
-            or (key == MORE and value > before)
+            or (key == ITERATIONS and value > before)
         ):
             continue
         raise InputError(
@@ -104,27 +101,13 @@ def check_settings(folder: Path, record: dict[str, Any], settings: Settings) -> 
     for key, default in as_keys(Settings()).items():
         if key not in given and now.get(key) != default:
             raise InputError(f"{folder} was started without {key}.\n{WAY_OUT}")
-    return bool(now[MORE] > given[MORE])
+    return bool(now[ITERATIONS] > given[ITERATIONS])
 
 
 def check_files(folder: Path, before: list[list[Any]], now: list[list[Any]]) -> None:
     for file in now:
         if file not in before:
             raise InputError(f"{file[0]} has changed since the run in {folder} was started.\n{WAY_OUT}")
-
-
-def check_data(team: Team, journal: Journal, reading: Reading) -> None:
-    """Compare sums over the observations, which do not depend on the ranks, with the checkpoint's."""
-    observations = reading.observations
-    signal = observations.weight * np.abs(observations.intensity)
-    sums = [observations.weight.sum(), *(signal @ np.abs(observations.vectors[:, axis]) for axis in range(3))]
-    now = team.sum_array(np.array(sums, float))
-    # Fitted scales come from a sample of the shots that depends on the number of ranks.
-    tolerance = 1e-7 if reading.scales is None else 0.05
-    if not np.allclose(now, journal.remember("sums", now.tolist), rtol=tolerance, atol=0):
-        raise InputError(
-            f"the data in {reading.about.name} have changed since the run was started.\n{WAY_OUT}"
-        )
 
 
 def _spelt(value: Any) -> str:

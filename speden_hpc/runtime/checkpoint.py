@@ -26,7 +26,7 @@ from speden_hpc.runtime.folder_lock import check_claim
 log = logging.getLogger("speden")
 
 FORMAT = b"speden checkpoint"
-VERSION = 1
+VERSION = 2
 NEWEST = "checkpoint.h5"
 PREVIOUS = "checkpoint.previous.h5"
 
@@ -40,7 +40,24 @@ class State:
     volumes: dict[str, Array] = field(default_factory=dict)
     """This rank's rows of arrays that are split on their first axis by `Slabs`."""
     arrays: dict[str, Array] = field(default_factory=dict)
-    """Small arrays that are the same on every rank."""
+    """Arrays that are the same on every rank."""
+    version: int = VERSION
+    """Of the file that it was read from. The formats differ in their names, not in their layout."""
+
+    def take(self, name: str) -> "State":
+        """Remove and return all that has this name, or a name that goes on from it after a slash."""
+        taken = State({})
+        for here, there in zip(self._parts(), taken._parts(), strict=True):
+            for key in [key for key in here if key == name or key.startswith(f"{name}/")]:
+                there[key] = here.pop(key)
+        return taken
+
+    def add(self, other: "State") -> None:
+        for here, there in zip(self._parts(), other._parts(), strict=True):
+            here.update(there)
+
+    def _parts(self) -> tuple[dict[str, Any], ...]:
+        return self.record, self.volumes, self.arrays
 
 
 class _DamageError(SpedenError):
@@ -148,6 +165,7 @@ def _promote(fresh: Path, folder: Path) -> None:
 def _read(team: Team, path: Path) -> State:
     with team.together(), _as_damage(), unlocked(path, "r") as file:
         manifest = _manifest(file, path)
+        version = int(file.attrs["version"])
         volumes, arrays = {}, {}
         for name, entry in manifest["volumes"].items():
             volumes[name] = read_slab(team, _dataset(file, _path("volumes", name), entry))
@@ -158,7 +176,7 @@ def _read(team: Team, path: Path) -> State:
     for name, entry in manifest["volumes"].items():
         if crc32_of_slabs(team, volumes[name]) != entry["crc32"]:
             raise _DamageError(f"the checksum of {name} is wrong")
-    return State(manifest["record"], volumes, arrays)
+    return State(manifest["record"], volumes, arrays, version)
 
 
 @contextmanager

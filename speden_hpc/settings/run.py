@@ -2,6 +2,7 @@
 
 from typing import Annotated, Literal
 
+import numpy as np
 from pydantic import Field, NonNegativeFloat, PositiveInt
 
 from speden_hpc.base.schema import FileName, Length, Section
@@ -36,6 +37,10 @@ class ModelSettings(Section):
     """The floating-point precision of the density and its transform."""
     apodisation: NonNegativeFloat | None = None
     """The B factor that is applied to the data before blobs are fitted. By default it is cross-validated."""
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype(np.float32 if self.precision == "single" else np.float64)
 
 
 class SearchSettings(Section):

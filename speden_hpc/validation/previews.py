@@ -5,12 +5,12 @@ import numpy as np
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.view import View
 from speden_hpc.diffraction.shots import Shots
-from speden_hpc.model.lattice import Density
-from speden_hpc.model.sampler import Sampler
+from speden_hpc.model.density_model import DensityModel
+from speden_hpc.model.estimate import Estimate
 from speden_hpc.observations.from_frames import usable_pixels, weigh
 from speden_hpc.parallel.slabs import Slabs, share
 from speden_hpc.parallel.team import Team
-from speden_hpc.reduction.dataset import Problem, intensities
+from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.validation.evidence import ShotFit
 
 SHOWN_SHOTS = 3
@@ -47,37 +47,30 @@ def map_views(team: Team, slab: Array, voxel: float) -> tuple[tuple[View, ...], 
 
 
 def shot_fits(
-    problem: Problem, shots: Shots | None, density: Density, b_factor: float
+    data: Dataset, model: DensityModel, shots: Shots | None, estimate: Estimate
 ) -> tuple[ShotFit, ...]:
     """The first, middle and last shot, in the data's own units. Collective."""
     if shots is None or shots.layout not in ("frames", "pattern") or shots.detector.picture is None:
         return ()
-    team, fits = problem.team, []
+    team, fits = data.team, []
     for shot in sorted(set(np.linspace(0, shots.count - 1, SHOWN_SHOTS).astype(int).tolist())):
         with team.together():
             batch = next(iter(shots.batches(shot, shot + 1)))
-        detector, pixels = batch.detector, usable_pixels(batch.detector, problem.about.limit)
+        detector, pixels = batch.detector, usable_pixels(batch.detector, data.about.s_max)
         if detector.picture is None or not len(pixels):
             continue
         intensity, weight, exposure = (part[0] for part in weigh(batch, shots.quantity, pixels, slice(0, 1)))
-        vectors = (detector.vectors[pixels] @ batch.rotations[0]).astype(problem.dtype)
+        vectors = (detector.vectors[pixels] @ batch.rotations[0]).astype(model.dtype)
         part = share(len(pixels), team.size, team.rank)
         mine = (
             np.argsort(np.abs(vectors[:, 1]))[part.start : part.stop]
             if team.size > 1
             else np.arange(len(pixels))
         )
-        sampler = Sampler(
-            team, problem.lattice, vectors[mine], problem.dtype, problem.settings.model.interpolation
-        )
-        model = np.zeros(len(pixels))
-        model[mine] = intensities(sampler, density, b_factor)
-        fitted = (
-            team.sum_array(model)
-            * exposure
-            * problem.unit**2
-            * (1 if problem.scales is None else problem.scales[shot])
-        )
+        calculated = np.zeros(len(pixels))
+        calculated[mine] = estimate.intensities(model.sampler(team, vectors[mine]))
+        scale = 1 if data.scales is None else data.scales[shot]
+        fitted = team.sum_array(calculated) * exposure * data.amplitude_unit**2 * scale
         fitted += 0 if detector.background is None else detector.background[pixels]
         places = detector.picture[pixels] - detector.picture[pixels].min(0)
         pictures = np.full((2, *(places.max(0) + 1)), np.nan, np.float32)

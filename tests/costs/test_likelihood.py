@@ -4,11 +4,11 @@ from scipy.special import xlogy
 
 from speden_hpc.costs.density_target import DensityTarget
 from speden_hpc.costs.likelihood import STRAY_PHOTONS, fit_to
+from speden_hpc.costs.terms import Rescaled
 from speden_hpc.model.lattice import Lattice
 from speden_hpc.model.sampler import Sampler
-from speden_hpc.observations.observations import distribute
+from speden_hpc.observations.decomposition import distribute
 from speden_hpc.parallel.team import Team
-from speden_hpc.phasing.density_compensation import Rescaled
 from tests.support.direct import all_rows, direct_sum, my_rows, random_density, random_vectors, relative_error
 from tests.support.problems import observations_at
 

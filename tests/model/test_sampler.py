@@ -5,7 +5,6 @@ import pytest
 
 from speden_hpc.model.lattice import Lattice
 from speden_hpc.model.nufft import pruned_fft
-from speden_hpc.model.nufft.kernel import Step
 from speden_hpc.model.sampler import Sampler
 from speden_hpc.parallel import fft
 from speden_hpc.parallel.team import Team
@@ -91,7 +90,7 @@ def test_a_pass_for_the_cost_alone_leaves_nothing_behind():
         Sampler(Team(), lattice, random_vectors(lattice, 100), np.float64),
     )
     columns, before, after = np.ones((2, 100)), sampler.zeros(), sampler.zeros()
-    cost = sampler.run(Step.AMPLITUDE, density, before, columns)
-    assert sampler.run(Step.AMPLITUDE, density, None, columns) == cost
-    sampler.run(Step.AMPLITUDE, density, after, columns)
+    cost = sampler.amplitude_cost(density, before, columns)
+    assert sampler.amplitude_cost(density, None, columns) == cost
+    sampler.amplitude_cost(density, after, columns)
     np.testing.assert_array_equal(after, before)

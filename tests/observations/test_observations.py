@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from speden_hpc.observations.free_set import Holdout
-from speden_hpc.observations.observations import FREE, MOST_SLACK, coarsened, distribute, owners_by_height
+from speden_hpc.observations.decomposition import MOST_SLACK, distribute, owners_by_plane
+from speden_hpc.observations.free_set import FreeSet
+from speden_hpc.observations.observations import FREE, coarsened
 from speden_hpc.parallel import team as teams
 from speden_hpc.parallel.team import Team
 from tests.support.direct import all_rows, my_rows
@@ -22,9 +23,9 @@ TURNS = {
 @pytest.mark.parametrize("turns", TURNS.values(), ids=TURNS)
 def test_sixteen_owners_get_equal_numbers_in_order_of_height(team, turns):
     heights = abs(VECTORS @ turns.as_matrix())[..., 1].ravel()
-    owners = all_rows(team, owners_by_height(team, my_rows(team, heights), 16))
+    owners = all_rows(team, owners_by_plane(team, my_rows(team, heights), 16))
     assert np.ptp(np.bincount(owners, minlength=16)) <= 1
-    uneven = all_rows(team, owners_by_height(team, my_rows(team, heights), 16, MOST_SLACK))
+    uneven = all_rows(team, owners_by_plane(team, my_rows(team, heights), 16, MOST_SLACK))
     assert np.bincount(uneven).max() <= 1.15 * len(heights) / 16
     slack = heights.max() / 16_000
     assert all(heights[owners == k].max() <= heights[owners == k + 1].min() + slack for k in range(15))
@@ -52,7 +53,7 @@ def test_coarsening_keeps_the_photons_and_joins_friedel_mates():
 
 
 def test_free_shots_do_not_depend_on_the_batches():
-    holdout = Holdout(1003, 0.05, seed=4)
+    holdout = FreeSet(1003, 0.05, seed=4)
     whole = holdout.subsets(0, 1003)
     np.testing.assert_array_equal(np.r_[holdout.subsets(0, 17), holdout.subsets(17, 986)], whole)
     assert (whole == FREE).sum() == holdout.free_shots == 50
@@ -61,7 +62,7 @@ def test_free_shots_do_not_depend_on_the_batches():
 @pytest.mark.parametrize("depth", [0, 1])
 def test_free_patches_hold_their_friedel_mates_and_spare_the_origin(depth):
     vectors = np.random.default_rng(0).uniform(-1, 1, (20_000, 3)) * [1, 1, depth]
-    marked = Holdout(4, 0.05, 0).with_patches(Team(), observations_at(np.r_[vectors, -vectors]), 30, 1)
+    marked = FreeSet(4, 0.05, 0).with_patches(Team(), observations_at(np.r_[vectors, -vectors]), 30, 1)
     free = (marked.subset == FREE).reshape(2, -1)
     np.testing.assert_array_equal(*free)
     assert free.mean() == pytest.approx(0.05, abs=0.02)

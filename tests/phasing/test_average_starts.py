@@ -4,7 +4,7 @@ from scipy import ndimage
 
 from speden_hpc.comparison.lattice_fsc import Spectra
 from speden_hpc.model.lattice import Lattice
-from speden_hpc.phasing.average_starts import consensus
+from speden_hpc.phasing.average_starts import average_starts
 from tests.support.direct import all_rows, my_rows, relative_error, site_positions
 
 LATTICES = [
@@ -55,7 +55,7 @@ def test_stuck_and_failed_starts_stay_out_of_the_average(team):
     misfits = np.where(good, 0.1, 0.11) + 0.012 * rng.random(20)  # too close to tell them by
     failed = np.flatnonzero(~good)[0]
     starts[failed], misfits[failed] = starts[failed] * np.nan, np.nan
-    found = consensus(
+    found = average_starts(
         Spectra(team, lattice, 0.35, 6, np.float64), [my_rows(team, s) for s in starts], misfits
     )
     np.testing.assert_array_equal(found.kept, good)

@@ -1,3 +1,4 @@
+from collections import namedtuple
 from dataclasses import replace
 from functools import cache
 
@@ -10,14 +11,16 @@ from speden_hpc.commands.simulate import simulate
 from speden_hpc.io.containers.mrc import write_map
 from speden_hpc.io.files.result_cxi import write_result
 from speden_hpc.io.files.truth import write_truth
+from speden_hpc.model.estimate import Estimate
 from speden_hpc.model.lattice import Lattice
 from speden_hpc.model.real_space import grid_of, regridded
 from speden_hpc.parallel.team import Team
 from speden_hpc.particle.density_map import DensityMap
 from speden_hpc.particle.structure_factors import structure_factors
-from speden_hpc.priors.priors import knowledge_of
-from speden_hpc.reduction.dataset import pose
-from speden_hpc.reduction.reduce import read
+from speden_hpc.priors.priors import priors_for
+from speden_hpc.reduction.choose_model import choose_model
+from speden_hpc.reduction.reduce import reduce
+from speden_hpc.refinement.refine import Misfit
 from speden_hpc.run.job import solve
 from speden_hpc.run.runfile import load_settings
 from speden_hpc.simulate.molecules import paper_molecule
@@ -37,11 +40,15 @@ def settings_for(made, values):
     return load_settings([], {"size": made.setup.size, "resolution": 4, "read.fit_scales": False} | values)
 
 
+Posed = namedtuple("Posed", "data model")
+
+
 def posed(team, values, made=None):
     made = made or simulation()
     settings = settings_for(made, values)
-    problem = pose(team, settings, read(team, made.shots(), settings), lambda _, work: work())
-    return problem, knowledge_of(problem)
+    data = reduce(team, made.shots(), settings)
+    model = choose_model(data, settings.model)
+    return Posed(data, model), priors_for(data, model, settings)
 
 
 def solved(team, values, made=None):
@@ -56,12 +63,18 @@ def rms(lattice, weights):
 
 def factors(problem, density, s=LOW):
     """In the data's units."""
-    envelope = np.exp(-problem.b_factor / 4 * (s**2).sum(1))
-    return direct_sum(problem.lattice, all_rows(problem.team, density), s) * envelope * problem.unit
+    envelope = np.exp(-problem.model.b_factor / 4 * (s**2).sum(1))
+    return (
+        direct_sum(problem.model.lattice, all_rows(problem.data.team, density), s)
+        * envelope
+        * problem.data.amplitude_unit
+    )
 
 
-def cost_of(problem, knowledge, density):
-    return problem.team.sum(sum(term.evaluate(density, problem.zeros()) for term in knowledge.terms))
+def cost_of(problem, priors, density):
+    return problem.data.team.sum(
+        sum(term.evaluate(density, problem.model.zeros(problem.data.team)) for term in priors.terms)
+    )
 
 
 def atoms_file(team, folder, atoms=ATOMS, name="model.npz"):
@@ -92,24 +105,23 @@ def test_a_start_of_any_form_and_scale_has_the_structure_factors_of_the_data(tea
     else:
         lattice = Lattice((44, 41, 38), (88, 82, 76), (1.3,) * 3, 60 / (2 * np.pi * 1.3) ** 2)
         write_result(team, name, lattice, my_rows(team, 1e-3 * painted(125.7)[:, None]))
-    problem, knowledge = posed(team, {"start": name}, made)
+    problem, priors = posed(team, {"start": name}, made)
     assert (
-        relative_error(factors(problem, knowledge.start), made.scale**0.5 * structure_factors(ATOMS, LOW))
-        < 0.02
+        relative_error(factors(problem, priors.start), made.scale**0.5 * structure_factors(ATOMS, LOW)) < 0.02
     )
 
 
 @pytest.mark.mpi
 def test_a_projection_starts_from_a_model_in_three_dimensions(team, shared_path):
     made, s = simulation(1, orientations="pattern"), LOW * [1, 1, 0]
-    problem, knowledge = posed(team, {"start": map_file(team, shared_path, painted())}, made)
-    assert relative_error(factors(problem, knowledge.start, s), structure_factors(ATOMS, s)) < 0.02
+    problem, priors = posed(team, {"start": map_file(team, shared_path, painted())}, made)
+    assert relative_error(factors(problem, priors.start, s), structure_factors(ATOMS, s)) < 0.02
 
 
 def test_a_start_is_smeared_to_the_b_factor_of_its_resolution(team, shared_path):
-    problem, knowledge = posed(team, {"start": atoms_file(team, shared_path), "prior.start_resolution": 8})
+    problem, priors = posed(team, {"start": atoms_file(team, shared_path), "prior.start_resolution": 8})
     assert (
-        relative_error(factors(problem, knowledge.start), structure_factors(ATOMS.blurred(3 * 185.7), LOW))
+        relative_error(factors(problem, priors.start), structure_factors(ATOMS.blurred(3 * 185.7), LOW))
         < 0.03
     )
 
@@ -122,9 +134,9 @@ def test_models_far_from_the_origin_are_moved_into_the_box_together(team, shared
         "prior.empty.model": map_file(team, shared_path, painted(), shift=FAR),
         "prior.scale": 1,
     }
-    problem, knowledge = posed(team, values)
-    start, stiffness = all_rows(team, knowledge.start), all_rows(team, knowledge.terms[0].stiffness)
-    assert relative_error(abs(factors(problem, knowledge.start)), abs(structure_factors(part, LOW))) < 0.02
+    problem, priors = posed(team, values)
+    start, stiffness = all_rows(team, priors.start), all_rows(team, priors.terms[0].stiffness)
+    assert relative_error(abs(factors(problem, priors.start)), abs(structure_factors(part, LOW))) < 0.02
     assert start[stiffness > 0].sum() < 0.1 * start.sum()
     assert (stiffness > 0).mean() > 0.7
 
@@ -133,10 +145,10 @@ def test_models_far_from_the_origin_are_moved_into_the_box_together(team, shared
 def test_a_part_is_put_on_its_true_scale_and_completed(team, shared_path):
     part = ATOMS.subset(slice(8))
     values = {"start": atoms_file(team, shared_path, part), "prior.complete": True}
-    problem, knowledge = posed(team, values)
-    assert team.sum(knowledge.lower.sum()) * problem.unit == pytest.approx(48, rel=0.1)
+    problem, priors = posed(team, values)
+    assert team.sum(priors.lower.sum()) * problem.data.amplitude_unit == pytest.approx(48, rel=0.1)
     lattice, weights = solved(team, values)
-    assert (weights >= all_rows(team, knowledge.lower) * problem.unit * (1 - 1e-6)).all()
+    assert (weights >= all_rows(team, priors.lower) * problem.data.amplitude_unit * (1 - 1e-6)).all()
     assert rms(lattice, weights) < 0.1
 
 
@@ -160,8 +172,10 @@ def test_the_truth_meets_a_low_resolution_target_however_blurred_its_map_is(team
         "start": atoms_file(team, shared_path),
         "prior.low_resolution": {"model": name, "resolution": 10},
     }
-    problem, knowledge = posed(team, values)
-    assert cost_of(problem, knowledge, knowledge.start) < 1e-3 * cost_of(problem, knowledge, problem.zeros())
+    problem, priors = posed(team, values)
+    assert cost_of(problem, priors, priors.start) < 1e-3 * cost_of(
+        problem, priors, problem.model.zeros(problem.data.team)
+    )
 
 
 @pytest.mark.mpi
@@ -169,8 +183,8 @@ def test_a_density_target_holds_where_its_weights_say(team, shared_path):
     right = np.zeros((40, 40, 40))
     right[20:] = 3
     table = {"model": atoms_file(team, shared_path), "weights": map_file(team, shared_path, right, 1.0)}
-    problem, knowledge = posed(team, {"prior.target": table})
-    (term,), x = knowledge.terms, site_positions(problem.lattice)[..., 0]
+    problem, priors = posed(team, {"prior.target": table})
+    (term,), x = priors.terms, site_positions(problem.model.lattice)[..., 0]
     np.testing.assert_array_equal(all_rows(team, term.stiffness) > 0, x > -1)
     assert relative_error(factors(problem, term.target), structure_factors(ATOMS, LOW)) < 0.03
 
@@ -181,10 +195,11 @@ def test_a_strength_keeps_its_meaning_as_the_data_grow(team, shared_path, table)
     for made in (simulation(8, 1e4), simulation(64, 1e6)):
         value = 80 if table == "electrons" else {"model": name, "resolution": 10}
         values = {f"prior.{table}": value, "prior.scale": made.scale**0.5, "refine.likelihood": "amplitude"}
-        problem, knowledge = posed(team, values | {"model.apodisation": 0}, made)
-        data, wrong = problem.observations, problem.zeros() + 0.01 * made.scale**0.5 / problem.unit
-        misfit = problem.fit(data, problem.sampler(data), problem.b_factor).evaluate(problem.zeros(), None)
-        shares.append(cost_of(problem, knowledge, wrong) / misfit)
+        problem, priors = posed(team, values | {"model.apodisation": 0}, made)
+        wrong = problem.model.zeros(problem.data.team) + 0.01 * made.scale**0.5 / problem.data.amplitude_unit
+        empty = Estimate(problem.model.zeros(team), problem.model.b_factor)
+        misfit = Misfit(*problem).term(empty).evaluate(empty.density, None)
+        shares.append(cost_of(problem, priors, wrong) / misfit)
     assert shares[0] == pytest.approx(shares[1], rel=0.1)
 
 

@@ -9,11 +9,12 @@ from speden_hpc.base.errors import InputError
 from speden_hpc.io.files.merged_h5 import read_merged, write_merged
 from speden_hpc.io.from_arrays import shots_from_arrays
 from speden_hpc.observations import merging
+from speden_hpc.observations.free_set import FreeSet
 from speden_hpc.observations.from_frames import photon_value
-from speden_hpc.observations.observations import FREE, coarsened
+from speden_hpc.observations.observations import FREE, Observations
 from speden_hpc.observations.scales import scales_from_overlaps
 from speden_hpc.parallel.team import Team
-from speden_hpc.reduction.reduce import read
+from speden_hpc.reduction.read import read
 from speden_hpc.simulate.shots import dense, sparse
 from tests.support.direct import all_rows
 from tests.support.problems import settings_for, simulation
@@ -32,8 +33,28 @@ def stored_as(shots, form, background):
     return replace(shots, batches=batches, detector=detector)
 
 
+def binned(shots, chosen, edge, s_max):
+    """The chosen shots merged with NumPy alone."""
+    batches = list(shots.batches(0, shots.count))
+    detector = shots.detector
+    used = detector.good & (np.linalg.norm(detector.vectors, axis=1) <= s_max * (1 + 1e-6))
+    counts = np.concatenate([dense(batch) for batch in batches])[chosen][:, used]
+    rotations = np.concatenate([batch.rotations for batch in batches])[chosen]
+    s = (detector.vectors[used] @ rotations).reshape(-1, 3)
+    s[s[:, 1] < 0] *= -1
+    voxel = np.unique(np.floor(s / edge) @ [1, 1e3, 1e6], return_inverse=True)[1]
+    exposure = np.tile(detector.response[used], len(counts))
+    weight = np.bincount(voxel, exposure)
+    centroids = np.stack([np.bincount(voxel, exposure * along) / weight for along in s.T], 1)
+    stray = 0 if detector.background is None else detector.background[0]
+    intensity = np.bincount(voxel, counts.ravel()) / weight
+    return Observations(
+        centroids, intensity, weight, 0 * weight, background=stray * np.bincount(voxel) / weight
+    )
+
+
 def moments(observations, size):
-    """Sums that change if any reading is lost, doubled or put in the wrong cube."""
+    """Sums that change if any pixel is lost, doubled or put in the wrong voxel."""
     vectors = observations.vectors * np.where(observations.vectors[:, 1:2] < 0, -1, 1)
     wave = 2 + np.cos(vectors @ [3, 5, 7] * size)
     columns = (1, wave, wave * observations.intensity, wave * observations.signal)
@@ -50,9 +71,9 @@ def test_merging_matches_bincount_with_the_subsets_apart(team, form, background,
     shots, size = stored_as(made.shots(), form, background), made.setup.size
     choices = {"read.fit_scales": False, "model.precision": "double"}
     merged = read(team, shots, settings_for(made, **choices, **{"read.merge": True})).observations
-    raw = read(Team(), shots, settings_for(made, **choices, **{"read.merge": False})).observations
+    labels = FreeSet(60, 0.05, 0).subsets(0, 60)
     for subset in range(FREE + 1):
-        expected = moments(coarsened(raw.where(raw.subset == subset), 1 / (4 * size)), size)
+        expected = moments(binned(shots, labels == subset, 1 / (4 * size), 1 / made.setup.resolution), size)
         found = team.sum_array(moments(merged.where(merged.subset == subset), size))
         np.testing.assert_allclose(found, expected, rtol=2e-4)
 
@@ -62,9 +83,9 @@ def test_merging_matches_bincount_with_the_subsets_apart(team, form, background,
 def test_varying_fluence_is_found_and_steady_fluence_is_left(team, merge):
     def scales(jitter):
         made = simulation(shots=60, photons=1e5, jitter=jitter)
-        reading = read(team, made.shots(), settings_for(made, **{"read.merge": merge}))
-        whole = reading.observations.each(lambda column: all_rows(team, column))
-        found = reading.scales if merge else scales_from_overlaps(Team(), whole, made.setup.size, 60, True)
+        raw = read(team, made.shots(), settings_for(made, **{"read.merge": merge}))
+        whole = raw.observations.each(lambda column: all_rows(team, column))
+        found = raw.scales if merge else scales_from_overlaps(Team(), whole, made.setup.size, 60, True)
         return found, made.truth(0, 60).fluence
 
     assert np.corrcoef(*scales(0.5))[0, 1] > 0.99
@@ -73,12 +94,10 @@ def test_varying_fluence_is_found_and_steady_fluence_is_left(team, merge):
 
 def test_weak_shots_have_their_scales_shrunk():
     made = simulation(shots=1500, photons=5, jitter=0.3)
-    reading = read(Team(), made.shots(), settings_for(made, **{"read.merge": True}))
+    raw = read(Team(), made.shots(), settings_for(made, **{"read.merge": True}))
     photons = np.concatenate([np.nansum(dense(batch), 1) for batch in made.shots().batches(0, 1500)])
     truth = made.truth(0, 1500).fluence
-    assert (
-        np.std(reading.scales - truth) < 0.9 * np.std(truth) < 0.9 * np.std(photons / photons.mean() - truth)
-    )
+    assert np.std(raw.scales - truth) < 0.9 * np.std(truth) < 0.9 * np.std(photons / photons.mean() - truth)
 
 
 def test_the_value_of_a_photon_is_found_from_the_zeros():
@@ -94,14 +113,14 @@ def test_the_value_of_a_photon_is_found_from_the_zeros():
 @pytest.mark.mpi
 def test_a_merged_file_gives_back_what_was_written_on_any_ranks(team, shared_path):
     made = simulation(shots=60, photons=300, jitter=0.5)
-    reading = read(team, made.shots(), settings_for(made, **{"read.merge": True}))
-    write_merged(team, shared_path / "merged.h5", reading.observations, reading.about, reading.scales)
+    raw = read(team, made.shots(), settings_for(made, **{"read.merge": True}))
+    write_merged(team, shared_path / "merged.h5", raw.observations, raw.about, raw.scales)
     for readers in (team, Team()):
         found, about, scales = read_merged(readers, str(shared_path / "merged.h5"))
-        assert about == reading.about
-        np.testing.assert_allclose(scales, reading.scales, rtol=1e-6)
+        assert about == raw.about
+        np.testing.assert_allclose(scales, raw.scales, rtol=1e-6)
         for name in ("vectors", "intensity", "weight", "subset"):
-            expected = all_rows(team, getattr(reading.observations, name))
+            expected = all_rows(team, getattr(raw.observations, name))
             np.testing.assert_array_equal(all_rows(readers, getattr(found, name)), expected)
 
 

@@ -1,43 +1,40 @@
 import json
+import math
 
 import numpy as np
 import pytest
 
+from speden_hpc.model.estimate import Estimate
 from speden_hpc.parallel.team import Team
-from speden_hpc.reduction.dataset import pose
-from speden_hpc.reduction.reduce import read
+from speden_hpc.refinement.refine import Misfit
 from speden_hpc.run.plan import job_of
 from speden_hpc.run.resource_model import Footprint
 from tests.support.commands import speden
 from tests.support.counting import Counting
-from tests.support.problems import settings_for, simulation
-
-
-def posed(team, made):
-    settings = settings_for(made)
-    return pose(team, settings, read(team, made.shots(), settings), lambda _, work: work())
+from tests.support.problems import reduced, settings_for, simulation
 
 
 @pytest.mark.mpi(min_size=2)
 def test_the_model_counts_the_messages_and_bytes_of_a_real_pass(team):
     made, team = simulation("chain:1000:1", shots=40), Team(Counting(team.comm))
-    problem = posed(team, made)
-    fit = problem.fit(problem.observations, problem.sampler(problem.observations), 0.0)
+    data, model = reduced(team, made)
+    fit = Misfit(data, model, data.observations).term(Estimate(model.zeros(team), 0.0))
     team.comm.sent.clear()
-    fit.evaluate(problem.zeros(), problem.zeros())
+    fit.evaluate(model.zeros(team), model.zeros(team))
     found = team.gather_array(np.array([len(team.comm.sent), sum(team.comm.sent)])).max(0)
-    messages, sent = Footprint(job_of(problem.settings, made.shots()), team.size).traffic()
+    messages, sent = Footprint(job_of(settings_for(made), made.shots()), team.size).traffic()
     assert abs(found[0] - messages.max()) <= 1
     assert found[1] == pytest.approx(sent.max(), rel=0.15)
 
 
-@pytest.mark.parametrize("shots", [10, 100, 2000])
-def test_the_plan_has_the_grid_and_the_observations_of_the_run(shots):
+@pytest.mark.parametrize(("shots", "merged"), [(10, False), (100, True), (2000, True)])
+def test_the_plan_has_the_grid_and_the_observations_of_the_run(shots, merged):
     made = simulation(shots=shots, photons=100)
-    problem = posed(Team(), made)
-    job = job_of(problem.settings, made.shots())
-    assert (job.lattice, job.merged) == (problem.lattice, problem.observations.shot is None)
-    assert job.stored == pytest.approx(problem.count, rel=0.15)
+    job = job_of(settings_for(made), made.shots())
+    sites = math.ceil((made.setup.size + 2 * 4) / (0.44 * 4))  # the documented rule, at 4 Å
+    assert (job.lattice.box, job.merged) == ((sites,) * 3, merged)
+    data, _ = reduced(Team(), made)
+    assert job.stored == pytest.approx(data.count, rel=0.15)
 
 
 def test_a_job_can_be_planned_before_its_shots_exist():

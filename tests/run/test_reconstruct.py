@@ -45,7 +45,7 @@ def test_the_same_seed_gives_the_same_map_bit_for_bit(team):
 def test_no_rank_of_a_split_solve_holds_a_whole_volume_or_all_the_observations(
     team, monkeypatch, shared_path
 ):
-    made, seen, run = simulation("chain:1000:1", shots=24), [], Sampler.run
+    made, seen, run = simulation("chain:1000:1", shots=24), [], Sampler._run
 
     def watched(sampler, step, density, gradient, *columns, **field):
         volume = gradient if density is None else density
@@ -64,7 +64,7 @@ def test_no_rank_of_a_split_solve_holds_a_whole_volume_or_all_the_observations(
 
     solved(Team(), simulation(), **BRIEF)  # loads what any run needs
     alone, total = peak(Team(), shared_path / str(team.rank))
-    monkeypatch.setattr(Sampler, "run", watched)
+    monkeypatch.setattr(Sampler, "_run", watched)
     split, _ = peak(team, shared_path / "split")
     rows, observations, ranks = np.array(seen).T
     assert rows.max() < 1.2 / team.size
@@ -138,7 +138,8 @@ def test_a_known_background_is_part_of_the_model():
         return replace(batch, frames=frames, detector=detector)
 
     solution = solved(Team(), made, replace(changed(shots, add), detector=detector))
-    assert scored(Team(), solution, made).mean_fsc > 0.97
+    assert scored(Team(), solution, made).mean_fsc > 0.995
+    assert solution.summary["coherence_width"] == 0
 
 
 def test_a_rotation_series_with_a_missing_wedge_solves():
@@ -148,16 +149,16 @@ def test_a_rotation_series_with_a_missing_wedge_solves():
     assert solution.summary["shells"]["coverage"][-1] == pytest.approx(140 / 180, abs=0.1)
 
 
-def test_smeared_intensities_are_recognised():
+def test_partial_coherence_is_recognised():
     made, rng = simulation(shots=16), np.random.default_rng(0)
     shots = made.shots()
-    sigma, pixels = 0.15 / made.setup.size, shots.detector.vectors[shots.detector.good]
+    sigma, pixels = 0.17 / made.setup.size, shots.detector.vectors[shots.detector.good]
     turns = np.concatenate([batch.rotations for batch in shots.batches(0, 16)])
     offsets = sigma * np.sqrt(3) * np.r_[np.eye(3), -np.eye(3)]
     smeared = np.mean([abs(structure_factors(made.atoms, pixels @ turns + o)) ** 2 for o in offsets], 0)
     frames = rng.poisson(smeared * 1e6 / smeared.sum(1).mean())
     solution = solved(Team(), made, shots_from_arrays(frames, vectors=pixels, orientations=turns))
-    assert solution.summary["smear"] == pytest.approx(0.15, abs=0.045)
+    assert solution.summary["coherence_width"] in (0.15, 0.19)  # the two that are tried on either side
     assert scored(Team(), solution, made).mean_fsc > 0.98
 
 
@@ -170,8 +171,16 @@ def test_the_scale_of_the_intensities_does_not_matter(scale):
     assert scored(Team(), found, made).rms < 0.1
 
 
-@pytest.mark.parametrize("fault", ["shuffled", "noise", "half the size", "one orientation"])
-def test_hopeless_runs_are_called_unreliable(fault):
+@pytest.mark.parametrize(
+    ("fault", "check"),
+    [
+        ("shuffled", "Held-out data are predicted"),
+        ("noise", "The data show a particle"),
+        ("half the size", "The particle fits in the box"),
+        ("one orientation", "The shots cover reciprocal space"),
+    ],
+)
+def test_hopeless_runs_are_called_unreliable(fault, check):
     made, rng = simulation("chain:300:1"), np.random.default_rng(0)
     shots, changes = made.shots(), dict(FEW)
     if fault == "shuffled":
@@ -188,19 +197,19 @@ def test_hopeless_runs_are_called_unreliable(fault):
         changes["size"] = made.setup.size / 2
     summary = solved(Team(), made, shots, **changes).summary
     assert summary["verdict"] == "unreliable"
-    assert 0 < summary["shells"]["coverage"][-1] <= (0.5 if fault == "one orientation" else 1)
+    assert check in [failed["name"] for failed in summary["checks"] if not failed["passed"]]
 
 
 def test_a_start_that_fails_is_left_out(monkeypatch):
-    run_leg, calls = Search.run_leg, []
+    run_block, calls = Search.run_block, []
 
     def spoilt(*given):
-        calls.append(run_leg(*given))
+        calls.append(run_block(*given))
         if len(calls) == 2:
             calls[-1].mean[...] = np.nan
         return calls[-1]
 
-    monkeypatch.setattr(Search, "run_leg", spoilt)
+    monkeypatch.setattr(Search, "run_block", spoilt)
     solution = solved(Team(), simulation(), **FEW)
     assert (solution.summary["starts"], solution.summary["starts_kept"]) == (4, 3)
     assert scored(Team(), solution, simulation()).mean_fsc > 0.98
@@ -216,7 +225,7 @@ def test_a_start_that_fails_is_left_out(monkeypatch):
         (0, {}, "no signal"),
         (1, {"size": None}, "--size"),
         (1, {"size": 0.5}, "does not resolve"),
-        (1, {"resolution": 1e6}, "no usable reading"),
+        (1, {"resolution": 1e6}, "no usable pixel"),
         (1, {"size": 1e7}, "the limit is"),
         (1, {"size": 3000, "output.oversampling": 8}, "memory"),
     ],

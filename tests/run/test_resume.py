@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from speden_hpc import Frames, StoppedError, solve
-from speden_hpc.runtime.store import Journal
+from speden_hpc.runtime.store import Store
 from tests.support.experiment import ATOMS, ELECTRONS
 
 SAMPLE = Path(__file__).parents[1] / "samples/run-in-progress-1.h5"
@@ -28,14 +28,15 @@ def run(folder, **more):
 
 
 def stop_at_every(monkeypatch, count):
-    marks = []
+    marks, real_mark = [], Store.mark
 
-    def mark(journal):
-        marks.append(journal)
+    def mark(store):
+        marks.append(store)
         if len(marks) % count == 0:
-            journal.stop()
+            store.saver.stop.requested = True
+        real_mark(store)
 
-    monkeypatch.setattr(Journal, "mark", mark)
+    monkeypatch.setattr(Store, "mark", mark)
 
 
 @pytest.mark.mpi

@@ -9,6 +9,8 @@ from speden_hpc.commands.simulate import simulate
 from speden_hpc.model.real_space import grid_of, regridded
 from speden_hpc.observations.observations import Observations
 from speden_hpc.particle.density_map import DensityMap
+from speden_hpc.reduction.choose_model import choose_model
+from speden_hpc.reduction.reduce import reduce
 from speden_hpc.run.job import solve
 from speden_hpc.run.runfile import load_settings
 from tests.support.direct import all_rows
@@ -25,6 +27,13 @@ def simulation(molecule=SMALL, **experiment):
 
 def settings_for(made, **changes):
     return load_settings([], {"size": made.setup.size, "resolution": made.setup.resolution} | changes)
+
+
+def reduced(team, made, **changes):
+    """The data set and the density model of a run."""
+    settings = settings_for(made, **changes)
+    data = reduce(team, made.shots(), settings)
+    return data, choose_model(data, settings.model)
 
 
 def solved(team, made, shots=None, **changes):

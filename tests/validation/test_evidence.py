@@ -5,8 +5,8 @@ import pytest
 
 from speden_hpc.commands.particle_size import suggested_size
 from speden_hpc.diffraction.rotations import matrices_of, quaternions_of
-from speden_hpc.observations.completeness import coverage_of
-from speden_hpc.observations.wilson import Profile
+from speden_hpc.observations.completeness import completeness_of
+from speden_hpc.observations.wilson import WilsonProfile
 from speden_hpc.orientation.convention_check import convention_warnings
 from speden_hpc.parallel.team import Team
 from speden_hpc.validation.r_factors import agreement_of
@@ -24,8 +24,8 @@ def ball(count, seed=0):
 def test_coverage_is_the_share_of_the_sphere_outside_a_missing_wedge(team):
     vectors = ball(400_000) * 1.1
     outside = abs(np.degrees(np.arctan(vectors[:, 2] / vectors[:, 0]))) < 60
-    assert coverage_of(team, my_rows(team, vectors), 12, 1, 4, False).overall == 1
-    share = coverage_of(team, my_rows(team, vectors[outside]), 20, 1, 4, False).overall
+    assert completeness_of(team, my_rows(team, vectors), 12, 1, 4, False).overall == 1
+    share = completeness_of(team, my_rows(team, vectors[outside]), 20, 1, 4, False).overall
     assert 2 / 3 < share < 2 / 3 + 0.06  # cubes that the wedge only cuts count as measured
 
 
@@ -33,32 +33,32 @@ def test_wilsons_b_is_recovered():
     data = observations_at(ball(200_000) / 4)
     speckle = np.random.default_rng(1).exponential(size=len(data))
     data = replace(data, intensity=speckle * np.exp(-120 * data.radii**2 / 2))
-    assert Profile.of(Team(), data, 40, 0.25).b_factor() == pytest.approx(120, rel=0.03)
+    assert WilsonProfile.of(Team(), data, 40, 0.25).b_factor() == pytest.approx(120, rel=0.03)
 
 
 def test_a_perfect_model_is_as_far_from_the_counts_as_noise_predicts_and_a_wrong_one_explains_nothing():
     data, rng = observations_at(ball(40_000)), np.random.default_rng(1)
     truth, wrong = 60 * rng.exponential(size=(2, len(data)))
     data = replace(data, intensity=rng.poisson(truth * data.weight) / data.weight)
-    given = {"size": 30, "limit": 1, "shells": 1, "counts": True}
+    given = {"size": 30, "s_max": 1, "shells": 1, "counts": True}
     good, bad = (
-        agreement_of(Team(), data, m, Profile.of(Team(), data, 3, 1), **given) for m in (truth, wrong)
+        agreement_of(Team(), data, m, WilsonProfile.of(Team(), data, 3, 1), **given) for m in (truth, wrong)
     )
     assert good.r_factor == pytest.approx(good.r_noise_by_shell[0], rel=0.03)
-    assert good.explained > 0.95 > 0.01 > bad.explained_at_most
+    assert good.speckle.explained > 0.95 > 0.01 > bad.speckle.explained_at_most
     assert good.likelihood > 0 > bad.likelihood
 
 
 def test_few_held_out_photons_do_not_condemn_a_perfect_model():
-    given, bounds = {"size": 30, "limit": 1, "shells": 1, "counts": True}, []
+    given, bounds = {"size": 30, "s_max": 1, "shells": 1, "counts": True}, []
     for seed in range(40):
         data, rng = observations_at(ball(600, seed)), np.random.default_rng(seed)
         truth = 3 * rng.gamma(3, 1 / 3, len(data))
         data = replace(data, intensity=rng.poisson(truth * data.weight) / data.weight)
         found = agreement_of(
-            Team(), data, truth, Profile(np.array([0.5]), np.array([3.0]), np.ones(1)), **given
+            Team(), data, truth, WilsonProfile(np.array([0.5]), np.array([3.0]), np.ones(1)), **given
         )
-        bounds.append((found.explained, found.explained_at_most))
+        bounds.append((found.speckle.explained, found.speckle.explained_at_most))
     assert np.min(bounds, 0)[0] < LEAST_EXPLAINED < np.min(bounds, 0)[1]
 
 

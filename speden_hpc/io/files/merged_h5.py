@@ -4,7 +4,7 @@ import json
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from pathlib import Path
 
 import h5py
@@ -22,6 +22,8 @@ from speden_hpc.parallel.team import Team
 FORMAT = b"speden-merged"
 VERSION = 1
 COLUMNS = ("vectors", "intensity", "weight", "subset", "background")
+STORED_NAMES = {"s_max": "limit"}
+"""The keys of the provenance that the file spells otherwise than the code."""
 
 
 def is_merged(path: str) -> bool:
@@ -58,7 +60,8 @@ def _checksums(team: Team, observations: Observations) -> list[int]:
 
 
 def _text(about: Provenance) -> bytes:
-    return json.dumps(asdict(about)).encode()
+    stored = {STORED_NAMES.get(name, name): value for name, value in asdict(about).items()}
+    return json.dumps(stored).encode()
 
 
 def _damaged(path: str, cause: object) -> InputError:
@@ -87,7 +90,11 @@ def read_provenance(path: str) -> tuple[Provenance, int]:
         text = file["provenance"][...].tobytes()
         if zlib.crc32(text) != file.attrs["crc32"][0]:
             raise ValueError("the checksum of its provenance is wrong")
-        return Provenance(**json.loads(text)), len(file["weight"])
+        stored = json.loads(text)
+        values = {
+            field.name: stored[STORED_NAMES.get(field.name, field.name)] for field in fields(Provenance)
+        }
+        return Provenance(**values), len(file["weight"])
 
 
 def _read(team: Team, path: str) -> tuple[Observations, Provenance, Array | None, list[int]]:

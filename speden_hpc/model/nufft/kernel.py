@@ -30,7 +30,7 @@ class Step(IntEnum):
     """Columns Fo, w. Cost ½ Σ w (|F| − Fo)²."""
     POISSON = 3
     """Columns count N, exposure E, background b. Cost Σ μ − N − N ln(μ/N), with μ = E|F|² + b."""
-    RELAX = 4
+    ADMM = 4
     """Columns Fo, w, stiffness; `field` is the multiplier. One step of the search: see phasing/admm.py."""
 
 
@@ -134,7 +134,7 @@ def _log(value: float) -> float:
 
 
 @inlined
-def _relax(
+def _admm(
     real: Array, imag: Array, observed: Array, weight: Array, stiffness: Array, dual_real: Array,
     dual_imag: Array, tiny: float,
 ) -> float:  # fmt: skip
@@ -170,7 +170,9 @@ def sweep(
     real, imag, spare = np.empty(BATCH, ring.dtype), np.empty(BATCH, ring.dtype), np.empty(BATCH, ring.dtype)
     bases = np.empty(TAPS, np.int64)
     tiny = ring.dtype.type(1e-15)
-    one, two, three = columns[0], columns[1], columns[len(columns) - 1]
+    observed = columns[0]
+    weight = columns[1]  # for counts, the exposure
+    last_column = columns[len(columns) - 1]  # for counts, the background; for ADMM, the stiffness
     cost = 0.0
     for plane in range(first, last):
         for tap in range(TAPS):
@@ -188,11 +190,20 @@ def sweep(
                 for i in range(b - a):
                     real[i], imag[i] = field[0, a + i], field[1, a + i]
             elif step == Step.AMPLITUDE:
-                cost += _amplitude(real, imag, one[a:b], two[a:b], tiny)
+                cost += _amplitude(real, imag, observed[a:b], weight[a:b], tiny)
             elif step == Step.POISSON:
-                cost += _poisson(real, imag, one[a:b], two[a:b], three[a:b], spare, tiny)
+                cost += _poisson(real, imag, observed[a:b], weight[a:b], last_column[a:b], spare, tiny)
             else:
-                cost += _relax(real, imag, one[a:b], two[a:b], three[a:b], field[0, a:b], field[1, a:b], tiny)
+                cost += _admm(
+                    real,
+                    imag,
+                    observed[a:b],
+                    weight[a:b],
+                    last_column[a:b],
+                    field[0, a:b],
+                    field[1, a:b],
+                    tiny,
+                )
             if len(gradient):
                 _scatter(gradient, bases, row, cells[a:b], taps, real, imag)
     return cost

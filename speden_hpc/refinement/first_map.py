@@ -1,0 +1,84 @@
+"""The map from which refinement begins: the search's, or one made from a user's model."""
+
+import math
+from dataclasses import dataclass, replace
+
+from speden_hpc.model.density_model import DensityModel
+from speden_hpc.model.estimate import Estimate
+from speden_hpc.model.lattice import Density
+from speden_hpc.phasing.average_starts import Phases
+from speden_hpc.phasing.multistart import Starts, phase, spectra_of
+from speden_hpc.priors.priors import Priors
+from speden_hpc.reduction.dataset import Dataset
+from speden_hpc.refinement.refine import Hyperparameters, Misfit, Refiner
+from speden_hpc.runtime.store import Store
+from speden_hpc.settings.run import Settings
+
+
+@dataclass(frozen=True)
+class FirstMap:
+    estimate: Estimate
+    phases: Phases | None = None
+    """None if no search was made."""
+
+
+@dataclass(frozen=True)
+class BestIterate:
+    density: Density
+    misfit: float
+
+
+def first_map(
+    data: Dataset, model: DensityModel, priors: Priors, settings: Settings, store: Store
+) -> FirstMap:
+    """Only the working set is fitted. Collective."""
+    if priors.start is not None or not settings.search.starts:
+        density = store.step("start", unrestrained, data, model, priors, settings)
+        return FirstMap(Estimate(density, model.b_factor))
+    phases = store.step("search", phase, data.work, model, settings, Starts(settings.search.starts))
+    density = phases.density
+    if priors.frame is not None:
+        spectra = spectra_of(data, model)
+        density = spectra.density(spectra.aligned(spectra.of(density), spectra.of(priors.frame))).clip(0)
+    return FirstMap(Estimate(density, model.b_factor), phases)
+
+
+def unrestrained(
+    data: Dataset, model: DensityModel, priors: Priors, settings: Settings, store: Store
+) -> Density:
+    """A user's start, refined with no regularisation for as long as that helps the free set.
+
+    Regularisation pulls toward the smoothed first map, which would keep a missing part empty.
+    """
+    start = _from_nothing(data, model) if priors.start is None else priors.start
+    first = Hyperparameters.first(model, settings.refine)
+    if not first.regularisation or not first.iterations:
+        return start
+    free = Misfit(data.free, model)
+    free_term = free.term(Estimate(start, first.b_factor)) if free.count else None
+    best = store.recall("best", BestIterate) or BestIterate(start, math.inf)
+
+    def watch(density: Density, cost: float) -> bool:
+        nonlocal best
+        misfit = cost if free_term is None else data.team.sum(free_term.evaluate(density, None))
+        if misfit < best.misfit:
+            best = BestIterate(density, misfit)
+            store.keep("best", best)
+        return False
+
+    refiner = Refiner(data.work, model, priors, settings.refine)
+    free_hand = replace(first, regularisation=0.0)
+    refiner.refine(refiner.starting_from(start, first), free_hand, "Refining the start", store, watch)
+    return best.density
+
+
+def _from_nothing(data: Dataset, model: DensityModel) -> Density:
+    """An empty box. The Poisson cost has no slope there, so for it the amplitudes take the first step."""
+    if data.likelihood == "amplitude":
+        return model.zeros(data.team)
+    misfit = Misfit(data.work, model)
+    observations, sampler = misfit.observations, misfit.sampler
+    step = sampler.spread(
+        observations.weight * observations.amplitude * sampler.envelope(model.b_factor) + 0j
+    )
+    return misfit.on_scale(Estimate(step.clip(0), model.b_factor)).density

@@ -1,0 +1,18 @@
+"""The files in a run's folder."""
+
+from pathlib import Path
+
+from speden_hpc.base.atomic_write import whole_file
+
+MAP = "density.mrc"
+RESULT = "result.cxi"
+REPORT = "report.html"
+RUN_FILE = "run.toml"
+SUMMARY = "summary.json"
+"""Written last: it marks a finished run."""
+RESULTS = (SUMMARY, MAP, RESULT, REPORT)
+
+
+def write_text(path: Path, text: str) -> None:
+    with whole_file(path) as draft:
+        draft.write_text(text, encoding="utf-8", errors="replace")

@@ -1,0 +1,126 @@
+"""The state of a run in checkpoint format 1, put into today's steps so that it can carry on."""
+
+from typing import Any
+
+from speden_hpc.model.estimate import Estimate
+from speden_hpc.model.lattice import Density
+from speden_hpc.optimise.bounded_cg import Descent
+from speden_hpc.parallel.team import Team
+from speden_hpc.phasing.admm import Iterate
+from speden_hpc.phasing.average_starts import Phases
+from speden_hpc.phasing.multistart import FinishedStart
+from speden_hpc.refinement.cross_validation import Choice, Trial
+from speden_hpc.refinement.first_map import BestIterate
+from speden_hpc.refinement.refine import Hyperparameters, Refined
+from speden_hpc.refinement.shot_scales import ROUNDS, ScaleRound
+from speden_hpc.runtime.checkpoint import State
+from speden_hpc.runtime.store import Store
+
+PLAIN_VALUES = {
+    "files": "files",
+    "settings": "settings",
+    "resolved": "resolved",
+    "knowledge": "prior files",
+    "warnings": "warnings",
+    "stages": "stages",
+    "sums": "sums",
+    "unit": "unit",
+    "limit": "s_max",
+    "b_factor": "b_factor",
+}
+"""From the old name to the present one."""
+
+
+def upgraded(team: Team, old: State) -> State:
+    store = Store(team)
+    for before, now in PLAIN_VALUES.items():
+        if before in old.record:
+            store.keep(now, old.record[before])
+    _scales(old, store)
+    _user_start(old, store)
+    _search(old, "search", store)
+    trials = store
+    if "smeared/recipe" in old.record:
+        chosen = _hyperparameters(old.record["smeared/recipe"])
+        store.keep("cross-validation", Choice(chosen, _estimate(old, old.volumes["smeared/density"], chosen)))
+        trials = store.child("coherence")
+        _search(old, "second search", trials)
+    _trials(old, trials.child("cross-validation"))
+    _descent(old, "final", store.child("final"))
+    if "final/refined" in old.volumes:
+        estimate = _estimate(old, old.volumes["final/refined"], _hyperparameters(old.record["trial/chosen"]))
+        store.keep("final", Refined(estimate, tuple(old.record["final/costs"])))
+    halves = store.child("halves")
+    for half in ("half 1", "half 2"):
+        _search(old, half, halves.child(half))
+        _descent(old, half, halves.child(half).child("refine"))
+        if f"{half}/refined" in old.volumes:
+            halves.keep(half, old.volumes[f"{half}/refined"], Density)
+    return store.state
+
+
+def _hyperparameters(recipe: dict[str, Any]) -> Hyperparameters:
+    return Hyperparameters(recipe["b_factor"], recipe["smoothness"], recipe["smear"], recipe["iterations"])
+
+
+def _estimate(old: State, density: Density, chosen: Hyperparameters) -> Estimate:
+    return chosen.estimate(density, old.record["resolved"]["size"])
+
+
+def _search(old: State, name: str, store: Store) -> None:
+    if f"{name}/density" in old.volumes:
+        curves = ("misfits", "agreements", "kept", "pair_fsc", "prtf")
+        arrays = {curve: old.arrays[f"{name}/{curve}"] for curve in curves}
+        store.keep("search", Phases(old.volumes[f"{name}/density"], **arrays))
+        return
+    starts = old.record.get(f"{name}/starts", [])
+    search = store.child("search")
+    if starts:
+        search.keep("lengths", [int(start["iterations"]) for start in starts])
+    for k, start in enumerate(starts):
+        volume = f"{name}/start/{k}"
+        if start["done"] == start["iterations"]:
+            search.keep(f"start {k}", FinishedStart(old.volumes[f"{volume}/mean"], start["misfit"]))
+        elif start["done"]:
+            iterate = Iterate(
+                old.volumes[f"{volume}/density"], old.volumes[f"{volume}/mean"], int(start["done"])
+            )
+            search.child(f"start {k}").keep("iterate", iterate)
+
+
+def _descent(old: State, name: str, store: Store) -> None:
+    if f"{name}/state" in old.record:
+        vectors = [old.volumes[f"{name}/state/{key}"] for key in ("x", "gradient", "direction")]
+        store.keep("descent", Descent(*vectors, **old.record[f"{name}/state"]))
+        store.keep("costs", old.record[f"{name}/costs"])
+
+
+def _trials(old: State, store: Store) -> None:
+    number = 0
+    while (trial := old.record.get(f"trial/{number}")) is not None:
+        curves = (_hyperparameters(trial), tuple(trial["work"]), tuple(trial["free"]))
+        if f"trial/{number}/stop" in old.record:
+            density = old.volumes["trial/best"] if old.record["trial/number"] == number else None
+            store.keep(f"trial {number}", Trial(*curves, density))
+        else:
+            running = store.child(f"trial {number}")
+            running.keep("so far", Trial(*curves, old.volumes["trial/latest"]))
+            _descent(old, f"trial/{number}", running)
+        number += 1
+
+
+def _user_start(old: State, store: Store) -> None:
+    _descent(old, "start", store.child("start"))
+    if "start/best" in old.volumes:
+        store.child("start").keep("best", BestIterate(old.volumes["start/best"], old.record["start/least"]))
+    if "start/settled" in old.volumes:
+        store.keep("start", old.volumes["start/settled"], Density)
+
+
+def _scales(old: State, store: Store) -> None:
+    if "scales/varies" in old.record:
+        store.keep("rough scales", old.arrays.get("scales/0"))
+    done = sum(f"scales/{turn}" in old.arrays for turn in range(1, ROUNDS + 1))
+    if done:
+        estimate = Estimate(old.volumes["scales/density"], old.record.get("b_factor", 0.0))
+        store.keep("scales", ScaleRound(old.arrays[f"scales/{done}"], estimate, done))

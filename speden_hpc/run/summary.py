@@ -1,0 +1,141 @@
+"""What a run says of itself: `summary.json`, the settings it worked out, and its first and last words."""
+
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from speden_hpc import __version__
+from speden_hpc.model.density_model import DensityModel
+from speden_hpc.reduction.choose_model import SPACING_AND_ETA
+from speden_hpc.reduction.dataset import Dataset
+from speden_hpc.refinement.refine import Hyperparameters
+from speden_hpc.run.file_names import MAP, REPORT
+from speden_hpc.run.runfile import with_values
+from speden_hpc.runtime.stage_usage import Usage
+from speden_hpc.settings.run import Settings
+from speden_hpc.validation.evidence import Findings
+
+VERSION = 1
+UNIT_NAMES = {"angstrom": "Å", "pixel": "pixels"}
+
+
+def summary_of(
+    data: Dataset,
+    model: DensityModel,
+    settings: Settings,
+    chosen: Hyperparameters,
+    findings: Findings,
+    stages: Sequence[Usage],
+) -> dict[str, Any]:
+    """docs/outputs.md lists the keys. Collective."""
+    lattice = model.lattice
+    shells = {
+        name: None if curve is None else curve.tolist() for name, curve in vars(findings.shells).items()
+    }
+    summary = {
+        "format_version": VERSION,
+        "speden": __version__,
+        "verdict": findings.verdict,
+        "checks": [asdict(check) for check in findings.checks],
+        "warnings": list(findings.warnings),
+        "notes": list(findings.notes),
+        "resolution": findings.resolution,
+        "resolution_criterion": findings.resolution_criterion,
+        "half_set_note": findings.half_set_note,
+        "data_resolution": findings.data_resolution,
+        "unit": data.about.unit,
+        "r_work": findings.r_work,
+        "r_free": findings.r_free,
+        "free_likelihood": findings.free_likelihood,
+        "held_out": findings.held_out,
+        "ranks": data.team.size,
+        "shots": data.about.shots,
+        "observations": data.count,
+        "merged": data.merged,
+        "scale_spread": None if findings.scales is None else float(findings.scales.std()),
+        "box": lattice.box,
+        "cell": lattice.cell,
+        "voxel": lattice.step / settings.output.oversampling,
+        "starts": len(findings.starts),
+        "starts_kept": sum(start.kept for start in findings.starts),
+        "apodisation": max(0.0, lattice.b_factor - chosen.b_factor),
+        "regularisation": chosen.regularisation,
+        "coherence_width": chosen.coherence_width,
+        "iterations": len(findings.convergence) - 1,
+        "shells": shells | {"completeness": shells["coverage"]},
+        "stages": {
+            stage.name: {"seconds": stage.seconds, "peak_bytes": stage.peak_bytes} for stage in stages
+        },
+        # Earlier names of two keys above.
+        "smoothness": chosen.regularisation,
+        "smear": chosen.coherence_width,
+    }
+    return json.loads(json.dumps(summary), parse_constant=lambda _: None)  # JSON has no NaN
+
+
+def resolved_settings(settings: Settings, data: Dataset, model: DensityModel) -> Settings:
+    """With what was worked out filled in. What the free set chooses stays automatic."""
+    about, lattice = data.about, model.lattice
+    return with_values(
+        settings,
+        {
+            "size": about.size,
+            "resolution": settings.resolution or 1 / about.s_max,
+            "read.merge": data.merged,
+            "model.spacing": settings.model.spacing or SPACING_AND_ETA[settings.model.lattice][0],
+            "model.eta": lattice.eta,
+            "model.box": settings.model.box or lattice.box[0] * lattice.step / about.size,
+            "model.cell": lattice.cell[0] / lattice.box[0],
+            "refine.likelihood": data.likelihood,
+        },
+    )
+
+
+def facts_of(data: Dataset, model: DensityModel, summary: dict[str, Any]) -> dict[str, str]:
+    """For the report's table."""
+    about, unit = data.about, UNIT_NAMES[data.about.unit]
+    box, cell = (" × ".join(map(str, summary[name])) for name in ("box", "cell"))
+    width = summary["coherence_width"]
+    return {
+        "Data": f"{about.name} ({about.format})",
+        "Shots": f"{about.shots:,}",
+        "Observations": f"{summary['observations']:,}{', merged' * summary['merged']}",
+        "Likelihood": "Poisson" if data.likelihood == "poisson" else "weighted amplitudes",
+        "Size given": f"{about.size:g} {unit}",
+        "Lattice": f"{box} sites {model.lattice.step:.3g} {unit} apart, in a cell of {cell}",
+        "B factor of the map": f"{summary['apodisation']:.3g} {unit}² more than the data's",
+        "Partial coherence": f"a width of {width:g} Shannon pixels" if width else "none found",
+        "Ranks": str(summary["ranks"]),
+        "Program": f"SPEDEN {__version__}",
+    }
+
+
+def opening_words(data: Dataset, model: DensityModel) -> str:
+    """Collective."""
+    about, box = data.about, " × ".join(map(str, model.lattice.box))
+    return (
+        f"{about.name}: {about.shots} shot{'s' * (about.shots > 1)}, {data.count} observations "
+        f"to {1 / about.s_max:.4g} {UNIT_NAMES[about.unit]}; a box of {box} sites."
+    )
+
+
+def closing_words(summary: dict[str, Any], folder: Path | None) -> str:
+    """What a run ends with. The verdict comes last, where it is seen."""
+    unit = UNIT_NAMES[summary["unit"]]
+    r_work, r_free = (math.nan if summary[key] is None else summary[key] for key in ("r_work", "r_free"))
+    lines = [] if folder is None else [f"The map is {folder / MAP}, and the report {folder / REPORT}."]
+    lines.append(f"R is {r_work:.3f}" + ("." if math.isnan(r_free) else f", and R-free {r_free:.3f}."))
+    if summary.get("half_set_note"):
+        lines.append(summary["half_set_note"])
+    if summary["verdict"] == "reliable":
+        lines.append(
+            f"The map is RELIABLE to {summary['resolution']:.3g} {unit}, {summary['resolution_criterion']}."
+        )
+        return "\n".join(lines)
+    for check in summary["checks"]:
+        if not check["passed"]:
+            lines += [f"- {check['finding']}", f"  {check['advice']}"]
+    return "\n".join([*lines, "The map is UNRELIABLE: do not interpret it."])

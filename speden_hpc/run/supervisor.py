@@ -1,0 +1,102 @@
+"""What happens round the stages of a run: their timing, the checkpoint, and the word that it has begun."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from pathlib import Path
+
+from speden_hpc.base.errors import StoppedError
+from speden_hpc.diffraction.shots import Shots
+from speden_hpc.model.density_model import DensityModel
+from speden_hpc.orientation.convention_check import convention_warnings
+from speden_hpc.parallel.signals import StopRequest
+from speden_hpc.parallel.team import Team
+from speden_hpc.priors.priors import Priors
+from speden_hpc.reduction.dataset import Dataset
+from speden_hpc.run import resume_checks
+from speden_hpc.run.file_names import RUN_FILE, SUMMARY, write_text
+from speden_hpc.run.runfile import as_keys, to_toml
+from speden_hpc.run.summary import opening_words, resolved_settings
+from speden_hpc.runtime.checkpoint import State, save_checkpoint
+from speden_hpc.runtime.progress import log
+from speden_hpc.runtime.stage_usage import Meter, Usage
+from speden_hpc.runtime.store import Saver, Store
+from speden_hpc.settings.run import Settings
+
+REFINEMENTS = ("cross-validation", "coherence/cross-validation", "final", "halves")
+"""The steps that are made again when more iterations are asked for. The searches for the map are kept."""
+
+
+class Supervisor:
+    """Owns the run's `store`. Every method is collective."""
+
+    def __init__(
+        self, team: Team, settings: Settings, shots: Shots | None, state: State, stop: StopRequest
+    ) -> None:
+        self.store = Store(team, state, Saver(self._save, settings.checkpoint.seconds, stop))
+        self.folder = None if settings.out is None else Path(settings.out)
+        self.meter = Meter(team, [Usage(**usage) for usage in state.record.get("stages", [])])
+        self.warnings: list[str] = []
+        self._team = team
+        self._settings = settings
+        self._shots = shots
+        self._saved_names: set[str] = set()
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        """Time the block, and save whatever steps it has finished."""
+        with self.meter.stage(name):
+            yield
+        if set(self.store.state.record) != self._saved_names:
+            self.store.save()
+
+    def accept(self, data: Dataset, model: DensityModel, priors: Priors) -> None:
+        """All input has passed its checks: say what is to be solved, and write the run file."""
+        team, store, folder = self._team, self.store, self.folder
+        log.info("%s", opening_words(data, model))
+        self.warnings = store.remember("warnings", lambda: team.on_root(lambda: self._doubts(data)))
+        for warning in self.warnings:
+            log.warning("%s", warning)
+        if folder is None:
+            return
+        files = resume_checks.digests(team, priors.files)
+        resume_checks.check_files(folder, store.remember("prior files", lambda: files), files)
+        self._allow_more_iterations(folder)
+        resolved = resolved_settings(self._settings, data, model)
+        store.keep("resolved", as_keys(resolved))
+        store.save()
+        team.on_root(lambda: write_text(folder / RUN_FILE, to_toml(resolved)))
+
+    def _doubts(self, data: Dataset) -> list[str]:
+        if self._shots is None:
+            return []
+        about, given = data.about, self._settings.data
+        return convention_warnings(
+            self._shots, about.size, about.s_max, given.quaternion_order, given.invert_rotations
+        )
+
+    def _allow_more_iterations(self, folder: Path) -> None:
+        before, now = self.store.recall("settings", dict), self._settings.refine.iterations
+        if before is not None and now > before[resume_checks.ITERATIONS]:
+            self.store.keep("settings", before | {resume_checks.ITERATIONS: now})
+            for name in REFINEMENTS:
+                self.store.forget(name)
+            self._team.on_root(lambda: (folder / SUMMARY).unlink(missing_ok=True))
+
+    def _save(self, stopping: bool) -> None:
+        store, folder = self.store, self.folder
+        if stopping and set(store.state.record) == {"files"}:
+            raise StoppedError("stopped on a signal while reading the data.\nCarry on with --resume.")
+        if folder is None:
+            return
+        if "settings" not in store:
+            # Only now is an earlier run replaced, so that input which is refused costs no result.
+            resume_checks.clear(self._team, folder)
+            store.keep("settings", as_keys(self._settings))
+        store.keep("stages", [asdict(usage) for usage in self.meter.stages])
+        save_checkpoint(self._team, folder, store.state)
+        self._saved_names = set(store.state.record)
+        if stopping:
+            raise StoppedError(
+                f"stopped on a signal, with a checkpoint in {folder}.\nCarry on with --resume."
+            )

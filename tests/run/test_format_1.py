@@ -1,0 +1,49 @@
+"""Runs that the release with checkpoint format 1 stopped, or finished."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.support.old_runs import run
+
+SAMPLES = Path(__file__).parents[1] / "samples"
+FINISHED = json.loads((SAMPLES / "finished-1/summary.json").read_text())
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(
+    ("stage", "starts_left"),
+    [("search", 5), ("scales", 4), ("cross-validation", 4), ("second-search", 5), ("half-maps", 1)],
+)
+def test_a_stopped_run_carries_on_to_the_same_fit(team, shared_path, monkeypatch, stage, starts_left):
+    from speden_hpc.phasing.admm import Search
+
+    blocks, run_block = [], Search.run_block
+
+    def counted(search, schedule, iterate, poll):
+        blocks.append(iterate.done)
+        return run_block(search, schedule, iterate, poll)
+
+    monkeypatch.setattr(Search, "run_block", counted)
+    team.on_root(lambda: shutil.copy(SAMPLES / f"stopped-in-{stage}-1.h5", shared_path / "checkpoint.h5"))
+    settings = {"refine.smear": 0.07} if stage == "second-search" else {}
+    summary = run(shared_path, settings | {"search.groups": 1}).summary
+    assert blocks.count(100) == starts_left
+    assert blocks.count(0) == 4 * (stage != "half-maps")
+    assert summary["verdict"] == FINISHED["verdict"]
+    if not settings:
+        assert summary["r_free"] < 1.1 * FINISHED["r_free"]
+        assert summary["scale_spread"] == pytest.approx(FINISHED["scale_spread"], rel=0.02)
+        np.testing.assert_allclose(summary["shells"]["fsc"], FINISHED["shells"]["fsc"], atol=0.02)
+
+
+def test_a_finished_run_is_returned_as_it_is_and_takes_more_iterations(tmp_path):
+    shutil.copytree(SAMPLES / "finished-1", tmp_path, dirs_exist_ok=True)
+    old = run(tmp_path)
+    assert old.summary == FINISHED
+    new = run(tmp_path, {"refine.iterations": 16, "validation.halves": None})
+    assert new.summary["iterations"] > FINISHED["iterations"]
+    assert np.corrcoef(old.density.ravel(), new.density.ravel())[0, 1] > 0.99
