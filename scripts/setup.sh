@@ -121,6 +121,13 @@ build_mpi4py_fft() (
     CFLAGS="${CFLAGS:-} -O1 $build_flags" build mpi4py-fft
 )
 
+# Install the clone with the named extras.
+install_clone() {
+    local extra
+    pip install --editable ".${1:+[$(IFS=, && echo "$*")]}"
+    for extra in "$@"; do mark_done "$extra"; done
+}
+
 build_stack() {
     prepare_system
     prepare_builds
@@ -128,7 +135,7 @@ build_stack() {
     trap 'wait; rm -rf "$wheels"' EXIT
     build_h5py &
     echo "Installing SPEDEN and its dependencies"
-    pip install --editable .
+    install_clone "$@"
     build_mpi4py_fft || fail "mpi4py-fft did not build." "Set FFTW_DIR to the folder that holds FFTW's include/ and lib/."
     wait
     if compgen -G "$wheels/*.whl" >/dev/null; then
@@ -149,7 +156,7 @@ mark_done() {
 
 if ! { is_done mpi && [[ -x $venv_python && -x .venv/bin/speden ]] && have "$mpicc"; }; then
     rm -rf "$stamps"
-    build_stack
+    build_stack "$@"
     mark_done mpi
     echo "Ready: .venv/bin/speden"
 fi
@@ -160,6 +167,5 @@ for extra in "$@"; do
 done
 if ((${#extras[@]})); then
     echo "Installing the extras: ${extras[*]}"
-    pip install --editable ".[$(IFS=, && echo "${extras[*]}")]"
-    for extra in "${extras[@]}"; do mark_done "$extra"; done
+    install_clone "${extras[@]}"
 fi

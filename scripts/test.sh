@@ -1,18 +1,28 @@
 #!/usr/bin/env bash
 # Usage: test.sh [PYTEST ARGUMENT]...
-# All tests on one process, then those marked `mpi` on 2, 3 and 5 ranks.
+# All tests on one process each, then those marked `mpi` on 2, 3 and 5 ranks.
 # pytest limits the time of each test; `timeout` also catches a hang outside any.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
-limit=(timeout --foreground --kill-after=10)
 pytest=(.venv/bin/python -m pytest -q)
+has_arguments=$#
+none_selected=5 # pytest's status
 
-echo "== one process"
-"${limit[@]}" 30m "${pytest[@]}" "$@"
+pass() {
+    echo "== $1"
+    timeout --foreground --kill-after=10 15m "${@:2}" || {
+        local status=$?
+        ((status == none_selected && has_arguments)) || exit "$status"
+    }
+}
+
+pass "one process, side by side" \
+    "${pytest[@]}" -m "not whole_jobs" --numprocesses=logical --maxprocesses=4 --dist=worksteal "$@"
+# Ranks wait for each other, so beside a busy worker they run several times slower.
+pass "whole jobs, in turn" "${pytest[@]}" -m whole_jobs "$@"
 for ranks in 2 3 5; do
-    echo "== $ranks ranks"
     # A rank that waits inside MPI never sees a signal, so a thread keeps the time.
-    "${limit[@]}" 15m bash scripts/launch.sh "$ranks" \
+    pass "$ranks ranks" bash scripts/launch.sh "$ranks" \
         "${pytest[@]}" -m mpi --timeout-method=thread -p no:cacheprovider "$@" </dev/null
 done

@@ -13,6 +13,10 @@ def pytest_addoption(parser):
     parser.addoption("--slurm", action="store_true", help="start a private SLURM and run the job templates")
 
 
+def pytest_configure(config):
+    config.addinivalue_line("markers", "whole_jobs: starts solves under mpirun, and so runs alone")
+
+
 @pytest.fixture
 def team():
     """All ranks of this pytest run. Tests marked `mpi` run on 1, 2, 3 and 5 of them."""

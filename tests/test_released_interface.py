@@ -4,7 +4,6 @@ import inspect
 import json
 import shlex
 from dataclasses import fields
-from importlib import import_module
 from pathlib import Path
 
 import mrcfile
@@ -16,6 +15,7 @@ from speden_hpc.cli.main import parse
 from speden_hpc.parallel.team import Team
 from speden_hpc.run.runfile import as_keys, flattened, load_settings
 from speden_hpc.settings.aliases import present_key
+from tests.support.commands import in_process
 
 RELEASED = json.loads((Path(__file__).parent / "samples/interface-1.json").read_text())
 TABLES_NEED = {
@@ -34,8 +34,7 @@ def parsed(command, flags=""):
 
 
 def run(line):
-    arguments = parse(shlex.split(line))
-    import_module(f"speden_hpc.cli.{arguments.command}").run(arguments, Team())
+    return in_process(*shlex.split(line))
 
 
 @pytest.mark.parametrize("command", RELEASED["commands"])
@@ -100,7 +99,7 @@ def test_python_takes_up_that_run_with_the_released_names(folder):
     assert result.density.shape == tuple(result.summary["box"])  # as output.fineness = 1 asks
 
 
-def test_each_of_the_other_commands_runs(folder, monkeypatch, capsys):
+def test_each_of_the_other_commands_runs(folder, monkeypatch):
     monkeypatch.chdir(folder)
     shots = (folder / "solve.args").read_text()
     writing = {
@@ -124,8 +123,6 @@ def test_each_of_the_other_commands_runs(folder, monkeypatch, capsys):
         "doctor .": "can be written",
     }
     for line, words in printing.items():
-        capsys.readouterr()
-        run(line)
-        assert words in capsys.readouterr().out
+        assert words in run(line)
     ran = {line.split()[0] for line in [*writing.values(), *printing]}
     assert ran | {"simulate", "solve"} == RELEASED["commands"].keys()

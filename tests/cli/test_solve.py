@@ -13,7 +13,7 @@ import pytest
 from speden_hpc.io.files.result_cxi import read_lattice
 from speden_hpc.model.real_space import regridded
 from speden_hpc.parallel.team import Team
-from tests.support.commands import SHARED, needs_shared, speden
+from tests.support.commands import SHARED, in_process, needs_shared, speden
 from tests.support.experiment import ORIENTATION
 
 FILES = {
@@ -27,6 +27,8 @@ FILES = {
 }
 SAMPLES = Path(__file__).parents[1] / "samples"
 QUICK = ("--set", "refine.iterations=6", "--set", "search.starts=2", "--set", "search.iterations=50")
+
+pytestmark = pytest.mark.whole_jobs
 
 
 def succeed(*words, **options):
@@ -49,7 +51,7 @@ def summary_in(folder):
 @pytest.fixture(scope="module")
 def shots(tmp_path_factory):
     folder = tmp_path_factory.mktemp("données <b>1")
-    succeed("simulate", "chain:80:1", "--shots", 10, "--photons", 1e6, "--out", folder)
+    in_process("simulate", "chain:80:1", "--shots", 10, "--photons", 1e6, "--out", folder)
     return shlex.split((folder / "solve.args").read_text())
 
 
@@ -67,7 +69,7 @@ def test_a_run_leaves_its_files_and_a_true_map(shots, finished):
     assert summary_in(finished).keys() >= json.loads((SAMPLES / "summary-1.json").read_text()).keys()
     assert summary_in(finished)["ranks"] == 2
     truth = Path(shots[0]).with_name("truth.npz")
-    assert json.loads(succeed("compare", finished / "density.mrc", truth, "--json"))["mean_fsc"] > 0.98
+    assert json.loads(in_process("compare", finished / "density.mrc", truth, "--json"))["mean_fsc"] > 0.98
 
 
 def test_the_cxi_result_holds_the_same_map_as_the_mrc(finished):
@@ -142,7 +144,7 @@ def test_shots_merged_on_two_ranks_solve_on_three(shots, tmp_path):
     assert "--overwrite" in refuse("merge", *shots, "--out", tmp_path / "merged.h5")
     succeed("solve", tmp_path / "merged.h5", "--out", tmp_path / "out", ranks=3)
     truth = Path(shots[0]).with_name("truth.npz")
-    assert json.loads(succeed("compare", tmp_path / "out/density.mrc", truth, "--json"))["mean_fsc"] > 0.98
+    assert json.loads(in_process("compare", tmp_path / "out/density.mrc", truth, "--json"))["mean_fsc"] > 0.98
 
 
 def test_inspect_counts_the_shots_and_photons_and_replaces_only_its_own_page(shots, tmp_path):

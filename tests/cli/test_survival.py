@@ -16,12 +16,15 @@ import mrcfile
 import numpy as np
 import pytest
 
-from tests.support.commands import environment, launcher, speden
+from tests.support.commands import environment, in_process, launcher, speden
 
 EVERY_STEP = ("--set", "checkpoint.seconds=0.001")
 DRAFTS = ".*checkpoint*.part"
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="finds the ranks through /proc")
+pytestmark = [
+    pytest.mark.whole_jobs,
+    pytest.mark.skipif(sys.platform != "linux", reason="finds the ranks through /proc"),
+]
 
 
 def succeed(*words, ranks=1):
@@ -33,7 +36,7 @@ def succeed(*words, ranks=1):
 @pytest.fixture(scope="module")
 def shots(tmp_path_factory):
     folder = tmp_path_factory.mktemp("shots")
-    succeed("simulate", "chain:300:1", "--shots", 16, "--photons", 1e6, "--out", folder)
+    in_process("simulate", "chain:300:1", "--shots", 16, "--photons", 1e6, "--out", folder)
     return folder
 
 
@@ -78,7 +81,9 @@ def kill_after(words, folder, ranks, checkpoints, seconds=0.0, while_writing=Fal
 
 
 def score(folder, shots):
-    return json.loads(succeed("compare", folder / "density.mrc", shots / "truth.npz", "--json"))["mean_fsc"]
+    return json.loads(in_process("compare", folder / "density.mrc", shots / "truth.npz", "--json"))[
+        "mean_fsc"
+    ]
 
 
 @pytest.mark.timeout(900)

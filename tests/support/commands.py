@@ -1,11 +1,17 @@
 """Running `speden` as a user would."""
 
+import io
 import os
 import subprocess
 import sys
+from contextlib import redirect_stdout
+from importlib import import_module
 from pathlib import Path
 
 import pytest
+
+from speden_hpc.cli.main import parse
+from speden_hpc.parallel.team import Team
 
 SHARED = Path(__file__).resolve().parents[3] / "shared"
 needs_shared = pytest.mark.skipif(
@@ -24,6 +30,7 @@ def environment(**extra):
             "OMPI_ALLOW_RUN_AS_ROOT": "1",
             "OMPI_MCA_mpi_yield_when_idle": "1",
             "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+            "OMPI_MCA_odls_base_sigkill_timeout": "0",  # or mpirun sleeps for a second after each failed job
         }
         | extra
     )
@@ -44,3 +51,11 @@ def speden(*words, ranks=1, timeout=240, cwd=None, **extra):
         env=environment(**extra),
         check=False,
     )
+
+
+def in_process(*words):
+    """What a command prints. It saves the second that a new process takes; a failure is raised."""
+    arguments = parse(list(map(str, words)))
+    with redirect_stdout(io.StringIO()) as printed:
+        import_module(f"speden_hpc.cli.{arguments.command}").run(arguments, Team())
+    return printed.getvalue()
