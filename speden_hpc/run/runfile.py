@@ -12,7 +12,7 @@ import tomli_w
 from pydantic import ValidationError
 
 from speden_hpc.base.errors import InputError
-from speden_hpc.io.containers.text import read_text, text_head
+from speden_hpc.io.containers.text import read_toml, text_head
 from speden_hpc.settings.aliases import RENAMED, present_key
 from speden_hpc.settings.catalogue import known_keys
 from speden_hpc.settings.run import Settings
@@ -27,7 +27,7 @@ def is_run_file(name: str) -> bool:
     if name.lower().endswith(".toml"):
         return True
     head = text_head(name) if Path(name).is_file() else None
-    return head is not None and re.search(r"^\s*inputs\s*=", head, re.MULTILINE) is not None
+    return head is not None and re.search(r"^\s*inputs\s*=", head, re.MULTILINE | re.IGNORECASE) is not None
 
 
 def load_settings(inputs: Sequence[str], overrides: Mapping[str, Any]) -> Settings:
@@ -90,13 +90,7 @@ def to_toml(settings: Settings) -> str:
 
 
 def _read(name: str) -> dict[str, Any]:
-    try:
-        tree = tomllib.loads(read_text(name))
-    except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:
-        raise InputError(
-            f"{name} is not valid TOML: {error}.\n"
-            'Write each setting as key = value, with text in straight quotes ("60nm") and a point in numbers.'
-        ) from error
+    tree = read_toml(name)
     version = tree.pop(VERSION_KEY, VERSION)
     if not isinstance(version, int) or version > VERSION:
         raise InputError(

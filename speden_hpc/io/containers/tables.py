@@ -1,6 +1,7 @@
 """Columns of numbers in text, as programs write them and as spreadsheets save them."""
 
 import csv
+import operator
 import re
 from array import array
 from collections import Counter
@@ -20,7 +21,7 @@ HEAD_LINES = 1000
 """The lines from which the separator is told, and among which the numbers must start."""
 HEAD_ROWS = 50
 """The rows of numbers from which the number of columns is told."""
-COMMENT = re.compile(r"#(?!N/A|DIV/0|NAME\?|(?:VALUE|REF|NUM|NULL)!|INF|IND|QNAN)|^\s*(?:%|!|//)")
+COMMENT = re.compile(r"#(?!N/A|DIV/0|NAME\?|(?:VALUE|REF|NUM|NULL)!|INF|IND|QNAN)|^\s*(?:%|!|//|```)")
 """A spreadsheet's #N/A is a faulty cell, not a comment."""
 COMMA_NUMBER = r"[-+−]?\d+(?:,\d+)?(?:[eE][-+]?\d+)?"
 UNIT = re.compile(r"\s*[(\[][^)\]]*[)\]]")
@@ -35,6 +36,7 @@ class Table:
     names: tuple[str, ...] = ()
     """The columns' names, in small letters with no unit or punctuation; empty without a header."""
     header: str = ""
+    """The line of names and any below it, or else the last line above the numbers; in small letters."""
     lead: tuple[float, ...] = ()
     """A shorter line of numbers above the rest, whose first is the number of rows."""
     faults: dict[int, str] = field(default_factory=dict)
@@ -116,18 +118,25 @@ def _dialect(name: str, head: Sequence[str]) -> _Dialect:
 
 
 def _names(dialect: _Dialect, above: Sequence[str], width: int) -> tuple[tuple[str, ...], str]:
-    """The last line above the numbers, comment or not, that has a word for each column."""
-    for line in reversed(above):
-        bare = UNIT.sub("", line.strip("\r\n").lstrip("#%!/ "))
-        for cells in (dialect.cells(bare), re.split(r"\s*[,;\t]\s*", bare.strip())):
-            names = tuple(re.sub(r"[\W_]", "", cell.casefold()) for cell in cells)
-            if len(names) == width and any(names):
-                return names, " ".join(above[above.index(line) :]).casefold()
-    return (), ""
+    """The last line above the numbers, comment or not, that has a word for each column.
+
+    Between separators it may have more, for last columns that are mostly empty, such as remarks.
+    """
+    for fits in (operator.eq, operator.gt):
+        for number, line in reversed(list(enumerate(above))):
+            bare = UNIT.sub("", line.strip("\r\n").lstrip("#%!/ "))
+            splits = [re.split(r"\s*[,;|\t]\s*", bare.strip())]
+            if fits is operator.eq or dialect.separator is not None:
+                splits.insert(0, dialect.cells(bare))
+            for cells in splits:
+                names = tuple(re.sub(r"[\W_]", "", cell.casefold()) for cell in cells)
+                if fits(len(names), width) and any(names):
+                    return names, " ".join(above[number:]).casefold()
+    return (), next((line.casefold() for line in reversed(above) if re.search(r"\w", line)), "")
 
 
-def _parse(name: str, dialect: _Dialect, lines: Iterator[str], first: int, width: int) -> Table:
-    """Line by line, so that a fault can be named."""
+def _parse(name: str, dialect: _Dialect, lines: Iterator[str], first: int, width: int, named: int) -> Table:
+    """Line by line, so that a fault can be named. Remarks beyond `width`, in `named` columns, are dropped."""
     values = array("d")
     faults: dict[int, str] = {}
     for number, line in enumerate(lines, first + 1):
@@ -136,6 +145,8 @@ def _parse(name: str, dialect: _Dialect, lines: Iterator[str], first: int, width
             continue
         if dialect.separator is not None and line.count(dialect.separator) >= width - 1:
             cells += [""] * (width - len(cells))  # its last cells are empty
+        if named > width and all(dialect.number(cell) is None for cell in cells[width : width + 1]):
+            cells = cells[:width]
         if len(cells) != width:
             raise InputError(
                 f"{name}, line {number}: {line.strip()[:60]!r} has {len(cells)} columns where the others "
@@ -149,16 +160,48 @@ def _parse(name: str, dialect: _Dialect, lines: Iterator[str], first: int, width
     return Table(name, np.array(values).reshape(-1, width), faults=faults)
 
 
+def _lead(path: str, dialect: _Dialect, above: Sequence[str], table: Table) -> tuple[float, ...]:
+    """The one shorter line of numbers that may stand above the rows. It starts with how many they are."""
+    lead: tuple[float, ...] = ()
+    for number, line in enumerate(above, 1):
+        cells = dialect.cells(line)
+        if not dialect.is_data(cells) or dialect.number(cells[0]) is None:
+            continue
+        if lead or dialect.number(cells[0]) != len(table.values):
+            raise InputError(
+                f"{path}, line {number}: {line.strip()[:60]!r} is neither a row of {table.width} columns nor "
+                f"the number of rows, which is {len(table.values)}.\n"
+                "If the file is not cut short, correct that line or start it with #."
+            )
+        lead = tuple(value for cell in cells if (value := dialect.number(cell)) is not None)
+    return lead
+
+
+def _first_row(path: str, dialect: _Dialect, head: Sequence[str]) -> tuple[int, int]:
+    """The line at which the rows start, and how many columns most of them have."""
+    numeric = ((k, cells) for k, cells in enumerate(map(dialect.cells, head)) if dialect.is_data(cells))
+    rows = dict(islice(numeric, HEAD_ROWS))
+    if not rows:
+        raise InputError(f"{path} has no lines of numbers.\nGive a table with one row a line.")
+    width = Counter(len(cells) for cells in reversed(rows.values())).most_common(1)[0][0]
+
+    def is_row(k: int, cells: Sequence[str]) -> bool:
+        numbers = [dialect.number(cell) is not None for cell in cells]
+        has_remark = numbers[: width + 1] == [True] * width + [False]
+        ends_empty = dialect.separator is not None and head[k].count(dialect.separator) == width - 1
+        # A spreadsheet also pads the line that counts the rows, which has at most three numbers.
+        return len(cells) == width or has_remark or (ends_empty and len(cells) > 3)
+
+    return next(k for k, cells in rows.items() if is_row(k, cells)), width
+
+
 def read_table(path: str) -> Table:
     with reading(path, csv.Error), open_text(path) as file:
         head = list(islice(file, HEAD_LINES))
         dialect = _dialect(path, head)
-        numeric = ((k, cells) for k, cells in enumerate(map(dialect.cells, head)) if dialect.is_data(cells))
-        rows = dict(islice(numeric, HEAD_ROWS))
-        if not rows:
-            raise InputError(f"{path} has no lines of numbers.\nGive a table with one row a line.")
-        width = Counter(len(cells) for cells in reversed(rows.values())).most_common(1)[0][0]
-        first = next(k for k, cells in rows.items() if len(cells) == width)
+        first, width = _first_row(path, dialect, head)
+        titles = [line for line in head[:first] if not dialect.is_data(dialect.cells(line))]
+        names, header = _names(dialect, titles, width)
         table = None
         if not dialect.decimal_comma:
             with suppress(ValueError):  # most files are plain, and NumPy reads those much faster
@@ -166,18 +209,6 @@ def read_table(path: str) -> Table:
                 table = Table(path, np.loadtxt(lines, delimiter=dialect.separator, comments=None, ndmin=2))
         if table is None:
             file.seek(0)
-            table = _parse(path, dialect, islice(file, first, None), first, width)
-    lead: tuple[float, ...] = ()
-    for k, cells in rows.items():
-        numbers = [number for cell in cells if (number := dialect.number(cell)) is not None]
-        if k >= first or dialect.number(cells[0]) is None:
-            continue
-        if lead or numbers[0] != len(table.values):
-            raise InputError(
-                f"{path}, line {k + 1}: {head[k].strip()[:60]!r} is neither a row of {width} columns nor the "
-                f"number of rows, which is {len(table.values)}.\n"
-                "If the file is not cut short, correct that line or start it with #."
-            )
-        lead = tuple(numbers)
-    names, header = _names(dialect, [line for k, line in enumerate(head[:first]) if k not in rows], width)
-    return Table(path, table.values, names, header, lead, table.faults)
+            table = _parse(path, dialect, islice(file, first, None), first, width, len(names))
+        lead = _lead(path, dialect, head[:first], table)
+    return Table(path, table.values, names[:width], header, lead, table.faults)

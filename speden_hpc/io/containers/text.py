@@ -3,8 +3,11 @@
 import codecs
 import gzip
 import io
+import re
+import tomllib
+from contextlib import suppress
 from pathlib import Path
-from typing import TextIO
+from typing import Any, TextIO
 
 from speden_hpc.base.errors import InputError
 from speden_hpc.io.containers.lazy_array import file_size, reading
@@ -15,6 +18,9 @@ MARKS = {
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
 }
+TYPOGRAPHY = str.maketrans("“”„‘’−\u00a0\u202f", '"""\'\'-  ')
+MEANT_AS_SETTING = re.compile(r"[^#]*[=\[]|\s*[a-z_.]+(\s*:|\s+\S+\s*$)")
+"""A line that is no title, even if it lacks its = sign."""
 HEAD_BYTES = 4096
 MOST_CONTROLS = 0.01
 """The share of control characters above which a file is not text. Random bytes have a tenth."""
@@ -77,3 +83,38 @@ def open_text(path: str) -> TextIO:
     if head.startswith(GZIP):
         return io.StringIO(read_text(path))
     return open(path, encoding=_encoding(head), errors="replace")
+
+
+def _as_typed_plainly(text: str) -> str:
+    """Undo what a word processor or a web page adds: curly quotes, fixed spaces, a title, a code fence."""
+    lines = [re.sub(r"^```.*", "", line) for line in text.translate(TYPOGRAPHY).split("\n")]
+    for number, line in enumerate(lines):
+        if MEANT_AS_SETTING.match(line):
+            return "\n" * number + "\n".join(lines[number:])
+    return text
+
+
+def _in_small_letters(name: str, tree: dict[str, Any]) -> dict[str, Any]:
+    small: dict[str, Any] = {}
+    for key, value in tree.items():
+        if key.lower() in small:
+            raise InputError(f"{name} gives {key.lower()} twice, in different letter case.\nRemove one.")
+        small[key.lower()] = _in_small_letters(name, value) if isinstance(value, dict) else value
+    return small
+
+
+def read_toml(name: str) -> dict[str, Any]:
+    """A TOML file as a person saves it. Its keys come back in small letters."""
+    text = read_text(name)
+    try:
+        with suppress(tomllib.TOMLDecodeError):  # what is valid as it stands is left as it is
+            return _in_small_letters(name, tomllib.loads(text))
+        return _in_small_letters(name, tomllib.loads(_as_typed_plainly(text)))
+    except (RecursionError, ValueError) as error:
+        place = re.search(r"at line (\d+)", str(error))
+        lines = text.split("\n")[int(place[1]) - 1 :] if place else []
+        quoted = f": {lines[0].strip()[:60]!r}" if lines else ""
+        raise InputError(
+            f"{name} is not valid TOML: {error}{quoted}.\n"
+            'Write each setting as key = value, with text in quotes ("60nm") and a point in numbers.'
+        ) from error

@@ -15,11 +15,8 @@ from speden_hpc.io.containers.tables import Table, read_table
 from speden_hpc.settings.data import DataSettings
 
 ARRAY_NAMES = ("orientations", "orientation", "quaternions", "rotations", "angles", "angle")
-QUATERNION_NAMES = [
-    *([prefix + letter for letter in "wxyz"] for prefix in ("", "q", "quat", "quaternion")),
-    ["q0", "q1", "q2", "q3"],
-    ["q0", "qx", "qy", "qz"],
-]
+QUATERNION_NAMES = [["q0", "q1", "q2", "q3"], ["q0", "qx", "qy", "qz"]]
+COMPONENT = re.compile(r"(?<![a-z])q?([wxyz])(?![a-z])")
 MATRIX_NAMES = [
     [f"{letter}{i}{j}" for i in indices for j in indices]
     for letter in "rm"
@@ -137,10 +134,24 @@ def series_of(table: Table, options: DataSettings) -> Orientations:
     return Orientations(table.name, rotations.about_axis(np.array(options.axis), radians), notes=(note,))
 
 
+def _check_unnamed(table: Table, options: DataSettings) -> None:
+    """Refuse a heading that speaks of w, x, y and z in another order, but does not fit the columns."""
+    letters = "".join(COMPONENT.findall(table.header))
+    if "w" in letters and len(letters) == len(set(letters)) > 2 and letters != options.quaternion_order:
+        raise InputError(
+            f"the heading of {table.name} names {', '.join(letters)}, but its {table.width} columns cannot "
+            "be matched with w, x, y and z.\nGive each column one name, separated as the numbers are."
+        )
+
+
 def _columns(table: Table, options: DataSettings) -> tuple[list[int], bool]:
-    for names in (*QUATERNION_NAMES, *MATRIX_NAMES, *EULER_NAMES):
+    """Which columns hold the rotation, and whether their names fix the order of a quaternion."""
+    stems = [name[:-1] for name in table.names if name.endswith("w")]  # as in qw, or orientation.w
+    quaternions = [[stem + letter for letter in "wxyz"] for stem in sorted(stems, key=len)]
+    for names in (*quaternions, *QUATERNION_NAMES, *MATRIX_NAMES, *EULER_NAMES):
         if (found := table.find_all(names)) is not None:
             return found, len(found) == 4
+    _check_unnamed(table, options)
     columns = list(range(table.width))
     if (index := table.find(*INDEX_NAMES)) is not None:
         columns.remove(index)

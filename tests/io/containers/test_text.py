@@ -7,7 +7,7 @@ import pytest
 
 from speden_hpc.base.errors import InputError
 from speden_hpc.io.containers.tables import read_table
-from speden_hpc.io.containers.text import read_text
+from speden_hpc.io.containers.text import read_text, read_toml
 from tests.support import experiment as x
 from tests.support.experiment import assert_is_the_experiment, opened, refusal, saved
 
@@ -36,6 +36,11 @@ SAVED = {
     "an index and no header": lines(np.c_[np.arange(7), x.QUATERNIONS]),
     "sorted otherwise": "shot w x y z\n" + lines(np.c_[np.arange(7), x.QUATERNIONS][::-1]),
     "a column of words": "w,x,y,z,file\n" + CSV.replace("\n", ",a b.tif\n"),
+    "an empty column of remarks": "x,y,z,w,remark\n" + lines(x.TURNS.as_quat(), ",").replace("\n", ",\n"),
+    "a remark in one row": "x\ty\tz\tw\tremark\n"
+    + lines(x.TURNS.as_quat(), "\t").replace("\n", "\tvery dim\n", 1),
+    "names with a stem": "Rot.X,Rot.Y,Rot.Z,Rot.W\n" + lines(x.TURNS.as_quat(), ","),
+    "a code fence": f"```\n{CLEAN}```\n",
     "typeset minus signs": CLEAN.replace("-", "−").replace(" ", "\u00a0"),
     "Fortran exponents": CLEAN.replace(" ", "D+00 "),
     "matrices": lines(x.TURNS.as_matrix().reshape(7, 9)),
@@ -117,6 +122,8 @@ def test_a_long_file_is_read_past_the_lines_that_decide_its_form(tmp_path):
         (lines(-x.TURNS.as_matrix().reshape(7, 9)), {}, "shot 0"),
         (lines(x.TURNS.as_euler("ZYZ")), {}, "data.euler"),
         (lines(x.TURNS.as_euler("ZYZ")), {"euler": "ZYZ"}, "data.angle_unit"),
+        ("# quaternion x y z w\n" + CLEAN, {}, "names x, y, z, w"),
+        ("w x y\n" + lines(x.QUATERNIONS[:, :3]), {}, "names w, x, y"),
         ("10\n" * 7, {}, "data.angles"),
         ("no numbers here\n", {}, "no lines of numbers"),
     ],
@@ -148,3 +155,35 @@ def test_a_runs_table_of_shots_is_read_back_with_its_scales_less_the_shots_it_re
     assert "Left out 4 shots" in " ".join(shots.notes)
     for row, words in [("7,1,0,0,0,1,1,0,A", "row for shot 7"), ("5,1,0,0,0,1,1,0,A", "a repeat")]:
         assert words in refusal(frames, orientations=written(tmp_path / "shots.csv", text + row))
+
+
+RUN_FILE = 'size = "60nm"\n[data]\naxis = [0, -1, 0]\nmask = "Mask.npy"\n'
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Lysozyme, second try\n\n" + RUN_FILE,
+        f"```toml\n{RUN_FILE}```\n",
+        RUN_FILE.replace("size", "Size").replace("data", "DATA"),
+        RUN_FILE.replace(' "', "\u00a0“").replace('"', "”").replace("-", "−"),
+    ],
+)
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_run_file_as_editors_save_it_equals_the_clean_one(tmp_path, text, encoding):
+    tree = read_toml(str(written(tmp_path / "run.toml", text, encoding)))
+    assert tree == {"size": "60nm", "data": {"axis": [0, -1, 0], "mask": "Mask.npy"}}
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("seed: 3", "'seed: 3'"),
+        ("seed 3", "'seed 3'"),
+        ("seed = 1,5", "'seed = 1,5'"),
+        ("SIZE = 3", "size twice"),
+    ],
+)
+def test_a_faulty_line_of_a_run_file_is_quoted(tmp_path, line, words):
+    with pytest.raises(InputError, match=words):
+        read_toml(str(written(tmp_path / "run.toml", f"{line}\n{RUN_FILE}")))

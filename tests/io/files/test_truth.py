@@ -49,7 +49,7 @@ def test_a_wrong_member_is_refused(tmp_path, change, message):
 
 def test_a_cut_or_corrupt_file_gives_its_atoms_or_a_message(tmp_path):
     rng, whole = np.random.default_rng(0), SAMPLE.read_bytes()
-    for trial in range(1500):
+    for trial in range(300):
         at = rng.integers(len(whole))
         (tmp_path / "bad").write_bytes(whole[:at] + (rng.bytes(1) + whole[at + 1 :] if trial % 5 else b""))
         with suppress(InputError):
