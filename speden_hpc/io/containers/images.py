@@ -39,26 +39,29 @@ FORMATS = {
     "Fit2D mask": ("fit2dmask", rb"M\0\0\0A\0\0\0S\0\0\0K\0\0\0"),
 }
 """FabIO's name for each format, and how its files start. FabIO's own signatures also match raw data."""
-HEAD_BYTES = 1 << 14
+SIGNATURE_BYTES = 1024
+LONGEST_HEADER = 1 << 18
+CBF_SECTION = b"--CIF-BINARY-FORMAT-SECTION--"
+CBF_DATA = b"\x0c\x1a\x04\xd5"
 CLAIMED_SIDE = re.compile(
-    rb"(?:\bDim_[12]|\bSIZE[12]|X-Binary-Size-(?:Fastest|Second)-Dimension|NROWS|NCOLS)\s*[=:]\s*(\d{1,30})"
+    rb"(?:\bDim_[123]|\bSIZE[12]|X-Binary-Size-(?:Fastest|Second)-Dimension|NROWS|NCOLS)\s*[=:]\s*(\d{1,30})"
 )
 
 
-def _head(path: str) -> bytes:
+def _head(path: str, count: int) -> bytes:
     """How a file starts, once it is unpacked. FabIO unpacks by the ending of the name."""
-    head = first_bytes(path, HEAD_BYTES)
+    head = first_bytes(path, count)
     if path.endswith(".gz") and head.startswith(b"\x1f\x8b"):
         with reading(path), gzip.open(path) as file:
-            return file.read(HEAD_BYTES)
+            return file.read(count)
     if path.endswith(".bz2") and head.startswith(b"BZh"):
         with reading(path), bz2.open(path) as other:
-            return other.read(HEAD_BYTES)
+            return other.read(count)
     return head
 
 
 def image_format(path: str) -> str | None:
-    head = _head(path)
+    head = _head(path, SIGNATURE_BYTES)
     return next((name for name, (_, start) in FORMATS.items() if re.match(start, head)), None)
 
 
@@ -73,10 +76,24 @@ def _fabio_image(path: str, kind: str) -> Iterator[Any]:
         yield image
 
 
-def open_image(path: str, kind: str) -> Stored:
-    claimed = tuple(map(int, CLAIMED_SIDE.findall(_head(path))[:2]))
-    check_limit(path, "pixels in a frame", math.prod(claimed), MOST_PIXELS)
+def _check_header(path: str, kind: str) -> None:
+    """FabIO allocates whatever a header claims, and searches for ever in a CBF file that lacks its data."""
+    head = _head(path, LONGEST_HEADER)
+    first_header = re.split(rb"\}\r?\n", head, maxsplit=1)[0]
+    claimed = tuple(map(int, CLAIMED_SIDE.findall(first_header)[:3]))
+    check_limit(path, "pixels in a frame", math.prod(claimed[:2]), MOST_PIXELS)
     check_held(path, f"{sides(claimed)} values", math.prod(claimed), file_size(path) * LARGEST_FILTER_RATIO)
+    if kind == "CBF":
+        start = head.find(CBF_DATA, head.find(CBF_SECTION)) if CBF_SECTION in head else -1
+        size = re.search(rb"X-Binary-Size:\s*(\d{1,30})", head[: max(start, 0)])
+        if size is None:
+            raise InputError(f"{path} is cut short or damaged: it has no binary section.\nCopy it again.")
+        held = file_size(path) * (1 if first_bytes(path).startswith(b"###") else LARGEST_FILTER_RATIO)
+        check_held(path, f"{sides(claimed)} values", start + len(CBF_DATA) + int(size[1]), held)
+
+
+def open_image(path: str, kind: str) -> Stored:
+    _check_header(path, kind)
     with _fabio_image(path, kind) as image:
         count = image.nframes
         shape = image.data.shape
@@ -86,8 +103,10 @@ def open_image(path: str, kind: str) -> Stored:
         with _fabio_image(path, kind) as image:
             if count == 1:
                 return image.data[start:stop]
-            frames = [image.get_frame(index).data for index in range(start, stop)]
-            return np.array(frames).reshape(stop - start, *shape)
+            frames = [image.get_frame(index) for index in range(start, stop)]
+            if any(tuple(frame.shape) != shape for frame in frames):
+                raise InputError(f"not all frames of {path} are {sides(shape)}.\nGive frames of one size.")
+            return np.array([frame.data for frame in frames]).reshape(stop - start, *shape)
 
     return Stored(path, shape if count == 1 else (count, *shape), dtype, read)
 

@@ -36,18 +36,18 @@ class Search:
 
 
 def _group(symmetry: str) -> Array:
-    """The group's quaternions in Dragonfly's frame, the identity first.
+    """The group's matrices in Dragonfly's frame, the identity first.
 
     Its icosahedron is ours, rotated by a right angle about z; that rotation leaves the cube as it is.
     """
     quarter = np.array([[0.0, -1, 0], [1, 0, 0], [0, 0, 1]])
-    return rotations.quaternions_of(quarter @ point_group(symmetry).matrices @ quarter.T)
+    return quarter @ point_group(symmetry).matrices @ quarter.T
 
 
 def _reduced(path: str, table: Array, symmetry: str, length: int | None) -> Array:
     """The rows of a full table that the C program keeps: those whose nearest element is the identity."""
     nearest = np.zeros(len(table))
-    for element in _group(symmetry)[1:]:
+    for element in rotations.quaternions_of(_group(symmetry)[1:]):
         nearest = np.maximum(nearest, np.abs(table @ element))
     kept = table[np.abs(table[:, 0]) >= nearest - TIE]
     # Which rows on the edge the program kept depends on its rounding, so only its own count settles that.
@@ -98,7 +98,8 @@ def check_mode(path: str, mode: int, modes: int) -> None:
 def _spread(quaternions: Array, symmetry: str) -> Array:
     """Deal the shots round their symmetry mates, so that they fill reciprocal space."""
     group = _group(symmetry)
-    return rotations.product(quaternions, group[np.arange(len(quaternions)) % len(group)])
+    mates = rotations.matrices_of(quaternions) @ group[np.arange(len(quaternions)) % len(group)]
+    return rotations.quaternions_of(mates)
 
 
 def look_up(path: str, indices: Array, table: Array, search: Search, mode: int | None) -> Orientations:
@@ -127,7 +128,8 @@ def look_up(path: str, indices: Array, table: Array, search: Search, mode: int |
         notes.append(f"Mode {mode} of {modes} is used, with {usable.sum()} of {len(own)} shots (data.mode).")
     quaternions = table[np.where(usable, rotation, 0)]
     if search.symmetry is not None:
-        quaternions[usable] = _spread(quaternions[usable], search.symmetry)
+        sound = usable & rotations.are_rotations(quaternions)  # the others are refused if they are chosen
+        quaternions[sound] = _spread(quaternions[sound], search.symmetry)
         notes.append(
             f"Dragonfly searched one asymmetric unit of the point group {search.symmetry}, so the shots are "
             f"spread over their symmetry mates. --symmetry {search.symmetry} imposes it on the density."
