@@ -30,7 +30,7 @@ def machine_limits(count=5_000_000, cell=128):
     peak = 2 * 2048**3 / best(lambda: matrix @ matrix)
     bandwidth = stream.nbytes / best(lambda: np.copyto(stream[0], stream[1]))
     yield f"One core: {peak / 1e9:.0f} GFLOP/s in a matrix product, {bandwidth / 1e9:.1f} GB/s in a copy."
-    data = made_up_observations(count, reach=0.5)
+    data = made_up_observations(count, s_max=0.5)
     sampler = Sampler(Team(), cubic_lattice(cell), data.vectors, np.float32)
     density, gradient = 0.1 * random_density(sampler, 0), sampler.zeros()
     fits = {name: fit_to(data, sampler, name, 0.0) for name in ("amplitude", "poisson")}

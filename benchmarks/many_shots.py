@@ -20,12 +20,14 @@ def row(folder, molecule, shots, *settings, flags=FLAGS):
     iteration = sum(float(seconds) for _, seconds in trials) / sum(int(count) for count, _ in trials)
     stages = summary["stages"].values()
     cells = [
-        f"{shots:,}{', not merged' * (not summary['merged'])}", f"{summary['observations']:,}",
-        f"{summary['stages']['read']['seconds']:.1f}", f"{1e3 * iteration:.0f}",
+        f"{shots:,}{', not merged' * (not summary['merged'])}",
+        f"{summary['observations']:,}",
+        f"{summary['stages']['read']['seconds']:.1f}",
+        f"{1e3 * iteration:.0f}",
         f"{sum(stage['seconds'] for stage in stages):.0f}",
         f"{max(stage['peak_bytes'] for stage in stages) / 1e6:.0f}",
         f"{compared(folder / 'result', folder)['mean_fsc']:.4f}",
-    ]  # fmt: skip
+    ]
     print(f"| {' | '.join(cells)} |", flush=True)
 
 
@@ -36,7 +38,7 @@ def main():
     parser.add_argument("--out", type=Path, default=ROOT / "out/bench")
     given = parser.parse_args()
     folder = given.out / Path(given.molecule).stem.replace(":", "-")
-    print("| Shots | Observations | Reading, s | CG iteration, ms | All, s | Peak of a rank, MB | Mean FSC |")
+    print("| Shots | Observations | Reading, s | CG iteration, ms | All stages, s | MB a rank | Mean FSC |")
     print("|---" * 7 + "|")
     for shots in given.shots:
         row(folder, given.molecule, shots)

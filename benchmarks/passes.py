@@ -3,6 +3,8 @@
 import contextlib
 import io
 import tempfile
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,65 +15,94 @@ from speden_hpc.io.from_arrays import shots_from_arrays
 from speden_hpc.model.sampler import Sampler
 from speden_hpc.parallel.team import Team
 from speden_hpc.phasing.admm import BLOCK, Schedule, Search
-from speden_hpc.phasing.multistart import merged_for_search
 from speden_hpc.reduction.choose_model import choose_model
 from speden_hpc.reduction.reduce import reduce
 from speden_hpc.run.runfile import load_settings
 
-TOLERANCES = (1e-1, 3e-2, 1e-2, 5e-3, 3e-3, 2e-3, 1e-3, 5e-4, 2e-4, 1e-4)
+TOLERANCES = (5e-3, 3e-3, 2e-3, 1e-3, 5e-4, 2e-4, 1e-4)
+SAME_ERROR = 1.5
+"""A peer's error may be so much larger than ours. Errors come in steps, one for each width of kernel."""
+CHECKED_POINTS = 1000
 
 
 def _ducc(angles, shape, tolerance):
     import ducc0
 
     plan = ducc0.nufft.plan(nu2u=False, coord=angles, grid_shape=shape, epsilon=tolerance, nthreads=1)
-    return lambda grid: plan.u2nu(forward=False, grid=grid), lambda values: plan.nu2u(
-        forward=True, points=values
-    )
+
+    def forward(grid):
+        return plan.u2nu(forward=False, grid=grid)
+
+    def adjoint(values):
+        return plan.nu2u(forward=True, points=values)
+
+    return forward, adjoint
 
 
 def _finufft(angles, shape, tolerance):
     import finufft
 
-    options = {"eps": tolerance, "dtype": "complex64", "nthreads": 1}
-    plans = finufft.Plan(2, shape, isign=1, **options), finufft.Plan(1, shape, isign=-1, **options)
-    for plan in plans:
-        plan.setpts(*np.ascontiguousarray(angles.T))
-    return plans[0].execute, plans[1].execute
+    plan = finufft.Plan(2, shape, isign=1, eps=tolerance, dtype="complex64", nthreads=1, upsampfac=2.0)
+    plan.setpts(*np.ascontiguousarray(angles.T))
+    return plan.execute, plan.execute_adjoint
+
+
+def _in_pass_order(lattice, data):
+    """The observations as our pass meets them: on one side of Friedel's law, and sorted by plane and row."""
+    order = Sampler(Team(), lattice, data.vectors, np.float32).order
+    vectors = data.vectors[order]
+    vectors[vectors[:, 1] < 0] *= -1
+    return replace(data, vectors=vectors, intensity=data.intensity[order])
 
 
 def cost_and_gradient(count=5_000_000, cell=128):
-    """Each peer is planned beforehand, at the loosest tolerance that is as accurate as we are."""
-    lattice, data = cubic_lattice(cell), made_up_observations(count, reach=0.5)
+    """All get the same unknowns and the same sorted points, and each peer is no more accurate than needed."""
+    lattice = cubic_lattice(cell)
+    data = _in_pass_order(lattice, made_up_observations(count, s_max=0.5))
     density = np.random.default_rng(1).standard_normal(lattice.zeros(Team(), "f4").shape, np.float32)
-    sampler, grid = Sampler(Team(), lattice, data.vectors, np.float32), density[:, 0].astype(np.complex64)
-    fit, angles, amplitude = fit_to(data, sampler, "amplitude", 0.0), 2 * np.pi * data.vectors, data.amplitude
-    x, y, z = (np.exp(1j * np.outer(along, lattice.places(0)[0])) for along in angles[:1000].T.astype(float))
+    grid = density[:, 0].astype(np.complex64)
+    angles = 2 * np.pi * data.vectors
+    amplitude = data.amplitude
+    checked = slice(None, None, count // CHECKED_POINTS)
+    x, y, z = (
+        np.exp(1j * np.outer(along, lattice.places(0)[0])) for along in angles[checked].T.astype(float)
+    )
     exact = np.einsum("mi,mij,mj->m", x, np.tensordot(z, grid, (1, 2)), y)
 
     def error(values):
-        return np.linalg.norm(values[: len(exact)] - exact) / np.linalg.norm(exact)
+        return np.linalg.norm(values[checked] - exact) / np.linalg.norm(exact)
 
+    def our_set_up():
+        sampler = Sampler(Team(), lattice, data.vectors, np.float32)
+        return sampler, fit_to(data, sampler, "amplitude", 0.0)
+
+    sampler, fit = our_set_up()
     ours = error(sampler.sample(density))
     fit.evaluate(density, sampler.zeros())
     for name, planner in (("ducc0", _ducc), ("FINUFFT", _finufft)):
         for tolerance in TOLERANCES:
-            forward, adjoint = planner(angles, lattice.box, tolerance)
-            if (theirs := error(forward(grid))) <= 1.25 * ours:
+            their_set_up = partial(planner, angles, lattice.box, tolerance)
+            forward, adjoint = their_set_up()
+            if (theirs := error(forward(grid))) <= SAME_ERROR * ours:
                 break
 
         def peer(forward=forward, adjoint=adjoint):
             values = forward(density[:, 0].astype(np.complex64))
             modulus = np.abs(values)
-            pull = data.weight * (modulus - amplitude)
-            cost = 0.5 * pull @ (modulus - amplitude)
-            values *= pull / modulus
+            weighted = data.weight * (modulus - amplitude)
+            cost = 0.5 * weighted @ (modulus - amplitude)
+            values *= weighted / modulus
             return cost, adjoint(values).real
 
         yield side_by_side(
             f"Cost and gradient beside {name} (errors {ours:.1e} and {theirs:.1e})",
-            lambda: seconds_of(lambda: fit.evaluate(density, sampler.zeros()), 3),
-            lambda peer=peer: seconds_of(peer),
+            partial(seconds_of, lambda: fit.evaluate(density, sampler.zeros()), 3),
+            partial(seconds_of, peer),
+        )
+        yield side_by_side(
+            f"Set-up for those points beside {name}",
+            partial(seconds_of, our_set_up),
+            partial(seconds_of, their_set_up),
         )
 
 
@@ -87,27 +118,22 @@ def _cohere(amplitudes, folder, iterations):
         return seconds_of(run.iterate) / iterations
 
 
-def search_iteration(side=96):
-    """Both get the intensities of a particle a third as wide as the grid."""
-    inside = np.linalg.norm(np.indices((side // 3,) * 3) - (side // 3 - 1) / 2, axis=0) < side / 6
+def search_iteration(side=64):
+    """Both get the intensities of a ball half as wide as the grid, so our cell is the size of that grid."""
+    size = side // 2
+    inside = np.linalg.norm(np.indices((size,) * 3) - (size - 1) / 2, axis=0) < size / 2
     particle = np.random.default_rng(0).random(inside.shape) * inside
     amplitudes = np.abs(np.fft.fftshift(np.fft.fftn(particle, (side,) * 3, (0, 1, 2)))).astype(np.float32)
-    settings = load_settings([], {"size": side / 3, "resolution": 2, "data.layout": "volume"})
+    settings = load_settings([], {"size": size, "resolution": 2, "data.layout": "volume"})
     shots = shots_from_arrays(amplitudes**2, options=settings.data)
     dataset = reduce(Team(), shots, settings)
     model = choose_model(dataset, settings.model)
-    for title, data in (
-        ("as it runs", merged_for_search(dataset, model.lattice)),
-        ("on every voxel", dataset.pooled()),
-    ):
-        search = Search(Team(), model.lattice, data, None, side / 3, model.b_factor)
-        schedule = Schedule.of(0, 0, 4 * BLOCK, True)
-        walk = search.run_block(schedule, search.begin(schedule), lambda: False)
-        with tempfile.TemporaryDirectory() as folder:
-            yield side_by_side(
-                f"Search iteration {title} ({len(data):,} observations) beside cohere's HIO",
-                lambda a=(schedule, walk), s=search: (
-                    seconds_of(lambda: s.run_block(*a, lambda: False)) / BLOCK
-                ),
-                lambda: _cohere(amplitudes, Path(folder), 20),
-            )
+    search = Search(Team(), model.lattice, dataset.pooled(), None, size, model.b_factor)
+    schedule = Schedule.of(0, 0, 4 * BLOCK, True)
+    state = search.run_block(schedule, search.begin(schedule), lambda: False)
+    with tempfile.TemporaryDirectory() as folder:
+        yield side_by_side(
+            f"Phasing iteration on {side}³ intensities beside cohere's HIO",
+            lambda: seconds_of(lambda: search.run_block(schedule, state, lambda: False)) / BLOCK,
+            lambda: _cohere(amplitudes, Path(folder), 50),
+        )

@@ -21,13 +21,13 @@ def timed(team, work, repeats):
     return team.max(seconds_of(work, repeats))
 
 
-def bare_transform(team, cell, reach=0.44):
+def bare_transform(team, cell, s_max=0.44):
     """A transform and its adjoint: a pass with four observations a plane, on the rim of a sphere.
 
-    The default lattice needs a sphere of 0.44 cycles a site. With no `reach` it is the whole half cell.
+    The default lattice needs a sphere of 0.44 cycles a site. With no `s_max` it is the whole half cell.
     """
-    planes = np.array(share(int(cell * (reach or 0.5)), team.size, team.rank)) / cell
-    rims = np.sqrt(reach**2 - planes**2) if reach else np.full(len(planes), 0.499)
+    planes = np.array(share(int(cell * (s_max or 0.5)), team.size, team.rank)) / cell
+    rims = np.sqrt(s_max**2 - planes**2) if s_max else np.full(len(planes), 0.499)
     vectors = np.array(
         [(a * r, y, b * r) for y, r in zip(planes, rims, strict=True) for a, b in RIM], np.float32
     )
@@ -53,8 +53,8 @@ def transform(team, cell):
         gradient[...] += peer.backward()[corner]
 
     lines, repeats = [], max(2, 10_000_000 // cell**3)
-    for part, reach in (("the data's sphere", 0.44), ("the whole cell", 0)):
-        ours = bare_transform(team, cell, reach)
+    for part, s_max in (("the data's sphere", 0.44), ("the whole cell", 0)):
+        ours = bare_transform(team, cell, s_max)
         ours(), theirs()
         title = f"Transform pair, {cell}³ on {team.size} rank{'s' * (team.size > 1)}, {part}, beside PFFT"
         timers = (lambda work=work: timed(team, work, repeats) for work in (ours, theirs))

@@ -42,11 +42,11 @@ def cubic_lattice(cell):
     return Lattice((cell // 2,) * 3, (cell,) * 3, (1.0, 1.0, 1.0), 0.5)
 
 
-def made_up_observations(count, reach=0.44, seed=0):
+def made_up_observations(count, s_max=0.44, seed=0):
     """Crowded toward the origin as 1/|s|, as randomly oriented shots are."""
     rng = np.random.default_rng(seed)
     vectors = rng.standard_normal((count, 3), np.float32)
-    vectors *= (reach * np.sqrt(rng.random(count, np.float32)) / np.linalg.norm(vectors, axis=1))[:, None]
+    vectors *= (s_max * np.sqrt(rng.random(count, np.float32)) / np.linalg.norm(vectors, axis=1))[:, None]
     ones = np.ones(count, np.float32)
     return Observations(vectors, rng.exponential(1e4, count).astype(np.float32), ones, np.zeros(count, "u1"))
 

@@ -34,19 +34,18 @@ def counted(orientations):
     found = team.gather_array(np.array([len(team.comm.sent), sum(team.comm.sent), len(data.observations)]))
     messages, sent = Footprint(job_of(settings, made.shots()), team.size).traffic()
     cells = [
-        team.size, orientations, f"{found[:, 2].max() / found[:, 2].mean():.3f}",
-        f"{found[:, 0].max()} / {messages.max()}", f"{found[:, 1].max() / 1e3:.0f} / {sent.max() / 1e3:.0f}",
-    ]  # fmt: skip
+        team.size,
+        orientations,
+        f"{found[:, 2].max() / found[:, 2].mean():.3f}",
+        f"{found[:, 0].max()} / {messages.max()}",
+        f"{found[:, 1].max() / 1e3:.0f} / {sent.max() / 1e3:.0f}",
+    ]
     if team.is_root:
         print(f"| {' | '.join(map(str, cells))} |")
 
 
 def modelled():
-    print(
-        "\n| Cell | Ranks | GB a rank | s a pass | Efficiency | Messages | MB sent | Reading, s |\n"
-        + "|---" * 8
-        + "|"
-    )
+    print("\n| Cell | Ranks | GB a rank | s a pass | Efficiency | Messages | MB sent |\n" + "|---" * 7 + "|")
     for cell, counts in (
         (256, (1, 4, 16, 64)),
         (512, (4, 16, 64, 256)),
@@ -61,7 +60,7 @@ def modelled():
             figures = (
                 f"{rank_bytes(job, ranks) / 1e9:.1f} | {seconds:.2g} | {efficiency:.2f} | {messages.max()}"
             )
-            print(f"| {cell}³ | {ranks} | {figures} | {sent.max() / 1e6:.0f} | {model.read_seconds():,.0f} |")
+            print(f"| {cell}³ | {ranks} | {figures} | {sent.max() / 1e6:.0f} |")
 
 
 if __name__ == "__main__":

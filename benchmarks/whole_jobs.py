@@ -6,7 +6,7 @@ import h5py
 import numpy as np
 from scipy import fft
 from scipy.spatial.transform import Rotation
-from timing import compared, seconds_of, side_by_side, simulated, solved
+from timing import seconds_of, side_by_side, simulated, solved
 
 from speden_hpc.parallel.team import Team
 from speden_hpc.reduction.inputs import open_inputs
@@ -14,11 +14,13 @@ from speden_hpc.reduction.read import read
 from speden_hpc.run.runfile import load_settings
 
 HOLES = ("--beamstop", 0.8, "--gap", 2, "--resolution", 4)
-PEER_PAIRS, TIMED_PAIRS = 3500, 350
+YARDSTICK_PAIRS = 3500
+"""Of transforms: five random starts of 700 iterations each, in a program that phases on a grid."""
+TIMED_PAIRS = 350
 
 
 def solving(folder, molecule):
-    """The peer is a tenth of 3,500 pairs of transforms, times ten."""
+    """The yardstick is no program and makes no map: a tenth of it is timed, and scaled up."""
     arguments = simulated(folder / "twelve", molecule, "--shots", 12, "--photons", 1e6, *HOLES)
     volume = np.random.default_rng(0).random((96,) * 3).astype(np.complex64)
 
@@ -26,11 +28,10 @@ def solving(folder, molecule):
         return seconds_of(lambda: solved(arguments, folder / "result", ranks=ranks))
 
     job(1)  # fills the kernel cache
-    score = compared(folder / "result", folder / "twelve")["mean_fsc"]
     yield side_by_side(
-        f"The whole job (mean FSC {score:.3f}) beside 3,500 pairs of 96³ FFTs",
+        "The whole job beside bare FFTs: 3,500 pairs of 96³, with no program round them",
         lambda: job(1),
-        lambda: PEER_PAIRS * seconds_of(lambda: fft.ifftn(fft.fftn(volume)), TIMED_PAIRS),
+        lambda: YARDSTICK_PAIRS * seconds_of(lambda: fft.ifftn(fft.fftn(volume)), TIMED_PAIRS),
         rounds=3,
     )
     yield side_by_side("The whole job on 2 ranks beside 1", lambda: job(2), lambda: job(1))
@@ -39,40 +40,45 @@ def solving(folder, molecule):
         with ThreadPoolExecutor(2) as pool:
             return seconds_of(lambda: list(pool.map(lambda name: solved(arguments, folder / name), "ab"))) / 2
 
-    title = "For scale: two whole jobs at once, each on one rank, beside one at a time"
+    title = "Two whole jobs at once, each on one rank, beside one at a time"
     yield side_by_side(title, two_at_once, lambda: job(1), rounds=3)
 
 
 def _numpy_merge(folder, wavelength, size, resolution):
-    """Exposure, centroids and photons in the same cubes, as one would write it with NumPy."""
+    """Exposure, centroids and photons in the same merging voxels, as one would write it with NumPy."""
     with h5py.File(folder / "detector.h5") as file:
         q = np.c_[file["qx"][:], file["qy"][:], file["qz"][:]] / (wavelength * file["ewald_rad"][()])
-        good, response = file["mask"][:] < 2, file["corr"][:]
+        good = file["mask"][:] < 2
+        response = file["corr"][:]
     good &= np.linalg.norm(q, axis=1) <= 1 / resolution
-    pixels, slots, response = (4 * size * q[good]).astype("f4"), np.cumsum(good) - 1, response[good]
-    turns = (
+    pixels = (4 * size * q[good]).astype("f4")
+    slots = np.cumsum(good) - 1
+    response = response[good]
+    rotations = (
         Rotation.from_quat(np.loadtxt(folder / "orientations.txt"), scalar_first=True)
         .as_matrix()
         .astype("f4")
     )
-    words, count = np.fromfile(folder / "photons.emc", "i4")[256:], len(turns)
+    words = np.fromfile(folder / "photons.emc", "i4")[256:]
+    count = len(rotations)
     ones, multi = (np.r_[0, np.cumsum(words[k * count : (k + 1) * count])] for k in (0, 1))
     lone, several, numbers = np.split(words[2 * count :], [ones[-1], ones[-1] + multi[-1]])
     half = int(4 * size / resolution) + 2
     sums = np.zeros((5, 4 * half**3))
     for first in range(0, count, 250):
         last = min(first + 250, count)
-        places = pixels @ turns[first:last]
+        places = pixels @ rotations[first:last]
         places *= np.where(places[..., 1:2] < 0, np.float32(-1), np.float32(1))
         x, y, z = np.moveaxis((places + np.float32([half, 0, half])).astype("i4"), 2, 0)
-        cubes, weights = ((y * 2 * half + x) * 2 * half + z).astype(np.intp), np.tile(response, last - first)
-        sums[0] += np.bincount(cubes.ravel(), weights, sums.shape[1])
+        voxels = ((y * 2 * half + x) * 2 * half + z).astype(np.intp)
+        weights = np.tile(response, last - first)
+        sums[0] += np.bincount(voxels.ravel(), weights, sums.shape[1])
         for axis in range(3):
-            sums[1 + axis] += np.bincount(cubes.ravel(), weights * places[..., axis].ravel(), sums.shape[1])
+            sums[1 + axis] += np.bincount(voxels.ravel(), weights * places[..., axis].ravel(), sums.shape[1])
         for offsets, where, photons in ((ones, lone, None), (multi, several, numbers)):
             part = slice(offsets[first], offsets[last])
             frames = np.repeat(np.arange(last - first), np.diff(offsets[first : last + 1]))
-            hit = cubes[frames, slots[where[part]]]
+            hit = voxels[frames, slots[where[part]]]
             sums[4] += np.bincount(hit, None if photons is None else photons[part], sums.shape[1])
     return sums
 
@@ -97,6 +103,6 @@ def merging(folder, molecule, shots=100_000):
         )
 
     ours()
-    title = f"Reading and merging {shots:,} sparse shots beside NumPy and bincount"
+    title = f"Reading and merging {shots:,} sparse shots beside our own NumPy version"
     yield side_by_side(title, lambda: seconds_of(ours), lambda: seconds_of(theirs), rounds=3)
     assert np.allclose(photons, photons[0]), "the two merged different numbers of photons"

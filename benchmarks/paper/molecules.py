@@ -22,7 +22,9 @@ from speden_hpc.run.runfile import load_settings
 from speden_hpc.simulate.molecules import paper_molecule
 
 CONFIGS = Path(__file__).resolve().parents[2] / "configs" / "paper"
-EDGE, RESOLUTION, ATOMS = 16.8, 4.0, 15
+EDGE = 16.8
+RESOLUTION = 4.0
+ATOMS = 15
 ROOM = 2
 """Sites added round a box before it is regridded, for the tails of blobs at its faces."""
 INCOMMENSURATE = np.array([0.93, 1.01, 1 / (0.93 * 1.01)])
@@ -61,8 +63,8 @@ def pattern_vectors(seed: int, patterns: int) -> Array:
     """The pixels of patterns in random orientations, on Ewald spheres at 2 Å, with 000."""
     shots = simulate(paper_molecule(seed), shots=patterns, seed=seed).shots()
     pixels = shots.detector.vectors[shots.detector.good]
-    turned = [(pixels @ batch.rotations).reshape(-1, 3) for batch in shots.batches(0, patterns)]
-    return np.concatenate([np.zeros((1, 3)), *turned])
+    rotated = [(pixels @ batch.rotations).reshape(-1, 3) for batch in shots.batches(0, patterns)]
+    return np.concatenate([np.zeros((1, 3)), *rotated])
 
 
 def solved(team: Team, run_file: str, inputs: list[str], values: dict[str, Any]) -> tuple[DensityMap, float]:
@@ -72,13 +74,12 @@ def solved(team: Team, run_file: str, inputs: list[str], values: dict[str, Any])
     x, y, z = [(ROOM * (n > 1),) * 2 for n in solution.lattice.box]
     weights = np.pad(np.concatenate(team.gather_all(solution.weights)), (x, (0, 0), y, z))
     lattice = replace(solution.lattice, box=(len(weights), *weights.shape[2:]))
-    return DensityMap(regridded(Team(), lattice, weights, 2), *grid_of(lattice, 2)), solution.summary[
-        "r_work"
-    ]
+    density = DensityMap(regridded(Team(), lattice, weights, 2), *grid_of(lattice, 2))
+    return density, solution.summary["r_work"]
 
 
 def score(density: DensityMap | Atoms, atoms: Atoms, r_factor: float | None = None) -> Score:
-    found = compare(density, atoms, fit=False)
+    found = compare(density, atoms, fit=False, rotate=False)
     assert found.count_error is not None and found.count_radius is not None
     r_factor = found.r_factor if r_factor is None else r_factor
     return Score(

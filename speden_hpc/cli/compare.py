@@ -53,7 +53,7 @@ def run(arguments: argparse.Namespace, team: "Team") -> None:
 
 def _text(found: "Comparison") -> str:
     shift = ", ".join(f"{round(part, 2) + 0:.2f}" for part in found.shift)
-    change = f"{'sharpened' if found.blur >= 0 else 'blurred'} by B = {abs(found.blur):.1f} Å²"
+    change = f"{'sharpened' if found.blur >= 0 else 'smoothed'} by B = {abs(found.blur):.1f} Å²"
     fit = f"Its scale and B factor were fitted: × {found.scale:.4g}, and {change} (--no-fit leaves them)."
     moves = ["inverted"] * found.inverted + [f"rotated by {found.rotation_angle:.1f}°"] * found.rotated
     frame = "" if found.rotated else ", without rotation"

@@ -14,10 +14,10 @@ from speden_hpc.io.files.pdb import is_structure, read_structure
 from speden_hpc.io.files.truth import frame_is_open, is_truth, read_truth
 from speden_hpc.particle.atoms import Atoms
 from speden_hpc.particle.density_map import DensityMap
+from speden_hpc.priors.reference_models import B_PER_SQUARED_RESOLUTION
 
-B_PER_SQUARED_RESOLUTION = 11.6
-"""The paper's pairing of a B factor with a resolution."""
 FINEST_FOR_ATOMS = 2.0
+"""Å: the default resolution between two structures is no finer, however low their B factors."""
 POOR_FSC = 0.9
 """Under this mean FSC, a rotation is tried unasked."""
 LEAST_GAIN = 1 / 3

@@ -29,7 +29,8 @@ class Job:
         self._check_out()
         lattice, weights = eden_steps.back(self.team, self._reflections(cell, phased=True), resolution, kind)
         self._write_lattice(lattice, weights, None)
-        box, total = " × ".join(map(str, lattice.box)), self.team.sum(weights.sum(dtype=float))
+        box = " × ".join(map(str, lattice.box))
+        total = self.team.sum(weights.sum(dtype=float))
         return f"{self.out} has {total:.5g} electrons on a {kind} lattice of {box}, {lattice.step:.4g} apart."
 
     def forth(self, resolution: float | None, cell: Cell, centre: bool) -> str:
@@ -47,14 +48,14 @@ class Job:
             if cell is not None:
                 raise InputError(f"{self.source} is a lattice, which has its own cell.\nLeave out --cell.")
             volume = read_lattice_file(self.team, self.source)
-            weights, blur = eden_steps.smear_lattice(self.team, volume, resolution)
+            weights, added_b = eden_steps.smear_lattice(self.team, volume, resolution)
             self._write_lattice(volume.lattice, weights, volume.unit, tuple(volume.offset))
         else:
-            smeared, blur = eden_steps.smear_reflections(self._reflections(cell, phased=False), resolution)
+            smeared, added_b = eden_steps.smear_reflections(self._reflections(cell, phased=False), resolution)
             self.team.on_root(lambda: write_reflections(self.out, smeared))
-        if not blur:
+        if not added_b:
             return f"{self.out} is a copy: {self.source} is no sharper than {resolution:g}."
-        return f"{self.out} is blurred by B = {blur:.4g}."
+        return f"{self.out} is low-pass filtered by B = {added_b:.4g}."
 
     def target(self, dense: bool, fraction: float | None, threshold: float) -> str:
         self._check_out()
@@ -63,20 +64,21 @@ class Job:
             self.team, volume, dense=dense, fraction=fraction, threshold=threshold
         )
         self._write_lattice(volume.lattice, weights, volume.unit, tuple(volume.offset))
-        count, sites = int(self.team.sum(weights.sum(dtype=float))), volume.lattice.sites
+        count = int(self.team.sum(weights.sum(dtype=float)))
+        sites = volume.lattice.sites
         kind = "known" if dense else "empty"
         return f"{self.out} marks {count} of {sites} sites ({count / sites:.1%}) as {kind}."
 
-    def regrid(self, fineness: int, periodic: bool) -> str:
+    def regrid(self, oversampling: int, periodic: bool) -> str:
         self._check_out()
         volume = read_lattice_file(self.team, self.source)
         lattice = volume.lattice
-        voxels = lattice.sites // lattice.channels * fineness ** len(lattice.axes)
-        eden_steps.check_values(self.team, voxels, "Give a lower --fineness, or more ranks.")
-        values = regridded(self.team, lattice, volume.weights, fineness, periodic)
-        voxel, origin = grid_of(lattice, fineness)
+        voxels = lattice.sites // lattice.channels * oversampling ** len(lattice.axes)
+        eden_steps.check_values(self.team, voxels, "Give a lower --oversampling, or more ranks.")
+        values = regridded(self.team, lattice, volume.weights, oversampling, periodic)
+        voxel, origin = grid_of(lattice, oversampling)
         write_map(self.team, self.out, values, voxel, origin + volume.offset, f"SPEDEN {__version__}: regrid")
-        return f"{self.out} has voxels of {lattice.step / fineness:.4g}."
+        return f"{self.out} has voxels of {lattice.step / oversampling:.4g}."
 
     def _reflections(self, cell: Cell, phased: bool) -> Reflections:
         with self.team.together():

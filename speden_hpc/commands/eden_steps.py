@@ -31,13 +31,15 @@ STRUCTURE_CELL = 3.0
 """× the structure's diameter."""
 WILSON_SHELLS = 12
 THOROUGH = Stops(iterations=600, flatness=1e-4)
+"""For `back`, whose result is the fit itself, and not a start for a refinement."""
 
 
 def back(
     team: Team, reflections: Reflections, resolution: float | None = None, kind: LatticeKind = "body-centred"
 ) -> tuple[Lattice, Density]:
     """The paper's lattice over the cell, fitted to the reflections within 1/Δr. Each rank gives them all."""
-    vectors, cell = reflections.vectors(), reflections.cell or ()
+    vectors = reflections.vectors()
+    cell = reflections.cell or ()
     radii = np.linalg.norm(vectors, axis=1)
     if reflections.phases is None or reflections.squared:
         raise InputError("back needs amplitudes with phases.\nGive structure factors, as from speden forth.")
@@ -49,23 +51,22 @@ def back(
     spacing, eta, channels = PAPER_LATTICES[kind]
     halves = np.maximum(np.rint(np.array(cell[:3]) / (2 * spacing * resolution)), 1)
     flat = not vectors[:, 2].any()
-    check_values(
-        team, channels * math.prod((2 * halves[: 3 - flat]).tolist()), "Give a coarser --resolution."
-    )
+    sites = channels * math.prod((2 * halves[: 3 - flat]).tolist())
+    check_values(team, sites, "Give a coarser --resolution.")
     nx, ny, nz = (2 * int(half) for half in halves)
     box = (nx, ny, 1 if flat else nz)
-    lattice = Lattice(
-        box, box, (cell[0] / nx, cell[1] / ny, cell[0] / nx if flat else cell[2] / nz), eta, channels
-    )
+    spacings = (cell[0] / nx, cell[1] / ny, cell[0] / nx if flat else cell[2] / nz)
+    lattice = Lattice(box, box, spacings, eta, channels)
     kept = np.flatnonzero(radii * lattice.step < 1)
     if not len(kept):
-        raise InputError(f"no reflection is within reach at {resolution:g}.\nGive a finer --resolution.")
+        raise InputError(
+            f"no reflection lies within a resolution of {resolution:g}.\nGive a finer --resolution."
+        )
     mine = kept[np.argsort(np.abs(vectors[kept, 1]), kind="stable")][Slabs(team, len(kept)).slice]
     factors = reflections.amplitudes[mine] * np.exp(1j * np.radians(reflections.phases[mine]))
     sampler = sampler_for(team, lattice, vectors[mine], np.dtype(float))
-    return lattice, fit_lattice(
-        sampler, factors, np.where(radii[mine] > 0, 1.0, 0.5), lattice.b_factor, THOROUGH
-    )
+    weights = np.where(radii[mine] > 0, 1.0, 0.5)  # F(000) has no Friedel mate
+    return lattice, fit_lattice(sampler, factors, weights, lattice.b_factor, THOROUGH)
 
 
 def forth(
@@ -73,12 +74,14 @@ def forth(
 ) -> Reflections:
     """One of each Friedel pair, on every rank. By default a lattice's cell is its box, to 1/Δr."""
     if isinstance(model, Structure):
-        resolution, free = resolution or model.atoms.resolution, np.ones(3, bool)
+        resolution = resolution or model.atoms.resolution
+        free = np.ones(3, bool)
         if resolution is None:
             raise InputError(f"{model.name} does not say how far to go.\nGive --resolution.")
         edges = np.full(3, STRUCTURE_CELL * max(model.atoms.diameter, resolution))
     else:
-        lattice, free = model.lattice, np.not_equal(model.lattice.box, 1)
+        lattice = model.lattice
+        free = np.not_equal(lattice.box, 1)
         edges = np.array(lattice.box) * lattice.spacing
         finest = 2 * max(lattice.spacing[axis] for axis in lattice.axes) if model.is_map else lattice.step
         if resolution is not None and resolution < finest * (1 - 1e-4):
@@ -111,26 +114,26 @@ def forth(
 def smear_reflections(reflections: Reflections, resolution: float) -> tuple[Reflections, float]:
     """To the B factor of `resolution`, less the one that they have; and the B factor added."""
     squares = np.square(reflections.vectors()).sum(1)
-    _check_smear(resolution, float(squares[squares > 0].min(initial=1e30)) ** -0.5)
+    _check_filter(resolution, float(squares[squares > 0].min(initial=1e30)) ** -0.5)
     power = reflections.amplitudes if reflections.squared else reflections.amplitudes**2
-    blur = max(B_PER_SQUARED_RESOLUTION * resolution**2 - _wilson_b(squares, power), 0)
-    envelope = np.exp(-blur / (2 if reflections.squared else 4) * squares)
+    added_b = max(B_PER_SQUARED_RESOLUTION * resolution**2 - _wilson_b(squares, power), 0)
+    envelope = np.exp(-added_b / (2 if reflections.squared else 4) * squares)
     sigmas = None if reflections.sigmas is None else reflections.sigmas * envelope
-    return replace(reflections, amplitudes=reflections.amplitudes * envelope, sigmas=sigmas), blur
+    return replace(reflections, amplitudes=reflections.amplitudes * envelope, sigmas=sigmas), added_b
 
 
 def smear_lattice(team: Team, volume: Volume, resolution: float) -> tuple[Density, float]:
     """Weights whose blobs add up to the B factor of `resolution`; and the B factor added."""
     lattice = volume.lattice
-    _check_smear(resolution, max(lattice.box) * lattice.step)
-    blur = B_PER_SQUARED_RESOLUTION * resolution**2 - lattice.b_factor
-    if blur <= 0:
+    _check_filter(resolution, max(lattice.box) * lattice.step)
+    added_b = B_PER_SQUARED_RESOLUTION * resolution**2 - lattice.b_factor
+    if added_b <= 0:
         return volume.weights, 0.0
-    roomy = padded(lattice, blur + lattice.b_factor)
+    roomy = padded(lattice, added_b + lattice.b_factor)
     vectors = half_ball(team, roomy.periods, (0.5 if lattice.channels == 1 else 0.707) / lattice.step)
     sampler = Sampler(team, roomy, vectors, float, "on_grid")
-    factors = sampler.sample(volume.weights.astype(float)) * sampler.envelope(lattice.b_factor + blur)
-    return fit_lattice(sampler, factors, hemisphere_weights(vectors), lattice.b_factor), blur
+    factors = sampler.sample(volume.weights.astype(float)) * sampler.envelope(lattice.b_factor + added_b)
+    return fit_lattice(sampler, factors, hemisphere_weights(vectors), lattice.b_factor), added_b
 
 
 def target_weights(
@@ -151,7 +154,7 @@ def check_values(team: Team, count: float, way_out: str) -> None:
         )
 
 
-def _check_smear(resolution: float, longest: float) -> None:
+def _check_filter(resolution: float, longest: float) -> None:
     if resolution > 2 * longest:
         raise InputError(
             f"at a resolution of {resolution:g}, nothing is left of what shows lengths up to {longest:.4g}.\n"
@@ -167,6 +170,5 @@ def _wilson_b(squares: Array, power: Array) -> float:
     used = (sums > 0) & (np.arange(WILSON_SHELLS) >= WILSON_SHELLS // 3)
     if used.sum() < 2:
         return 0.0
-    return max(
-        0.0, -2 * float(np.polyfit(places[used] / counts[used], np.log(sums[used] / counts[used]), 1)[0])
-    )
+    slope = np.polyfit(places[used] / counts[used], np.log(sums[used] / counts[used]), 1)[0]
+    return max(0.0, -2 * float(slope))

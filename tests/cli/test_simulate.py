@@ -17,7 +17,7 @@ from speden_hpc.parallel.team import Team
 from speden_hpc.settings.data import DataSettings
 from speden_hpc.simulate.shots import dense
 from tests.support.atoms import PEPTIDE, direct_factors
-from tests.support.commands import speden
+from tests.support.commands import in_process, speden
 
 
 def content(path):
@@ -37,10 +37,8 @@ def contents(folder):
 def test_a_cxi_file_read_by_the_specification_matches_a_direct_sum(tmp_path):
     (tmp_path / "model.pdb").write_text(PEPTIDE)
     out = tmp_path / "my shots; é"
-    done = speden(
-        "simulate", tmp_path / "model.pdb", "--out", out, "--assembly", 1, "--shots", 3, "--wedge", 40,
-        "--resolution", "0.3nm", "--beamstop", 1, "--gap", 1, "--jitter", 0.4,
-    )  # fmt: skip
+    flags = "--assembly 1 --shots 3 --wedge 40 --resolution 0.3nm --beamstop 1 --gap 1 --jitter 0.4"
+    done = speden("simulate", tmp_path / "model.pdb", "--out", out, *flags.split())
     assert done.returncode == 0, done.stderr
     line = (out / "solve.args").read_text()
     assert done.stdout.endswith("speden solve " + line)
@@ -80,8 +78,10 @@ def test_dragonfly_files_read_by_their_layout_match_a_direct_sum(tmp_path):
     with h5py.File(tmp_path / "detector.h5") as file:
         s = np.transpose([file[name] for name in ("qx", "qy", "qz")]) / (2 * file["ewald_rad"][()])
         good, response = file["mask"][()] < 2, file["corr"][()]
-    turns = Rotation.from_quat(np.loadtxt(tmp_path / "orientations.txt"), scalar_first=True).as_matrix()
-    means = (np.abs(direct_factors(read_truth(tmp_path / "truth.npz"), s @ turns)) ** 2 * response)[:, good]
+    rotations = Rotation.from_quat(np.loadtxt(tmp_path / "orientations.txt"), scalar_first=True).as_matrix()
+    means = (np.abs(direct_factors(read_truth(tmp_path / "truth.npz"), s @ rotations)) ** 2 * response)[
+        :, good
+    ]
     means *= 3e7 / means.sum()
     assert kind == 0
     assert not frames[:, ~good].any()
@@ -115,10 +115,18 @@ def test_the_readers_give_back_the_shots_that_were_simulated(tmp_path, format, e
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize(("format", "photons"), [("cxi", 0), ("cxi", 20), ("emc", 20), ("emc", 2000)])
-def test_the_files_are_the_same_on_any_number_of_ranks(team, shared_path, format, photons):
+@pytest.mark.parametrize(
+    ("format", "photons", "flaws"),
+    [
+        ("cxi", 0, {}),
+        ("cxi", 20, {}),
+        ("emc", 20, {}),
+        ("emc", 2000, {"junk": 0.2, "background": 0.3, "angle_error": 2}),
+    ],
+)
+def test_the_files_are_the_same_on_any_number_of_ranks(team, shared_path, format, photons, flaws):
     def made():
-        return simulate("paper:0", shots=1900, photons=photons, jitter=0.3, seed=5)
+        return simulate("paper:0", shots=1900, photons=photons, fluence_spread=0.3, seed=5, **flaws)
 
     write_simulation(team, made(), shared_path / "many", format)
     if team.is_root:
@@ -151,16 +159,26 @@ def test_an_earlier_simulation_is_replaced_only_when_asked_and_then_wholly(tmp_p
     assert set(contents(tmp_path)) == {"notes.txt", "shots.cxi", "truth.npz"}
 
 
-@pytest.mark.parametrize(
-    ("words", "message", "ranks"),
-    [
-        (["--format", "emc"], "--photons", 2),
-        (["--resolution", "4 ells"], "60nm", 1),
-        (["--assembly", 1], "no assemblies", 1),
-    ],
-)
-def test_a_bad_request_gives_one_message_and_no_folder(tmp_path, words, message, ranks):
-    done = speden("simulate", "paper:0", "--out", tmp_path / "out", *words, ranks=ranks)
-    assert (done.returncode, done.stderr.count(message)) == (2, 1)
+def test_a_bad_request_on_two_ranks_gives_one_message_and_no_folder(tmp_path):
+    done = speden("simulate", "paper:0", "--out", tmp_path / "out", "--format", "emc", ranks=2)
+    assert (done.returncode, done.stderr.count("--photons")) == (2, 1)
     assert "Traceback" not in done.stderr
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize(
+    ("words", "message"), [(["--resolution", "4 ells"], "60nm"), (["--assembly", 1], "no assemblies")]
+)
+def test_a_bad_flag_is_refused_before_a_folder_is_made(tmp_path, words, message):
+    with pytest.raises(InputError, match=message):
+        in_process("simulate", "paper:0", "--out", tmp_path / "out", *words)
+    assert not (tmp_path / "out").exists()
+
+
+def test_each_flaws_flag_reaches_the_files(tmp_path):
+    flaws = {"background": 0.4, "angle_error": 3, "misoriented": 0.3, "junk": 0.3, "size_spread": 0.05}
+    flaws |= {"centre_wander": 0.7, "fluence_spread": 0.5, "symmetry": "C2", "shots": 12, "resolution": 12}
+    flags = [f"--{name.replace('_', '-')}={value}" for name, value in flaws.items()]
+    in_process("simulate", "paper:0", "--out", tmp_path / "flags", *flags)
+    write_simulation(Team(), simulate("paper:0", **flaws), tmp_path / "python")
+    assert contents(tmp_path / "flags") == contents(tmp_path / "python")

@@ -13,11 +13,12 @@ from speden_hpc.io.files.hkl import Reflections, read_reflections, write_reflect
 from speden_hpc.io.files.result_cxi import read_lattice, write_result
 from speden_hpc.io.files.truth import write_truth
 from speden_hpc.model.lattice import Lattice
+from speden_hpc.parallel.team import Team
 from speden_hpc.particle.atoms import Atoms
 from speden_hpc.priors.reference_models import Structure, Volume
 from speden_hpc.run.runfile import load_settings
-from tests.support.commands import needs_shared, speden
-from tests.support.direct import all_rows, direct_sum, my_rows, relative_error, site_positions
+from tests.support.commands import in_process, needs_shared
+from tests.support.direct import all_rows, direct_sum, my_rows, random_density, relative_error, site_positions
 from tests.support.oracle import CELL, ORACLE, oracle_lattice, oracle_weights
 
 KINDS = {"simple": "simple", "bcc": "body-centred"}
@@ -64,6 +65,39 @@ def test_back_finds_the_weights_behind_the_structure_factors_of_eden(team, share
     assert relative_error(all_rows(team, weights), oracle_weights(f"{name}_n")) < 0.02  # as EDEN's does
 
 
+def made_up_file(team, folder, name):
+    """A lattice like EDEN's with weights of our own, and those weights."""
+    lattice = oracle_lattice(name)
+    weights = random_density(lattice) ** 4
+    write_result(team, folder / "in.cxi", lattice, my_rows(team, weights))
+    return str(folder / "in.cxi"), lattice, weights
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("name", KINDS)
+def test_forth_matches_a_direct_sum_over_the_blobs(team, shared_path, name):
+    path, lattice, weights = made_up_file(team, shared_path, name)
+    Job(team, path, shared_path / "out.hkl").forth(None, None, False)
+    listed = read_reflections(shared_path / "out.hkl")
+    s = listed.vectors()[::11]
+    blob = np.exp(-lattice.eta * (np.pi * lattice.step) ** 2 * (s**2).sum(1))
+    assert relative_error(complex_factors(listed)[::11], blob * direct_sum(lattice, weights, s)) < 1e-5
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("name", KINDS)
+def test_a_periodic_map_is_the_sum_of_the_nearest_images_of_its_blobs(team, shared_path, name):
+    path, lattice, weights = made_up_file(team, shared_path, name)
+    Job(team, path, shared_path / "out.mrc").regrid(2, periodic=True)
+    found = read_map(shared_path / "out.mrc")
+    voxels = np.random.default_rng(0).integers(0, found.values.shape, (200, 3))
+    offsets = (found.origin + voxels * found.voxel)[:, None] - site_positions(lattice).reshape(-1, 3)
+    offsets -= np.rint(offsets / CELL) * CELL
+    variance = lattice.eta * lattice.step**2
+    expected = np.exp(-(offsets**2).sum(2) / variance) @ weights.ravel() / (np.pi * variance) ** 1.5
+    assert relative_error(found.values[tuple(voxels.T)], expected) < 1e-3
+
+
 @pytest.mark.mpi
 @pytest.mark.parametrize("flat", [False, True])
 @pytest.mark.parametrize("stretch", [1.0, 1.13])
@@ -102,8 +136,8 @@ def test_reflections_are_smeared_by_what_they_lack_and_never_sharpened():
     indices = np.random.default_rng(0).uniform(-7, 7, (4000, 3))
     squares = (indices**2).sum(1) / 50**2
     listed = Reflections(indices, np.exp(-185.7 / 4 * squares), cell=(50,) * 3)
-    smeared, blur = eden_steps.smear_reflections(listed, 10)
-    assert blur == pytest.approx(185.7 * (2.5**2 - 1), rel=0.01)
+    smeared, added_b = eden_steps.smear_reflections(listed, 10)
+    assert added_b == pytest.approx(185.7 * (2.5**2 - 1), rel=0.01)
     np.testing.assert_allclose(smeared.amplitudes, np.exp(-185.7 * 2.5**2 / 4 * squares), atol=5e-3)
     np.testing.assert_array_equal(eden_steps.smear_reflections(listed, 3)[0].amplitudes, listed.amplitudes)
 
@@ -150,7 +184,8 @@ def test_what_cannot_be_done_is_refused_on_every_rank_and_leaves_no_file(team, s
     assert not out.exists()
 
 
-def test_the_commands_lead_from_a_structure_to_an_empty_target_and_a_map(team, tmp_path):
+def test_the_commands_lead_from_a_structure_to_an_empty_target_and_a_map(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     write_truth(tmp_path / "truth.npz", ATOMS.moved(np.array([80.0, 0, 0])), np.ones(1))
     for line in (
         "forth truth.npz --out f.hkl --resolution 4 --cell 5.04nm --centre",
@@ -160,10 +195,9 @@ def test_the_commands_lead_from_a_structure_to_an_empty_target_and_a_map(team, t
         "regrid low.cxi --out low.mrc",
         "completeness f.hkl --size 16 --json",
     ):
-        done = speden(*line.split(), cwd=tmp_path, ranks=2 if line.startswith("back") else 1)
-        assert done.returncode == 0, done.stderr
-    assert json.loads(done.stdout)["completeness"] == 1
-    lattice, weights = read_lattice(team, tmp_path / "empty.cxi")
+        printed = in_process(*line.split())
+    assert json.loads(printed)["completeness"] == 1
+    lattice, weights = read_lattice(Team(), tmp_path / "empty.cxi")
     assert weights.mean() == pytest.approx(0.9, abs=1e-3)
     assert np.linalg.norm(site_positions(lattice)[weights == 0], axis=1).max() < 20
     low = read_map(tmp_path / "low.mrc")

@@ -8,7 +8,15 @@ from speden_hpc.model.nufft import pruned_fft
 from speden_hpc.model.sampler import Sampler
 from speden_hpc.parallel import fft
 from speden_hpc.parallel.team import Team
-from tests.support.direct import all_rows, direct_sum, my_rows, random_density, random_vectors, relative_error
+from tests.support.direct import (
+    all_rows,
+    direct_sum,
+    my_rows,
+    random_density,
+    random_vectors,
+    relative_error,
+    site_positions,
+)
 
 BOXES = [(8, 8, 8), (7, 7, 7), (5, 11, 6), (13, 4, 32), (2, 2, 3), (5, 5, 2), (9, 6, 1)]
 
@@ -26,7 +34,16 @@ def test_exact_samples_match_a_direct_sum(team, box, channels, dtype):
     lattice = lattice_of(box, channels)
     density, vectors = random_density(lattice) - 0.5, random_vectors(lattice, 400)
     found = Sampler(team, lattice, my_rows(team, vectors), dtype).sample(my_rows(team, density))
-    assert relative_error(all_rows(team, found), direct_sum(lattice, density, vectors)) < 2e-3
+    assert relative_error(all_rows(team, found), direct_sum(lattice, density, vectors)) < 1e-3
+
+
+@pytest.mark.parametrize("channels", [1, 2])
+def test_a_particle_within_its_box_is_sampled_as_accurately_as_documented(channels):
+    lattice = lattice_of((16, 15, 16), channels)
+    inside = np.linalg.norm(site_positions(lattice) / lattice.spacing, axis=-1) < 7
+    density, vectors = (random_density(lattice) - 0.5) * inside, random_vectors(lattice, 400)
+    found = Sampler(Team(), lattice, vectors, np.float32).sample(density)
+    assert relative_error(found, direct_sum(lattice, density, vectors)) < 5e-4
 
 
 @pytest.mark.mpi
@@ -70,17 +87,22 @@ def test_ranks_with_no_vectors_take_part(team):
     assert abs(all_rows(team, found) - direct_sum(lattice, density, vectors)) < 2e-3 * np.linalg.norm(density)
 
 
-def test_scipy_stands_in_for_fftw(monkeypatch):
-    lattice = lattice_of((7, 5, 6), 2)
-    density, vectors = random_density(lattice), random_vectors(lattice, 100)
-
-    def both_ways():
-        sampler = Sampler(Team(), lattice, vectors, np.float64)
-        return sampler.spread(sampler.sample(density))
-
-    with_fftw = both_ways()
-    monkeypatch.setattr(fft, "library", lambda: None)
-    assert relative_error(both_ways(), with_fftw) < 1e-13
+@pytest.mark.parametrize("library", ["FFTW", "SciPy"])
+def test_either_fft_library_matches_numpy_on_the_grid(library, monkeypatch):
+    if library == "SciPy":
+        monkeypatch.setattr(fft, "library", lambda: None)
+    elif fft.library() is None:
+        pytest.skip("mpi4py-fft is not installed")
+    lattice = lattice_of((7, 5, 6), 1)
+    density = random_density(lattice)
+    cell, middle = np.array(lattice.cell), np.array(lattice.box) // 2
+    padded = np.pad(density[:, 0], [(0, n) for n in lattice.box])
+    expected = np.fft.ifftn(np.roll(padded, -middle, (0, 1, 2)), norm="forward")
+    indices = np.indices(cell).reshape(3, -1).T - cell // 2
+    sampler = Sampler(Team(), lattice, indices / lattice.periods, np.float64, "on_grid")
+    found = sampler.sample(density)
+    assert relative_error(found, expected[tuple(indices.T)]) < 1e-13
+    assert relative_error(sampler.spread(found) / cell.prod(), density) < 1e-13
 
 
 def test_a_pass_for_the_cost_alone_leaves_nothing_behind():

@@ -23,14 +23,14 @@ def read(simulation, start=0, stop=None):
 def expected(simulation, rotations):
     detector = simulation.detector
     intensities = [
-        np.abs(direct_factors(simulation.atoms, detector.vectors @ turn)) ** 2 for turn in rotations
+        np.abs(direct_factors(simulation.atoms, detector.vectors @ rotation)) ** 2 for rotation in rotations
     ]
     return simulation.scale * np.array(intensities) * detector.response * detector.good
 
 
 @pytest.mark.parametrize(("atoms", "shots"), [(12, 3), (400, 400)])
 def test_exact_shots_match_a_direct_sum_over_atoms(atoms, shots):
-    simulation = simulate(mixed_atoms(atoms), shots=shots, jitter=0.3, beamstop=1, gap=2)
+    simulation = simulate(mixed_atoms(atoms), shots=shots, fluence_spread=0.3, beamstop=1, gap=2)
     frames, rotations = read(simulation, shots - 3)
     exact = expected(simulation, rotations) * simulation.truth(shots - 3, shots).fluence[:, None]
     np.testing.assert_allclose(np.sqrt(frames), np.sqrt(exact), rtol=1e-3, atol=1e-3)
@@ -38,7 +38,9 @@ def test_exact_shots_match_a_direct_sum_over_atoms(atoms, shots):
 
 @pytest.mark.parametrize(("photons", "is_thinned"), [(30, True), (3000, False)])
 def test_counts_are_poisson_about_the_direct_sum(photons, is_thinned):
-    simulation = simulate("paper:1", shots=3000, photons=photons, jitter=0.5, resolution=7, beamstop=0.5)
+    simulation = simulate(
+        "paper:1", shots=3000, photons=photons, fluence_spread=0.5, resolution=7, beamstop=0.5
+    )
     assert simulation.is_thinned == is_thinned
     counts, rotations = read(simulation)
     means = expected(simulation, rotations) * simulation.truth(0, 3000).fluence[:, None]
@@ -71,7 +73,7 @@ def test_no_orientation_is_brighter_than_the_ceiling(atoms):
 
 @pytest.mark.parametrize("photons", [0, 20, 1e4])
 def test_any_range_of_shots_is_a_part_of_the_whole(photons):
-    simulation = simulate("paper:0", shots=1300, photons=photons, jitter=0.2)
+    simulation = simulate("paper:0", shots=1300, photons=photons, fluence_spread=0.2)
     assert simulation.blocks == 3
     for whole, part in zip(read(simulation), read(simulation, 500, 1250), strict=True):
         np.testing.assert_array_equal(whole[500:1250], part)
@@ -81,7 +83,7 @@ def test_any_range_of_shots_is_a_part_of_the_whole(photons):
 def test_orientations_follow_the_seed_alone():
     first, noisy, other = (
         read(simulate("paper:0", shots=4, **more))[1]
-        for more in ({}, {"photons": 9, "jitter": 1}, {"seed": 1})
+        for more in ({}, {"photons": 9, "fluence_spread": 1}, {"seed": 1})
     )
     np.testing.assert_array_equal(first, noisy)
     assert np.abs(first - other).max() > 0.5
@@ -96,7 +98,7 @@ def test_random_orientations_are_uniform_and_fluences_average_one():
 
 
 @pytest.mark.parametrize(("wedge", "angles"), [(40, [-70, -35, 0, 35, 70]), (0, [-72, -36, 0, 36, 72])])
-def test_a_series_turns_about_y_and_leaves_out_its_wedge(wedge, angles):
+def test_a_series_rotates_about_y_and_leaves_out_its_wedge(wedge, angles):
     rotations = read(simulate("paper:0", shots=5, orientations="series", wedge=wedge))[1]
     np.testing.assert_allclose(
         Rotation.from_matrix(rotations).as_rotvec(degrees=True), np.outer(angles, [0, 1, 0]), atol=1e-9

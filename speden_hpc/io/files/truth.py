@@ -58,7 +58,7 @@ def write_truth(
         "widths": atoms.widths,
         "shares": atoms.heights / atoms.heights.sum(1)[:, None],
         "ball_radius": atoms.ball_radius,
-        "resolution": atoms.resolution or 0.0,
+        "resolution": float(atoms.resolution or 0),
         "fluence": fluences,
         "frame_is_open": int(frame_is_open),
         **(shots or {}),
