@@ -23,9 +23,12 @@ from speden_hpc.run.job import solve
 from speden_hpc.run.runfile import load_settings
 from speden_hpc.simulate.molecules import gold_balls
 
-GOLD, MEASURED = "gold-balls.toml", "measured.toml"
-GOLD_CELL, GOLD_RESOLUTION = 15_000.0, 300.0
-SMEARING = 80 / 30
+GOLD = "gold-balls.toml"
+MEASURED = "measured.toml"
+GOLD_CELL = 15_000.0
+GOLD_RESOLUTION = 300.0
+FILTER_RATIO = 80 / 30
+"""The resolution of the paper's start over that of its data."""
 UNREFINED = {"refine.iterations": 0}
 EMPTY_BOX = {"start": "auto", "prior.start_resolution": "auto"}
 STARTS: dict[str, dict[str, Any]] = {
@@ -45,13 +48,13 @@ class Balls:
 
 def balls_in_place(density: DensityMap, atoms: Atoms) -> Balls:
     """A ball is in place if one of the map's 37 highest peaks lies within half its radius."""
-    found, values = compare(density, atoms), density.values[:, :, 0]
+    found = compare(density, atoms)
+    values = density.values[:, :, 0]
     fine = ndimage.map_coordinates(values, np.indices(np.array(values.shape) * 4) / 4, order=3)
     peaks = np.argwhere(fine == ndimage.maximum_filter(fine, 3))
     peaks = peaks[np.argsort(-fine[tuple(peaks.T)])[: len(atoms)]]
-    places = (density.origin[:2] + peaks / 4 * density.voxel[:2]) * (
-        -1 if found.inverted else 1
-    ) + found.shift[:2]
+    hand = -1 if found.inverted else 1
+    places = hand * (density.origin[:2] + peaks / 4 * density.voxel[:2]) + found.shift[:2]
     distances = np.linalg.norm(atoms.positions[:, None, :2] - places, axis=2).min(1)
     return Balls(int((distances < atoms.ball_radius / 2).sum()), found.rms, found.phase_error)
 
@@ -93,10 +96,10 @@ def measured(
     ).summary
     resolution, model = summary["data_resolution"], str(first / "result.cxi")
     values = values | {"resolution": resolution, "start": model, "prior.empty.model": model}
-    values |= dict.fromkeys(("prior.start_resolution", "prior.empty.resolution"), SMEARING * resolution)
+    values |= dict.fromkeys(("prior.start_resolution", "prior.empty.resolution"), FILTER_RATIO * resolution)
     runs = {
         "first reconstruction": (read_map(first / "density.mrc"), summary["r_work"]),
-        "smeared start": solved(team, MEASURED, [pattern], values | UNREFINED),
+        "filtered start": solved(team, MEASURED, [pattern], values | UNREFINED),
         "refined": solved(team, MEASURED, [pattern], values),
     }
     rows = {}
