@@ -1,163 +1,137 @@
 """A cut or corrupt file is read within the contract of `Shots`, or refused with a message."""
 
 import gzip
-import os
+import re
+import struct
 import tracemalloc
+import zipfile
 
 import h5py
 import numpy as np
 import pytest
-import scipy.io
 import tifffile
 
-from speden_hpc.base.errors import InputError
-from speden_hpc.diffraction.shots import SparseFrames
 from tests.support import experiment as x
-from tests.support.experiment import opened, readings
+from tests.support.damage import CHECKED_LENGTH, KINDS, checked_shots, corrupted, outcome, sample
+from tests.support.experiment import readings
 
-TRIALS = int(os.environ.get("SPEDEN_DAMAGE_TRIALS", "60"))
+TRIALS = 25
+"""benchmarks/fuzz.py makes many more."""
 MOST_BYTES = 200 << 20
-CHECKED_LENGTH = ["sparse", "dense", "npy", "npz", "mat", "packed mat", "gzipped list", "cxi"]
-"""Formats in which any cut can be told."""
-OTHERS = ["orientations", "angles", "detector", "config", "EDEN", "columns", "indices", "tiff"]
-
-
-def sample(kind, folder):
-    """The file to damage, the input, and the settings."""
-    photons, settings = x.write_dragonfly(folder)
-    path, pattern = folder / "file", x.EXPECTED[0].reshape(x.SHAPE)
-    rows = np.c_[x.SAMPLED[0, :30] * 50, np.sqrt(x.EXPECTED[0, :30]), np.ones(30)]
-    with path.open("wb") as file:
-        match kind:
-            case "sparse":
-                return photons, photons, settings
-            case "orientations":
-                return settings["orientations"], photons, settings
-            case "cxi":
-                return x.write_cxi(folder / "cxi"), folder / "cxi", {}
-            case "dense":
-                np.r_[x.PHOTONS.shape, 1, np.zeros(253), x.PHOTONS.ravel()].astype("<i4").tofile(file)
-                return path, path, settings
-            case "angles":
-                np.savetxt(file, np.arange(7) * 20.5, "%g", header="angle")
-                return path, photons, settings | {"orientations": None, "angles": path}
-            case "indices":
-                np.arange(7, dtype="<i4").tofile(file)
-                return (
-                    path,
-                    photons,
-                    settings | {"orientations": path, "rotation_table": folder / "turns.txt"},
-                )
-            case "detector":
-                table = np.c_[x.VECTORS * 50, x.RESPONSE, np.zeros(154)]
-                np.savetxt(file, table, "%.5g", header="154 40 25", comments="")
-                return path, photons, settings | {"detector": path}
-            case "config":
-                file.write(b"[parameters]\nlambda = 2.0\n[a]\nb = detector.h5\n")
-                file.write(b"[emc]\nin_photons_file = photons.emc\nin_detector_file = a:::b\n")
-                return path, path, {"orientations": settings["orientations"]}
-            case "EDEN":
-                np.savetxt(file, rows, "INDEX %g %g %g FOBS %g SIGMA %g", header="CELL 50 50 50", comments="")
-                return path, path, {}
-            case "columns" | "gzipped list":
-                np.savetxt(folder / "plain", rows, "%g", ",", header="h,k,l,F,sigma", comments="")
-                text = (folder / "plain").read_bytes()
-                file.write(text if kind == "columns" else gzip.compress(text, mtime=0))
-                return path, path, {"cell": 50}
-            case "npy":
-                np.save(file, pattern)
-            case "npz":
-                np.savez_compressed(file, data=pattern)
-            case "tiff":
-                tifffile.imwrite(file, pattern)
-            case _:
-                scipy.io.savemat(file, {"run": {"I": pattern}}, do_compression=kind != "mat")
-    return path, path, {}
-
-
-def corrupted(content, rng):
-    damaged = bytearray(content)
-    for _ in range(rng.integers(1, 4)):
-        at = int(rng.integers(min(len(damaged), rng.choice([16, 300, 1200, len(damaged)]))))
-        match rng.integers(5):
-            case 0:
-                damaged[at] ^= 1 << rng.integers(8)
-            case 1:
-                at -= at % 4
-                damaged[at : at + 4] = int(rng.choice([0, 2**31 - 1, 2**32 - 1, 10**8])).to_bytes(4, "little")
-            case 2:
-                damaged[at] = rng.choice(list(b'\0\n,;e-#"[:9 '))
-            case 3:
-                damaged[at:at] = [b"e999", b"e-320", b"nan", b"9" * 30, b"\n", b"e25"][rng.integers(6)]
-            case 4:
-                del damaged[at + 1 : at + rng.integers(2, 9)]
-    return damaged
-
-
-def assert_keeps_the_contract(shots):
-    assert 0 < shots.reach < np.inf
-    batches = list(shots.batches(0, shots.count))
-    assert sum(map(len, batches)) == shots.count > 0
-    for batch in batches:
-        detector, frames = batch.detector, batch.frames
-        assert np.isfinite(detector.vectors).all() and (detector.response[detector.good] > 0).all()
-        assert np.allclose(batch.rotations @ batch.rotations.transpose(0, 2, 1), np.eye(3))
-        assert batch.sigmas is None or ((batch.sigmas > 0) & (batch.sigmas < np.inf)).all()
-        if isinstance(frames, SparseFrames):
-            assert frames.offsets[-1] == len(frames.pixels) == len(frames.counts)
-            assert ((frames.pixels >= 0) & (frames.pixels < len(detector.good)) & (frames.counts >= 0)).all()
-        else:
-            assert frames.shape == (len(batch), len(detector.good)) and frames.dtype == np.float32
-            assert not np.isinf(frames).any()
-
-
-def outcome(source, settings):
-    try:
-        shots = opened(source, **settings)
-        assert_keeps_the_contract(shots)
-    except InputError as error:
-        assert "\n" in str(error), "a message has a cause and a way out"
-        return None
-    return shots
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("kind", [kind for kind in CHECKED_LENGTH + OTHERS if kind != "cxi"])
+@pytest.mark.parametrize("kind", KINDS)
 def test_a_corrupt_file_keeps_the_contract_or_is_refused(tmp_path, kind):
-    path, source, settings = sample(kind, tmp_path)
-    content, rng, refused = path.read_bytes(), np.random.default_rng(5), 0
-    assert outcome(source, settings) is not None
-    tracemalloc.start()
-    try:
-        for _ in range(TRIALS):
-            path.write_bytes(corrupted(content, rng))
-            refused += outcome(source, settings) is None
-        assert tracemalloc.get_traced_memory()[1] < MOST_BYTES
-    finally:
-        tracemalloc.stop()
+    path, read = sample(kind, tmp_path)
+    content = path.read_bytes()
+    rng = np.random.default_rng(5)
+    assert outcome(read) is not None
+    refused = 0
+    for _ in range(TRIALS):
+        path.write_bytes(corrupted(content, rng))
+        refused += outcome(read) is None
     assert refused > 0
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("kind", CHECKED_LENGTH + OTHERS)
+@pytest.mark.parametrize(
+    "kind",
+    [
+        *CHECKED_LENGTH,
+        "cxi",
+        "orientations",
+        "angles",
+        "detector",
+        "config",
+        "EDEN",
+        "columns",
+        "indices",
+        "tiff",
+        "lzw",
+        "cbf",
+    ],
+)
 def test_a_cut_file_is_refused_or_gives_only_what_the_whole_one_gave(tmp_path, kind):
-    path, source, settings = sample(kind, tmp_path)
-    content, whole = path.read_bytes(), readings(opened(source, **settings))[1]
-    for length in {
-        *range(14),
-        len(content) - 1,
-        *np.random.default_rng(6).integers(len(content), size=TRIALS // 2),
-    }:
+    path, read = sample(kind, tmp_path)
+    content = path.read_bytes()
+    whole = readings(read())[1]
+    lengths = np.random.default_rng(6).integers(len(content), size=TRIALS)
+    for length in {*range(0, 14, 3), len(content) - 1, *lengths}:
         path.write_bytes(content[:length])
-        if (shots := outcome(source, settings)) is not None:
-            assert kind not in CHECKED_LENGTH
+        if (shots := outcome(read)) is not None:
+            assert kind not in [*CHECKED_LENGTH, "cxi"]
             values = readings(shots)[1][:, :-1]  # in text, a last number cut short is still a number
             np.testing.assert_array_equal(values, whole[:, : values.shape[1]])
 
 
+def claiming_too_much(kind, folder):
+    """A small file whose header claims frames of 30,000 × 30,000 pixels, or as many values."""
+    side = 30_000
+    path = folder / "file"
+    if kind in ("hdf5", "chunked", "virtual"):
+        with h5py.File(path, "w") as file:
+            if kind == "virtual":
+                file.create_virtual_dataset("data", h5py.VirtualLayout((side, 200, 200), "f8"))
+            else:
+                file.create_dataset(
+                    "data", (side, 200, 200), "f8", compression="gzip" * (kind == "chunked") or None
+                )
+        return path
+    content = sample(kind.removesuffix(".gz").replace("npz", "npy"), folder)[0].read_bytes()
+    match kind:
+        case "npy" | "npz":
+            content = content.replace(b"(11, 14), }      ", b"(30000, 30000), }")
+        case "edf" | "dtrek" | "cbf":
+            content = re.sub(rb"((?:Dim_\d|SIZE\d|-Dimension) ?[=:] ?)\d+", rb"\g<1>30000", content)
+        case "mrc" | "mrc.gz" | "dense":
+            content = struct.pack("<2i", side, side) + content[8:]
+        case "mat":
+            content = content.replace(struct.pack("<2i", 11, 14), struct.pack("<2i", side, side))
+    path.write_bytes(gzip.compress(content) if kind.endswith(".gz") else content)
+    if kind == "npz":
+        with zipfile.ZipFile(path, "w") as archive:
+            archive.writestr("data.npy", content)
+    if kind == "tiff":
+        with tifffile.TiffFile(path, mode="r+b") as file:
+            for tag in ("ImageWidth", "ImageLength"):
+                file.pages[0].tags[tag].overwrite(side)
+    return path
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "hdf5",
+        "chunked",
+        "virtual",
+        "npy",
+        "npz",
+        "edf",
+        "dtrek",
+        "cbf",
+        "mrc",
+        "mrc.gz",
+        "dense",
+        "mat",
+        "tiff",
+    ],
+)
+def test_a_header_that_claims_a_huge_array_is_refused_before_it_is_allocated(tmp_path, kind):
+    path = claiming_too_much(kind, tmp_path)
+    tracemalloc.start()
+    try:
+        assert re.search("claims|damaged", x.refusal(path))
+        assert tracemalloc.get_traced_memory()[1] < MOST_BYTES
+    finally:
+        tracemalloc.stop()
+
+
 def hdf5_sample(kind, folder):
     photons, settings = x.write_dragonfly(folder)
-    path, pattern, ones = folder / "file", x.EXPECTED[0].reshape(x.SHAPE), np.ones(x.SHAPE)
+    path = folder / "file"
+    pattern = x.EXPECTED[0].reshape(x.SHAPE)
+    ones = np.ones(x.SHAPE)
     cube = np.ones((1, 5, 5, 5))
     match kind:
         case "detector":
@@ -200,8 +174,9 @@ def hdf5_sample(kind, folder):
 )
 def test_any_dataset_may_be_absent_misshapen_or_senseless(tmp_path, kind):
     path, source, settings = hdf5_sample(kind, tmp_path)
-    assert outcome(source, settings) is not None
-    content, originals = path.read_bytes(), {}
+    assert outcome(checked_shots, source, settings) is not None
+    content = path.read_bytes()
+    originals = {}
     with h5py.File(path) as file:
         file.visititems(
             lambda name, node: originals.update({name: node[()]} if hasattr(node, "shape") else {})
@@ -215,4 +190,4 @@ def test_any_dataset_may_be_absent_misshapen_or_senseless(tmp_path, kind):
                 del file[name]
                 if other is not None:
                     file[name] = other
-            outcome(source, settings)
+            outcome(checked_shots, source, settings)
