@@ -26,13 +26,15 @@ def best(work, repeats=5):
 
 
 def machine_limits(count=5_000_000, cell=128):
-    matrix, stream = np.ones((2048, 2048), "f4"), np.ones((2, 1 << 26), "f4")
+    matrix = np.ones((2048, 2048), "f4")
+    stream = np.ones((2, 1 << 26), "f4")
     peak = 2 * 2048**3 / best(lambda: matrix @ matrix)
     bandwidth = stream.nbytes / best(lambda: np.copyto(stream[0], stream[1]))
     yield f"One core: {peak / 1e9:.0f} GFLOP/s in a matrix product, {bandwidth / 1e9:.1f} GB/s in a copy."
     data = made_up_observations(count, s_max=0.5)
     sampler = Sampler(Team(), cubic_lattice(cell), data.vectors, np.float32)
-    density, gradient = 0.1 * random_density(sampler, 0), sampler.zeros()
+    density = 0.1 * random_density(sampler, 0)
+    gradient = sampler.zeros()
     fits = {name: fit_to(data, sampler, name, 0.0) for name in ("amplitude", "poisson")}
     rounds = [
         [seconds_of(lambda f=f: f.evaluate(density, gradient)) for f in fits.values()] for _ in range(9)
@@ -44,9 +46,11 @@ def machine_limits(count=5_000_000, cell=128):
     solver = BoundedCG(
         Team(), fits["poisson"].evaluate, sampler.zeros(), sampler.zeros() + np.inf, Stops(100)
     )
-    state, before = solver.start(density), solver.evaluations
+    state = solver.start(density)
+    before = solver.evaluations
     iteration = seconds_of(lambda: solver.step(state), 10)
-    evaluations, kernel = (solver.evaluations - before) / 10, passes["amplitude"] - transform
+    evaluations = (solver.evaluations - before) / 10
+    kernel = passes["amplitude"] - transform
     yield (
         f"A CG iteration on {count:,} counts in a {cell}³ cell: {1e3 * iteration:.0f} ms "
         f"in {evaluations:.1f} passes. A pass: {1e3 * passes['poisson']:.0f} ms, "
@@ -62,7 +66,8 @@ def machine_limits(count=5_000_000, cell=128):
         f"{KERNEL_CACHE_BYTES * rate / 1e9:.0f} GB/s through the cache."
     )
     for side in (cell, 2 * cell):
-        seconds, box = best(bare_transform(Team(), side, 0)), side // 2
+        seconds = best(bare_transform(Team(), side, 0))
+        box = side // 2
         flops = 2 * (box**2 / 2 + (box + 3) * (box + side + 3)) * 5 * side * math.log2(side)
         moved = 3 * 4 * box**3 + 4 * 8 * (box + 3) * box**2
         yield (

@@ -6,7 +6,8 @@ from pathlib import Path
 
 from timing import ROOT, launch, simulated, solved, speden
 
-RESOLUTION, MOLECULE_SIZE = 4.0, 50.0
+RESOLUTION = 4.0
+MOLECULE_SIZE = 50.0
 BRIEF = {"search.starts": 2, "search.iterations": 3, "refine.iterations": 1, "validation.halves": "false"}
 BRIEF |= {"refine.coherence_width": 0, "refine.regularisation": 1, "model.apodisation": 100}  # one trial
 IDLE = (

@@ -32,7 +32,9 @@ def bare_transform(team, cell, s_max=0.44):
         [(a * r, y, b * r) for y, r in zip(planes, rims, strict=True) for a, b in RIM], np.float32
     )
     sampler = Sampler(team, cubic_lattice(cell), vectors, np.float32)
-    density, gradient, columns = random_density(sampler, 0), sampler.zeros(), np.ones((2, len(vectors)), "f4")
+    density = random_density(sampler, 0)
+    gradient = sampler.zeros()
+    columns = np.ones((2, len(vectors)), "f4")
     return lambda: sampler.amplitude_cost(density, gradient, columns)
 
 
@@ -52,7 +54,8 @@ def transform(team, cell):
         peer.forward()
         gradient[...] += peer.backward()[corner]
 
-    lines, repeats = [], max(2, 10_000_000 // cell**3)
+    lines = []
+    repeats = max(2, 10_000_000 // cell**3)
     for part, s_max in (("the data's sphere", 0.44), ("the whole cell", 0)):
         ours = bare_transform(team, cell, s_max)
         ours(), theirs()

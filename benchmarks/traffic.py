@@ -55,7 +55,8 @@ def modelled():
         job = imagined_job(load_settings([], {"size": 4 * (0.22 * cell - 2), "resolution": 4}), 10_000_000)
         for ranks in counts:
             model = Footprint(job, ranks)
-            (messages, sent), seconds = model.traffic(), model.pass_seconds()
+            messages, sent = model.traffic()
+            seconds = model.pass_seconds()
             efficiency = Footprint(job, 1).pass_seconds() / (ranks * seconds)
             figures = (
                 f"{rank_bytes(job, ranks) / 1e9:.1f} | {seconds:.2g} | {efficiency:.2f} | {messages.max()}"

@@ -19,7 +19,8 @@ from benchmarks.paper.molecules import (
 from speden_hpc.observations.completeness import completeness_of
 from speden_hpc.parallel.team import Team
 
-EMPTY, PHASES = "empty-target.toml", "phase-extension.toml"
+EMPTY = "empty-target.toml"
+PHASES = "phase-extension.toml"
 TARGETS = {"phase extension": PHASES, "empty target": EMPTY}
 MISSING = (5, 10, 15)
 PATTERNS = (1, 2, 3, 4, 6, 8, 16, 32)
@@ -36,10 +37,12 @@ def cell_size(cases: list[Case]) -> Rows:
     """a: from the whole molecule, how far does the solution wander?"""
     rows: Rows = {}
     for case in cases:
-        whole_indices, step = grid_vectors(np.full(3, EDGE)), EDGE / 6
+        whole_indices = grid_vectors(np.full(3, EDGE))
+        step = EDGE / 6
         places = np.clip(np.rint(case.atoms.positions / step), -3, 2) * step
         on_sites = replace(case, folder=case.folder / "on-sites", atoms=replace(case.atoms, positions=places))
-        data, tight = case.observed("fractional-3", fractional_vectors(3)), NO_TARGET | {"model.box": 1}
+        data = case.observed("fractional-3", fractional_vectors(3))
+        tight = NO_TARGET | {"model.box": 1}
         found = {"the start, 3× cell": case.scored(EMPTY, data, ATOMS, **{"refine.iterations": 0})}
         for name, each in (("atoms on sites", on_sites), ("atoms anywhere", case)):
             found[f"1× cell, whole indices, {name}"] = each.scored(
@@ -88,10 +91,8 @@ def missing_atoms(cases: list[Case], missing: tuple[int, ...] = MISSING) -> Rows
 
 def weaker_phase_extension(cases: list[Case]) -> Rows:
     """c: with λ = 1 and no atom known, from an empty box and from the target itself, as EDEN starts."""
-    data, weak = (
-        [case.observed("fractional-3", fractional_vectors(3)) for case in cases],
-        {"prior.low_resolution.strength": 1},
-    )
+    data = [case.observed("fractional-3", fractional_vectors(3)) for case in cases]
+    weak = {"prior.low_resolution.strength": 1}
     starts = {"15 missing": (0, weak), "from the 10 Å model": (ATOMS, weak | {"prior.start_resolution": 10})}
     return {
         f"phase extension at λ = 1, {name}": [

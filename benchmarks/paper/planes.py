@@ -94,7 +94,8 @@ def measured(
     summary = solve(
         team, load_settings([pattern], values | {"out": first}), quiet=True, overwrite=True
     ).summary
-    resolution, model = summary["data_resolution"], str(first / "result.cxi")
+    resolution = summary["data_resolution"]
+    model = str(first / "result.cxi")
     values = values | {"resolution": resolution, "start": model, "prior.empty.model": model}
     values |= dict.fromkeys(("prior.start_resolution", "prior.empty.resolution"), FILTER_RATIO * resolution)
     runs = {

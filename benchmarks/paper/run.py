@@ -53,7 +53,8 @@ def experiment(team: Team, letter: str, arguments: argparse.Namespace) -> Iterat
         team.on_root(lambda: figures.missing_atoms(rows, out / "paper-missing-atoms.png"))
         yield scores(rows)
     if letter == "d":
-        rows, shares = atoms.number_of_patterns(cases), atoms.completeness(MOLECULES)
+        rows = atoms.number_of_patterns(cases)
+        shares = atoms.completeness(MOLECULES)
         team.on_root(lambda: figures.completeness(shares, out / "paper-completeness.png"))
         team.on_root(lambda: figures.patterns(rows, out / "paper-patterns.png"))
         yield table(
@@ -97,7 +98,8 @@ def measured_pattern(team: Team, arguments: argparse.Namespace) -> str:
             for name, r in rows.items()
         ),
     )
-    resolution, covered = rows["refined"][0], weights.values.mean()
+    resolution = rows["refined"][0]
+    covered = weights.values.mean()
     return f"{text}\n\nThe resolution is {resolution:.3g}, and the target covers {covered:.1%} of the cell."
 
 

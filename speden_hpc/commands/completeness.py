@@ -15,8 +15,10 @@ from speden_hpc.run.runfile import with_values
 from speden_hpc.settings.run import Settings
 
 SHELLS = 8
+FINEST_MERGED_SAMPLING = MERGING_OVERSAMPLING / 2
+"""Finer cells would count the merging voxels, and not the pixels in them."""
 MOST_CELLS = 1024
-"""From the origin to the limit."""
+"""From the origin to s_max."""
 
 
 @dataclass(frozen=True)
@@ -34,31 +36,34 @@ class Completeness:
 def completeness(
     team: Team, settings: Settings, shots: Shots | None = None, sampling: float = 1.0
 ) -> Completeness:
-    """In cubes of side 1/(`sampling` × size). Collective."""
+    """In cells of side 1/(`sampling` × size). Collective."""
     if not 0.1 <= sampling <= 16:
-        raise InputError(f"the sampling cannot be {sampling}.\nGive 0.1 to 16 cells across a speckle.")
+        raise InputError(f"the sampling cannot be {sampling}.\nGive 0.1 to 16 cells across a Shannon voxel.")
     shots = shots or open_inputs(team, settings)
-    values = {"read.fit_scales": False} | (
-        {"read.merge": False} if sampling > MERGING_OVERSAMPLING / 2 else {}
-    )
-    reach = min(shots.reach if shots else np.inf, 1 / (settings.resolution or 1e-300))
+    values = {"read.fit_scales": False}
+    if sampling > FINEST_MERGED_SAMPLING:
+        values["read.merge"] = False
     if shots and settings.size:
-        _check_cells(max(sampling, MERGING_OVERSAMPLING / 2) * settings.size, reach, least=0)
+        s_max = min(shots.reach, 1 / settings.resolution) if settings.resolution else shots.reach
+        _check_cells(max(sampling, FINEST_MERGED_SAMPLING) * settings.size, s_max, least=0)
     raw = read(team, shots, with_values(settings, values))
-    about, size = raw.about, sampling * raw.about.size
+    about = raw.about
+    size = sampling * about.size
     _check_cells(size, about.s_max, least=1)
     shells = min(SHELLS, int(size * about.s_max))
     found = completeness_of(team, raw.observations.vectors, size, about.s_max, shells, about.flat)
     return Completeness(
-        found.overall, 1 / size, 1 / about.s_max,
-        tuple(None if np.isnan(share) else share for share in found.by_shell.tolist()),
-        tuple(shells / (shell * about.s_max) for shell in range(1, shells + 1)),
-    )  # fmt: skip
+        completeness=found.overall,
+        cell=1 / size,
+        resolution=1 / about.s_max,
+        by_shell=tuple(None if np.isnan(share) else share for share in found.by_shell.tolist()),
+        shell_resolutions=tuple(shells / (shell * about.s_max) for shell in range(1, shells + 1)),
+    )
 
 
-def _check_cells(size: float, limit: float, least: float) -> None:
-    if not least <= size * limit <= MOST_CELLS:
+def _check_cells(size: float, s_max: float, least: float) -> None:
+    if not least <= size * s_max <= MOST_CELLS:
         raise InputError(
-            f"there would be {size * limit:.3g} cells out to a resolution of {1 / limit:.4g}; there must "
+            f"there would be {size * s_max:.3g} cells out to a resolution of {1 / s_max:.4g}; there must "
             f"be 1 to {MOST_CELLS}.\nCheck --size, or change --resolution or --sampling."
         )

@@ -22,8 +22,12 @@ from speden_hpc.simulate.experiment import Experiment
 from speden_hpc.simulate.molecules import NAMES, built_in, is_built_in
 from speden_hpc.simulate.shots import Simulation, dense, sparse
 
-CXI, PHOTONS, DETECTOR, ORIENTATIONS = "shots.cxi", "photons.emc", "detector.h5", "orientations.txt"
-TRUTH, ARGUMENTS = "truth.npz", "solve.args"
+CXI = "shots.cxi"
+PHOTONS = "photons.emc"
+DETECTOR = "detector.h5"
+ORIENTATIONS = "orientations.txt"
+TRUTH = "truth.npz"
+ARGUMENTS = "solve.args"
 OUTPUTS = (ARGUMENTS, TRUTH, CXI, PHOTONS, DETECTOR, ORIENTATIONS)
 
 

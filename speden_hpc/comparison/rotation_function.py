@@ -19,8 +19,9 @@ HIGHEST_DEGREE = 32
 SHELLS = 2 * SHANNON_VOXELS
 POLAR_ANGLES = 36
 AZIMUTHS = 72
-"""Steps of 5°, which are about half of the width of a peak."""
+"""Steps of 5°: enough for the highest degree."""
 SAME_PEAK = math.radians(8)
+"""A little over the diagonal of two such steps. Nearer peaks would refine to the same rotation."""
 LOWEST_PEAK = 0.6
 """Of the highest. Equivalent peaks of a symmetric particle differ by less, wherever the grid cuts them."""
 MOST_PEAKS = 72

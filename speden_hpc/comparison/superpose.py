@@ -27,6 +27,7 @@ CELL_OVER_DIAMETER = 1.25
 SHELLS = 6
 COARSE_STEPS = 2
 FINE_STEPS = 8
+"""Of Gauss–Newton. The coarse ones need only rank the candidates; the fine ones end when they converge."""
 FINALISTS = 4
 FINALIST_MARGIN = 0.03
 """In mean FSC: what a candidate may lack at low resolution and still be refined further."""

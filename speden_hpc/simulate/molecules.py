@@ -36,7 +36,7 @@ def built_in(name: str) -> Atoms:
 
 
 def paper_molecule(seed: int) -> Atoms:
-    """15 point-like carbons anywhere in a cube of 16.8 Å, blurred for a resolution of 4 Å."""
+    """15 point-like carbons anywhere in a cube of 16.8 Å, with the B factor of a resolution of 4 Å."""
     positions = np.random.default_rng(seed).uniform(0, 16.8, (15, 3))
     return replace(Atoms.points(positions, 6, 185.7).centred(), resolution=4.0)
 
