@@ -16,7 +16,7 @@ from speden_hpc.io.frames.calibrate.pixel_values import CalibratedFrames
 from speden_hpc.io.frames.calibrate.sampling import Selection, select
 from speden_hpc.io.frames.calibrate.screening import screen
 from speden_hpc.io.frames.file_batches import FileShots
-from speden_hpc.io.frames.layout import ORIENTATIONS, layout_of, refuse_incomplete
+from speden_hpc.io.frames.layout import ORIENTATIONS, joined_planes, layout_of, refuse_incomplete
 from speden_hpc.io.frames.locate import pixel_geometry
 from speden_hpc.io.frames.locate.binning import Bins
 from speden_hpc.io.frames.locate.typed_values import refuse_unused
@@ -46,6 +46,8 @@ def assemble(
 ) -> Shots:
     name = stacks[0].name + (f" and {len(stacks) - 1} more" if len(stacks) > 1 else "")
     total = sum(stack.count for stack in stacks)
+    if options.layout == "volume":
+        stacks = joined_planes(name, stacks)
     check_limit(name, "shots", total, MOST_SHOTS)
     if options.sigma == "paper":
         raise InputError(f"data.sigma=paper is for reflection lists, which {name} is not.\nLeave it out.")
@@ -119,11 +121,14 @@ def _locate(
     name: str, calibrated: _Calibrated, layout: Layout, extras: Extras, options: DataSettings
 ) -> tuple[list[FileShots], float]:
     """Give each file its geometry. Also returns s_max."""
-    files = []
+    files: list[FileShots] = []
     for selection, frames in zip(calibrated.selections, calibrated.frames, strict=True):
         stack = frames.stack
         mean = calibrated.survey.means.get(stack.shape)
-        geometry = pixel_geometry.locate(frames, selection.shots, mean, layout)
+        if files and pixel_geometry.are_placed_alike(stack, files[-1].frames.stack):
+            geometry = files[-1].geometry
+        else:
+            geometry = pixel_geometry.locate(frames, selection.shots, mean, layout)
         choice = calibrated.choice.within(selection.first, stack.count)
         file = FileShots(frames, geometry, choice, extras.background_of(stack))
         if options.binning > 1:

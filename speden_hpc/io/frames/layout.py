@@ -1,6 +1,9 @@
 """What the arrays are: the frames of many shots, one flat pattern, or a volume."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
 
 from speden_hpc.base.errors import InputError
 from speden_hpc.diffraction.shots import Layout
@@ -10,6 +13,25 @@ from speden_hpc.io.frames.stack import Stack
 from speden_hpc.settings.data import DataSettings
 
 ORIENTATIONS = "the orientations (--orientations FILE, or --set data.angles=FILE for a rotation series)"
+
+
+def joined_planes(name: str, stacks: Sequence[Stack]) -> Sequence[Stack]:
+    """A volume may come as one plain image for each plane, as a scan does."""
+    first = stacks[0]
+    if len(stacks) == 1 or not all(
+        stack.count == 1 and stack.good is None and pixel_geometry.are_placed_alike(first, stack)
+        for stack in stacks
+    ):
+        return stacks
+    return [
+        replace(
+            first,
+            name=name,
+            count=len(stacks),
+            read=lambda start, stop: np.concatenate([stack.dense(0, 1) for stack in stacks[start:stop]]),
+            files=tuple(path for stack in stacks for path in stack.files),
+        )
+    ]
 
 
 def layout_of(
@@ -22,7 +44,7 @@ def layout_of(
         if not could_be_volume or options.binning > 1:
             raise InputError(
                 f"a volume is one array with three axes, and is not binned; {name} has frames of "
-                f"{sides(stack.shape)}.\nGive one such array, with no data.binning."
+                f"{sides(stack.shape)}.\nGive one such array or one image for each plane, with no data.binning."
             )
         return "volume"
     if options.layout == "pattern" and chosen > 1:

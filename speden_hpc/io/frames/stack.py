@@ -56,6 +56,10 @@ class Camera:
     panels: PanelMap | None = None
     """None if the last two axes of a frame are one panel, and any before them count the panels."""
 
+    @property
+    def stated(self) -> tuple[Array | None, ...]:
+        return self.wavelength, self.distance, self.corners, self.bases
+
 
 @dataclass(frozen=True)
 class Stack:

@@ -23,7 +23,7 @@ WELL_LIT_PHOTONS = 4.0
 """Among neighbours with this many, a live pixel is dark less than once in 50 times."""
 RARE_ZEROS = 1e-3
 """With a smaller share of zeros among the live pixels, zero is not a value that the detector measures."""
-FEWEST_FRAMES = 3
+FEWEST_VIEWS = 3
 """For the rarity of zeros to decide by itself."""
 
 
@@ -31,7 +31,8 @@ FEWEST_FRAMES = 3
 class Exposure:
     """Sums over some frames, each as a picture."""
 
-    frames: int
+    views: int
+    """How many different patterns they show. That is one for a round particle, whose minima never move."""
     photons: Array
     """The summed signal, roughly in photons."""
     measured: Array
@@ -55,7 +56,7 @@ def _count_along(picture: Array, axis: int) -> Array:
 
 def _certainly_dead(dark: Array, exposure: Exposure) -> Array:
     # A speckle pattern of mean m leaves a pixel dark with a chance of 1/(1 + m).
-    enough = exposure.frames * math.expm1(LEAST_EVIDENCE / exposure.frames)
+    enough = exposure.views * math.expm1(LEAST_EVIDENCE / exposure.views)
     dead = np.zeros_like(dark)
     for across, along in ((0, 1), (1, 0)):
         bright = _count_along(exposure.photons >= enough, along) >= EDGE_LENGTH - 1
@@ -94,7 +95,7 @@ def dead_pixels(exposure: Exposure) -> Array:
     if not dark.any() or not exposure.lit.any():
         return np.zeros_like(dark)
     rare = _zeros_are_rare(dark, exposure)
-    if rare and exposure.frames >= FEWEST_FRAMES:
+    if rare and exposure.views >= FEWEST_VIEWS:
         return dark
     certain = _certainly_dead(dark, exposure)
     if not certain.any():

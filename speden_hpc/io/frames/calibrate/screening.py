@@ -35,6 +35,10 @@ FAR_BELOW_NOISE = 10.0
 """A whole number that is this many times lower than any other, such as −9999, is a flag."""
 BRIGHT_PIXELS = (50, 1000)
 """A frame is bright if half of its pixels are lit, taken within these bounds."""
+CONTRAST_PHOTONS = 2.0
+"""Pixels that average so many in a frame show whether the speckles move."""
+LEAST_CONTRAST = 0.05
+"""A pixel's variance over its squared mean. Moving speckles approach 1, and a sphere's rings give 0."""
 
 
 @dataclass(frozen=True)
@@ -96,13 +100,13 @@ def _sample(group: FrameGroup, flags: Flags) -> Array:
     return np.concatenate(parts)
 
 
-def _guess_flags(group: FrameGroup, are_shots: bool, options: DataSettings) -> tuple[Flags, float]:
-    """The flags, and about what one photon reads as."""
+def _guess_flags(group: FrameGroup, are_shots: bool, options: DataSettings) -> tuple[Flags, Array]:
+    """The flags, and a sample of the frames without them."""
     flags = Flags(options.flag_values or (), type_limits=options.flag_values is None)
     sample = _sample(group, flags)
     varied = np.fmax.reduce(sample, 1) > np.fmin.reduce(sample, 1)
     if not varied.any():
-        return flags, 1.0
+        return flags, sample[:0]
     sample = sample[varied]
     if options.flag_values is None:
         negatives = _negative_flags(sample, group.shape[-1])
@@ -115,7 +119,7 @@ def _guess_flags(group: FrameGroup, are_shots: bool, options: DataSettings) -> t
         flags = replace(flags, constant_frames=True, zero_frames=bool(bright))
     if options.zeros == "missing":
         flags = replace(flags, values=(*flags.values, 0.0))
-    return flags, _photon_value(sample)
+    return flags, sample
 
 
 def _photon_value(sample: Array) -> float:
@@ -125,6 +129,19 @@ def _photon_value(sample: Array) -> float:
         return 1.0
     # Where noise is not cut off at zero, an exact zero is unnatural even beside faint pixels.
     return float(np.quantile(sizes, 0.1 if (sample < 0).any() else 0.5, method="lower"))
+
+
+def _speckles_move(photons: Array) -> bool:
+    """Whether (F, P) frames differ by more than their fluence and their noise."""
+    totals = np.nansum(np.abs(photons), 1, keepdims=True)
+    if len(photons) < 2:
+        return False
+    fluences = totals / totals.mean()
+    mean = photons.mean(0)
+    bright = mean >= CONTRAST_PHOTONS
+    expected = fluences * mean[bright]
+    excess = ((photons[:, bright] - expected) ** 2 - expected).sum(0) / (expected**2).sum(0)
+    return bool(bright.any() and np.median(excess) > LEAST_CONTRAST)
 
 
 class _Tally:
@@ -158,10 +175,12 @@ class _Tally:
             self.flagged += flagged.sum(0)
             self.flag_values.update(np.unique(stored[flagged])[: 2 * MOST_NEGATIVE_FLAGS].tolist())
 
-    def exposure(self, photon: float) -> Exposure:
+    def exposure(self, sample: Array) -> Exposure:
+        photon = _photon_value(sample)
+        views = self.frames if _speckles_move(sample / photon) else 1
         photons = np.maximum(self.signal / photon, np.minimum(self.lit, 1))
         pictures = (each.reshape(-1, self.group.shape[-1]) for each in (photons, self.measured, self.lit))
-        return Exposure(self.frames, *pictures)
+        return Exposure(views, *pictures)
 
 
 def _tally(group: FrameGroup, flags: Flags, drops_empty: bool) -> _Tally:
@@ -174,7 +193,7 @@ def _tally(group: FrameGroup, flags: Flags, drops_empty: bool) -> _Tally:
 
 
 def _screen_group(group: FrameGroup, layout: str, options: DataSettings) -> tuple[list[Selection], list[str]]:
-    flags, photon = _guess_flags(group, layout == "frames", options)
+    flags, sample = _guess_flags(group, layout == "frames", options)
     tally = _tally(group, flags, layout == "frames" and not options.keep_filler_frames)
     fillers = np.sort(np.concatenate(tally.fillers))
     everything = tally.frames + len(fillers) == group.count
@@ -191,7 +210,7 @@ def _screen_group(group: FrameGroup, layout: str, options: DataSettings) -> tupl
         if layout != "volume":
             bad |= (tally.flagged > 0) & (tally.measured == 0)
     if options.zeros is None and len(group.shape) > 1:
-        dead = dead_pixels(tally.exposure(photon)).ravel()
+        dead = dead_pixels(tally.exposure(sample)).ravel()
         bad |= dead
         if dead.any():
             notes.append(

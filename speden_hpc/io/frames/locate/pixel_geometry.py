@@ -42,6 +42,16 @@ def is_on_grid(stack: Stack, options: DataSettings) -> bool:
     return bool(wrapped or options.cell is not None or lacking(stack, options))
 
 
+def are_placed_alike(one: Stack, other: Stack) -> bool:
+    """Whether two files have frames of one shape and no header, so that only the settings place them."""
+    headers = [
+        value
+        for stack in (one, other)
+        for value in (stack.detector, stack.centre, stack.corner_origin, stack.cell, *stack.camera.stated)
+    ]
+    return one.shape == other.shape and all(value is None for value in headers)
+
+
 def _slab_notes(stack: Stack, options: DataSettings, only_inspected: bool) -> tuple[str, ...]:
     if stack.shape not in SLABS or stack.camera.panels is not None:
         return ()
