@@ -1,10 +1,19 @@
 """The base class and the value types of all settings."""
 
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationInfo,
+    WrapValidator,
+)
 
 ANGSTROMS = {
     "": 1.0, "a": 1.0, "å": 1.0, "angstrom": 1.0, "px": 1.0,
@@ -31,13 +40,28 @@ def to_angstroms(value: object) -> object:
     return float(match[1]) * ANGSTROMS[match[2].casefold()]
 
 
+class Angstroms(float):
+    """A length that was given with a unit, and so cannot be a number of pixels."""
+
+
+class Pixels(float):
+    """A length that was given in pixels, and so cannot be a number of Å."""
+
+
+def _with_kind(value: object, check: Callable[[object], float]) -> float:
+    length = check(value)
+    if isinstance(value, str) and value.strip()[-1].isalpha():
+        return Pixels(length) if value.strip().casefold().endswith("px") else Angstroms(length)
+    return type(value)(length) if isinstance(value, Angstroms | Pixels) else length
+
+
 def anchor(path: str, info: ValidationInfo) -> str:
     """Make a path absolute: from the run file's folder if the context names one, else from here."""
     folder = (info.context or {}).get("folder", Path.cwd())
     return str(Path(folder, Path(path).expanduser()).absolute())
 
 
-Length = Annotated[float, BeforeValidator(to_angstroms), Field(gt=0)]
+Length = Annotated[float, BeforeValidator(to_angstroms), Field(gt=0), WrapValidator(_with_kind)]
 FileName = Annotated[
     str,
     BeforeValidator(lambda value: str(value) if isinstance(value, Path) else value),

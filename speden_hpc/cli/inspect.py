@@ -9,10 +9,13 @@ from speden_hpc.base.errors import InputError
 from speden_hpc.cli.flags import add_flags, settings_of
 
 if TYPE_CHECKING:
+    from speden_hpc.commands.inspect import Inspection
     from speden_hpc.parallel.team import Team
 
 DEFAULT_PAGE = Path("inspect.html")
 MARK = "\n<!-- speden inspect -->\n"
+EARLIER_FACTS = {"Coverage": "Completeness"}
+"""Keys that the JSON keeps, for scripts that read them."""
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -31,28 +34,31 @@ def run(arguments: argparse.Namespace, team: "Team") -> None:
         from speden_hpc.report.inspect_report import render_inspection
         from speden_hpc.run.outputs import write_text
 
-        found, path = inspect(settings), _page_path(arguments.out)
+        found = inspect(settings)
+        path = _page_path(arguments.out)
         page = render_inspection(
-            title=found.name, facts=found.facts, warnings=[*found.warnings, *found.notes], views=found.views,
+            title=found.name,
+            facts=found.facts,
+            warnings=[*found.warnings, *found.notes],
+            views=found.views,
             unit=found.unit,
-        )  # fmt: skip
-        if arguments.json:
-            print(
-                json.dumps({"facts": found.facts, "notes": found.notes, "warnings": found.warnings}),
-                flush=True,
-            )
-        else:
-            lines = [
-                found.name,
-                *(f"  {name + ':':31}{fact}" for name, fact in found.facts.items()),
-                *found.notes,
-            ]
-            print("\n".join([*lines, *(f"warning: {text}" for text in found.warnings)]), flush=True)
+        )
+        print(_as_json(found) if arguments.json else _as_text(found), flush=True)
         write_text(path, page + MARK)
         if not arguments.json:
             print(f"The pictures are in {path}.", flush=True)
 
     team.on_root(work)
+
+
+def _as_json(found: "Inspection") -> str:
+    earlier = {old: found.facts[new] for old, new in EARLIER_FACTS.items() if new in found.facts}
+    return json.dumps({"facts": found.facts | earlier, "notes": found.notes, "warnings": found.warnings})
+
+
+def _as_text(found: "Inspection") -> str:
+    facts = [f"  {name + ':':31}{fact}" for name, fact in found.facts.items()]
+    return "\n".join([found.name, *facts, *found.notes, *(f"warning: {text}" for text in found.warnings)])
 
 
 def _page_path(asked: Path | None) -> Path:

@@ -22,6 +22,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace, team: "Team") -> None:
     from speden_hpc.io.files.merged_h5 import write_merged
+    from speden_hpc.reduction.geometry_check import with_checked_geometry
     from speden_hpc.reduction.inputs import open_inputs
     from speden_hpc.reduction.read import read
     from speden_hpc.reduction.reduce import amplitude_unit
@@ -32,6 +33,7 @@ def run(arguments: argparse.Namespace, team: "Team") -> None:
     shots = open_inputs(team, settings)
     if shots is None:
         raise InputError(f"{settings.inputs[0]} is merged already.\nGive it to `speden solve`.")
+    shots = with_checked_geometry(team, shots, settings)
     team.on_root(lambda: _check_target(path, shots.files, arguments.overwrite))
     check_memory(team, settings, shots, stages=("read",))
     with logging_to(team, None):

@@ -5,25 +5,32 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from speden_hpc.base.arrays import Array
+from speden_hpc.base.errors import InputError
 from speden_hpc.base.view import View
-from speden_hpc.commands.particle_size import pixel_step, suggested_size
+from speden_hpc.commands.particle_size import suggested_size
 from speden_hpc.diffraction.shots import Shots
 from speden_hpc.io.files.merged_h5 import read_merged
 from speden_hpc.observations.completeness import completeness_of, completeness_views
 from speden_hpc.observations.from_frames import dense_values, parts_of, photon_value, usable_pixels
 from speden_hpc.orientation.convention_check import convention_warnings
 from speden_hpc.parallel.team import Team
-from speden_hpc.reduction.inputs import open_inputs
+from speden_hpc.reduction.autocorrelation import pixel_step
+from speden_hpc.reduction.geometry_check import check_geometry
+from speden_hpc.reduction.inputs import has_frames, open_inputs
 from speden_hpc.run.summary import UNIT_NAMES
 from speden_hpc.settings.run import Settings
 from speden_hpc.validation.verdict import LEAST_COMPLETENESS
 
-MOST_READINGS = 10_000_000
-MOST_SPECKLES = 1024
-"""From the origin to the edge; beyond this the size cannot be meant, and coverage is not drawn."""
+MOST_VALUES = 10_000_000
+"""Pixel values to look at, which keeps the command to a few seconds."""
+MOST_SHANNON_VOXELS = 1024
+"""From the origin to the edge; beyond this the size cannot be meant, and the completeness is not drawn."""
 ALLOWANCE = 1.2
 """The autocorrelation fades into the noise before its true end, and too large a size does less harm."""
 LEAST_OVERSAMPLING = 1.5
+"""Pixels to a Shannon pixel. Phasing needs twice as many data as unknowns, which is √2 on each axis."""
+LAYOUTS = {"frames": "frames", "pattern": "a flat pattern", "volume": "a volume", "list": "a reflection list"}
+QUANTITIES = {"counts": "photon counts", "intensity": "intensities", "amplitude": "amplitudes"}
 
 
 @dataclass
@@ -36,97 +43,108 @@ class Inspection:
     views: list[View] = field(default_factory=list)
 
 
+@dataclass(frozen=True)
+class _Sample:
+    count: int
+    mean: Array
+    """For each pixel; NaN where no frame has a value."""
+    vectors: Array
+    """Of the values within s_max, in the particle's frame."""
+
+    def scope(self, shots: Shots) -> str:
+        return f" in the first {self.count} shots" if self.count < shots.count else ""
+
+
 def inspect(settings: Settings) -> Inspection:
     shots = open_inputs(Team(), settings, need_orientations=False)
     if shots is None:
         return _of_merged(settings)
-    unit, found = UNIT_NAMES[shots.unit], Inspection(shots.name, shots.unit, notes=list(shots.notes))
-    limit = shots.reach if settings.resolution is None else min(shots.reach, 1 / settings.resolution)
-    framed = shots.layout in ("frames", "pattern")
-    sampled = min(shots.count, max(1, MOST_READINGS // len(shots.detector.good))) if framed else shots.count
-    mean, vectors, oriented = _sample(shots, sampled, limit)
-    found.facts |= _basics(shots, mean, sampled)
-    suggestion, step = suggested_size(shots), pixel_step(shots)
+    unit = UNIT_NAMES[shots.unit]
+    s_max = shots.reach if settings.resolution is None else min(shots.reach, 1 / settings.resolution)
+    sample = _sample(shots, s_max)
+    found = Inspection(shots.name, shots.unit, _facts(shots, sample), list(shots.notes))
+    suggestion = suggested_size(shots)
     found.facts["Size from the autocorrelation"] = (
         "not clear"
         if suggestion is None
         else f"about {suggestion:.3g} {unit}; try --size {ALLOWANCE * suggestion:.3g}"
     )
-    if framed and shots.detector.picture is not None:
-        found.views += [_picture(shots, "Mean frame", mean), _picture(shots, "Mask", shots.detector.good)]
+    if has_frames(shots) and shots.detector.picture is not None:
+        found.views.append(_picture(shots, "Mean frame", sample.mean))
+        found.views.append(_picture(shots, "Mask", np.isfinite(sample.mean)))
+    try:
+        found.warnings += check_geometry(shots, settings.size, refuse=False)
+    except InputError as error:
+        found.warnings.append(str(error))
     size = settings.size or suggestion
-    if size is None or not 1 <= size * limit <= MOST_SPECKLES:
+    if size is None or not 1 <= size * s_max <= MOST_SHANNON_VOXELS:
         found.notes.append(
-            "Give the particle's diameter with --size to see the oversampling and the coverage."
+            "Give the particle's diameter with --size to see the oversampling and the completeness."
         )
         return found
-    if step is not None:
-        found.facts["Oversampling"] = (
-            f"{1 / (step * size):.2f} pixels a speckle, for a size of {size:.3g} {unit}"
-        )
-        if step * size * LEAST_OVERSAMPLING > 1:
-            found.warnings.append(
-                "The speckles are hardly wider than the pixels, so phasing is likely to fail."
-            )
-    if oriented or shots.layout != "frames" or shots.count == 1:
-        _add_coverage(found, vectors, size, limit, shots.layout == "pattern")
-        found.facts["Coverage"] += f", from the first {sampled} shots" * (sampled < shots.count)
+    _add_oversampling(found, shots, size)
+    if shots.has_orientations or shots.count == 1:
+        _add_completeness(found, sample.vectors, size, s_max, shots.layout == "pattern")
+        found.facts["Completeness"] += sample.scope(shots)
         data = settings.data
         found.warnings += convention_warnings(
-            shots, size, limit, data.quaternion_order, data.invert_rotations
+            shots, size, s_max, data.quaternion_order, data.invert_rotations
         )
     return found
 
 
-def _sample(shots: Shots, count: int, limit: float) -> tuple[Array, Array, bool]:
-    """The mean frame, the vectors that were read, and whether any shot is turned."""
+def _sample(shots: Shots, s_max: float) -> _Sample:
+    count = shots.count
+    if has_frames(shots):
+        count = min(count, max(1, MOST_VALUES // len(shots.detector.good)))
     total, seen = np.zeros((2, len(shots.detector.good)))
-    vectors, oriented = [np.zeros((0, 3), np.float32)], False
+    vectors = [np.zeros((0, 3), np.float32)]
     for batch in shots.batches(0, count):
         pixels = usable_pixels(batch.detector, np.inf)
-        inside = np.isin(pixels, usable_pixels(batch.detector, limit))
-        oriented |= not np.allclose(batch.rotations, np.eye(3))
+        inside = np.isin(pixels, usable_pixels(batch.detector, s_max))
         for frames in parts_of(batch, len(batch.detector.good)):
             values = dense_values(batch, pixels, frames)
-            turned = (batch.detector.vectors[pixels] @ batch.rotations[frames]).astype(np.float32)
-            vectors.append(turned[np.isfinite(values) & inside])
+            if shots.has_orientations or shots.count == 1:
+                rotated = (batch.detector.vectors[pixels] @ batch.rotations[frames]).astype(np.float32)
+                vectors.append(rotated[np.isfinite(values) & inside])
             if len(batch.detector.good) == len(total):
                 total[pixels] += np.nansum(values, 0)
                 seen[pixels] += np.isfinite(values).sum(0)
-    return (
-        np.divide(total, seen, out=np.full(len(total), np.nan), where=seen > 0),
-        np.concatenate(vectors),
-        oriented,
-    )
+    mean = np.divide(total, seen, out=np.full(len(total), np.nan), where=seen > 0)
+    return _Sample(count, mean, np.concatenate(vectors))
 
 
-def _basics(shots: Shots, mean: Array, sampled: int) -> dict[str, str]:
-    detector, unit = shots.detector, UNIT_NAMES[shots.unit]
-    kinds = {
-        "frames": "frames",
-        "pattern": "a flat pattern",
-        "volume": "a volume",
-        "list": "a reflection list",
+def _frame_facts(shots: Shots, sample: _Sample) -> dict[str, str]:
+    picture = shots.detector.picture
+    shape = "" if picture is None else " × ".join(map(str, picture.max(0) + 1)) + ", "
+    facts = {
+        "Shots": f"{shots.count:,}" + (", with known scales" if shots.has_scales else ""),
+        "Pixels": f"{shape}{np.isfinite(sample.mean).sum():,} of {len(sample.mean):,} usable",
     }
-    quantity = {"counts": "photon counts", "intensity": "intensities", "amplitude": "amplitudes"}[
-        shots.quantity
-    ]
-    facts = {"Format": f"{shots.format}: {kinds[shots.layout]} of {quantity}{' with σ' * shots.has_sigmas}"}
-    if shots.layout in ("frames", "pattern"):
-        facts["Shots"] = f"{shots.count:,}{', with known scales' * shots.has_scales}"
-        shape = "" if detector.picture is None else " × ".join(map(str, detector.picture.max(0) + 1)) + ", "
-        facts["Pixels"] = f"{shape}{np.isfinite(mean).sum():,} of {len(mean):,} usable"
-        photon = 1.0 if shots.quantity == "counts" else photon_value(shots)
-        over = f" in the first {sampled}" * (sampled < shots.count)
-        if photon is None:
-            facts["Signal"] = f"{np.nansum(mean):.4g} a shot{over}"
-        else:
-            facts["Photons"] = f"{np.nansum(mean) / photon:.4g} a shot{over}" + f", at {photon:.3g} each" * (
-                photon != 1
-            )
-    if detector.wavelength is not None:
-        facts["Wavelength"] = f"{detector.wavelength:.5g} Å"
-    facts["Resolution at the edge"] = f"{1 / shots.reach:.4g} {unit}" if shots.reach else "none"
+    left_out = {
+        "pixel": int(np.isnan(sample.mean).sum()),
+        "shot": (shots.stored_count or shots.count) - shots.count,
+    }
+    if any(left_out.values()):
+        facts["Left out"] = " and ".join(f"{n:,} {what}{'s' * (n > 1)}" for what, n in left_out.items() if n)
+    photon = 1.0 if shots.quantity == "counts" else photon_value(shots)
+    signal = np.nansum(sample.mean)
+    if photon is None:
+        facts["Signal"] = f"{signal:.4g} a shot{sample.scope(shots)}"
+    else:
+        each = "" if photon == 1 else f", at {photon:.3g} each"
+        facts["Photons"] = f"{signal / photon:.4g} a shot{sample.scope(shots)}{each}"
+    return facts
+
+
+def _facts(shots: Shots, sample: _Sample) -> dict[str, str]:
+    errors = " with σ" if shots.has_sigmas else ""
+    facts = {"Format": f"{shots.format}: {LAYOUTS[shots.layout]} of {QUANTITIES[shots.quantity]}{errors}"}
+    if has_frames(shots):
+        facts |= _frame_facts(shots, sample)
+    if shots.detector.wavelength is not None:
+        facts["Wavelength"] = f"{shots.detector.wavelength:.5g} Å"
+    facts["Resolution at the edge"] = f"{1 / shots.reach:.4g} {UNIT_NAMES[shots.unit]}"
     return facts
 
 
@@ -138,14 +156,25 @@ def _picture(shots: Shots, title: str, values: Array) -> View:
     return View(title, image, 1.0, ("column", "row"))
 
 
-def _add_coverage(found: Inspection, vectors: Array, size: float, limit: float, flat: bool) -> None:
-    share = completeness_of(Team(), vectors, size, limit, 1, flat).overall
-    found.facts["Coverage"] = (
-        f"{100 * share:.0f} % of the speckles to {1 / limit:.4g} {UNIT_NAMES[found.unit]}"
+def _add_oversampling(found: Inspection, shots: Shots, size: float) -> None:
+    if (step := pixel_step(shots)) is None:
+        return
+    oversampling = 1 / (step * size)
+    found.facts["Oversampling"] = (
+        f"{oversampling:.2f} pixels to a Shannon pixel, for a size of {size:.3g} {UNIT_NAMES[shots.unit]}"
     )
-    found.views += completeness_views(Team(), vectors, size, limit, flat)
+    if oversampling < LEAST_OVERSAMPLING:
+        found.warnings.append("The speckles are hardly wider than the pixels, so phasing is likely to fail.")
+
+
+def _add_completeness(found: Inspection, vectors: Array, size: float, s_max: float, flat: bool) -> None:
+    share = completeness_of(Team(), vectors, size, s_max, 1, flat).overall
+    found.facts["Completeness"] = (
+        f"{100 * share:.0f} % of the Shannon voxels to {1 / s_max:.4g} {UNIT_NAMES[found.unit]}"
+    )
+    found.views += completeness_views(Team(), vectors, size, s_max, flat)
     if share < LEAST_COMPLETENESS:
-        found.warnings.append("Few of the speckles are measured.\nAdd shots, or give a coarser --resolution.")
+        found.warnings.append("The data are far from complete.\nAdd shots, or give a coarser --resolution.")
 
 
 def _of_merged(settings: Settings) -> Inspection:
@@ -153,13 +182,12 @@ def _of_merged(settings: Settings) -> Inspection:
     found = Inspection(settings.inputs[0], about.unit)
     found.facts = {
         "Format": f"observations merged by SPEDEN from {about.name} ({about.format})",
-        "Shots": f"{about.shots:,}{', with fitted scales' * (scales is not None)}",
+        "Shots": f"{about.shots:,}" + ("" if scales is None else ", with fitted scales"),
         "Observations": f"{len(observations):,}",
         "Size": f"{about.size:g} {UNIT_NAMES[about.unit]}",
     }
     if about.counts:
-        found.facts["Photons"] = (
-            f"{np.sum(observations.weight * observations.intensity) / about.shots:.4g} a shot"
-        )
-    _add_coverage(found, observations.vectors, about.size, about.s_max, about.flat)
+        photons = np.sum(observations.weight * observations.intensity)
+        found.facts["Photons"] = f"{photons / about.shots:.4g} a shot"
+    _add_completeness(found, observations.vectors, about.size, about.s_max, about.flat)
     return found

@@ -10,6 +10,7 @@ from speden_hpc.io.files.result_cxi import read_lattice
 from speden_hpc.parallel.fft import require_library
 from speden_hpc.parallel.signals import StopRequest, catching_signals
 from speden_hpc.parallel.team import Team
+from speden_hpc.reduction.geometry_check import with_checked_geometry
 from speden_hpc.reduction.inputs import open_inputs
 from speden_hpc.run import resume_checks
 from speden_hpc.run.file_names import RESULT
@@ -37,6 +38,7 @@ def solve(
     folder = None if settings.out is None else Path(settings.out)
     require_library(team)
     shots = shots or open_inputs(team, settings)
+    shots = shots and with_checked_geometry(team, shots, settings)
     check_memory(team, settings, shots)
     files = resume_checks.digests(team, settings.inputs if shots is None else shots.files)
     with ExitStack() as stack:

@@ -44,7 +44,8 @@ def layout_of(
         if not could_be_volume or options.binning > 1:
             raise InputError(
                 f"a volume is one array with three axes, and is not binned; {name} has frames of "
-                f"{sides(stack.shape)}.\nGive one such array or one image for each plane, with no data.binning."
+                f"{sides(stack.shape)}.\n"
+                "Give one such array, or one image for each plane, with no data.binning."
             )
         return "volume"
     if options.layout == "pattern" and chosen > 1:

@@ -123,7 +123,7 @@ def read_wavelengths(
         found = of_beam if of_source is None else of_source
         notes += remarks
     elif of_source is not None and abs(_typical(of_source) / _typical(of_beam) - 1) < SAME_BEAM:
-        found = of_source if of_source.size >= of_beam.size else of_beam
+        found = of_source if of_source.size > of_beam.size else of_beam  # the one for each shot
     elif of_source is not None or remarks:
         notes.append("The photon energy is the beam's; the source's differs, and is not used (--wavelength).")
     return None if found is None else per_shot(path, "photon energy", found, count), notes

@@ -19,6 +19,9 @@ EDGE_LENGTH = 5
 EDGE_PHOTONS = 30.0
 """Beside a dark band two pixels wide. Intensity rises as the square of the distance from a true minimum,
 so the band would expect a ninth of this in each pixel, and 33 photons in all."""
+LINE_PHOTONS = 300.0
+LINE_PIXELS = 25
+"""The same for a whole row or column beside two dark ones, and the fewest pixels that must share them."""
 WELL_LIT_PHOTONS = 4.0
 """Among neighbours with this many, a live pixel is dark less than once in 50 times."""
 RARE_ZEROS = 1e-3
@@ -62,9 +65,14 @@ def _certainly_dead(dark: Array, exposure: Exposure) -> Array:
         bright = _count_along(exposure.photons >= enough, along) >= EDGE_LENGTH - 1
         edge = _count_along(exposure.photons >= EDGE_PHOTONS, along) >= EDGE_LENGTH - 1
         line = _count_along(dark, along) == EDGE_LENGTH
+        unlit = dark.any(along, keepdims=True) & ~exposure.lit.any(along, keepdims=True)
+        # No pixel counts for more than its share, so that a hot one does not decide.
+        capped = np.minimum(exposure.photons, LINE_PHOTONS / LINE_PIXELS)
+        well_lit = capped.sum(along, keepdims=True) >= LINE_PHOTONS
         for side in (-1, 1):
             band = line & _shifted(line, -side, across)
             dead |= (dark & _shifted(bright, side, across)) | (band & _shifted(edge, side, across))
+            dead |= dark & unlit & _shifted(unlit, -side, across) & _shifted(well_lit, side, across)
     return dead
 
 

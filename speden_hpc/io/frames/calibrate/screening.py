@@ -177,7 +177,8 @@ class _Tally:
 
     def exposure(self, sample: Array) -> Exposure:
         photon = _photon_value(sample)
-        views = self.frames if _speckles_move(sample / photon) else 1
+        has_pedestal = photon > 1 and not (np.abs(sample[sample != 0]) < photon / 2).any()
+        views = self.frames if has_pedestal or _speckles_move(sample / photon) else 1
         photons = np.maximum(self.signal / photon, np.minimum(self.lit, 1))
         pictures = (each.reshape(-1, self.group.shape[-1]) for each in (photons, self.measured, self.lit))
         return Exposure(views, *pictures)

@@ -18,8 +18,10 @@ VERSION = re.compile(r"(modular_)?(raw|detector_corrected|detector_and_photon_co
 """Cheetah keeps each stage of its corrections in a group of such a name."""
 
 
-def is_cheetah(data: Any) -> bool:
-    return "cheetah" in data.file or "mask_shared" in data.parent or "detector_corrected" in data.parent
+def is_cheetah(groups: list[Any]) -> bool:
+    """By the groups that hold the frames."""
+    marks = ("/cheetah", "mask_shared", "detector_corrected")
+    return any(mark in group for group in groups for mark in marks)
 
 
 def is_version(group: Any, of: Any) -> bool:

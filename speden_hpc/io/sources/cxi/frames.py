@@ -126,8 +126,8 @@ def _quaternions(path: str, entry: Any, groups: list[Any]) -> Array | None:
     return from_direction_cosines(cosines.reshape(-1, 6))
 
 
-def _mask_convention(entry: Any, data: Any) -> Convention:
-    if cheetah.is_cheetah(data):
+def _mask_convention(entry: Any, is_cheetah: bool) -> Convention:
+    if is_cheetah:
         return CHEETAH
     return EUROPEAN_XFEL if "trainId" in entry else CXI  # as EXtra-data writes a run
 
@@ -138,7 +138,7 @@ def _read_entry(path: str, entry: Any, data: Any, options: DataSettings) -> Stac
     holders = _holders(all_detectors, data)
     own = [data.parent, *_holders(numbered(entry, "data"), data), *images, *holders]
     detectors = holders or [*(numbered(images[0], "detector") if images else []), *all_detectors][:1]
-    is_cheetah = cheetah.is_cheetah(data)
+    is_cheetah = cheetah.is_cheetah(own)
     frames = _frames(data, detectors)
     count = frames.shape[0]
     camera = Camera()
@@ -175,7 +175,7 @@ def _read_entry(path: str, entry: Any, data: Any, options: DataSettings) -> Stac
         )
     for mask in dict.fromkeys(hdf5.find(group, "mask", "mask_shared") for group in (*own, *detectors)):
         if mask is not None and (holders or mask.parent in own or mask.size in (stack.pixels, data.size)):
-            stack = with_own_mask(stack, hdf5.stored(mask), _mask_convention(entry, data), options)
+            stack = with_own_mask(stack, hdf5.stored(mask), _mask_convention(entry, is_cheetah), options)
     stack = _with_calibration(stack, own)
     return pynx.as_volume(stack, options) if pynx.is_pynx(entry) else stack
 

@@ -15,7 +15,7 @@ from speden_hpc.io.frames.calibrate.mask_conventions import NEXUS, with_own_mask
 from speden_hpc.io.frames.flags import Flags
 from speden_hpc.io.frames.stack import Stack, bare_stack
 from speden_hpc.io.sources import units
-from speden_hpc.io.sources.nexus.geometry import members, read_camera, read_rotations
+from speden_hpc.io.sources.nexus.geometry import exact_text, members, read_camera, read_rotations
 from speden_hpc.settings.data import DataSettings
 
 LINKED_PART = re.compile(r"data_\d+")
@@ -28,8 +28,9 @@ def entries_of(file: Any) -> list[Any]:
 
 def _signal(group: Any) -> Stored | None:
     """The frames of an NXdata or NXdetector group."""
-    node = hdf5.find(group, hdf5.words(group.attrs.get("signal")) or "data", "data")
-    if node is not None and not LINKED_PART.fullmatch(hdf5.words(group.attrs.get("signal"))):
+    signal = exact_text(group.attrs.get("signal", "")) or "data"
+    node = hdf5.find(group, signal, "data")
+    if node is not None and not LINKED_PART.fullmatch(signal):
         return hdf5.stored(node) if node.ndim >= 2 else None
     names = sorted(
         (name for name in group if LINKED_PART.fullmatch(str(name))), key=lambda name: int(name[5:])

@@ -44,9 +44,9 @@ class Placement:
         return (self.rotation @ point[..., None])[..., 0] + self.shift
 
 
-def _text(value: Any) -> str:
-    """A path, with its letter case."""
-    value = np.ravel(value[()] if hasattr(value, "file") else value)[0]
+def exact_text(value: Any) -> str:
+    """A name or a path, with its letter case."""
+    value = next(iter(np.ravel(value[()] if hasattr(value, "file") else value)), "")
     return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip("\0 ")
 
 
@@ -85,7 +85,7 @@ def _chain(group: Any, depends_on: Any, count: int) -> Placement | None:
     """All the transformations from `depends_on` on; None if one of them is not in the file."""
     placement = Placement(np.eye(3)[None], np.zeros((1, 3)))
     for _ in range(LONGEST_CHAIN):
-        name = "." if depends_on is None else _text(depends_on)
+        name = "." if depends_on is None else exact_text(depends_on)
         if name in (".", ""):
             return placement
         node = hdf5.find(group.file, posixpath.normpath(posixpath.join(group.name, name)), name)

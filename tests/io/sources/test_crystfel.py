@@ -1,0 +1,141 @@
+import numpy as np
+import pytest
+
+from speden_hpc.base.errors import InputError
+from speden_hpc.io.from_arrays import shots_from_arrays
+from speden_hpc.settings.data import DataSettings
+from tests.support import experiment as x
+from tests.support.experiment import opened, readings, refusal, saved, write_hdf5
+
+EV = x.JOULES / 1.602176634e-19
+X, Y = x.CENTRE[1] + 0.5, x.CENTRE[0] + 0.5
+HEAD = f"; two panels, the second upside down\nphoton_energy = {EV:.9f}\nclen = 0.004\nres = 10000\n"
+SLAB = "dim0 = %\ndim1 = ss\ndim2 = fs\n"
+STACK = "dim0 = %\ndim2 = ss\ndim3 = fs\na/dim1 = 0\nb/dim1 = 1\n"
+
+
+def modules(frames):
+    return np.stack([frames[..., :7], frames[..., ::-1, :6:-1]], axis=-3)
+
+
+ORDER = modules(np.arange(154).reshape(x.SHAPE)).ravel()
+FRAMES = modules(x.FRAMES)
+
+
+def panels(second_row):
+    lines = ["rigid_group_all = a,b"]
+    for name, first, sign, corner in [("a", 0, "-", (X, Y)), ("b", second_row, "+", (X - 14, Y - 11))]:
+        values = {"min_fs": 0, "max_fs": 6, "min_ss": first, "max_ss": first + 10, "fs": f"{sign}x"}
+        values |= {"ss": f"+0.0x {sign}1.0y ; a comment", "corner_x": corner[0], "corner_y": corner[1]}
+        lines += [f"{name}/{key} = {value}" for key, value in values.items()]
+    return "\n".join(lines) + "\n"
+
+
+def settings_for(folder, text):
+    (folder / "a.geom").write_text(text)
+    return {"detector": folder / "a.geom", "orientations": saved(folder / "q.npy", x.QUATERNIONS)}
+
+
+def assert_is_the_experiment(shots, bad=False):
+    vectors, values, responses = readings(shots)
+    np.testing.assert_allclose(vectors, x.SAMPLED[:, ORDER], atol=1e-9)
+    np.testing.assert_array_equal(values, np.where(bad, np.nan, FRAMES).reshape(7, -1))
+    np.testing.assert_allclose(responses[0] / responses.max(), x.RESPONSE[ORDER] / x.RESPONSE.max())
+
+
+@pytest.mark.parametrize("stored", [(7, 22, 7), (7, 2, 11, 7)])
+@pytest.mark.parametrize("layout", [SLAB + panels(11), STACK + panels(0)], ids=["slab", "stack"])
+def test_panels_are_placed_whether_stored_as_a_slab_or_as_a_stack(tmp_path, stored, layout):
+    path = write_hdf5(tmp_path / "a", {"data/data": FRAMES.reshape(stored), "other/data": 0 * FRAMES})
+    assert_is_the_experiment(opened(path, **settings_for(tmp_path, HEAD + layout)))
+
+
+def test_arrays_in_memory_take_a_geometry_too(tmp_path):
+    options = DataSettings(**settings_for(tmp_path, HEAD + STACK + panels(0)))
+    assert_is_the_experiment(shots_from_arrays(FRAMES, options=options))
+
+
+def test_one_file_for_each_shot_may_hold_its_modules(tmp_path):
+    paths = [saved(tmp_path / f"{shot}.npy", frame) for shot, frame in enumerate(FRAMES)]
+    text = HEAD + "dim1 = ss\ndim2 = fs\na/dim0 = 0\nb/dim0 = 1\n" + panels(0)
+    assert_is_the_experiment(opened(*paths, **settings_for(tmp_path, text)))
+
+
+def test_the_energy_the_distance_in_mm_and_the_masks_come_from_the_files_that_it_names(tmp_path):
+    flags = np.zeros(FRAMES.shape, "u2")
+    flags[3, 0, 0, :3] = 0x100, 0x8000, 0x1
+    static = np.ones((22, 7), "u1")
+    static[12, 4] = 0
+    contents = {
+        "entry_1/data_1/data": FRAMES.reshape(7, 22, 7),
+        "entry_1/data_1/mask": flags.reshape(7, 22, 7),
+    }
+    contents |= {"LCLS/energy": np.full(7, EV / 1000), "LCLS/stage": np.full(7, -96.0)}
+    write_hdf5(tmp_path / "bad.h5", {"good": static})
+    text = """photon_energy = /LCLS/energy keV\nclen = /LCLS/stage\ncoffset = 0.1\nres = 1e4
+        data = /entry_1/data_1/data\nmask = /entry_1/data_1/mask\nmask_bad = 0xff00
+        mask1_file = /elsewhere/bad.h5\nmask1_data = /good\nmask1_goodbits = 1\n"""
+    settings = settings_for(tmp_path, text + SLAB + panels(11))
+    path = write_hdf5(tmp_path / "run.cxi", contents)
+    assert_is_the_experiment(opened(path, **settings), (flags > 1) | (static == 0).reshape(2, 11, 7))
+    (tmp_path / "bad.h5").unlink()
+    assert "/elsewhere/bad.h5, which is missing" in refusal(path, **settings)
+
+
+def test_bad_regions_flags_and_panel_edges_are_left_out(tmp_path):
+    text = """b/mask_edge_pixels = 1\na/flag_morethan = 12
+        bad1/min_fs = 1\nbad1/max_fs = 2\nbad1/min_ss = 14\nbad1/max_ss = 15\nbad1/panel = b
+        badbeam/min_x = -1\nbadbeam/max_x = 2\nbadbeam/min_y = -1\nbadbeam/max_y = 1\n"""
+    rows, columns = np.indices(x.SHAPE)
+    bad = modules((np.abs(x.CENTRE[0] - rows) <= 1) & (np.abs(x.CENTRE[1] - columns - 0.5) <= 1.5))
+    bad[1, [0, -1]] = bad[1, :, [0, -1]] = bad[1, 3:5, 1:3] = True
+    bad = bad | ((FRAMES > 12) & (np.arange(2) == 0)[:, None, None])
+    settings = settings_for(tmp_path, HEAD + SLAB + panels(11) + text)
+    assert_is_the_experiment(opened(saved(tmp_path / "a.npy", FRAMES), **settings), bad)
+
+
+def test_a_default_holds_only_for_later_panels_and_typed_values_overrule_it(tmp_path):
+    path = saved(tmp_path / "a.npy", FRAMES)
+    assert_is_the_experiment(opened(path, **settings_for(tmp_path, HEAD + SLAB + panels(11) + "clen = 9\n")))
+    wrong = settings_for(tmp_path, "wavelength = 5 A\nclen = 70 mm\nres = 10000\n" + SLAB + panels(11))
+    assert_is_the_experiment(opened(path, **wrong, wavelength=x.WAVELENGTH, distance="4mm"))
+    assert "data.centre" in refusal(path, **wrong, centre=[3, 4])
+
+
+def test_no_bin_straddles_two_panels(tmp_path):
+    settings = settings_for(tmp_path, HEAD + SLAB + panels(11))
+    values = readings(opened(saved(tmp_path / "a.npy", FRAMES.reshape(7, 22, 7)), **settings, binning=32))[1]
+    np.testing.assert_array_equal(values, FRAMES.sum((2, 3)))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ("res = 10000", "", "has no a/res"),
+        ("a/fs = -x", "a/fs = left", "a/fs in"),
+        ("b/max_ss = 21", "b/max_ss = 999999999", "but the panels"),
+        ("b/min_ss = 11", "b/min_ss = 9", "share pixels"),
+        ("clen = 0.004", "clen = /LCLS/stage", "is not HDF5"),
+        ("dim1 = ss", "dim1 ss", "line 6"),
+    ],
+)
+def test_a_faulty_geometry_is_refused_with_its_cause(tmp_path, old, new, words):
+    settings = settings_for(tmp_path, (HEAD + SLAB + panels(11)).replace(old, new))
+    assert words in refusal(saved(tmp_path / "a.npy", FRAMES), **settings)
+
+
+@pytest.mark.filterwarnings("error")
+def test_any_value_may_be_missing_or_senseless(tmp_path):
+    extra = "flag_equal = 3\nbad/min_x = 0\nbad/max_x = 1\nbad/min_y = 0\nbad/max_y = 1\n"
+    lines = (HEAD + extra + STACK + panels(0)).splitlines()
+    path = saved(tmp_path / "a.npy", FRAMES)
+    rng = np.random.default_rng(0)
+    refused = 0
+    for number, line in enumerate(lines):
+        for value in rng.choice(["", "0", "-1", "1e999", "1e300", "nan", "%", "ss", "/a", "0x", "9" * 11], 4):
+            text = "\n".join([*lines[:number], f"{line.split('=')[0]}= {value}", *lines[number + 1 :]])
+            try:
+                assert np.isfinite(readings(opened(path, **settings_for(tmp_path, text)))[0]).all()
+            except InputError:
+                refused += 1
+    assert refused > len(lines)
