@@ -52,20 +52,22 @@ def _shifted(picture: Array, steps: int, axis: int) -> Array:
     return moved
 
 
-def _count_along(picture: Array, axis: int) -> Array:
-    half = EDGE_LENGTH // 2
+def _count_along(picture: Array, axis: int, length: int = EDGE_LENGTH) -> Array:
+    half = length // 2
     return np.array([_shifted(picture, steps, axis) for steps in range(-half, half + 1)]).sum(0, np.int8)
 
 
 def _certainly_dead(dark: Array, exposure: Exposure) -> Array:
     # A speckle pattern of mean m leaves a pixel dark with a chance of 1/(1 + m).
     enough = exposure.views * math.expm1(LEAST_EVIDENCE / exposure.views)
-    dead = np.zeros_like(dark)
+    # A round shadow has no straight edge, but it has dark squares of 3 × 3 with bright pixels around them.
+    square = _count_along(_count_along(dark, 0, 3), 1, 3) == 9
+    dead = square & (_count_along(_count_along(exposure.photons >= EDGE_PHOTONS, 0), 1) >= EDGE_LENGTH - 1)
     for across, along in ((0, 1), (1, 0)):
         bright = _count_along(exposure.photons >= enough, along) >= EDGE_LENGTH - 1
         edge = _count_along(exposure.photons >= EDGE_PHOTONS, along) >= EDGE_LENGTH - 1
         line = _count_along(dark, along) == EDGE_LENGTH
-        unlit = dark.any(along, keepdims=True) & ~exposure.lit.any(along, keepdims=True)
+        unlit = np.asarray(dark.any(along, keepdims=True) & ~exposure.lit.any(along, keepdims=True))
         # No pixel counts for more than its share, so that a hot one does not decide.
         capped = np.minimum(exposure.photons, LINE_PHOTONS / LINE_PIXELS)
         well_lit = capped.sum(along, keepdims=True) >= LINE_PHOTONS
