@@ -23,10 +23,11 @@ DATA_NAMES = (
     "counts",
 )
 COMPANION = re.compile(
-    r"mask|dark|flat_?field|white|background|gain|pedestal|error|sigma|variance|support|weight|position",
+    r"^(?!.*(?:masked|corrected|subtracted)).*"
+    r"(?:mask|dark|flat_?field|white|background|gain|pedestal|error|sigma|variance|support|weight|position)",
     re.IGNORECASE,
 )
-"""In the name of an array that goes with the frames, and is not they."""
+"""In the name of an array that goes with the frames, such as their mask."""
 MOST_LISTED = 12
 NARROWEST_FRAME = 10
 """An array with fewer columns is a table, of orientations perhaps."""

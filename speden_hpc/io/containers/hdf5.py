@@ -26,8 +26,15 @@ SWMR_READ = 0x40
 
 
 def is_hdf5(path: str) -> bool:
-    head = first_bytes(path)
-    return any(head[start:].startswith(SIGNATURE) for start in (0, 512, 1024, 2048))
+    """The signature is at the start, or after a user block of 512 bytes times a power of two."""
+    if first_bytes(path, len(SIGNATURE)) == SIGNATURE:
+        return True
+    with reading(path), open(path, "rb") as file:
+        for power in range((file_size(path) // 512).bit_length()):
+            file.seek(512 << power)
+            if file.read(len(SIGNATURE)) == SIGNATURE:
+                return True
+    return False
 
 
 def _opened(path: str) -> Any:

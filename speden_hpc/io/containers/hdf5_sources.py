@@ -4,10 +4,11 @@ HDF5 treats a link to a missing file as an absent name, and gives zeros for a mi
 Both are refused here, by the name of what is missing.
 """
 
+import itertools
 import os
 from collections import defaultdict
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,8 @@ from speden_hpc.base.errors import InputError
 
 DEEPEST = 16
 """Links or virtual datasets in a row. It is HDF5's own limit for links, and ends a circle."""
+LONGEST_GAP = 100
+"""How far beyond a missing numbered source to look for others."""
 
 
 def _locate(target: str, parent: str, variable: str) -> str | None:
@@ -94,48 +97,73 @@ def _holds(source: Any, properties: Any, index: int) -> bool:
     return len(last) == source.ndim and all(k < n for k, n in zip(last, source.shape, strict=True))
 
 
+def _numbered(target: str, parent: str) -> list[str]:
+    """The files that a name stands for. In it, %b counts from 0, and %% is a percent sign.
+
+    HDF5 ends such a series at the first that is missing, so that one is included if a later one exists.
+    """
+
+    def name(number: int) -> str:
+        return "%".join(part.replace("%b", str(number)) for part in target.split("%%"))
+
+    def exists(number: int) -> bool:
+        return _locate(name(number), parent, "HDF5_VDS_PREFIX") is not None
+
+    if name(0) == name(1):
+        return [name(0)]
+    end = next(number for number in itertools.count() if not exists(number))
+    is_gap = end == 0 or any(exists(number) for number in range(end + 1, end + LONGEST_GAP))
+    return [name(number) for number in range(end + is_gap)]
+
+
+@contextmanager
+def _source_file(node: Any, target: str) -> Iterator[Any]:
+    """Open it as HDF5 will, with locks and in the mode of its parent, so that what fails there fails here."""
+    import h5py
+
+    if target == ".":
+        yield node.file
+        return
+    name = f"{node.file.filename}:{node.name}"
+    path = _locate(target, node.file.filename, "HDF5_VDS_PREFIX")
+    if path is None:
+        raise _refusal(name, target, "is missing")
+    try:
+        file = h5py.File(path, "r", swmr=bool(node.file.id.get_intent() & h5py.h5f.ACC_SWMR_READ))
+    except OSError as error:
+        raise InputError(
+            f"{name} takes its values from {target}, which is damaged, locked or still being written.\n"
+            "Give a whole copy. On a file system without locks, set HDF5_USE_FILE_LOCKING=FALSE."
+        ) from error
+    with file:
+        yield file
+
+
 def _virtual_files(node: Any, check: Callable[[Any], None], depth: int) -> list[str]:
     import h5py
 
-    parent = node.file.filename
-    name = f"{parent}:{node.name}"
+    name = f"{node.file.filename}:{node.name}"
     if depth > DEEPEST:
         raise InputError(f"{name} is a virtual dataset that leads back to itself.\nWrite it again.")
     properties = node.id.get_create_plist()
     mappings = defaultdict(list)
     for index in range(properties.get_virtual_count()):
-        mappings[properties.get_virtual_filename(index), properties.get_virtual_dsetname(index)].append(index)
+        member = properties.get_virtual_dsetname(index)
+        for number, target in enumerate(
+            _numbered(properties.get_virtual_filename(index), node.file.filename)
+        ):
+            mappings[target, member.replace("%b", str(number)).replace("%%", "%")].append(index)
     files = []
-
-    def check_source(file: Any, target: str, member: str, indices: list[int]) -> None:
-        source = file.get(member)
-        if not isinstance(source, h5py.Dataset):
-            check_link(file, member)
-            raise _refusal(name, target, f"has no dataset {member}")
-        if not all(_holds(source, properties, index) for index in indices):
-            raise _refusal(name, target, f"has a {member} of another size than expected, {source.shape}")
-        check(source)
-        files.extend([source.file.filename, *check_sources(source, check, depth + 1)])
-
     for (target, member), indices in mappings.items():
-        # A pattern of numbered sources, with %b, ends at the first that is missing.
-        target, member = (text.replace("%b", "0").replace("%%", "%") for text in (target, member))
-        if target == ".":
-            check_source(node.file, parent, member, indices)
-            continue
-        path = _locate(target, parent, "HDF5_VDS_PREFIX")
-        if path is None:
-            raise _refusal(name, target, "is missing")
-        file = None
-        with suppress(OSError):  # as HDF5 will open it: with locks, and in the mode of its parent
-            file = h5py.File(path, "r", swmr=bool(node.file.id.get_intent() & h5py.h5f.ACC_SWMR_READ))
-        if file is None:
-            raise InputError(
-                f"{name} takes its values from {target}, which is damaged, locked or still being written.\n"
-                "Give a whole copy. On a file system without locks, set HDF5_USE_FILE_LOCKING=FALSE."
-            )
-        with file:
-            check_source(file, target, member, indices)
+        with _source_file(node, target) as file:
+            source = file.get(member)
+            if not isinstance(source, h5py.Dataset):
+                check_link(file, member)
+                raise _refusal(name, file.filename, f"has no dataset {member}")
+            if not all(_holds(source, properties, index) for index in indices):
+                raise _refusal(name, file.filename, f"has a {member} of an unexpected shape, {source.shape}")
+            check(source)
+            files += [source.file.filename, *check_sources(source, check, depth + 1)]
     return files
 
 

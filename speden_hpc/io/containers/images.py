@@ -92,21 +92,32 @@ def _check_header(path: str, kind: str) -> None:
         check_held(path, f"{sides(claimed)} values", start + len(CBF_DATA) + int(size[1]), held)
 
 
+def _values(frame: Any) -> Array:
+    """An EDF header may give an offset to add, and a value that marks pixels with no measurement."""
+    offset, dummy, margin = (
+        float(frame.header.get(key) or 0) for key in ("DataValueOffset", "Dummy", "DDummy")
+    )
+    values = frame.data.astype(float) + offset if offset else frame.data
+    if abs(dummy) <= margin:  # a dummy of zero stands for none
+        return values
+    return np.where(np.abs(values.astype(float) - dummy) <= margin, np.nan, values)
+
+
 def open_image(path: str, kind: str) -> Stored:
     _check_header(path, kind)
     with _fabio_image(path, kind) as image:
         count = image.nframes
         shape = image.data.shape
-        dtype = image.data.dtype
+        dtype = _values(image).dtype
 
     def read(start: int, stop: int) -> Array:
         with _fabio_image(path, kind) as image:
             if count == 1:
-                return image.data[start:stop]
+                return _values(image)[start:stop]
             frames = [image.get_frame(index) for index in range(start, stop)]
             if any(tuple(frame.shape) != shape for frame in frames):
                 raise InputError(f"not all frames of {path} are {sides(shape)}.\nGive frames of one size.")
-            return np.array([frame.data for frame in frames]).reshape(stop - start, *shape)
+            return np.array([_values(frame) for frame in frames]).reshape(stop - start, *shape)
 
     return Stored(path, shape if count == 1 else (count, *shape), dtype, read)
 
@@ -115,7 +126,8 @@ def open_image(path: str, kind: str) -> Stored:
 def _tiff_file(path: str) -> Iterator[Any]:
     import tifffile
 
-    with reading_with("tifffile", path), tifffile.TiffFile(path) as file:
+    # As OME, a file stands for all the files of its series, and any that are missing read as zeros.
+    with reading_with("tifffile", path), tifffile.TiffFile(path, is_ome=False) as file:
         yield file
 
 

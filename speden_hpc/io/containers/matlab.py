@@ -19,6 +19,7 @@ HEADER_BYTES = 128
 MATRIX = 14
 COMPRESSED = 15
 TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
+CELL = 1
 STRUCTURE = 2
 NUMERIC_CLASSES = range(6, 16)
 COMPLEX_FLAG = 0x800
@@ -40,12 +41,15 @@ def _elements(content: memoryview, order: str) -> Iterator[tuple[int, memoryview
 
 
 def _arrays(content: memoryview, order: str, name: str = "", depth: int = 0) -> Iterator[tuple[str, Array]]:
-    """The array in a matrix element, or those in the fields of a single structure, as `name/field`."""
+    """The array in a matrix element, or those in the fields of a single structure, as `name/field`.
+
+    A cell array of equal frames is one array, with the frames last.
+    """
     parts = list(_elements(content, order))
     if len(parts) < 4:
         return
     flags = struct.unpack_from(order + "I", parts[0][1])[0]
-    if flags & 0xFF != STRUCTURE and flags & 0xFF not in NUMERIC_CLASSES:
+    if flags & 0xFF not in (CELL, STRUCTURE, *NUMERIC_CLASSES):
         return
     shape = np.frombuffer(parts[1][1], order + "i4").tolist()
     name = name or bytes(parts[2][1]).decode("latin-1")
@@ -55,6 +59,10 @@ def _arrays(content: memoryview, order: str, name: str = "", depth: int = 0) -> 
         real, *imaginary = (np.frombuffer(part, order + TYPES[kind]) for kind, part in parts[3:5])
         values = real + 1j * imaginary[0] if flags & COMPLEX_FLAG else real
         yield name, values.reshape(shape, order="F")
+    elif flags & 0xFF == CELL and depth < DEEPEST:
+        cells = [values for _, part in parts[3:] for _, values in _arrays(part, order, name, depth + 1)]
+        if len(cells) == math.prod(shape) and len({values.shape for values in cells}) == 1:
+            yield name, np.stack(cells, axis=-1)
     elif math.prod(shape) == 1 and depth < DEEPEST:
         length = struct.unpack_from(order + "I", parts[3][1])[0]
         fields = bytes(parts[4][1])

@@ -27,6 +27,8 @@ __all__ = ["DensityMap", "MapFile", "is_map", "open_map", "read_map", "write_map
 
 HEADER_BYTES = 1024
 LABEL_LENGTH = 80
+IMOD_STAMP = 1146047817
+IMOD_WORDS_OFFSET = 152
 COUNTS = ("nx", "ny", "nz")
 STARTS = ("nxstart", "nystart", "nzstart")
 SAMPLING = ("mx", "my", "mz")
@@ -118,7 +120,11 @@ def _stored_type(path: Path, header: Any) -> np.dtype:
         raise InputError(
             f"{path} has MRC mode {header['mode']}, which does not hold real numbers.\nSave it in mode 2."
         )
-    return dtype.newbyteorder(header.dtype["mode"].str[0])
+    order = header.dtype["mode"].str[0]
+    stamp, flags = np.frombuffer(header.tobytes(), f"{order}i4", 2, IMOD_WORDS_OFFSET)
+    if dtype == np.int8 and stamp == IMOD_STAMP and not flags & 1:  # IMOD says whether its bytes have a sign
+        return np.dtype(np.uint8)
+    return dtype.newbyteorder(order)
 
 
 def _cell(path: Path, header: Any, shape: Array, skewed: bool) -> tuple[Array, tuple[float, float, float]]:
