@@ -4,7 +4,7 @@ BIN := .venv/bin
 SHELL_SCRIPTS := .ci/run $(wildcard scripts/*.sh jobs/*.sbatch)
 
 .NOTPARALLEL:
-.PHONY: help setup demo test lint settings-page test-slurm check-install paper bench accuracy big-write
+.PHONY: help setup demo test lint settings-page test-slurm check-install check-oldest fuzz paper bench accuracy big-write
 
 help: ## list the targets
 	@sed -n 's/^\([a-z-]*\):.*## /\1|/p' Makefile | awk -F '|' '{ printf "make %-14s %s\n", $$1, $$2 }'
@@ -37,6 +37,13 @@ test-slurm: ## run the templates in jobs/, and interactive shells, under a priva
 
 check-install: setup ## install a wheel and a git URL in new environments, and solve with each
 	@bash scripts/check_install.sh
+
+check-oldest: ## install the oldest allowed version of each dependency, and test with them
+	@bash scripts/check_oldest.sh
+
+fuzz: ## read thousands of damaged files of each kind
+	@bash scripts/setup.sh test
+	$(BIN)/python benchmarks/fuzz.py $(ARGS)
 
 paper: ## repeat the experiments of the 2004 paper
 	@bash scripts/setup.sh paper

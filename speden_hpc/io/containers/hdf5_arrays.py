@@ -19,24 +19,27 @@ SHORTEST_SERIES = 3
 
 def _catalogue(file: Any) -> dict[str, Shape]:
     """The shape of each dataset of numbers, under its first name. Links to other files are followed."""
+    import h5py
+
     shapes: dict[str, Shape] = {}
     seen = set()
 
-    def visit(group: Any, prefix: str, depth: int) -> None:
+    def visit(group: Any, holder: str, prefix: str, depth: int) -> None:
         for name in group:
             if isinstance(name, bytes) or name.startswith("#"):  # MATLAB keeps its own records under #
                 continue
-            node = hdf5.follow(group, name)
-            if node is None or (identity := (node.file.filename, hash(node.id))) in seen:
+            if (node := hdf5.follow(group, name)) is None:
+                continue
+            own = holder if node.id.fileno == group.id.fileno else node.file.filename
+            if (identity := (own, h5py.h5o.get_info(node.id).addr)) in seen:
                 continue
             seen.add(identity)
-            if not hdf5.is_dataset(node):
-                if hasattr(node, "keys") and depth < DEEPEST:
-                    visit(node, f"{prefix}{name}/", depth + 1)
-            elif node.shape is not None and node.dtype.kind in "biufc":
+            if isinstance(node, h5py.Group) and depth < DEEPEST:
+                visit(node, own, f"{prefix}{name}/", depth + 1)
+            elif isinstance(node, h5py.Dataset) and node.shape is not None and node.dtype.kind in "biufc":
                 shapes[prefix + name] = node.shape
 
-    visit(file, "", 0)
+    visit(file, file.filename, "", 0)
     return shapes
 
 
