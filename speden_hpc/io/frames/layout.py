@@ -13,6 +13,8 @@ from speden_hpc.io.frames.stack import Stack
 from speden_hpc.settings.data import DataSettings
 
 ORIENTATIONS = "the orientations (--orientations FILE, or --set data.angles=FILE for a rotation series)"
+BRIGHTER_MIDDLE = 3.0
+"""How many times brighter the central plane of a volume is, at least, than its faces."""
 
 
 def joined_planes(name: str, stacks: Sequence[Stack]) -> Sequence[Stack]:
@@ -32,6 +34,17 @@ def joined_planes(name: str, stacks: Sequence[Stack]) -> Sequence[Stack]:
             files=tuple(path for stack in stacks for path in stack.files),
         )
     ]
+
+
+def _is_cube_with_bright_middle(stack: Stack) -> bool:
+    """A camera speaks for frames, unless the planes fade from the middle to both ends as no shots do."""
+    side = stack.count
+    if stack.shape != (side, side):
+        return False
+    planes = (0, side // 4, side // 2, side - 1 - side // 4, side - 1)
+    with np.errstate(all="ignore"):
+        first, before, middle, after, last = (np.nansum(stack.dense(k, k + 1), dtype=float) for k in planes)
+    return bool(first <= before < middle > after >= last and middle > BRIGHTER_MIDDLE * max(first, last))
 
 
 def layout_of(
@@ -54,9 +67,11 @@ def layout_of(
         return options.layout
     if chosen == 1 and not oriented:
         return "pattern"
-    is_bare = not (oriented or stack.layout or options.shots) and pixel_geometry.lacking(stack, options)
-    is_thick = 2 * stack.count >= min(stack.shape) > 1
-    return "volume" if could_be_volume and is_bare and is_thick else "frames"
+    if not could_be_volume or oriented or stack.layout or options.shots:
+        return "frames"
+    if pixel_geometry.lacking(stack, options):
+        return "volume" if 2 * stack.count >= min(stack.shape) > 1 else "frames"
+    return "volume" if _is_cube_with_bright_middle(stack) else "frames"
 
 
 def refuse_incomplete(name: str, stacks: Sequence[Stack], oriented: bool, options: DataSettings) -> None:

@@ -138,8 +138,16 @@ def frames_of(array: Stored) -> Stored:
 def bare_stack(array: Stored, format: str, path: str) -> Stack:
     frames = frames_of(array)
     files = tuple(dict.fromkeys([path, *array.files]))
+    is_series = "*" in array.name.removeprefix(path)  # a group or a dataset for each shot
     return Stack(
-        array.name, format, frames.shape[0], frames.shape[1:], frames.read, files=files, notes=array.notes
+        array.name,
+        format,
+        frames.shape[0],
+        frames.shape[1:],
+        frames.read,
+        layout="frames" if is_series else None,
+        files=files,
+        notes=array.notes,
     )
 
 

@@ -240,9 +240,14 @@ def test_arrays_in_memory_give_what_files_give_and_are_not_changed():
     options = DataSettings(**x.CAMERA)
     assert_is_the_experiment(shots_from_arrays(frames, orientations=x.TURNS.as_matrix(), options=options))
     shots = shots_from_arrays(
-        np.ma.masked_greater(x.PHOTONS, 8), vectors=x.VECTORS, response=x.RESPONSE,
-        orientations=x.QUATERNIONS, mask=np.arange(154) < 120, scales=np.arange(1, 8), sigmas=np.full(154, 2),
-    )  # fmt: skip
+        np.ma.masked_greater(x.PHOTONS, 8),
+        vectors=x.VECTORS,
+        response=x.RESPONSE,
+        orientations=x.QUATERNIONS,
+        mask=np.arange(154) < 120,
+        scales=np.arange(1, 8),
+        sigmas=np.full(154, 2),
+    )
     values = np.where((x.PHOTONS > 8) | (np.arange(154) < 120), np.nan, x.PHOTONS)
     assert_is_the_experiment(shots, values=values)
     batch = next(shots.batches(0, 7))

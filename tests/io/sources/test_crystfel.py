@@ -82,6 +82,20 @@ def test_the_energy_the_distance_in_mm_and_the_masks_come_from_the_files_that_it
     assert "/elsewhere/bad.h5, which is missing" in refusal(path, **settings)
 
 
+def test_a_placeholder_stands_for_the_group_of_each_shot(tmp_path):
+    mask = np.zeros(FRAMES.shape, "u1")
+    mask[2, 1, 3, 4] = 4
+    contents = {}
+    for shot in range(7):
+        contents[f"run/tag-{shot + 8}/image"] = FRAMES[shot].reshape(22, 7)
+        contents[f"run/tag-{shot + 8}/mask"] = mask[shot].reshape(22, 7)
+        contents[f"run/tag-{shot + 8}/energy"] = EV
+    text = HEAD + "data = /run/%/image\nmask = /run/%/mask\nphoton_energy = /run/%/energy\n" + panels(11)
+    assert_is_the_experiment(
+        opened(write_hdf5(tmp_path / "a", contents), **settings_for(tmp_path, text)), mask
+    )
+
+
 def test_bad_regions_flags_and_panel_edges_are_left_out(tmp_path):
     text = """b/mask_edge_pixels = 1\na/flag_morethan = 12
         bad1/min_fs = 1\nbad1/max_fs = 2\nbad1/min_ss = 14\nbad1/max_ss = 15\nbad1/panel = b

@@ -78,6 +78,8 @@ def test_zeros_for_an_unset_geometry_are_asked_for_and_may_be_typed(tmp_path, or
     path = write_master(tmp_path, geometry=FLAT | unset)
     assert "data.distance=" in refusal(path, **oriented)
     assert_is_the_experiment(opened(path, **oriented, distance="4mm", centre=x.CENTRE))
+    path = write_master(tmp_path, geometry=FLAT | {"detector_distance": (0.0, "m")})
+    assert_is_the_experiment(opened(path, **oriented, distance="4mm"))
 
 
 def test_modules_on_a_two_theta_arm_and_a_goniometer_follow_their_transformations(tmp_path):
@@ -118,6 +120,8 @@ def test_a_signal_of_any_name_is_read_with_the_monochromators_energy(tmp_path, o
         del file["entry/data"], file["entry/instrument/beam"]
         file["entry/scan/Pilatus"] = x.FRAMES
         file["entry/scan/Roi"] = x.FRAMES[:, 1:]
+        file["entry/mca/data"] = np.ones((7, 4096))
+        file["entry/mca"].attrs["NX_class"] = "NXdata"
         file["entry/scan"].attrs.update(NX_class="NXdata", signal="Pilatus")
         add(file, "entry/instrument/dcm/energy", x.JOULES / 1.602176634e-16, "keV")
         file["entry/instrument/dcm"].attrs["NX_class"] = "NXmonochromator"

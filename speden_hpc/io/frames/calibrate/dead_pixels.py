@@ -113,8 +113,13 @@ def dead_pixels(exposure: Exposure) -> Array:
     from scipy import ndimage
 
     suspect = dark if rare else dark & (certain | (_surroundings(exposure) >= WELL_LIT_PHOTONS))
+    has_fringes = exposure.views < FEWEST_VIEWS  # then a dark line one pixel wide may be a true minimum
+    if has_fringes:
+        suspect = suspect & ndimage.binary_dilation(ndimage.binary_opening(dark, np.ones((2, 2))))
     dead = ndimage.binary_propagation(certain, mask=suspect)
-    for axis in (0, 1):  # a gap between modules runs on where the frames are faint
-        unlit_lines = ~exposure.lit.any(axis, keepdims=True) & dead.any(axis, keepdims=True)
-        dead = dead | (unlit_lines & dark)
+    for across, along in ((0, 1), (1, 0)):  # a gap between modules runs on where the frames are faint
+        unlit = np.asarray(~exposure.lit.any(along, keepdims=True))
+        if has_fringes:
+            unlit &= _shifted(unlit, 1, across) | _shifted(unlit, -1, across)
+        dead = dead | (dark & unlit & dead.any(along, keepdims=True))
     return dead

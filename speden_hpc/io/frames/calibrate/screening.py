@@ -175,10 +175,11 @@ class _Tally:
             self.flagged += flagged.sum(0)
             self.flag_values.update(np.unique(stored[flagged])[: 2 * MOST_NEGATIVE_FLAGS].tolist())
 
-    def exposure(self, sample: Array) -> Exposure:
+    def exposure(self, sample: Array, are_shots: bool) -> Exposure:
+        """The planes of a volume are one view, in which a crystal's minima may run along an axis."""
         photon = _photon_value(sample)
         has_pedestal = photon > 1 and not (np.abs(sample[sample != 0]) < photon / 2).any()
-        views = self.frames if has_pedestal or _speckles_move(sample / photon) else 1
+        views = self.frames if has_pedestal or (are_shots and _speckles_move(sample / photon)) else 1
         photons = np.maximum(self.signal / photon, np.minimum(self.lit, 1))
         pictures = (each.reshape(-1, self.group.shape[-1]) for each in (photons, self.measured, self.lit))
         return Exposure(views, *pictures)
@@ -211,7 +212,7 @@ def _screen_group(group: FrameGroup, layout: str, options: DataSettings) -> tupl
         if layout != "volume":
             bad |= (tally.flagged > 0) & (tally.measured == 0)
     if options.zeros is None and len(group.shape) > 1:
-        dead = dead_pixels(tally.exposure(sample)).ravel()
+        dead = dead_pixels(tally.exposure(sample, layout == "frames")).ravel()
         bad |= dead
         if dead.any():
             notes.append(

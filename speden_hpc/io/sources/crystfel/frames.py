@@ -17,8 +17,10 @@ from speden_hpc.base.errors import InputError
 from speden_hpc.diffraction.ewald import BEAM, HC_JOULE_ANGSTROM, JOULES_PER_EV, METRES_PER_ANGSTROM
 from speden_hpc.io.containers import hdf5
 from speden_hpc.io.containers.lazy_array import Stored, sides, split_member
+from speden_hpc.io.containers.numbering import families, pattern_of
 from speden_hpc.io.containers.open_array import open_array
 from speden_hpc.io.frames.calibrate import masks
+from speden_hpc.io.frames.calibrate.mask_conventions import ALL_BITS
 from speden_hpc.io.frames.flags import Flags
 from speden_hpc.io.frames.stack import Camera, PanelMap, Stack, per_shot
 from speden_hpc.io.sources import units
@@ -27,7 +29,25 @@ from speden_hpc.settings.data import DataSettings
 
 MOST_MASKS = 8
 MOST_AXES = 8
+MOST_MASK_VALUES = 1 << 22
+"""A mask for each frame is read at once up to this size, to learn which pixels no frame has."""
 TRUE_WORDS = ("1", "true", "yes")
+
+
+def _located(path: str, member: str) -> str:
+    """A dataset as `open_array` names it. A % stands for any group, whose name must hold a number."""
+    steps = member.strip("/").split("/")
+    if "%" in steps and hdf5.is_hdf5(path):
+        with hdf5.open_hdf5(path) as file:
+            group = file
+            for index, step in enumerate(steps):
+                names = [str(name) for name in group] if hasattr(group, "keys") else []
+                if step == "%" and names:
+                    family = max(families(names), key=len)
+                    steps[index] = pattern_of(family)
+                    step = family[0]
+                group = group.get(step) if names else None
+    return f"{path}:/{'/'.join(steps).replace('%', '*')}"
 
 
 def data_name(name: str, geometry: GeomFile) -> str:
@@ -44,7 +64,7 @@ def data_name(name: str, geometry: GeomFile) -> str:
     member = members.pop()
     with hdf5.open_hdf5(path) as file:
         if "%" in member:
-            return f"{path}:{member.replace('%', '*')}"
+            return _located(path, member)
         return name if hdf5.find(file, member) is None else f"{path}:{member}"
 
 
@@ -129,7 +149,7 @@ def _quantity(
             f"{section.path} takes {key} from {where} in the data file, but {path} is not HDF5.\n"
             "Put the number itself in the geometry file."
         )
-    array = open_array(f"{path}:{where.replace('%', '*')}").real()
+    array = open_array(_located(path, where)).real()
     if not unit and "%" not in where:
         with hdf5.open_hdf5(path) as file:
             unit = units.unit_of(hdf5.require(file, where))
@@ -218,7 +238,7 @@ def _open_mask(stack: Stack, geometry: GeomFile, file: str | None, member: str) 
             f"{geometry.path} names the mask file {file}, which is missing.\n"
             "Put it beside the geometry file, or take its line out."
         )
-    mask = open_array(f"{path}:{member.replace('%', '*')}").real()
+    mask = open_array(_located(str(path), member)).real()
     for shape in (stack.shape, (stack.count, *stack.shape)):  # it may be a slab where the frames are stacked
         if mask.size == math.prod(shape) and mask.shape[-1] == shape[-1] and mask.shape != shape:
             if shape == stack.shape:
@@ -239,14 +259,16 @@ def _with_masks(stack: Stack, geometry: GeomFile, blocks: list[Array], options: 
     for panel, block in zip(geometry.panels, blocks, strict=True):
         for key in (f"mask{n}" for n in range(MOST_MASKS)):
             if (member := panel.values.get(f"{key}_data")) is not None:
-                bad = panel.integer(f"{key}_badbits", 0) if options.mask_bits is None else options.mask_bits
-                users[
-                    panel.values.get(f"{key}_file"), member, bad, panel.integer(f"{key}_goodbits", 0)
-                ].append(block)
+                good = panel.integer(f"{key}_goodbits", 0)
+                bad = panel.integer(f"{key}_badbits", 0 if good else ALL_BITS)
+                bad = bad if options.mask_bits is None else options.mask_bits
+                users[panel.values.get(f"{key}_file"), member, bad, good].append(block)
     for (file, member, bad, good), own in users.items():
         rule = _within(masks.by_bits(bad, good), own, stack.pixels)
         stack = masks.with_mask(stack, _open_mask(stack, geometry, file, member), rule)
         stack = stack.noting(f"The mask {member} leaves out pixels with the bits {bad:#x} (data.mask_bits).")
+    if stack.bad is not None and stack.count * stack.pixels <= MOST_MASK_VALUES:
+        stack = masks.without(stack, stack.bad(0, stack.count).all(0))
     return stack
 
 

@@ -59,9 +59,12 @@ class CxiWriter:
         detector["mask"] = np.where(header.good, 0, INVALID).astype("<u4")
         stack = () if header.is_pattern else (header.shots,)
         self._data = detector.create_dataset(
-            "data", (*stack, *header.good.shape), header.dtype,
-            chunks=(*[1] * len(stack), *header.good.shape), compression="gzip",
-        )  # fmt: skip
+            "data",
+            (*stack, *header.good.shape),
+            header.dtype,
+            chunks=(*[1] * len(stack), *header.good.shape),
+            compression="gzip",
+        )
         first_axis = "orientation" if header.is_oriented else "experiment_identifier"
         self._data.attrs["axes"] = "y:x" if header.is_pattern else f"{first_axis}:y:x"
         self._is_pattern = header.is_pattern

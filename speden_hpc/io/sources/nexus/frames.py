@@ -51,14 +51,18 @@ def _frames(path: str, entries: list[Any], member: str | None) -> tuple[Any, Sto
     """The entry to read, and its frames."""
     if member is not None:
         named = entries[0].file.get(member)
-        array = _signal(named) if hasattr(named, "keys") else None
+        signal = _signal(named) if hasattr(named, "keys") else None
         top = "/" + member.strip("/").split("/")[0]
         entry = next((each for each in entries if each.name == top), entries[0])
-        return entry, array or open_array(f"{path}:{member}")
+        return entry, signal or open_array(f"{path}:{member}")
     found = []
     for entry in entries:
-        arrays = (_signal(group) for group in (*members(entry, "NXdata"), *_detectors(entry)))
-        if (array := next((each for each in arrays if each is not None), None)) is not None:
+        groups = (*members(entry, "NXdata"), *_detectors(entry))
+        arrays = [array for group in groups if (array := _signal(group)) is not None]
+        if arrays:  # a scan may also hold spectra, previews and regions of interest
+            array = max(arrays, key=lambda each: (min(len(each.squeezed().shape), 3), each.size))
+            if len({each.shape for each in arrays}) > 1:
+                array = array.noting(f"Read {array.name}, the largest signal; name another as {path}:/NAME.")
             found.append((entry, array))
     if len(found) > 1:
         names = ", ".join(entry.name for entry, _ in found[:6])
@@ -105,7 +109,7 @@ def read_nexus(path: str, file: Any, member: str | None, options: DataSettings) 
         return stack
     stack = _with_masks(replace(stack, name=path if member is None else stack.name), detector, options)
     if options.detector is None:
-        stack = replace(stack, camera=read_camera(path, detector, stack.count, stack.shape))
+        stack = replace(stack, camera=read_camera(path, detector, stack.count, stack.shape, options.distance))
     if options.wavelength is None:
         holders = [*members(entry, "NXinstrument", "NXsample"), entry]
         # An NXsource is left aside: its energy is that of the storage ring.

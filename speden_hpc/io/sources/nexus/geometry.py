@@ -12,7 +12,7 @@ import numpy as np
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
 from speden_hpc.diffraction import rotations
-from speden_hpc.diffraction.ewald import BEAM
+from speden_hpc.diffraction.ewald import BEAM, METRES_PER_ANGSTROM
 from speden_hpc.io.containers import hdf5
 from speden_hpc.io.containers.lazy_array import sides
 from speden_hpc.io.frames.locate.panel_geometry import square_bases
@@ -149,7 +149,9 @@ def _beam_offset(path: str, detector: Any, axis: str, pixel: Array, count: int) 
     return values * (pixel if in_pixels else units.factor_of(node, units.METRES))
 
 
-def read_camera(path: str, detector: Any, count: int, shape: tuple[int, ...]) -> Camera:
+def read_camera(
+    path: str, detector: Any, count: int, shape: tuple[int, ...], typed_distance: float | None
+) -> Camera:
     """The modules' own positions where they are given; otherwise a panel square to the beam."""
     if (camera := _of_modules(detector, count, shape)) is not None:
         return camera
@@ -160,6 +162,8 @@ def read_camera(path: str, detector: Any, count: int, shape: tuple[int, ...]) ->
         return None if values is None or not values.any() else per_shot(path, names[0], values, count)
 
     distance = length("distance", "detector_distance")
+    if typed_distance is not None:  # so that the header's beam centre counts without its distance
+        distance = np.array([typed_distance * METRES_PER_ANGSTROM])
     width = length("x_pixel_size", "y_pixel_size")
     height = length("y_pixel_size", "x_pixel_size")
     if width is None or height is None:

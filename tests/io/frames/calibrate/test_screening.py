@@ -122,6 +122,14 @@ def test_zeros_that_the_particle_leaves_are_measurements(means):
     np.testing.assert_array_equal(values(opened(frames)), frames)
 
 
+def test_the_minima_of_a_cube_stay_in_its_volume_and_a_gap_through_all_planes_goes():
+    factors = np.sinc(np.arange(-16, 17) / 4) ** 2
+    volume = bright.counted(1e6 * factors[:, None, None] * factors[:, None] * factors)
+    volume[:, 21:23] = 0
+    missing = np.isnan(readings(opened(volume, layout="volume", centre=None))[1]).reshape(volume.shape)
+    assert missing[:, 21:23].all() and not missing[:, :19].any()
+
+
 def test_blank_shots_stay_where_they_are_plausible():
     sparse = bright.counted(bright.expected(20, 100))
     sparse[3] = 0

@@ -19,8 +19,16 @@ def test_a_wavelength_distance_and_pixel_size_give_a_volume_its_scale(tmp_path):
     np.testing.assert_allclose(readings(shots)[0].reshape(OFFSETS.shape), OFFSETS / CELL, atol=1e-12)
 
 
-def test_a_bare_volume_with_a_typed_camera_says_how_to_be_read_as_one(tmp_path):
-    assert "data.layout=volume" in refusal(saved(tmp_path / "a.npy", VOLUME), **SCALE)
+def test_a_cube_with_a_typed_camera_is_a_volume_only_if_it_fades_from_its_middle(tmp_path):
+    cube = x.intensity(OFFSETS / 20)[:, 1:, 1:-1]
+    shots = opened(saved(tmp_path / "a.npy", cube), **SCALE)
+    assert (shots.layout, shots.unit) == ("volume", "angstrom")
+    assert "data.layout=volume" in refusal(saved(tmp_path / "a.npy", cube[[4] * 9]), **SCALE)
+
+
+def test_a_group_for_each_shot_is_never_taken_for_a_volume(tmp_path):
+    path = x.write_hdf5(tmp_path / "a", {f"data/{shot}/data": frame for shot, frame in enumerate(x.FRAMES)})
+    assert opened(path, need_orientations=False).layout == "frames"
 
 
 def test_one_image_for_each_plane_makes_a_volume(tmp_path):
