@@ -112,14 +112,16 @@ def dead_pixels(exposure: Exposure) -> Array:
         return certain
     from scipy import ndimage
 
-    suspect = dark if rare else dark & (certain | (_surroundings(exposure) >= WELL_LIT_PHOTONS))
+    well_lit = dark if rare else dark & (_surroundings(exposure) >= WELL_LIT_PHOTONS)
+    suspect = well_lit | certain
     has_fringes = exposure.views < FEWEST_VIEWS  # then a dark line one pixel wide may be a true minimum
     if has_fringes:
         suspect = suspect & ndimage.binary_dilation(ndimage.binary_opening(dark, np.ones((2, 2))))
     dead = ndimage.binary_propagation(certain, mask=suspect)
+    in_the_light = dead & well_lit
     for across, along in ((0, 1), (1, 0)):  # a gap between modules runs on where the frames are faint
         unlit = np.asarray(~exposure.lit.any(along, keepdims=True))
         if has_fringes:
             unlit &= _shifted(unlit, 1, across) | _shifted(unlit, -1, across)
-        dead = dead | (dark & unlit & dead.any(along, keepdims=True))
+        dead = dead | (dark & unlit & in_the_light.any(along, keepdims=True))
     return dead

@@ -268,7 +268,7 @@ def _with_masks(stack: Stack, geometry: GeomFile, blocks: list[Array], options: 
         stack = masks.with_mask(stack, _open_mask(stack, geometry, file, member), rule)
         stack = stack.noting(f"The mask {member} leaves out pixels with the bits {bad:#x} (data.mask_bits).")
     if stack.bad is not None and stack.count * stack.pixels <= MOST_MASK_VALUES:
-        stack = masks.without(stack, stack.bad(0, stack.count).all(0))
+        stack = masks.without(stack, np.logical_and.reduce(stack.bad(0, stack.count)))
     return stack
 
 
