@@ -57,12 +57,16 @@ def _shortlists(shapes: Mapping[str, Shape], wanted: Wanted) -> Iterator[list[st
     if wanted.frame is not None:
         suitable = [name for name in shapes if fits_frame(shapes[name], wanted.frame)] or suitable
     elif wanted.names == DATA_NAMES:
-        suitable = [name for name in pictures if not COMPANION.search(name)] or pictures or suitable
+        suitable = (
+            [name for name in pictures if not COMPANION.search(name.rsplit("/")[-1])] or pictures or suitable
+        )
     for usual in wanted.names:
         named = [name for name in suitable if name.rsplit("/")[-1].lower() == usual]
         yield named
         if len(named) > 1:
             suitable = named
+            if wanted.names == DATA_NAMES:  # as with dark/data beside scan/data
+                suitable = [name for name in named if not COMPANION.search(name)] or named
             break
     if wanted.names == DATA_NAMES:
         frames = [

@@ -131,6 +131,14 @@ def _tiff_file(path: str) -> Iterator[Any]:
         yield file
 
 
+def _is_preview(other: Any, series: Any) -> bool:
+    """Whether a later series of a TIFF file is one small picture, and not more frames."""
+    is_single = other.size == other.keyframe.size
+    return bool(
+        other.keyframe.is_reduced or (is_single and other.keyframe.shape[0] < series.keyframe.shape[0])
+    )
+
+
 def open_tiff(path: str) -> Stored:
     with _tiff_file(path) as file:
         series = file.series[0]
@@ -140,7 +148,7 @@ def open_tiff(path: str) -> Stored:
         shape = tuple(series.shape)
         if len(file.series) > 1 and all(page.shape == paged[1:] for page in file.pages):
             shape = paged
-        elif len(file.series) > 1 and not all(other.keyframe.is_reduced for other in file.series[1:]):
+        elif len(file.series) > 1 and not all(_is_preview(other, series) for other in file.series[1:]):
             shapes = ", ".join(sides(other.shape) for other in file.series[:4])
             raise InputError(f"{path} holds pictures of several sizes: {shapes}.\nSave the frames alone.")
         dtype = np.dtype(series.dtype)

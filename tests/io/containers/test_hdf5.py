@@ -149,6 +149,14 @@ def test_the_frames_are_told_from_their_companions_by_name_and_shape(tmp_path, o
     assert "/pnccd (7 × 11 × 14) was taken" in array.notes[0]
 
 
+def test_a_groups_name_only_decides_between_datasets_of_the_same_name(tmp_path):
+    for contents in (
+        {"dark/data": 0 * x.FRAMES, "scan/data": x.FRAMES},
+        {"position_1/data": x.FRAMES, "preview": np.ones(x.SHAPE)},
+    ):
+        np.testing.assert_array_equal(whole(x.write_hdf5(tmp_path / "run.h5", contents)), x.FRAMES)
+
+
 def test_a_mask_is_chosen_by_the_shape_of_the_frames(tmp_path):
     mask = x.FRAMES[0] > 3
     path = x.write_hdf5(tmp_path / "masks.h5", {"front/mask": np.ones((20, 20)), "back/mask": mask})
