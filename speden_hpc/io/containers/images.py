@@ -43,6 +43,8 @@ SIGNATURE_BYTES = 1024
 LONGEST_HEADER = 1 << 18
 CBF_SECTION = b"--CIF-BINARY-FORMAT-SECTION--"
 CBF_DATA = b"\x0c\x1a\x04\xd5"
+EXTRA_AXIS = re.compile(rb"(?i)\bdim_(?:\d{2,30}|[4-9])")
+"""FabIO counts up to the highest axis that an EDF header names."""
 CLAIMED_SIDE = re.compile(
     rb"(?:\bDim_[123]|\bSIZE[12]|X-Binary-Size-(?:Fastest|Second)-Dimension|NROWS|NCOLS)\s*[=:]\s*(\d{1,30})"
 )
@@ -83,6 +85,8 @@ def _check_header(path: str, kind: str) -> None:
     claimed = tuple(map(int, CLAIMED_SIDE.findall(first_header)[:3]))
     check_limit(path, "pixels in a frame", math.prod(claimed[:2]), MOST_PIXELS)
     check_held(path, f"{sides(claimed)} values", math.prod(claimed), file_size(path) * LARGEST_FILTER_RATIO)
+    if kind == "EDF" and (axis := EXTRA_AXIS.search(head)):
+        raise InputError(f"{path} is damaged: its header has {axis[0].decode()}.\nCopy or write it again.")
     if kind == "CBF":
         start = head.find(CBF_DATA, head.find(CBF_SECTION)) if CBF_SECTION in head else -1
         size = re.search(rb"X-Binary-Size:\s*(\d{1,30})", head[: max(start, 0)])

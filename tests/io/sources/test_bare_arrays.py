@@ -67,8 +67,18 @@ def test_a_big_endian_edf_of_several_frames_is_read_and_a_cut_one_refused(tmp_pa
     x.assert_is_the_experiment(x.opened(path, **settings))
     path.write_bytes(content[:-40])
     assert "cut short" in x.refusal(path, **settings)
+    path.write_bytes(content.replace(b"Dim_2", b"Dim_" + b"9" * 20))  # FabIO would count up to it
+    assert "Dim_99" in x.refusal(path, **settings)
     (tmp_path / "one.edf.gz").write_bytes(gzip.compress(content[:1000]))
     assert "cut short" in x.refusal(tmp_path / "one.edf.gz")
+
+
+def test_a_cbf_file_cut_within_its_header_is_refused(tmp_path):
+    path = tmp_path / "frame.cbf"
+    fabio.cbfimage.CbfImage(data=x.FRAMES[0]).write(str(path))
+    content = path.read_bytes()
+    path.write_bytes(content[: content.index(b"X-Binary-Size")])
+    assert "no binary section" in x.refusal(path)
 
 
 @pytest.mark.parametrize("compression", ["tiff_lzw", "packbits", "tiff_adobe_deflate"])
