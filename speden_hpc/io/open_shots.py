@@ -33,7 +33,9 @@ from speden_hpc.io.frames.stack import Stack
 from speden_hpc.io.sources import condor, hawk, skopi
 from speden_hpc.io.sources.bare_arrays import read_bare
 from speden_hpc.io.sources.crystfel import frames as crystfel
+from speden_hpc.io.sources.crystfel.bad_pixels import names_own_mask
 from speden_hpc.io.sources.crystfel.geom_file import GeomFile, is_geom_file, read_geom_file
+from speden_hpc.io.sources.crystfel.places import data_name
 from speden_hpc.io.sources.cxi import frames as cxi
 from speden_hpc.io.sources.dragonfly import config as dragonfly_config
 from speden_hpc.io.sources.dragonfly import output as dragonfly_output
@@ -113,8 +115,8 @@ def _geom_file(name: str | None) -> GeomFile | None:
 
 def _read_by_geometry(name: str, geometry: GeomFile, options: DataSettings) -> list[Stack]:
     """The geometry says where in the file the frames are, and may say how to read the file's mask."""
-    unmasked = options.model_copy(update={"mask_bits": 0}) if crystfel.names_own_mask(geometry) else options
-    stacks = _read(crystfel.data_name(name, geometry), unmasked)
+    unmasked = options.model_copy(update={"mask_bits": 0}) if names_own_mask(geometry) else options
+    stacks = _read(data_name(name, geometry), unmasked)
     return [crystfel.with_geometry(stack, geometry, options) for stack in stacks]
 
 
@@ -139,6 +141,7 @@ def with_detector_files(pairs: Sequence[tuple[Stack, str | None]], options: Data
 
 
 def _read(name: str, options: DataSettings) -> list[Stack]:
+    """The read step: find the file's format, and have its reader make the stacks."""
     path, member = split_member(name)
     container = container_of(path)
     if container == "HDF5":

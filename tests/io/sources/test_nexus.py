@@ -1,12 +1,17 @@
+import os
+
 import h5py
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from speden_hpc.base.errors import InputError
 from tests.support import experiment as x
 from tests.support.experiment import assert_is_the_experiment, opened, readings, refusal, saved
 
 DETECTOR = "entry/instrument/detector"
+ANGLES = np.linspace(0, 120, 7)
+TRIALS = int(os.environ.get("SPEDEN_DAMAGE_TRIALS", "25"))
 CLASSES = {
     "entry": "NXentry",
     "entry/data": "NXdata",
@@ -82,34 +87,37 @@ def test_zeros_for_an_unset_geometry_are_asked_for_and_may_be_typed(tmp_path, or
     assert_is_the_experiment(opened(path, **oriented, distance="4mm"))
 
 
+def add_transformations(file):
+    move(file, f"{DETECTOR}/axes/two_theta", 10.0, "deg", "rotation", [-1, 0, 0])
+    move(file, f"{DETECTOR}/axes/z", 4.0, "mm", "translation", [0, 0, 1], "two_theta")
+    for first in (0, 7):
+        module = file.create_group(f"{DETECTOR}/module_{first}")
+        module.attrs["NX_class"] = "NXdetector_module"
+        module["data_origin"], module["data_size"] = [0, first], [11, 7]
+        corner = [(x.CENTRE[1] + 0.5 - first) * x.PIXEL_M, (x.CENTRE[0] + 0.5) * x.PIXEL_M, 0]
+        move(
+            module,
+            "module_offset",
+            0.0,
+            "m",
+            "translation",
+            [1, 0, 0],
+            f"/{DETECTOR}/axes/z",
+            offset=corner,
+        )
+        move(module, "fast_pixel_direction", 0.1, "mm", "translation", [-1, 0, 0], "module_offset")
+        move(module, "slow_pixel_direction", 0.1, "mm", "translation", [0, -1, 0], "module_offset")
+    move(file, "entry/sample/omega", ANGLES, "deg", "rotation", [0, 1, 0])
+    move(file, "entry/sample/chi", 0.5, "rad", "rotation", [0, 0, 1], "omega")
+    file["entry/sample/depends_on"] = "/entry/sample/chi"
+
+
 def test_modules_on_a_two_theta_arm_and_a_goniometer_follow_their_transformations(tmp_path):
     path = write_master(tmp_path, geometry={})
-    angles = np.linspace(0, 120, 7)
     with h5py.File(path, "r+") as file:
-        move(file, f"{DETECTOR}/axes/two_theta", 10.0, "deg", "rotation", [-1, 0, 0])
-        move(file, f"{DETECTOR}/axes/z", 4.0, "mm", "translation", [0, 0, 1], "two_theta")
-        for first in (0, 7):
-            module = file.create_group(f"{DETECTOR}/module_{first}")
-            module.attrs["NX_class"] = "NXdetector_module"
-            module["data_origin"], module["data_size"] = [0, first], [11, 7]
-            corner = [(x.CENTRE[1] + 0.5 - first) * x.PIXEL_M, (x.CENTRE[0] + 0.5) * x.PIXEL_M, 0]
-            move(
-                module,
-                "module_offset",
-                0.0,
-                "m",
-                "translation",
-                [1, 0, 0],
-                f"/{DETECTOR}/axes/z",
-                offset=corner,
-            )
-            move(module, "fast_pixel_direction", 0.1, "mm", "translation", [-1, 0, 0], "module_offset")
-            move(module, "slow_pixel_direction", 0.1, "mm", "translation", [0, -1, 0], "module_offset")
-        move(file, "entry/sample/omega", angles, "deg", "rotation", [0, 1, 0])
-        move(file, "entry/sample/chi", 0.5, "rad", "rotation", [0, 0, 1], "omega")
-        file["entry/sample/depends_on"] = "/entry/sample/chi"
+        add_transformations(file)
     rays = Rotation.from_euler("x", -10, degrees=True).apply(x.directions())
-    sample = Rotation.from_euler("y", angles[:, None], degrees=True) * Rotation.from_euler("z", 0.5)
+    sample = Rotation.from_euler("y", ANGLES[:, None], degrees=True) * Rotation.from_euler("z", 0.5)
     vectors, values, _ = readings(opened(path))
     np.testing.assert_allclose(vectors, (rays - [0, 0, 1]) / x.WAVELENGTH @ sample.as_matrix(), atol=1e-9)
     np.testing.assert_array_equal(values, x.PHOTONS)
@@ -134,3 +142,31 @@ def test_of_several_scans_one_must_be_named(tmp_path, oriented):
         file.copy("entry", "other")
     assert "2 entries" in refusal(path, **oriented)
     assert_is_the_experiment(opened(f"{path}:/other/data", **oriented))
+
+
+@pytest.mark.filterwarnings("error")
+def test_any_dataset_or_attribute_may_be_absent_or_senseless(tmp_path):
+    path = write_master(tmp_path)
+    with h5py.File(path, "r+") as file:
+        file[f"{DETECTOR}/pixel_mask"] = np.zeros(x.SHAPE, "u4")
+        file[f"{DETECTOR}/saturation_value"] = 100
+        add_transformations(file)
+        places = []
+        file.visititems(lambda name, node: places.extend((name, key) for key in [None, *node.attrs]))
+    content = path.read_bytes()
+    others = [None, "text", ".", h5py.Empty("f4"), np.zeros(0), -3, np.nan, 1e300, np.ones((2, 3, 2))]
+    rng = np.random.default_rng(0)
+    refused = 0
+    for index in rng.integers(len(places), size=TRIALS):
+        name, key = places[index]
+        path.write_bytes(content)
+        with h5py.File(path, "r+") as file:
+            holder, member = (file, name) if key is None else (file[name].attrs, key)
+            del holder[member]
+            if (other := others[rng.integers(len(others))]) is not None:
+                holder[member] = other
+        try:
+            assert np.isfinite(readings(opened(path))[0]).all()
+        except InputError:
+            refused += 1
+    assert 0 < refused < TRIALS
