@@ -113,6 +113,8 @@ def open_image(path: str, kind: str) -> Stored:
         count = image.nframes
         shape = image.data.shape
         dtype = _values(image).dtype
+        if not shape:
+            raise ValueError("its header gives no size")
 
     def read(start: int, stop: int) -> Array:
         with _fabio_image(path, kind) as image:
