@@ -12,6 +12,7 @@ from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
 from speden_hpc.io.from_arrays import shots_from_arrays
 from speden_hpc.model.real_space import grid_of, regridded
+from speden_hpc.model.values import DensityKind
 from speden_hpc.parallel.team import Team
 from speden_hpc.parallel.world import world
 from speden_hpc.run import job
@@ -44,7 +45,9 @@ class Frames:
 @dataclass(frozen=True)
 class Result:
     density: Array
-    """Axes x, y, z. On several ranks this is the rank's slab along x, in rank order."""
+    """Axes x, y, z. On several ranks this is the rank's slab along x, in rank order.
+
+    Its values are complex if `density="complex"` was asked for."""
     voxel: Array
     """(3,), in Å or pixels."""
     origin: Array
@@ -62,6 +65,7 @@ def solve(
     *,
     size: float | str | None = None,
     resolution: float | str | None = None,
+    density: DensityKind | None = None,
     out: FileName | None = None,
     settings: Mapping[str, Any] | None = None,
     resume: bool = False,
@@ -75,7 +79,12 @@ def solve(
     Bad input raises `InputError` on every rank.
     """
     team = world() if comm is None else Team(comm)
-    named = {"size": size, "resolution": resolution, "out": None if out is None else os.fspath(out)}
+    named = {
+        "size": size,
+        "resolution": resolution,
+        "density": density,
+        "out": None if out is None else os.fspath(out),
+    }
     overrides = dict(flattened(settings or {})) | {
         key: value for key, value in named.items() if value is not None
     }
@@ -86,11 +95,11 @@ def solve(
             others = {name: value for name, value in vars(data).items() if name != "values"}
             shots = shots_from_arrays(data.values, options=chosen.data, **others)
     found = job.solve(team, chosen, shots, resume=resume, overwrite=overwrite, quiet=quiet)
-    density = regridded(team, found.lattice, found.weights, chosen.output.oversampling)
+    volume = regridded(team, found.lattice, found.weights, chosen.output.oversampling)
     voxel, origin = grid_of(found.lattice, chosen.output.oversampling)
-    rows_before = team.gather_array(np.array([len(density)]))[: team.rank].sum()
+    rows_before = team.gather_array(np.array([len(volume)]))[: team.rank].sum()
     origin = origin + found.summary["centre"] + [rows_before * voxel[0], 0, 0]
-    return Result(density, voxel, origin, found.summary)
+    return Result(volume, voxel, origin, found.summary)
 
 
 def _file_names(data: Any) -> list[str]:

@@ -51,7 +51,9 @@ def completeness(
     size = sampling * about.size
     _check_cells(size, about.s_max, least=1)
     shells = min(SHELLS, int(size * about.s_max))
-    found = completeness_of(team, raw.observations.vectors, size, about.s_max, shells, about.flat)
+    found = completeness_of(
+        team, raw.observations.vectors, size, about.s_max, shells, about.flat, about.friedel
+    )
     return Completeness(
         completeness=found.overall,
         cell=1 / size,

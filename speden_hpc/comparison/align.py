@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from speden_hpc.base.arrays import Array
+from speden_hpc.model.values import DensityKind, open_phase
 from speden_hpc.parallel.team import Team
 
 MOST_NEWTON_STEPS = 50
@@ -21,7 +22,7 @@ B_ROUNDS = 7
 
 @dataclass(frozen=True)
 class FourierGrid:
-    """This rank's part of the reflections of a cell, over half of reciprocal space."""
+    """This rank's part of the reflections of a cell: half of them, if Friedel's law holds."""
 
     team: Team
     s: Array
@@ -29,9 +30,13 @@ class FourierGrid:
     multiplicity: Array | float
     """2 for a reflection that stands for its Friedel mate too, else 1."""
     highest_point: Callable[[Array], Array]
-    """The point t of the cell's real-space grid at which Re Σ values · exp(−2πi s·t) is largest."""
+    """The point t of the cell's real-space grid at which Σ values · exp(−2πi s·t) is largest.
+
+    Its real part counts for a positive density, and its modulus for any other."""
     longest_step: float
     """How far the true peak may lie from that point along an axis."""
+    kind: DensityKind = "positive"
+    """Which says whether an overall sign or phase is open too."""
 
     def phases(self, shift: Array) -> Array:
         """What moves a density by `shift`, in the precision of `s`."""
@@ -44,11 +49,27 @@ def hand_and_shift(grid: FourierGrid, moving: Array, fixed: Array) -> tuple[bool
 
     Gradients, because a particle's outline overlaps almost as well in either hand. Collective.
     """
-    weighted = fixed * np.einsum("ij,ij->i", grid.s, grid.s) * grid.multiplicity
+    weighted = _of_gradients(grid, fixed)
     weighted /= grid.team.sum(np.abs(weighted * moving).sum(dtype=float)) or 1
     height, shift = _best_shift(grid, weighted * moving.conj())
     inverted_height, inverted_shift = _best_shift(grid, weighted * moving)
     return (True, inverted_shift) if inverted_height > height + TIE else (False, shift)
+
+
+def overall_phase(grid: FourierGrid, moving: Array, fixed: Array) -> complex:
+    """The factor for `moving`, once it is in place, that its kind of density leaves open. Collective."""
+    return _phase_of_sum(grid, _of_gradients(grid, fixed) * moving.conj())
+
+
+def _of_gradients(grid: FourierGrid, factors: Array) -> Array:
+    return factors * np.einsum("ij,ij->i", grid.s, grid.s) * grid.multiplicity
+
+
+def _phase_of_sum(grid: FourierGrid, terms: Array) -> complex:
+    if grid.kind == "positive":
+        return 1.0
+    total = terms.sum(dtype=complex)
+    return open_phase(grid.kind, complex(*grid.team.sum_array(np.array([total.real, total.imag]))))
 
 
 def _best_shift(grid: FourierGrid, cross: Array) -> tuple[float, Array]:
@@ -62,6 +83,7 @@ def _best_shift(grid: FourierGrid, cross: Array) -> tuple[float, Array]:
     step = np.zeros(3)
     for _ in range(MOST_NEWTON_STEPS):
         terms = cross * grid.phases(-shift - step)
+        terms /= _phase_of_sum(grid, terms)
         parts = [[terms.real.sum(dtype=float)], terms.imag @ q, ((q.T * terms.real) @ q).ravel()]
         sums = grid.team.sum_array(np.concatenate(parts))
         if sums[0] >= height and np.isfinite(sums).all():

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from speden_hpc.base.arrays import Array
-from speden_hpc.comparison.align import FourierGrid, hand_and_shift
+from speden_hpc.comparison.align import FourierGrid, hand_and_shift, overall_phase
 from speden_hpc.comparison.fsc import shell_correlation
 from speden_hpc.comparison.superpose import MOST_SHANNON_VOXELS, Placement, best_placement
 from speden_hpc.model.lattice import Density, Lattice, fast_length
 from speden_hpc.model.sampler import Sampler
+from speden_hpc.model.values import DensityKind, obeys_friedel, value_type
 from speden_hpc.observations.shells import shell_of
 from speden_hpc.parallel.exchange import Delivery
 from speden_hpc.parallel.slabs import share
@@ -28,17 +29,26 @@ class Spectra:
     Every method is collective.
     """
 
-    def __init__(self, team: Team, lattice: Lattice, s_max: float, shells: int, dtype: Any) -> None:
+    def __init__(
+        self,
+        team: Team,
+        lattice: Lattice,
+        s_max: float,
+        shells: int,
+        dtype: Any,
+        kind: DensityKind = "positive",
+    ) -> None:
         self.team = team
+        self.kind = kind
         self.shells = shells
         self._lattice = lattice = replace(lattice, cell=lattice.box)
         zone = ZONE_RADIUS[lattice.channels] / max(lattice.spacing[axis] for axis in lattice.axes)
         self._s_max = min(s_max, zone)
-        self._vectors = half_ball(team, lattice.periods, self._s_max).astype(dtype)
-        self._sampler = Sampler(team, lattice, self._vectors, dtype, "on_grid")
+        self._vectors = unique_ball(team, lattice.periods, self._s_max, obeys_friedel(kind)).astype(dtype)
+        self._sampler = Sampler(team, lattice, self._vectors, value_type(kind, dtype), "on_grid")
         self._squares = np.einsum("ij,ij->i", self._vectors, self._vectors)
         self._shell = shell_of(np.sqrt(self._squares), s_max, shells)
-        self._mates = np.where(self._vectors[:, 1] > 0, 2, 1).astype(dtype)
+        self._mates = np.where(obeys_friedel(kind) & (self._vectors[:, 1] > 0), 2, 1).astype(dtype)
 
     def of(self, density: Density) -> Array:
         return self._sampler.sample(density)
@@ -57,10 +67,11 @@ class Spectra:
         return shell_correlation(one, other, self.shell_sums)
 
     def aligned(self, spectrum: Array, reference: Array) -> Array:
-        """`spectrum` in the hand and at the place, to a fraction of a step, where it best matches."""
+        """`spectrum` in the hand, place and overall phase that match best, to a fraction of a step."""
         grid = self._grid()
         inverted, shift = hand_and_shift(grid, spectrum, reference)
-        return (spectrum.conj() if inverted else spectrum) * grid.phases(shift)
+        moved = (spectrum.conj() if inverted else spectrum) * grid.phases(shift)
+        return moved * overall_phase(grid, moved, reference)
 
     def superposed(self, density: Density, reference: Array) -> Array:
         """The spectrum of `density` after the rotation, hand and shift that best lay it on `reference`."""
@@ -86,7 +97,9 @@ class Spectra:
         there = Delivery(team, owners)
         back = Delivery(team, there(np.full(len(vectors), team.rank)))
         x, y, z = (fast_length(2 * length) for length in self._lattice.box)
-        sampler = Sampler(team, replace(self._lattice, cell=(x, y, z)), there(vectors), vectors.dtype)
+        sampler = Sampler(
+            team, replace(self._lattice, cell=(x, y, z)), there(vectors), value_type(self.kind, vectors.dtype)
+        )
         values = back(sampler.sample(density))
         spectrum = np.empty_like(values)
         spectrum[back(there(np.arange(len(vectors))))] = values
@@ -104,14 +117,18 @@ class Spectra:
         indices = np.rint(self._vectors[kept] * periods).astype(int)
         table = np.zeros(shape, complex)
         table[tuple(indices.T)] = (spectrum * self._mates)[kept]
-        values = np.fft.fftshift(np.fft.fftn(self.team.sum_array(table)).real)
+        summed = np.fft.fftshift(np.fft.fftn(self.team.sum_array(table)))
+        values = summed.real if obeys_friedel(self.kind) else np.abs(summed)
         return DensityMap(values, periods / shape, -periods / 2)
 
     def _grid(self) -> FourierGrid:
-        return FourierGrid(self.team, self._vectors, self._mates, self._highest_point, self._lattice.step / 2)
+        return FourierGrid(
+            self.team, self._vectors, self._mates, self._highest_point, self._lattice.step / 2, self.kind
+        )
 
     def _highest_point(self, values: Array) -> Array:
         overlap = self._sampler.spread(values)
+        overlap = overlap if self.kind == "positive" else np.abs(overlap)
         best = np.array([-np.inf, 0, 0, 0])
         if overlap.size:
             peak = np.unravel_index(overlap.argmax(), overlap.shape)
@@ -120,6 +137,12 @@ class Spectra:
             best = np.array([overlap[peak], *places])
         peaks = self.team.gather_array(best)
         return peaks[peaks[:, 0].argmax(), 1:]
+
+
+def unique_ball(team: Team, periods: Array, s_max: float, friedel: bool) -> Array:
+    """`half_ball`, and its other half too unless Friedel's law holds."""
+    half = half_ball(team, periods, s_max)
+    return half if friedel else np.concatenate([half, -half[half[:, 1] > 0]])
 
 
 def half_ball(team: Team, periods: Array, s_max: float) -> Array:

@@ -15,6 +15,6 @@ class ElectronCount:
     stiffness: float
 
     def evaluate(self, density: Density, gradient: Density) -> float:
-        excess = self.team.sum(density.sum(dtype=float)) - self.electrons
+        excess = self.team.sum(density.real.sum(dtype=float)) - self.electrons
         gradient += self.stiffness * excess
         return 0.5 * self.stiffness * excess**2 * self.team.is_root

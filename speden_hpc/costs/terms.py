@@ -8,6 +8,7 @@ import numpy as np
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.jit.compiled import compiled
 from speden_hpc.model.lattice import Density
+from speden_hpc.model.values import as_reals
 
 
 class Term(Protocol):
@@ -38,8 +39,8 @@ class Rescaled:
 
 
 def local_dot(one: Array, other: Array) -> float:
-    """Over this rank's part of two arrays, in double precision."""
-    return _dot(one.reshape(-1), other.reshape(-1))
+    """Over this rank's part of two arrays, in double precision. Of two complex ones, the real part."""
+    return _dot(as_reals(one.reshape(-1)), as_reals(other.reshape(-1)))
 
 
 @compiled

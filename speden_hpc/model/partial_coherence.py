@@ -35,4 +35,4 @@ def _offsets(team: Team, lattice: Lattice, density: Density) -> list[Array]:
     centres = [
         lines[axis] @ lattice.places(axis).mean(0) * lattice.spacing[axis] / total for axis in range(3)
     ]
-    return [(coordinates[axis] - centres[axis]).astype(density.dtype) for axis in lattice.axes]
+    return [(coordinates[axis] - centres[axis]).astype(density.real.dtype) for axis in lattice.axes]

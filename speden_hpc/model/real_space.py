@@ -7,6 +7,7 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.model.lattice import Density, Lattice
+from speden_hpc.model.values import DensityKind, open_phase
 from speden_hpc.parallel.exchange import RowExchange
 from speden_hpc.parallel.slabs import Slabs
 from speden_hpc.parallel.team import Team
@@ -19,6 +20,9 @@ EDGE_SHARE = 0.02
 
 def apply_along_axes(team: Team, slab: Array, matrices: Sequence[Array]) -> Array:
     """Multiply the first and the last two axes of a split volume by a matrix (new, old) each. Collective."""
+    if slab.dtype.kind == "c":
+        real, imaginary = (apply_along_axes(team, part.copy(), matrices) for part in (slab.real, slab.imag))
+        return real + 1j * imaginary
     along_x, along_y, along_z = (matrix.astype(slab.dtype) for matrix in matrices)
     targets = Slabs(team, len(along_x)).ranges
     used = [np.flatnonzero(along_x[rows.start : rows.stop].any(0)) for rows in targets]
@@ -57,7 +61,8 @@ def typical_density(team: Team, density: Density) -> float:
 
 
 def profiles(team: Team, lattice: Lattice, density: Density) -> list[Array]:
-    """The sums over the planes across each axis."""
+    """The sums of the modulus over the planes across each axis."""
+    density = np.abs(density)
     along_x = np.zeros(lattice.box[0])
     along_x[lattice.slabs(team).slice] = density.sum((1, 2, 3), dtype=float)
     sheet = density.sum((0, 1), dtype=float)
@@ -77,6 +82,15 @@ def shifted(team: Team, lattice: Lattice, density: Density, shift: Sequence[int]
     if not any(shift):
         return density
     return apply_along_axes(team, density, [np.eye(n, k=-k) for n, k in zip(lattice.box, shift, strict=True)])
+
+
+def with_plain_phase(team: Team, kind: DensityKind, density: Density) -> Density:
+    """Times the sign or overall phase, which no intensity shows, that makes its bulk positive. Collective."""
+    if kind == "positive":
+        return density
+    total = np.sum(density * np.abs(density), dtype=complex)
+    real, imaginary = team.sum_array(np.array([total.real, total.imag]))
+    return density * open_phase(kind, complex(real, -imaginary))
 
 
 def grid_of(lattice: Lattice, fineness: int) -> tuple[Array, Array]:

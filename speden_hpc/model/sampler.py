@@ -18,7 +18,7 @@ Interpolation = Literal["exact", "trilinear", "on_grid"]
 
 @compiled
 def _extent(vectors: Array, periods: Array) -> Array:
-    """(2, 3): the lowest and highest grid cell of any vector, once Friedel's law has made s_y ≥ 0."""
+    """(2, 3): the lowest and highest grid cell of any vector, once each with s_y < 0 is inverted."""
     ends = np.zeros((2, 3), np.int64)
     for m in range(len(vectors)):
         sign = -1.0 if vectors[m, 1] < 0 else 1.0
@@ -31,10 +31,20 @@ def _extent(vectors: Array, periods: Array) -> Array:
 
 @compiled
 def _arrange(
-    vectors: Array, periods: Array, lowest: Array, shape: Array, order: Array, cells: Array, fractions: Array
-) -> Array:  # fmt: skip
-    """Sort by plane and row, fill the last three arrays in that order, and return where each plane starts."""
-    starts = np.zeros(shape[0] * shape[1] + 1, np.int64)
+    vectors: Array,
+    periods: Array,
+    lowest: Array,
+    shape: Array,
+    sides: int,
+    order: Array,
+    cells: Array,
+    fractions: Array,
+) -> Array:
+    """Sort by plane and row, fill the last three arrays in that order, and return where each plane starts.
+
+    With two `sides`, the inverted vectors have planes of their own, after those of the others.
+    """
+    starts = np.zeros(sides * shape[0] * shape[1] + 1, np.int64)
     places, corner = np.empty(3), np.empty(3, np.int64)
     for filling in range(2):
         for m in range(len(vectors)):
@@ -43,7 +53,8 @@ def _arrange(
                 places[axis] = sign * vectors[m, axis] * periods[axis]
                 corner[axis] = math.floor(places[axis])
             row = corner[0] - lowest[0]
-            line = (corner[1] - lowest[1]) * shape[0] + row
+            side = sides - 1 if sign < 0 else 0
+            line = (side * shape[1] + corner[1] - lowest[1]) * shape[0] + row
             if not filling:
                 starts[line + 1] += 1
                 continue
@@ -84,6 +95,9 @@ class Sampler:
     `exact` gives S(s) = Σ n · exp(2πi s·r). `trilinear` gives the modulus of Eq. 2, interpolated as
     in Eq. 5. `on_grid` gives S(s) to rounding, for vectors on the cell's own grid only.
     A rank fetches the planes that its vectors touch, so ranks should hold separate ranges of |s_y|.
+
+    `dtype` is the density's. A complex one, a + ib, goes through the real transform along y as two volumes.
+    Their planes A and B then give two sets: A − iB for the vectors with s_y ≥ 0, and A + iB for the others.
     """
 
     def __init__(
@@ -91,7 +105,10 @@ class Sampler:
     ) -> None:  # fmt: skip
         self.team = team
         self.lattice = lattice
-        self.dtype = np.dtype(dtype)
+        self._values = np.dtype(dtype)
+        self._sides = 2 if self._values.kind == "c" else 1
+        self.dtype = dtype = np.finfo(dtype).dtype
+        """Real, in the density's precision."""
         self.vectors = vectors
         self._complex = np.result_type(dtype, np.complex64)
         count = len(vectors)
@@ -99,18 +116,19 @@ class Sampler:
         self._rows, planes, self._columns = (
             range(a - 1, b + TAPS - 1) for a, b in zip(low, high, strict=True)
         )
-        self._planes = planes if count else range(0)
+        planes = planes if count else range(0)
+        self._planes = list(planes) * self._sides
         self.order: Array = np.empty(count, np.int32 if count < 2**31 else np.int64)
         """The vectors' numbers in the order of a pass."""
         self._cells = np.empty(count, np.int32)
         self._fractions = np.empty((count, 3), dtype)
         shape = high - low + TAPS
         self._starts = _arrange(
-            vectors, lattice.periods, low, shape, self.order, self._cells, self._fractions
+            vectors, lattice.periods, low, shape, self._sides, self.order, self._cells, self._fractions
         )
         taps, gains = _taps_and_gains(lattice, interpolation)
         self._table = np.repeat(taps, 2, axis=1).astype(dtype)
-        self._slab = SlabTransform(team, lattice, self._planes, gains, dtype)
+        self._slab = SlabTransform(team, lattice, planes, gains, dtype)
         needed = _needed(self._starts, self._cells, len(self._rows), len(self._columns))
         self._plane = PlaneTransform(lattice, self._planes, self._rows, self._columns, needed, dtype)
         self._lag = math.ceil((TAPS - 1) / self._plane.block) * self._plane.block
@@ -120,7 +138,7 @@ class Sampler:
         self._nothing = np.zeros((2, 0), dtype)
 
     def zeros(self) -> Density:
-        return self.lattice.zeros(self.team, self.dtype)
+        return self.lattice.zeros(self.team, self._values)
 
     def envelope(self, b_factor: float) -> Array:
         """What turns this sampler's values into structure factors of blobs with `b_factor`."""
@@ -142,7 +160,7 @@ class Sampler:
         return np.conjugate(values, out=values, where=self.vectors[:, 1] >= 0)
 
     def spread(self, values: Array) -> Density:
-        """The adjoint of the exact `sample`: Re Σ values · exp(−2πi s·r) at each site."""
+        """The adjoint of the exact `sample`: Σ values · exp(−2πi s·r) at each site, or its real part."""
         field = self.columns(values.real, np.where(self.vectors[:, 1] >= 0, -values.imag, values.imag))
         density = self.zeros()
         self._run(Step.SPREAD, None, density, field=field)
@@ -173,7 +191,7 @@ class Sampler:
     ) -> float:
         """One pass, which adds to `gradient` and returns this rank's cost. Collective."""
         count, block, slots = len(self._planes), self._plane.block, len(self._ring)
-        planes = self._slab.blank() if density is None else self._slab.forward(density)
+        planes = self._to_planes(density)
         columns, field = (self._nothing if given is None else given for given in (columns, field))
         cost = 0.0
         scattered = self._gradient_ring[: 0 if gradient is None else slots]
@@ -190,8 +208,34 @@ class Sampler:
             if done >= 0 and gradient is not None:
                 self._contract(planes[done : done + block], done, done % slots)
         if gradient is not None:
-            self._slab.add_adjoint(planes, gradient)
+            self._add_from_planes(planes, gradient)
         return cost
+
+    def _to_planes(self, density: Density | None) -> Array:
+        if density is None:
+            return self._slab.blank(self._sides)
+        if self._sides == 1:
+            return self._slab.forward(density)
+        planes = self._slab.blank(2)
+        upper, lower = np.split(planes, 2)
+        real_part, imaginary_part = self._slab.forward(density.real), self._slab.forward(density.imag)
+        imaginary_part *= 1j
+        np.subtract(real_part, imaginary_part, out=upper)
+        np.add(real_part, imaginary_part, out=lower)
+        return planes
+
+    def _add_from_planes(self, planes: Array, gradient: Density) -> None:
+        if self._sides == 1:
+            self._slab.add_adjoint(planes, gradient)
+            return
+        upper, lower = np.split(planes, 2)
+        difference = upper - lower
+        difference *= 1j
+        upper += lower
+        for part, its_planes in ((gradient.real, upper), (gradient.imag, difference)):
+            change = np.zeros(gradient.shape, self.dtype)
+            self._slab.add_adjoint(its_planes, change)
+            part += change
 
     def _expand(self, planes: Array, first: int, slot: int) -> None:
         band = self._ring[slot : slot + len(planes)]

@@ -17,7 +17,7 @@ NAMES = ("s_x", "s_y", "s_z")
 @dataclass(frozen=True)
 class SampledShells:
     measured: Array
-    """By shell, the speckles that hold an observation; a Friedel pair counts once."""
+    """By shell, the speckles that hold an observation; a Friedel pair counts once, if the law holds."""
     possible: Array
 
     @property
@@ -32,14 +32,14 @@ class SampledShells:
 
 
 def completeness_of(
-    team: Team, vectors: Array, size: float, s_max: float, shells: int, flat: bool
+    team: Team, vectors: Array, size: float, s_max: float, shells: int, flat: bool, friedel: bool = True
 ) -> SampledShells:
     """Cubes have side 1/`size`, are centred on the origin, and count if their middle is within `s_max`."""
     radius = size * s_max
     half = math.ceil(radius) + 1
     side = 2 * half + 1
     keys = np.rint(vectors * size).clip(-half, half).astype(np.int64) @ np.array([side**2, side, 1])
-    keys = np.unique(np.abs(keys))  # a Friedel mate has the opposite key
+    keys = np.unique(np.abs(keys) if friedel else keys)  # a Friedel mate has the opposite key
     keys = np.unique(Delivery(team, keys % team.size)(keys))
     indices = np.array(np.unravel_index(keys + half * (side**2 + side + 1), (side,) * 3)) - half
 
@@ -50,10 +50,14 @@ def completeness_of(
     line = np.arange(-half, half + 1) ** 2
     sheet = line if flat else line[:, None] + line
     possible = sum((by_shell(sheet + row) for row in line[team.rank :: team.size]), np.zeros(shells))
-    return SampledShells(team.sum_array(by_shell((indices**2).sum(0))), team.sum_array(possible) / 2)
+    return SampledShells(
+        team.sum_array(by_shell((indices**2).sum(0))), team.sum_array(possible) / (2 if friedel else 1)
+    )
 
 
-def completeness_views(team: Team, vectors: Array, size: float, s_max: float, flat: bool) -> tuple[View, ...]:
+def completeness_views(
+    team: Team, vectors: Array, size: float, s_max: float, flat: bool, friedel: bool = True
+) -> tuple[View, ...]:
     """Central sections, one speckle thick, with the number of observations in each speckle."""
     half = math.ceil(size * s_max)
     side, views = 2 * half + 1, []
@@ -64,6 +68,6 @@ def completeness_views(team: Team, vectors: Array, size: float, s_max: float, fl
             np.rint(near[:, axis] * size).astype(int).clip(-half, half) + half for axis in (across, up)
         )
         counts = team.sum_array(np.bincount(row * side + column, minlength=side**2)).reshape(side, side)
-        image = np.where(beyond, np.nan, counts + counts[::-1, ::-1])
+        image = np.where(beyond, np.nan, counts + friedel * counts[::-1, ::-1])
         views.append(View(f"{NAMES[through]} = 0", image, 1 / size, (NAMES[across], NAMES[up])))
     return tuple(views)

@@ -52,17 +52,19 @@ class _DensePart(NamedTuple):
     background: Array | None
 
 
-def merging_voxels(size: float, s_max: float, flat: bool) -> float:
-    """How many merging voxels half a sphere of radius `s_max` holds, or half a disc."""
+def merging_voxels(size: float, s_max: float, flat: bool, friedel: bool = True) -> float:
+    """How many merging voxels a sphere or disc of radius `s_max` holds. Friedel mates count once."""
     radius = MERGING_OVERSAMPLING * size * s_max
-    return math.pi / 2 * radius**2 if flat else 2 * math.pi / 3 * radius**3
+    return (math.pi * radius**2 if flat else 4 * math.pi / 3 * radius**3) / (2 if friedel else 1)
 
 
-def grid_layout(ranks: int, size: float, s_max: float, flat: bool) -> tuple[int, int, int]:
-    """The grid's planes (half its width), its depth, and how many ranks share one copy of it."""
+def grid_layout(
+    ranks: int, size: float, s_max: float, flat: bool, friedel: bool = True
+) -> tuple[int, int, int]:
+    """Half the grid's width, its depth, and how many ranks share one copy of it."""
     half = math.ceil(MERGING_OVERSAMPLING * size * s_max) + 1
     depth = 1 if flat else 2 * half
-    needed = 2 * half**2 * depth * VOXEL_BYTES
+    needed = (2 if friedel else 4) * half**2 * depth * VOXEL_BYTES
     sharing = (n for n in range(1, ranks + 1) if ranks % n == 0 and needed <= n * GRID_BYTES)
     return half, depth, next(sharing, ranks)
 
@@ -70,15 +72,18 @@ def grid_layout(ranks: int, size: float, s_max: float, flat: bool) -> tuple[int,
 class MergeGrid:
     """The sums so far. All ranks of `group` must be given the same batches."""
 
-    def __init__(self, team: Team, quantity: Quantity, size: float, s_max: float, flat: bool) -> None:
+    def __init__(
+        self, team: Team, quantity: Quantity, size: float, s_max: float, flat: bool, friedel: bool = True
+    ) -> None:
         self._quantity = quantity
         self._s_max = s_max
         self._edge = 1 / (MERGING_OVERSAMPLING * size)
-        half, depth, sharing = grid_layout(team.size, size, s_max, flat)
+        half, depth, sharing = grid_layout(team.size, size, s_max, flat, friedel)
         self.group = team.group(team.size // sharing)
         self._across = team.across(team.size // sharing)
-        planes = Slabs(self.group, half).mine
-        self._slab = GridSlab(*np.array([half, depth, planes.start, planes.stop], np.int32))
+        below = 0 if friedel else half
+        planes = Slabs(self.group, below + half).mine
+        self._slab = GridSlab(*np.array([half, depth, planes.start, planes.stop, below], np.int32))
         voxels = len(planes) * 2 * half * depth + 1
         self._sums = Sums(np.zeros((SUBSETS, voxels, 4)), np.zeros((SUBSETS, 2, voxels)))
 

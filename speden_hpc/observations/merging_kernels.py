@@ -14,12 +14,14 @@ SIGNAL, BACKGROUND = 0, 1
 
 
 class GridSlab(NamedTuple):
-    """Planes `first` to `last` of half a grid, s_y ≥ 0. Each is 2 · `half` voxels wide and `depth` deep."""
+    """Planes `first` to `last` of a grid. Each is 2 · `half` voxels wide and `depth` deep."""
 
     half: np.int32
     depth: np.int32
     first: np.int32
     last: np.int32
+    below: np.int32
+    """The grid's planes with s_y < 0. If it has none, such pixels go to their Friedel mates."""
 
 
 class Sums(NamedTuple):
@@ -52,8 +54,10 @@ class Photons(NamedTuple):
 
 @inlined
 def _locate(pixels: Array, frames: Frames, frame: int, slab: GridSlab, places: Array, voxels: Array) -> None:
-    """Fill in each pixel's place, in voxels and with s_y ≥ 0, and the number of its voxel."""
-    half, depth, first, last = slab
+    """Fill in each pixel's place, in voxels and folded, and the number of its voxel."""
+    half, depth, first, last, below = slab
+    lift = np.float32(below)
+    fold_under = np.float32(-1e30 if below else 0)
     outside = (last - first) * 2 * half * depth
     middle = np.float32(half)
     level = np.float32(depth // 2)
@@ -68,10 +72,10 @@ def _locate(pixels: Array, frames: Frames, frame: int, slab: GridSlab, places: A
         x = u * xx + v * yx + w * zx + x0
         y = u * xy + v * yy + w * zy + y0
         z = u * xz + v * yz + w * zz + z0
-        if y < 0:
+        if y < fold_under:
             x, y, z = -x, -y, -z
         places[0, p], places[1, p], places[2, p] = x, y, z
-        plane = np.int32(y)
+        plane = np.int32(y + lift)
         voxel = ((plane - first) * 2 * half + np.int32(x + middle)) * depth + np.int32(z + level)
         inside = (first <= plane) & (plane < last) & (x * x + y * y + z * z < furthest)
         voxels[p] = voxel if inside else outside

@@ -88,16 +88,21 @@ def joined(parts: Sequence[Observations]) -> Observations:
     return Observations(*(column(field.name) for field in fields(Observations)))  # type: ignore[arg-type]
 
 
-def voxel_numbers(vectors: Array, edge: float) -> Array:
-    """A number for the voxel of side `edge` that holds each vector, or its Friedel mate if s_y < 0."""
-    sign = np.where(vectors[:, 1] < 0, -1 / edge, 1 / edge).astype(vectors.dtype)
+def folding_signs(vectors: Array, friedel: bool) -> Array:
+    """−1 for each vector whose Friedel mate stands for it, and otherwise 1."""
+    return np.where((vectors[:, 1] < 0) & friedel, -1, 1).astype(vectors.dtype)
+
+
+def voxel_numbers(vectors: Array, edge: float, friedel: bool = True) -> Array:
+    """A number for the voxel of side `edge` that holds each vector, once it is folded."""
+    sign = folding_signs(vectors, friedel) * vectors.dtype.type(1 / edge)
     x, y, z = (np.floor(vectors[:, axis] * sign).astype(np.int64) + (1 << 20) for axis in range(3))
     return (y << 42) | (x << 21) | z
 
 
-def coarsened(observations: Observations, edge: float) -> Observations:
+def coarsened(observations: Observations, edge: float, friedel: bool = True) -> Observations:
     """This rank's observations merged in voxels of side `edge`, each at its weighted centroid."""
-    voxels = np.unique(voxel_numbers(observations.vectors, edge), return_inverse=True)[1]
+    voxels = np.unique(voxel_numbers(observations.vectors, edge, friedel), return_inverse=True)[1]
     weight = observations.weight
     dtype = weight.dtype
     total = np.bincount(voxels, weight)
@@ -105,7 +110,7 @@ def coarsened(observations: Observations, edge: float) -> Observations:
     def mean(values: Array) -> Array:
         return (np.bincount(voxels, weight * values) / total).astype(dtype)
 
-    sign = np.where(observations.vectors[:, 1] < 0, -1, 1).astype(dtype)
+    sign = folding_signs(observations.vectors, friedel).astype(dtype)
     return Observations(
         np.stack([mean(sign * observations.vectors[:, axis]) for axis in range(3)], axis=1),
         mean(observations.intensity),

@@ -21,6 +21,8 @@ class Provenance:
     free_fraction: float
     seed: int
     """Which chose the free shots."""
+    friedel: bool = True
+    """Whether s and −s count as one point. Once they have been merged so, nothing can part them."""
 
     @property
     def flat(self) -> bool:

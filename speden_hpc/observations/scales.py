@@ -61,7 +61,7 @@ def scales_against(
 
 
 def scales_from_overlaps(
-    team: Team, observations: Observations, size: float, shots: int, counts: bool
+    team: Team, observations: Observations, size: float, shots: int, counts: bool, friedel: bool = True
 ) -> Array | None:
     """With no map: compare each shot with the others where they cross. None if the fluence is steady."""
     # The innermost speckles hold most of the photons and most of the crossings.
@@ -72,7 +72,7 @@ def scales_from_overlaps(
     observations = observations.where(inner)
     assert observations.shot is not None
     cubes = np.unique(
-        voxel_numbers(observations.vectors, 1 / (CUBES_PER_SPECKLE * size)), return_inverse=True
+        voxel_numbers(observations.vectors, 1 / (CUBES_PER_SPECKLE * size), friedel), return_inverse=True
     )[1]
     visits = np.unique(cubes * shots + observations.shot, return_inverse=True)[1]
 

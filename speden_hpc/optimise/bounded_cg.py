@@ -11,6 +11,7 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array, Slab
 from speden_hpc.base.jit.compiled import compiled
+from speden_hpc.model.values import as_reals
 from speden_hpc.optimise.line_search import Point, search_line
 from speden_hpc.parallel.team import Team
 
@@ -55,18 +56,23 @@ class Stops:
 
 
 class BoundedCG:
-    """Minimises `objective` for `lower` ≤ x ≤ `upper`. Every method is collective."""
+    """Minimises `objective` for `lower` ≤ x ≤ `upper`. Every method is collective.
+
+    A complex variable counts as two real ones, each with its own part of the bounds.
+    """
 
     def __init__(self, team: Team, objective: Objective, lower: Array, upper: Array, stops: Stops) -> None:
         self._team, self._objective, self._stops = team, objective, stops
-        self._bounds = lower.reshape(-1), upper.reshape(-1)
-        self._count = team.sum(lower.size)
+        self._bounds = _flat(lower, upper)
+        self._count = team.sum(self._bounds[0].size)
         self._x, self._gradient = np.empty_like(lower), np.empty_like(lower)
         self.evaluations = 0
 
     def start(self, x: Array) -> Descent:
         gradient, direction = np.zeros_like(self._x), np.zeros_like(self._x)
-        x = np.clip(x, *(bound.reshape(x.shape) for bound in self._bounds)).astype(gradient.dtype, copy=False)
+        x = np.array(x, gradient.dtype, order="C")
+        (flat,) = _flat(x)
+        np.clip(flat, self._bounds[0], self._bounds[1], out=flat)
         cost = self._team.sum(self._objective(x, gradient))
         state = Descent(x, gradient, direction, cost, drop=abs(cost))
         self._turn(state, 0.0, 0.0)
@@ -122,7 +128,7 @@ class BoundedCG:
         return Point(step, float(sums[0]), float(sums[1]))
 
     def _turn(self, state: Descent, beta: float, release: float) -> None:
-        real = state.x.dtype.type
+        real = state.x.real.dtype.type
         sums = _turn(
             *_flat(state.x, state.gradient, state.direction), real(beta), real(release), *self._bounds
         )
@@ -133,7 +139,7 @@ class BoundedCG:
 
 
 def _flat(*arrays: Array) -> list[Array]:
-    return [array.reshape(-1) for array in arrays]
+    return [as_reals(array.reshape(-1)) for array in arrays]
 
 
 @compiled

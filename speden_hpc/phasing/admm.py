@@ -16,11 +16,13 @@ from speden_hpc.base.jit.compiled import compiled
 from speden_hpc.model.lattice import Density, Lattice, fast_length
 from speden_hpc.model.real_space import centring_shift, shifted
 from speden_hpc.model.sampler import Sampler
+from speden_hpc.model.values import DensityKind, value_type
 from speden_hpc.observations.observations import Observations
 from speden_hpc.parallel.team import Team
 from speden_hpc.phasing.density_compensation import even_weights, random_density
 from speden_hpc.phasing.schedule import BLOCK, Schedule
 from speden_hpc.phasing.shrinkwrap import UPDATE_EVERY, Shrinkwrap
+from speden_hpc.phasing.signed_values import shrink_moduli
 
 CELL_RATIO = 1.5
 """Interpolation is then good to about 1 %, which is all that a search needs."""
@@ -55,13 +57,15 @@ class Search:
         photons: Array | None,
         size: float,
         b_factor: float,
+        kind: DensityKind = "positive",
     ) -> None:
         nx, ny, nz = (fast_length(CELL_RATIO * n) if n > 1 else 1 for n in lattice.box)
         self._team = team
         self._lattice = lattice
         self._b_factor = b_factor
         self._shrinkwrap = Shrinkwrap(team, lattice, size)
-        dtype = observations.weight.dtype
+        self._is_positive = kind == "positive"
+        dtype = value_type(kind, observations.weight.dtype)
         self._sampler = Sampler(team, replace(lattice, cell=(nx, ny, nz)), observations.vectors, dtype)
         self._amplitude = observations.amplitude
         self._weights = even_weights(self._sampler)
@@ -81,8 +85,9 @@ class Search:
         """Up to `BLOCK` more iterations. `start` is left as it was, so `poll` may end the job at any time."""
         density = start.density.copy()
         mean = start.mean.copy()
-        multipliers = np.zeros((2, len(self._weights)), density.dtype)
-        rate = density.dtype.type(schedule.averaging_rate(start.done))
+        multipliers = np.zeros((2, len(self._weights)), self._sampler.dtype)
+        project = project_model if self._is_positive else shrink_moduli
+        rate = self._sampler.dtype.type(schedule.averaging_rate(start.done))
         done = min(start.done + BLOCK, schedule.iterations)
         for iteration in range(start.done, done):
             if iteration % NEW_DATA_EVERY == 0:
@@ -91,10 +96,12 @@ class Search:
                 data = self._sampler.columns(amplitude, STEP * self._weights, stiffness)
             if iteration % UPDATE_EVERY == 0:
                 poll()
-                penalty = self._shrinkwrap.penalty(schedule, mean, iteration)
-                gradient = penalty.copy()
+                penalty = self._shrinkwrap.penalty(
+                    schedule, mean if self._is_positive else np.abs(mean), iteration
+                )
+                gradient = penalty.copy() if self._is_positive else np.zeros_like(density)
             self._sampler.project_data(density, gradient, data, multipliers)
-            project_model(*(volume.reshape(-1) for volume in (density, mean, gradient, penalty)), rate)
+            project(*(volume.reshape(-1) for volume in (density, mean, gradient, penalty)), rate)
         shift = centring_shift(self._team, self._lattice, mean)
         density, mean = (shifted(self._team, self._lattice, volume, shift) for volume in (density, mean))
         return Iterate(density, mean, done)
@@ -103,7 +110,9 @@ class Search:
         """The weighted r.m.s. error of the amplitudes over their r.m.s.; NaN for a start that failed."""
         amplitude = self._amplitude / self._sampler.envelope(self._b_factor)
         cost = self._sampler.amplitude_cost(density, None, self._sampler.columns(amplitude, self._weights))
-        cost, power, mass = self._team.sum_array(np.array([cost, self._power(amplitude), density.sum()]))
+        cost, power, mass = self._team.sum_array(
+            np.array([cost, self._power(amplitude), np.abs(density).sum()])
+        )
         return math.sqrt(2 * cost / power) if 0 < mass < math.inf and cost < math.inf else math.nan
 
     def _power(self, amplitude: Array) -> float:

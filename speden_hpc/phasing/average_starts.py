@@ -9,6 +9,7 @@ import numpy as np
 from speden_hpc.base.arrays import Array
 from speden_hpc.comparison.lattice_fsc import Spectra
 from speden_hpc.model.lattice import Density
+from speden_hpc.model.values import nearest_allowed
 
 LAG = 0.5
 """A start is kept if it falls short of the best ones' agreement by at most this share of what they lack."""
@@ -64,7 +65,7 @@ def average_starts(spectra: Spectra, densities: Sequence[Density], misfits: Arra
             kept = order[:2] + [k for k in order[2:] if agreements[k] >= least and misfits[k] <= most]
         reference = reduce(np.add, (found[start] for start in kept)) / len(kept)
     pair_fsc, prtf = _curves(spectra, [found[start] for start in kept], reference)
-    density = np.maximum(spectra.density(reference), 0)
+    density = nearest_allowed(spectra.kind, spectra.density(reference))
     return Phases(density, misfits, agreements, np.isin(np.arange(len(misfits)), kept), pair_fsc, prtf)
 
 

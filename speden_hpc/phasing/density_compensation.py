@@ -33,7 +33,7 @@ def even_weights(sampler: Sampler) -> Array:
     This is the iteration of Pipe and Menon (1999), with a kernel about one Shannon voxel wide.
     """
     lattice = sampler.lattice
-    window = np.ones_like(sampler.zeros())
+    window = np.ones(sampler.zeros().shape, sampler.dtype)
     for along, sites, step in zip(
         lattice.coordinates(sampler.team), lattice.box, lattice.spacing, strict=True
     ):

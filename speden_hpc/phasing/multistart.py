@@ -104,18 +104,18 @@ def has_converged(phases: Phases, starts: int) -> bool:
 
 
 def spectra_of(data: Dataset, model: DensityModel) -> Spectra:
-    return Spectra(data.team, model.lattice, data.about.s_max, data.shells, model.dtype)
+    return Spectra(data.team, model.lattice, data.about.s_max, data.shells, model.dtype, model.kind)
 
 
 def merged_for_search(data: Dataset, lattice: Lattice) -> Observations:
     """On the fine grid if the data are sparse and strong, for they then have detail to lose."""
     about = data.about
-    fine = coarsened(data.observations, 1 / (FINE_OVERSAMPLING * about.size))
+    fine = coarsened(data.observations, 1 / (FINE_OVERSAMPLING * about.size), about.friedel)
     weak = fine.weight * data.profile.falling(fine.radii) < FEW_PHOTONS
     count, weak_count = data.team.sum_array(np.array([len(fine), weak.sum() * about.counts]))
     if about.flat or (count < MOST_PER_SITE * lattice.sites and weak_count < count / 2):
         return fine
-    return coarsened(data.observations, 1 / (COARSE_OVERSAMPLING * about.size))
+    return coarsened(data.observations, 1 / (COARSE_OVERSAMPLING * about.size), about.friedel)
 
 
 def _search_on(groups: Groups, data: Dataset, model: DensityModel) -> Search:
@@ -124,7 +124,9 @@ def _search_on(groups: Groups, data: Dataset, model: DensityModel) -> Search:
     photons = None
     if data.about.counts:
         photons = (observations.weight * data.profile.falling(observations.radii)).astype(model.dtype)
-    return Search(data.team, model.lattice, observations, photons, data.about.size, model.b_factor)
+    return Search(
+        data.team, model.lattice, observations, photons, data.about.size, model.b_factor, model.kind
+    )
 
 
 def _one_more_batch(lengths: list[int], groups: int, starts: Starts, settings: Settings) -> list[int]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
-from speden_hpc.comparison.lattice_fsc import half_ball
+from speden_hpc.comparison.lattice_fsc import unique_ball
 from speden_hpc.model.density_model import DensityModel
 from speden_hpc.model.lattice import Density, Lattice, fast_length
 from speden_hpc.model.sampler import Sampler
@@ -22,9 +22,9 @@ TAILS = 3.0
 """Standard deviations of a blur that must not wrap round the cell."""
 
 
-def hemisphere_weights(vectors: Array) -> Array:
-    """For `half_ball`, whose plane s_y = 0 holds both Friedel mates."""
-    return np.where(vectors[:, 1] > 0, 1.0, 0.5)
+def hemisphere_weights(vectors: Array, friedel: bool = True) -> Array:
+    """For `unique_ball`: a half for each vector whose Friedel mate is there too."""
+    return np.where(friedel & (vectors[:, 1] > 0), 1.0, 0.5)
 
 
 def padded(lattice: Lattice, b_factor: float) -> Lattice:
@@ -54,6 +54,7 @@ class Importer:
         self._team = data.team
         self._lattice = model.lattice
         self._dtype = model.dtype
+        self._density_model = model
         self._b_factor = model.b_factor
         self._scale = scale
         self._parts = parts
@@ -92,15 +93,19 @@ class Importer:
     def grid(self, blur: float, s_max: float) -> tuple[Sampler, Array]:
         """The sampler and the vectors of a cell that holds the box and the tails of `blur`."""
         lattice = padded(self._lattice, blur + self._lattice.b_factor)
-        vectors = half_ball(self._team, lattice.periods, s_max)
-        return Sampler(self._team, lattice, vectors, self._dtype, "on_grid"), vectors
+        vectors = unique_ball(self._team, lattice.periods, s_max, self._density_model.friedel)
+        return Sampler(self._team, lattice, vectors, self._density_model.value_type, "on_grid"), vectors
+
+    def grid_weights(self, vectors: Array) -> Array:
+        return hemisphere_weights(vectors, self._density_model.friedel)
 
     def density(self, name: str, resolution: float | None) -> Density:
         """By `back`. The model is apodised as the data are."""
         b_factor = max(self._b_factor, self._lattice.b_factor)
         blur = self.b_factor_for(resolution) + b_factor - self._b_factor
         sampler, vectors = self.grid(blur, self._data.about.s_max)
-        return fit_lattice(sampler, self.factors(name, vectors, blur), hemisphere_weights(vectors), b_factor)
+        factors, kind = self.factors(name, vectors, blur), self._density_model.kind
+        return fit_lattice(sampler, factors, self.grid_weights(vectors), b_factor, kind=kind)
 
     def outline(self, name: str, resolution: float | None) -> Density:
         """The low-pass filtered density at each site, as a share of its highest, to cut a region from."""
@@ -110,16 +115,21 @@ class Importer:
         own = 0.0 if isinstance(model, Structure) else max(self.match(name).blur, 0)
         factors = model.factors(self._team, vectors) * np.exp(-max(blur - own, 0) / 4 * squares)
         factors /= self._team.max(np.abs(factors).max(initial=0))
-        values = sampler.spread(factors * hemisphere_weights(vectors))
+        values = sampler.spread(factors * self.grid_weights(vectors))
+        values = values if self._density_model.kind == "positive" else np.abs(values)
         return values / self._team.max(values.max(initial=0))
 
     def weights(self, name: str) -> Density:
         """As a share of the highest."""
         volume, lattice = self._files[name], self._lattice
-        if isinstance(volume, Structure) or len(volume.lattice.axes) != len(lattice.axes):
+        if (
+            isinstance(volume, Structure)
+            or np.iscomplexobj(volume.weights)
+            or len(volume.lattice.axes) != len(lattice.axes)
+        ):
             raise InputError(
                 f"{name} cannot hold the weights of a target.\n"
-                f"Give a map or a lattice with {len(lattice.axes)} dimensions, as the data have."
+                f"Give a real map or lattice with {len(lattice.axes)} dimensions, as the data have."
             )
         if self._team.min(volume.weights.min(initial=0)) < 0:
             raise InputError(f"{name} has negative weights.\nGive zero where nothing is known.")
@@ -142,6 +152,8 @@ class Importer:
                 f"lengths in {name} are in {unit}s, and those of {about.name} in {about.unit}s.\n"
                 "Give the data's geometry, or a model in their unit."
             )
+        if isinstance(model, Volume) and np.iscomplexobj(model.weights) and self._density_model.friedel:
+            raise InputError(f"{name} holds a complex density.\nGive --density complex, or a real model.")
         if isinstance(model, Volume) and len(model.lattice.axes) < 3 and not about.flat:
             raise InputError(f"{name} is a projection, and {about.name} is 3D.\nGive a 3D model.")
         return model

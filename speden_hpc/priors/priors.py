@@ -34,7 +34,7 @@ class Priors:
     def for_output(self, data: Dataset, prior: PriorSettings, density: Density) -> Density:
         """In electrons if the scale or their number is known, else in the data's units. Collective."""
         if prior.scale is None and prior.electrons:
-            total = data.team.sum(density.sum(dtype=float))
+            total = data.team.sum(density.real.sum(dtype=float))
             if total > 0:
                 return density * (prior.electrons / total)
         return density * (data.amplitude_unit / (prior.scale or 1.0))

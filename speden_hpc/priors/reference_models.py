@@ -66,7 +66,8 @@ class Volume:
         return self.lattice.eta == 0
 
     def ends(self, team: Team) -> Array:
-        relative = self.weights / team.max(self.weights.max(initial=0))
+        relative = _heights(self.weights)
+        relative = relative / team.max(relative.max(initial=0))
         lines = profiles(team, self.lattice, np.where(relative > SOLID, relative, 0) ** 2)
         rows = [np.searchsorted(np.cumsum(line) / line.sum(), [OUTLYING, 1 - OUTLYING]) for line in lines]
         return (np.array(rows).T - np.array(self.lattice.box) // 2) * self.lattice.spacing + self.offset
@@ -111,6 +112,10 @@ class Volume:
 Model = Structure | Volume
 
 
+def _heights(weights: Density) -> Density:
+    return np.abs(weights) if np.iscomplexobj(weights) else weights
+
+
 def sampler_for(team: Team, lattice: Lattice, vectors: Array, dtype: np.dtype) -> Sampler:
     """In the box itself if all vectors lie on its grid, else in a cell twice as long. Collective."""
     periodic = replace(lattice, cell=lattice.box)
@@ -129,7 +134,7 @@ def read_model(team: Team, name: str | Path) -> Model:
     if isinstance(model, Volume):
         if bad := int(team.sum(int((~np.isfinite(model.weights)).sum()))):
             raise InputError(f"{name} has {bad} values that are NaN or infinite.\nSet them to zero.")
-        if not team.max(model.weights.max(initial=0)) > 0:
+        if not team.max(_heights(model.weights).max(initial=0)) > 0:
             raise InputError(f"{name} has no value above zero.\nGive a file that shows a particle.")
     return model
 
@@ -143,6 +148,11 @@ def read_lattice_file(team: Team, name: str | Path) -> Volume:
         )
     model = read_model(team, name)
     assert isinstance(model, Volume)
+    if np.iscomplexobj(model.weights):
+        raise InputError(
+            f"{name} holds a complex density, and this step takes a real one.\n"
+            "Give a lattice from a run with a positive or real density."
+        )
     return model
 
 
@@ -153,7 +163,7 @@ def _read(team: Team, name: str) -> Model:
         lattice, weights = read_lattice(team, name)
         numbers = np.array([*lattice.spacing, lattice.eta], float)
         is_sound = (
-            len(numbers) == 4 and ((numbers > 0) & (numbers < 1e12)).all() and weights.dtype.kind == "f"
+            len(numbers) == 4 and ((numbers > 0) & (numbers < 1e12)).all() and weights.dtype.kind in "fc"
         )
         if not is_sound or lattice.channels not in (1, 2) or min(lattice.box[:2]) < 2 or not lattice.box[2]:
             raise InputError(f"{name} describes an impossible lattice.\nCopy or write it again.")

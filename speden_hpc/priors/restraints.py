@@ -16,7 +16,7 @@ from speden_hpc.costs.target_masks import region_of, stiffness_of
 from speden_hpc.costs.terms import Term
 from speden_hpc.model.density_model import DensityModel
 from speden_hpc.model.lattice import Density
-from speden_hpc.priors.placement import Importer, hemisphere_weights
+from speden_hpc.priors.placement import Importer
 from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.settings.priors import LowResolutionSettings, PriorSettings, Region, TargetSettings
 from speden_hpc.settings.run import Settings
@@ -66,6 +66,11 @@ def terms_of(
 def bounds_of(
     data: Dataset, model: DensityModel, prior: PriorSettings, start: Density | None
 ) -> tuple[Density | None, Density | None]:
+    if model.kind == "complex" and (prior.lower or prior.upper or prior.complete):
+        raise InputError(
+            "prior.lower, prior.upper and prior.complete are bounds, and complex values have no order.\n"
+            "Leave them out, or give --density real."
+        )
     per_site = model.lattice.site_volume * (prior.scale or 1.0) / data.amplitude_unit
     most = float(np.finfo(model.dtype).max) / 1e20
     if prior.lower * per_site > most:
@@ -120,7 +125,8 @@ def _spatial(data: Dataset, model: DensityModel, importer: Importer, region: Reg
         if dense and region.model
         else model.zeros(data.team)
     )
-    blob_power = 2 * _data_weight(data, model.b_factor)  # each observation has a Friedel mate
+    mates = 2 if model.friedel else 1
+    blob_power = mates * _data_weight(data, model.b_factor)
     return DensityTarget(target, stiffness_of(team, weights, region.strength, blob_power))
 
 
@@ -132,7 +138,7 @@ def _phase_extension(
     b_factor, s_max = model.b_factor + blur, data.about.s_max
     s_end = min(s_max, math.sqrt(-4 * math.log(FAINTEST) / blur)) if blur > 0 else s_max
     sampler, vectors = importer.grid(blur, s_end)
-    envelope, weight = sampler.envelope(b_factor), hemisphere_weights(vectors)
+    envelope, weight = sampler.envelope(b_factor), importer.grid_weights(vectors)
     weight *= table.strength * _data_weight(data, b_factor) / data.team.sum(weight @ envelope**2)
     real = model.dtype
     target = importer.factors(table.model, vectors, blur).astype(np.result_type(real, np.complex64))

@@ -5,6 +5,7 @@ import math
 from speden_hpc.base.errors import InputError
 from speden_hpc.model.density_model import DensityModel
 from speden_hpc.model.lattice import Lattice, fast_length
+from speden_hpc.model.values import DensityKind
 from speden_hpc.observations.wilson import first_b_factor
 from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.runtime.store import Store
@@ -18,7 +19,9 @@ CELL = {"exact": 2.0, "trilinear": 3.0}
 LONGEST_CELL = 16_384
 
 
-def choose_model(data: Dataset, settings: ModelSettings, store: Store | None = None) -> DensityModel:
+def choose_model(
+    data: Dataset, settings: ModelSettings, store: Store | None = None, kind: DensityKind = "positive"
+) -> DensityModel:
     """A B factor that is worked out goes into `store`, so that a resumed run has the same."""
     about = data.about
     lattice = lattice_for(settings, about.size, 1 / about.s_max, about.flat)
@@ -27,7 +30,7 @@ def choose_model(data: Dataset, settings: ModelSettings, store: Store | None = N
         b_factor = store.remember("b_factor", lambda: first_b_factor(data.profile, lattice.step))
     else:
         b_factor = lattice.b_factor - settings.apodisation
-    return DensityModel(lattice, settings.dtype, settings.interpolation, b_factor)
+    return DensityModel(lattice, settings.dtype, settings.interpolation, b_factor, kind)
 
 
 def lattice_for(model: ModelSettings, size: float, resolution: float, flat: bool) -> Lattice:

@@ -71,14 +71,18 @@ class Dataset:
         """The observations to fit. Merged ones of several subsets are merged with each other. Collective."""
         present = self.team.sum_array(np.bincount(self.observations.subset, minlength=FREE + 1)) > 0
         if self.merged and present.sum() > 1:
-            return coarsened(self.observations, 1 / (MERGING_OVERSAMPLING * self.about.size))
+            return coarsened(
+                self.observations, 1 / (MERGING_OVERSAMPLING * self.about.size), self.about.friedel
+            )
         return self.observations
 
     def completeness(self) -> SampledShells:
         """Collective."""
         about = self.about
         vectors = self.observations.vectors
-        return completeness_of(self.team, vectors, about.size, about.s_max, self.shells, about.flat)
+        return completeness_of(
+            self.team, vectors, about.size, about.s_max, self.shells, about.flat, about.friedel
+        )
 
     def on(self, groups: Groups, lattice: Lattice) -> "Dataset":
         """A copy for each group, dealt to its ranks for transforms of `lattice`. Collective."""

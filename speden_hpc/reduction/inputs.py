@@ -6,6 +6,7 @@ from speden_hpc.base.errors import InputError
 from speden_hpc.diffraction.shots import Shots
 from speden_hpc.io.files.merged_h5 import is_merged
 from speden_hpc.io.open_shots import open_shots
+from speden_hpc.model.values import obeys_friedel
 from speden_hpc.observations.from_frames import usable_pixels
 from speden_hpc.observations.merging import merging_voxels
 from speden_hpc.observations.provenance import Provenance
@@ -44,6 +45,7 @@ def describe(shots: Shots, settings: Settings) -> Provenance:
         s_max=shots.reach if settings.resolution is None else min(shots.reach, 1 / settings.resolution),
         free_fraction=settings.validation.free_fraction,
         seed=settings.seed,
+        friedel=obeys_friedel(settings.density),
     )
 
 
@@ -60,7 +62,7 @@ def count_pixel_values(shots: Shots, s_max: float) -> int:
 def will_merge(shots: Shots, about: Provenance, settings: Settings) -> bool:
     if settings.read.merge is not None:
         return settings.read.merge
-    voxels = merging_voxels(about.size, about.s_max, about.flat)
+    voxels = merging_voxels(about.size, about.s_max, about.flat, about.friedel)
     return count_pixel_values(shots, about.s_max) > MERGE_ABOVE * voxels
 
 

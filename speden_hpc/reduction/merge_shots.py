@@ -54,7 +54,7 @@ def merged_with_scales(stream: Stream, about: Provenance, fit_scales: bool) -> t
 
 
 def new_grid(stream: Stream, about: Provenance) -> MergeGrid:
-    return MergeGrid(stream.team, stream.shots.quantity, about.size, about.s_max, about.flat)
+    return MergeGrid(stream.team, stream.shots.quantity, about.size, about.s_max, about.flat, about.friedel)
 
 
 def _variance(stream: Stream, totals: Totals) -> Array:

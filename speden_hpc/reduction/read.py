@@ -7,6 +7,7 @@ from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
 from speden_hpc.diffraction.shots import Shots
 from speden_hpc.io.files.merged_h5 import read_merged
+from speden_hpc.model.values import obeys_friedel
 from speden_hpc.observations.free_set import FreeSet, free_set_for_merged
 from speden_hpc.observations.from_frames import observations_of, photon_value, usable_pixels
 from speden_hpc.observations.observations import Observations, joined
@@ -77,8 +78,14 @@ def _read_stored(team: Team, settings: Settings) -> RawData:
             f"{path} was merged for a size of {about.size:g}, too coarsely for {size:g}.\n"
             f"Merge the shots again with --size {size:g}."
         )
+    friedel = obeys_friedel(settings.density)
+    if about.friedel and not friedel:
+        raise InputError(
+            f"{path} was merged with Friedel's law, which a complex density breaks.\n"
+            "Merge the shots again with --density complex, or solve this file with --density real."
+        )
     s_max = about.s_max if settings.resolution is None else min(about.s_max, 1 / settings.resolution)
-    about = replace(about, size=size, s_max=s_max)
+    about = replace(about, size=size, s_max=s_max, friedel=friedel)
     about, observations = free_set_for_merged(
         about, observations, settings.validation.free_fraction, settings.seed
     )

@@ -55,7 +55,9 @@ def reduce(team: Team, shots: Shots | None, settings: Settings, store: Store | N
 def useful_s_max(team: Team, about: Provenance, observations: Observations) -> float:
     """The |s| beyond which there is no signal or, in a pattern or volume, only the corners."""
     shells = max(FEWEST_SHELLS, math.ceil(about.size * about.s_max))
-    sampled = completeness_of(team, observations.vectors, about.size, about.s_max, shells, about.flat)
+    sampled = completeness_of(
+        team, observations.vectors, about.size, about.s_max, shells, about.flat, about.friedel
+    )
     profile = WilsonProfile.of(team, observations, about.size, about.s_max)
     s_max = signal_limit(profile, sampled.measured, about.s_max, about.counts)
     complete = np.flatnonzero(np.nan_to_num(sampled.by_shell) >= LEAST_SHELL_COMPLETENESS)

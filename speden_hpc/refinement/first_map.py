@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 from speden_hpc.model.density_model import DensityModel
 from speden_hpc.model.estimate import Estimate
 from speden_hpc.model.lattice import Density
+from speden_hpc.model.real_space import with_plain_phase
+from speden_hpc.model.values import nearest_allowed
 from speden_hpc.phasing.average_starts import Phases
 from speden_hpc.phasing.multistart import Starts, phase, spectra_of
 from speden_hpc.priors.priors import Priors
@@ -36,10 +38,11 @@ def first_map(
         density = store.step("start", unrestrained, data, model, priors, settings)
         return FirstMap(Estimate(density, model.b_factor))
     phases = store.step("search", phase, data.work, model, settings, Starts(settings.search.starts))
-    density = phases.density
+    density = with_plain_phase(data.team, model.kind, phases.density)
     if priors.frame is not None:
         spectra = spectra_of(data, model)
-        density = spectra.density(spectra.aligned(spectra.of(density), spectra.of(priors.frame))).clip(0)
+        aligned = spectra.aligned(spectra.of(density), spectra.of(priors.frame))
+        density = nearest_allowed(model.kind, spectra.density(aligned))
     return FirstMap(Estimate(density, model.b_factor), phases)
 
 
@@ -81,4 +84,4 @@ def _from_nothing(data: Dataset, model: DensityModel) -> Density:
     step = sampler.spread(
         observations.weight * observations.amplitude * sampler.envelope(model.b_factor) + 0j
     )
-    return misfit.on_scale(Estimate(step.clip(0), model.b_factor)).density
+    return misfit.on_scale(Estimate(nearest_allowed(model.kind, step), model.b_factor)).density

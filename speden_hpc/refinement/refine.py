@@ -13,6 +13,7 @@ from speden_hpc.model.density_model import DensityModel
 from speden_hpc.model.estimate import Estimate
 from speden_hpc.model.lattice import Density
 from speden_hpc.model.real_space import smoothed, typical_density
+from speden_hpc.model.values import widest_bounds
 from speden_hpc.observations.observations import Observations
 from speden_hpc.optimise.bounded_cg import BoundedCG, Descent, Stops
 from speden_hpc.priors.priors import Priors
@@ -136,8 +137,9 @@ class Refiner:
 
     def _solver(self, cost: Term, scale: Density | float, iterations: int) -> BoundedCG:
         team, priors, settings = self.misfit.team, self._priors, self._settings
-        lower = self._model.zeros(team) if priors.lower is None else priors.lower / scale
-        upper = np.full_like(lower, np.inf) if priors.upper is None else priors.upper / scale
+        lower, upper = widest_bounds(self._model.kind, self._model.zeros(team))
+        lower = lower if priors.lower is None else priors.lower / scale
+        upper = upper if priors.upper is None else priors.upper / scale
         enough = settings.discrepancy * self.misfit.count / 2 if settings.discrepancy else -math.inf
         return BoundedCG(
             team, cost.evaluate, lower, upper, Stops(iterations, settings.flatness, enough=enough)
@@ -149,13 +151,16 @@ class Refiner:
         fit = misfit.term(start)
         terms: tuple[Term, ...] = (fit, *self._priors.terms)
         smooth = smoothed(team, self._model.lattice, start.density, SMOOTHING_WIDTH)
-        typical = typical_density(team, smooth)
+        local = smooth
+        if self._model.kind != "positive":  # opposite values cancel in the mean, but not in their spread
+            local = smoothed(team, self._model.lattice, np.abs(start.density), SMOOTHING_WIDTH)
+        typical = typical_density(team, local)
         if not regularisation or not typical:
             return Total(terms), 1.0
         # The restraint is a Gaussian prior whose width is the local density. Where the data scatter by more
         # than their weights say, it is stiffened to match, so that its weight means the same for all data.
         strength = regularisation * misfit.scatter(fit, start.density)
-        stiffness = strength / (smooth + SOLVENT * typical) ** 2
+        stiffness = strength / (local + SOLVENT * typical) ** 2
         envelope = misfit.sampler.envelope(start.b_factor)
         curvature = 2 * team.sum(local_dot(misfit.observations.weight, envelope**2))
         scale = 1 / np.sqrt(1 + stiffness / curvature)

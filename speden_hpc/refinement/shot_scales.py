@@ -31,7 +31,9 @@ def with_rough_scales(data: Dataset, store: Store) -> Dataset:
     """Before there is a map, if the fluence varies. Collective."""
     if "rough scales" not in store:
         about = data.about
-        scales = scales_from_overlaps(data.team, data.observations, about.size, about.shots, about.counts)
+        scales = scales_from_overlaps(
+            data.team, data.observations, about.size, about.shots, about.counts, about.friedel
+        )
         store.keep("rough scales", scales)
         if scales is not None:
             log.info(

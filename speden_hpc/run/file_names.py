@@ -5,12 +5,13 @@ from pathlib import Path
 from speden_hpc.base.atomic_write import whole_file
 
 MAP = "density.mrc"
+PHASE = "phase.mrc"
 RESULT = "result.cxi"
 REPORT = "report.html"
 RUN_FILE = "run.toml"
 SUMMARY = "summary.json"
 """Written last: it marks a finished run."""
-RESULTS = (SUMMARY, MAP, RESULT, REPORT)
+RESULTS = (SUMMARY, MAP, PHASE, RESULT, REPORT)
 
 
 def write_text(path: Path, text: str) -> None:

@@ -15,7 +15,7 @@ from speden_hpc.io.files.result_cxi import write_result
 from speden_hpc.model.lattice import Density, Lattice
 from speden_hpc.model.real_space import grid_of, regridded
 from speden_hpc.report.run_report import render_report
-from speden_hpc.run.file_names import MAP, REPORT, RESULT, SUMMARY, write_text
+from speden_hpc.run.file_names import MAP, PHASE, REPORT, RESULT, SUMMARY, write_text
 from speden_hpc.run.reconstruct import Reconstruction
 from speden_hpc.run.runfile import to_toml
 from speden_hpc.run.summary import facts_of, resolved_settings, summary_of
@@ -63,6 +63,10 @@ def _write_volumes(
     team, centre, oversampling = found.data.team, found.priors.centre, settings.output.oversampling
     voxel, origin = grid_of(lattice, oversampling)
     volume = regridded(team, lattice, weights, oversampling)
+    if np.iscomplexobj(volume):
+        label = f"SPEDEN {__version__}: phase in radians"
+        write_map(team, folder / PHASE, np.angle(volume), voxel, origin + centre, label)
+        volume = np.abs(volume)
     write_map(team, folder / MAP, volume, voxel, origin + centre, f"SPEDEN {__version__}: {findings.verdict}")
     sections, projections = map_views(team, volume, voxel[0])
     del volume

@@ -35,7 +35,7 @@ def reconstruct(shots: Shots | None, settings: Settings, store: Store, run: Supe
     """`shots` is None if the input is merged already. Collective."""
     with run.stage("read"):
         data = reduce(store.team, shots, settings, store)
-        model = choose_model(data, settings.model, store)
+        model = choose_model(data, settings.model, store, settings.density)
         if may_fit_scales(shots, settings) and not data.merged:
             data = with_rough_scales(data, store)
         priors = priors_for(data, model, settings)

@@ -7,6 +7,7 @@ from pydantic import Field, NonNegativeFloat, PositiveInt
 
 from speden_hpc.base.schema import FileName, Length, Section
 from speden_hpc.costs.likelihood import Likelihood
+from speden_hpc.model.values import DensityKind
 from speden_hpc.settings.data import DataSettings
 from speden_hpc.settings.priors import PriorSettings
 
@@ -97,6 +98,9 @@ class Settings(Section):
     resolution: Length | None = None
     """By default, that of the last shell with a photon to a Shannon pixel. For a pattern or volume,
     the default goes no further than the last shell of which half is measured."""
+    density: DensityKind = "positive"
+    """The [values that the density may take](complex.md): `real` allows negative contrast, and `complex`
+    absorption or strain too."""
     seed: Annotated[int, Field(ge=0, lt=1 << 63)] = 0
     """The seed of the random starts and of the free set."""
     start: FileName | None = None

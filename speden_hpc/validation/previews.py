@@ -33,7 +33,7 @@ def map_views(team: Team, slab: Array, voxel: float) -> tuple[tuple[View, ...], 
     sums = {2: whole(slab.sum(2)), 1: whole(slab.sum(1)), 0: team.sum_array(slab.sum(0))}
     if slab.shape[2] == 1:
         return (view("The projected density", sums[2], 2),), ()
-    lines = sums[2].sum(1), sums[2].sum(0), sums[1].sum(0)
+    lines = np.abs(sums[2]).sum(1), np.abs(sums[2]).sum(0), np.abs(sums[1]).sum(0)
     x, y, z = (
         round(np.arange(len(line)) @ line / line.sum()) if line.sum() > 0 else len(line) // 2
         for line in lines

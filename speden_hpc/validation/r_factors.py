@@ -61,10 +61,11 @@ def agreement_of(
     s_max: float,
     shells: int,
     counts: bool,
+    friedel: bool = True,
 ) -> Agreement:
     """`calculated` is |F|² at each observation. Some rank must have observations. Collective."""
     radial_mean = profile.falling(observations.radii)
-    pools = pooled(observations, calculated, radial_mean, size if counts else None)
+    pools = pooled(observations, calculated, radial_mean, size if counts else None, friedel)
     shell = shell_of(pools.radii, s_max, shells)
     overall, by_shell = r_factor(team, pools, shell, shells)
     return Agreement(
@@ -76,13 +77,19 @@ def agreement_of(
     )
 
 
-def pooled(observations: Observations, calculated: Array, radial_mean: Array, size: float | None) -> Pools:
+def pooled(
+    observations: Observations,
+    calculated: Array,
+    radial_mean: Array,
+    size: float | None,
+    friedel: bool = True,
+) -> Pools:
     """With no `size`, each observation is a pool of its own."""
     weight = observations.weight.astype(float)
     background = observations.intensity - observations.signal
     columns = [observations.radii, observations.signal, calculated, radial_mean, background]
     if size is not None:
-        voxels = voxel_numbers(observations.vectors, 1 / (POOL_OVERSAMPLING * size))
+        voxels = voxel_numbers(observations.vectors, 1 / (POOL_OVERSAMPLING * size), friedel)
         pool = np.unique(voxels, return_inverse=True)[1]
         total = np.bincount(pool, weight)
         columns = [np.bincount(pool, weight * column) / total for column in columns]

@@ -66,7 +66,9 @@ def validate(
         scales=data.scales,
         sections=(),
         projections=(),
-        coverage=completeness_views(team, data.observations.vectors, about.size, about.s_max, about.flat),
+        coverage=completeness_views(
+            team, data.observations.vectors, about.size, about.s_max, about.flat, about.friedel
+        ),
         shot_fits=(),
         warnings=(),
     )
@@ -92,6 +94,7 @@ def _agreement(data: Dataset, model: DensityModel, estimate: Estimate) -> Agreem
         s_max=about.s_max,
         shells=data.shells,
         counts=about.counts,
+        friedel=about.friedel,
     )
 
 

@@ -23,7 +23,7 @@ B_FACTOR = 20.0
 
 def evaluated(team, lattice, data, density, interpolation, likelihood):
     data = distribute(team, data.each(lambda column: my_rows(team, column)))
-    sampler = Sampler(team, lattice, data.vectors, np.float64, interpolation)
+    sampler = Sampler(team, lattice, data.vectors, density.dtype, interpolation)
     gradient = sampler.zeros()
     cost = fit_to(data, sampler, likelihood, B_FACTOR).evaluate(my_rows(team, density), gradient)
     return team.sum(cost), all_rows(team, gradient)
@@ -46,6 +46,17 @@ def test_gradient_matches_finite_differences(team, lattice, interpolation, likel
         evaluated(team, lattice, data, density + k * step, interpolation, likelihood) for k in (1, -1, 0)
     )
     assert (up - down) / 2 == pytest.approx(np.vdot(gradient, step), rel=1e-6)
+
+
+@cases
+def test_complex_gradient_matches_finite_differences(team, lattice, interpolation, likelihood):
+    data = observations_at(random_vectors(lattice, 200, 0.45), background=True)
+    a, b, c, d = (random_density(lattice, seed) - 0.5 for seed in range(4))
+    density, step = a + 1j * b, 1e-6 * (c + 1j * d)
+    (up, _), (down, _), (_, gradient) = (
+        evaluated(team, lattice, data, density + k * step, interpolation, likelihood) for k in (1, -1, 0)
+    )
+    assert (up - down) / 2 == pytest.approx(np.vdot(gradient, step).real, rel=1e-6)
 
 
 @cases

@@ -116,3 +116,20 @@ def test_a_pass_for_the_cost_alone_leaves_nothing_behind():
     assert sampler.amplitude_cost(density, None, columns) == cost
     sampler.amplitude_cost(density, after, columns)
     np.testing.assert_array_equal(after, before)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("box", [(5, 11, 6), (2, 2, 3), (9, 6, 1)])
+@pytest.mark.parametrize("channels", [1, 2])
+@pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
+def test_a_complex_density_matches_a_direct_sum_both_ways(team, box, channels, dtype):
+    lattice = lattice_of(box, channels)
+    density = random_density(lattice) - 0.5 + 1j * (random_density(lattice, seed=3) - 0.3)
+    vectors = random_vectors(lattice, 400)
+    vectors[:20, 1] = 0
+    values = np.random.default_rng(2).normal(size=(400, 2)) @ [1, 1j]
+    sampler = Sampler(team, lattice, my_rows(team, vectors), dtype)
+    found = all_rows(team, sampler.sample(my_rows(team, density)))
+    assert relative_error(found, direct_sum(lattice, density, vectors)) < 1e-3
+    spread = all_rows(team, sampler.spread(my_rows(team, values)))
+    assert relative_error(spread, np.exp(-2j * np.pi * site_positions(lattice) @ vectors.T) @ values) < 1e-3

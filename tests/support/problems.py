@@ -33,7 +33,7 @@ def reduced(team, made, **changes):
     """The data set and the density model of a run."""
     settings = settings_for(made, **changes)
     data = reduce(team, made.shots(), settings)
-    return data, choose_model(data, settings.model)
+    return data, choose_model(data, settings.model, kind=settings.density)
 
 
 def solved(team, made, shots=None, **changes):

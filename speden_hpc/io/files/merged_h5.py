@@ -90,7 +90,7 @@ def read_provenance(path: str) -> tuple[Provenance, int]:
         text = file["provenance"][...].tobytes()
         if zlib.crc32(text) != file.attrs["crc32"][0]:
             raise ValueError("the checksum of its provenance is wrong")
-        stored = json.loads(text)
+        stored = {"friedel": True} | json.loads(text)  # the first release always folded
         values = {
             field.name: stored[STORED_NAMES.get(field.name, field.name)] for field in fields(Provenance)
         }

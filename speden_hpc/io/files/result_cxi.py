@@ -19,7 +19,8 @@ from speden_hpc.parallel.slabs import Slabs
 from speden_hpc.parallel.team import Team
 
 FORMAT = b"speden-result"
-VERSION = 1
+VERSION = 2
+"""It added complex values. A real density is still written as version 1, which every release reads."""
 CXI_VERSION = 160
 IMAGE = "entry_1/image_1"
 WEIGHTS = "entry_1/lattice/weights"
@@ -36,15 +37,15 @@ def write_result(
 ) -> None:  # fmt: skip
     """Each of `curves` becomes a Result group, and `notes` go in the Process group. Collective."""
     swapped = replace(lattice, box=lattice.box[::-1], cell=lattice.cell[::-1], spacing=lattice.spacing[::-1])
-    image = regridded(team, swapped, _swap_x_and_z(team, lattice, weights), fineness).astype(
-        np.float32, copy=False
-    )
-    mask = (image > SUPPORT_SHARE * team.max(image.max(initial=0))) * np.uint32(INSIDE_SUPPORT)
+    is_complex = np.iscomplexobj(weights)
+    image = regridded(team, swapped, _swap_x_and_z(team, lattice, weights), fineness)
+    image = image.astype(np.complex64 if is_complex else np.float32, copy=False)
+    mask = _support(team, np.abs(image)) * np.uint32(INSIDE_SUPPORT)
     voxel, origin = grid_of(lattice, fineness)
     length = METRES if unit == "angstrom" else 1.0
 
     def describe(file: h5py.File) -> None:
-        file.attrs.update(format=np.bytes_(FORMAT), version=VERSION)
+        file.attrs.update(format=np.bytes_(FORMAT), version=VERSION if is_complex else 1)
         file["cxi_version"] = CXI_VERSION
         group = file[IMAGE]
         group["data"].attrs["axes"] = _text("z:y:x")
@@ -63,6 +64,10 @@ def write_result(
         file["entry_1/data_1/data"] = h5py.SoftLink(f"/{IMAGE}/data")
 
     write_slabs(team, path, describe, {f"{IMAGE}/data": image, f"{IMAGE}/mask": mask, WEIGHTS: weights})
+
+
+def _support(team: Team, modulus: Array) -> Array:
+    return modulus > SUPPORT_SHARE * team.max(modulus.max(initial=0))
 
 
 def is_result(path: str | Path) -> bool:

@@ -67,9 +67,9 @@ class SlabTransform:
         self._forth, self._back = plan_lines(padded, lines, 1, -1), plan_lines(lines, back, 1, +1)
         self._padded, self._lines, self._returned = (part.view(dtype) for part in (padded, lines, back))
 
-    def blank(self) -> Array:
-        """Room for this rank's planes."""
-        return np.empty((len(self._exchange.wanted), *self._transpose.shape[1:]), self._complex)
+    def blank(self, times: int = 1) -> Array:
+        """Room for this rank's planes, so many times over."""
+        return np.empty((times * len(self._exchange.wanted), *self._transpose.shape[1:]), self._complex)
 
     def forward(self, density: Density) -> Array:
         """(planes, x, channels · padded depth), complex."""
@@ -115,7 +115,7 @@ class PlaneTransform:
     """
 
     def __init__(
-        self, lattice: Lattice, planes: range, rows: range, columns: range, needed: Array, dtype: Any
+        self, lattice: Lattice, planes: list[int], rows: range, columns: range, needed: Array, dtype: Any
     ) -> None:
         (nx, _, nz), (kx, ky, kz), channels = lattice.box, lattice.cell, lattice.channels
         self._dtype, self._complex = np.dtype(dtype), np.result_type(dtype, np.complex64)
