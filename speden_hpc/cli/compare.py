@@ -60,6 +60,7 @@ def _text(found: "Comparison") -> str:
     lines = [
         f"Compared in {found.dimensions}D to a resolution of {found.resolution:.4g} Å{frame}.",
         f"A was {', '.join(moves)}{' and ' * bool(moves)}shifted by ({shift}) Å.",
+        *[f"Its overall phase was changed by {found.overall_phase:.0f}°."] * (found.density != "positive"),
         fit if found.fitted else "Its scale and B factor were left as they are.",
         "",
         f"RMS (Eq. 11)  {found.rms:.4f}   ({found.rms_eden:.4f} by EDEN's definition)",

@@ -1,17 +1,22 @@
 """`speden compare`: from two files to their measures."""
 
 import math
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
-from speden_hpc.comparison.common_cell import Particle, flat_axes, unwrapped
+from speden_hpc.commands.run_maps import read_with_phase, summary_beside, with_origin_moved
+from speden_hpc.comparison.common_cell import Particle, flat_axes, unwrapped, values_of, with_values
 from speden_hpc.comparison.measures import Comparison, measure
 from speden_hpc.comparison.superpose import best_placement
-from speden_hpc.io.containers.mrc import is_map, read_map
+from speden_hpc.io.containers.mrc import is_map
 from speden_hpc.io.files.pdb import is_structure, read_structure
-from speden_hpc.io.files.truth import frame_is_open, is_truth, read_truth
+from speden_hpc.io.files.truth import bragg_vector_of, frame_is_open, is_truth, read_truth
+from speden_hpc.model.values import DensityKind
 from speden_hpc.particle.atoms import Atoms
 from speden_hpc.particle.density_map import DensityMap
 from speden_hpc.priors.reference_models import B_PER_SQUARED_RESOLUTION
@@ -57,22 +62,60 @@ def compare(
     if resolution is None:
         resolution = max(limits or [_suited_to(side) for side in sides if isinstance(side, Atoms)])
     first, second = (unwrapped(side) if isinstance(side, DensityMap) else side for side in sides)
+    own, wanted = _bragg_vector(a), _bragg_vector(b)
+    if own is not None and wanted is not None:
+        first = with_origin_moved(first, wanted - own)
     if flat_axes(first).any() or flat_axes(second).any():
         if rotate:
             raise InputError("a projection cannot be rotated.\nLeave out --rotate, or give 3D maps.")
         rotate = False
     if rotate is None and any(_has_open_frame(side) for side in (a, b)):
         rotate = True
-    return _measured(first, second, resolution, fit, rotate)
+    return _measured(first, second, resolution, fit, rotate, _kind((a, b), (first, second)))
 
 
-def _measured(a: Particle, b: Particle, resolution: float, fit: bool, rotate: bool | None) -> Comparison:
-    plain = measure(a, b, resolution, fit=fit)
+def _measured(
+    a: Particle, b: Particle, resolution: float, fit: bool, rotate: bool | None, kind: DensityKind
+) -> Comparison:
+    plain = measure(a, b, resolution, fit=fit, kind=kind)
     if rotate is False or (rotate is None and plain.mean_fsc >= POOR_FSC):
         return plain
-    rotated = measure(a, b, resolution, fit=fit, placement=best_placement(a, b, resolution))
+    if kind == "positive":
+        placement = best_placement(a, b, resolution)
+    else:  # moduli know nothing of the overall sign or phase
+        own, wanted = (with_values(side, np.abs(values_of(side))) for side in (a, b))
+        placement = best_placement(own, wanted, resolution)
+    if kind == "complex" and placement.inverted:  # the twin is the conjugate too
+        a = with_values(a, values_of(a).conj())
+    rotated = measure(a, b, resolution, fit=fit, placement=placement, kind=kind)
     least_gain = 0 if rotate else LEAST_GAIN * (1 - plain.mean_fsc)
     return rotated if rotated.mean_fsc > plain.mean_fsc + least_gain else plain
+
+
+def _kind(given: Sequence[str | Path | Particle], sides: Sequence[Particle]) -> DensityKind:
+    """Negative values in a map may be noise or ripples, so only its run can say that its sign is open."""
+    if any(np.iscomplexobj(values_of(side)) for side in sides):
+        return "complex"
+    summaries = [summary_beside(Path(name)) for name in given if isinstance(name, str | Path)]
+    has_negative_atoms = any(isinstance(side, Atoms) and side.occupancies.min() < 0 for side in sides)
+    return (
+        "real" if has_negative_atoms or any(one.get("density") == "real" for one in summaries) else "positive"
+    )
+
+
+def _bragg_vector(side: str | Path | Particle) -> Array | None:
+    if not isinstance(side, str | Path):
+        return None
+    if not is_map(side) and is_truth(side):
+        stated: Any = bragg_vector_of(side)
+    else:
+        stated = summary_beside(Path(side)).get("bragg_vector")
+    vector = np.array(stated, object)
+    if vector.shape != (3,) or not all(
+        isinstance(part, int | float) and math.isfinite(part) for part in vector
+    ):
+        return None
+    return vector.astype(float)
 
 
 def _has_open_frame(side: str | Path | Particle) -> bool:
@@ -81,7 +124,7 @@ def _has_open_frame(side: str | Path | Particle) -> bool:
 
 def _read(path: Path, assembly: str | None) -> Particle:
     if is_map(path):
-        return read_map(path, skewed=True)
+        return read_with_phase(path)
     if is_truth(path):
         return read_truth(path)
     if is_structure(path):

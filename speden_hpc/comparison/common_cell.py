@@ -9,6 +9,7 @@ import numpy as np
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
 from speden_hpc.comparison.align import FourierGrid
+from speden_hpc.model.values import DensityKind, obeys_friedel
 from speden_hpc.parallel.team import Team
 from speden_hpc.particle.atoms import Atoms
 from speden_hpc.particle.density_map import RIGHT_ANGLES, DensityMap
@@ -33,7 +34,8 @@ class CommonCell:
     highest: Array
     """(3,): the largest index along each axis; 0 along the axis of a projection."""
     indices: Array
-    """(M, 3): 000 first, then one of each Friedel pair within the resolution."""
+    """(M, 3): 000 first, then all within the resolution; of a Friedel pair only one, if the law holds."""
+    kind: DensityKind = "positive"
 
     @classmethod
     def holding(cls, first: Particle, second: Particle, resolution: float) -> "CommonCell":
@@ -69,6 +71,10 @@ class CommonCell:
             )
         return cls(edges, resolution, highest, np.argwhere(inside) - (0, highest[1], highest[2]))
 
+    def for_kind(self, kind: DensityKind) -> "CommonCell":
+        indices = self.indices if obeys_friedel(kind) else np.concatenate([self.indices, -self.indices[1:]])
+        return replace(self, indices=indices, kind=kind)
+
     @property
     def s(self) -> Array:
         return self.indices / self.edges
@@ -76,10 +82,11 @@ class CommonCell:
     def grid(self) -> FourierGrid:
         def highest_point(values: Array) -> Array:
             overlap = self.synthesis(values)
+            overlap = overlap if self.kind == "positive" else np.abs(overlap)
             peak = np.array(np.unravel_index(overlap.argmax(), overlap.shape)) / overlap.shape
             return (peak - peak.round()) * self.edges
 
-        return FourierGrid(Team(), self.s, 2.0, highest_point, self.resolution / 4)
+        return FourierGrid(Team(), self.s, 2.0, highest_point, self.resolution / 4, self.kind)
 
     def factors(self, particle: Particle) -> Array:
         """F(s) = ∫ ρ exp(+2πi s·r), with r counted from `middle(particle)`."""
@@ -88,8 +95,8 @@ class CommonCell:
         if particle.angles != RIGHT_ANGLES:
             return transform_of(replace(particle, origin=particle.origin - middle(particle)))(self.s)
         # An upright map is transformed exactly, one axis at a time.
-        table: Array = particle.values.astype(float)
-        lowest = np.array([0, *-self.highest[1:]])
+        table: Array = particle.values.astype(np.result_type(particle.values, float))
+        lowest = -self.highest * [not obeys_friedel(self.kind), 1, 1]
         for axis, length in enumerate(particle.values.shape):
             places = (np.arange(length) - length // 2) * particle.voxel[axis] / self.edges[axis]
             waves = np.exp(2j * np.pi * np.outer(places, np.arange(lowest[axis], self.highest[axis] + 1)))
@@ -102,6 +109,10 @@ class CommonCell:
 
         points = 4 if len(factors) <= MOST_REFLECTIONS // 8 else 3  # for each resolution length
         shape = [fft.next_fast_len(points * index + 1, real=True) for index in self.highest.tolist()]
+        if not obeys_friedel(self.kind):
+            whole = np.zeros(shape, np.complex64)
+            whole[tuple(self.indices.T)] = factors
+            return fft.fftn(whole, overwrite_x=True)
         half = np.zeros((self.highest[0] + 1, *shape[1:]), np.complex64)
         half[tuple(self.indices.T)] = factors.conj()
         on_plane = self.indices[:, 0] == 0
@@ -116,6 +127,16 @@ def transform_of(particle: Particle) -> Transform:
         return partial(structure_factors, particle)
     over_voxels = map_transform(particle)
     return lambda s: _voxel_volume(particle) * over_voxels(s)
+
+
+def values_of(particle: Particle) -> Array:
+    return particle.occupancies if isinstance(particle, Atoms) else particle.values
+
+
+def with_values(particle: Particle, values: Array) -> Particle:
+    if isinstance(particle, Atoms):
+        return replace(particle, occupancies=values)
+    return replace(particle, values=values)
 
 
 def flat_axes(particle: Particle) -> Array:
@@ -143,7 +164,7 @@ def _extent(particle: Particle, resolution: float) -> Array:
 
 def unwrapped(density: DensityMap) -> DensityMap:
     """Join a particle that the box's faces cut, as in a map stored with its origin in the corner."""
-    power = np.square(density.values, dtype=float)
+    power = np.square(np.abs(density.values), dtype=float)
     shifts = np.zeros(3, int)
     for axis in range(3):
         profile = power.sum(tuple(other for other in range(3) if other != axis))

@@ -7,11 +7,12 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
-from speden_hpc.comparison.align import extra_b_factor, hand_and_shift
+from speden_hpc.comparison.align import extra_b_factor, hand_and_shift, overall_phase
 from speden_hpc.comparison.common_cell import CommonCell, Particle, middle, transform_of
 from speden_hpc.comparison.fsc import crossing, shell_correlation
 from speden_hpc.comparison.superpose import Placement
 from speden_hpc.diffraction.rotations import quaternions_of
+from speden_hpc.model.values import DensityKind, obeys_friedel
 from speden_hpc.particle.atoms import Atoms
 
 SHELLS = 8
@@ -33,7 +34,7 @@ class Comparison:
     """Degrees, weighted by B's amplitudes."""
     r_factor: float
     count_error: float | None
-    """Electrons, r.m.s. over the atoms; None unless one side is a structure."""
+    """Electrons, r.m.s. over the atoms; None unless one side is a structure, and both are positive."""
     count_radius: float | None
     mean_fsc: float
     fsc: tuple[float, ...]
@@ -56,6 +57,10 @@ class Comparison:
     """A quaternion (w, x, y, z)."""
     rotation_angle: float
     """Degrees."""
+    density: DensityKind = "positive"
+    """For `real` an overall sign is fitted too, and for `complex` an overall phase."""
+    overall_phase: float = 0.0
+    """Degrees, added to A's."""
 
 
 def measure(
@@ -65,9 +70,10 @@ def measure(
     *,
     fit: bool = True,
     placement: Placement | None = None,
+    kind: DensityKind = "positive",
 ) -> Comparison:
     """Lay `particle` on `reference` as `placement` says, or else by hand and shift, and measure the rest."""
-    cell = CommonCell.holding(particle, reference, resolution)
+    cell = CommonCell.holding(particle, reference, resolution).for_kind(kind)
     s = cell.s
     b = cell.factors(reference)
     if placement is None:
@@ -80,7 +86,8 @@ def measure(
             f"one of the two shows nothing at a resolution of {resolution:g}.\nGive a finer --resolution."
         )
     squares = np.einsum("ij,ij->i", s, s)
-    weights = np.append(0.5, np.ones(len(s) - 1))  # every other reflection stands for its Friedel mate too
+    # Under Friedel's law, every reflection but the first stands for its mate too.
+    weights = np.append(0.5 if obeys_friedel(kind) else 1.0, np.ones(len(s) - 1))
 
     def norm(factors: Array) -> float:
         return math.sqrt(weights @ np.abs(factors) ** 2)
@@ -91,6 +98,8 @@ def measure(
         a = (a.conj() if inverted else a) * np.exp(2j * np.pi * (s @ shift))
         matrix = -np.eye(3) if inverted else np.eye(3)
         placement = Placement(matrix, shift + middle(reference) - matrix @ middle(particle))
+    phase = overall_phase(cell.grid(), a, b)
+    a = a * phase
     b_factor = 0.0
     scale = 1.0
     if fit:
@@ -99,10 +108,10 @@ def measure(
         scale = norm(b) / norm(a)  # which is where Eq. 11 is least
         a *= scale
     count_error = count_radius = None
-    if isinstance(reference, Atoms):
+    if kind == "positive" and isinstance(reference, Atoms):
         places = reference.positions - middle(reference)
         count_error, count_radius = _count_error(cell, reference, places, b, a)
-    elif isinstance(particle, Atoms):
+    elif kind == "positive" and isinstance(particle, Atoms):
         places = placement.points(particle.positions) - middle(reference)
         count_error, count_radius = _count_error(cell, particle, places, a, b)
     shells = min(SHELLS, int(cell.highest.max()))
@@ -129,6 +138,8 @@ def measure(
         rotated=rotated,
         rotation=tuple((quaternion * math.copysign(1, quaternion[0])).tolist()),
         rotation_angle=2 * math.degrees(math.acos(min(abs(quaternion[0]), 1))),
+        density=kind,
+        overall_phase=float(np.angle(phase, deg=True)),
     )
 
 

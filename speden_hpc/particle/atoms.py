@@ -22,7 +22,7 @@ class Atoms:
     b_factors: Array
     """(N,), Å²."""
     occupancies: Array
-    """(N,)."""
+    """(N,). Negative or complex for atoms that scatter with another phase."""
     elements: tuple[str, ...]
     """The symbol of each kind."""
     ball_radius: float = 0.0
@@ -58,7 +58,7 @@ class Atoms:
     @property
     def centre(self) -> Array:
         """The centre of charge."""
-        return np.average(self.positions, axis=0, weights=self.electrons)
+        return np.average(self.positions, axis=0, weights=np.abs(self.electrons))
 
     @property
     def diameter(self) -> float:

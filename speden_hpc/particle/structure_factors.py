@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -32,6 +33,12 @@ SUM_BLOCK = 512
 
 def structure_factors(atoms: Atoms, s: Array) -> Array:
     """F(s) = Σ f(s) · exp(+2πi s·r) in electrons, for s of shape (..., 3) in 1/Å with no 2π."""
+    if np.iscomplexobj(atoms.occupancies):
+        real, imaginary = (
+            structure_factors(replace(atoms, occupancies=part.copy()), s)
+            for part in (atoms.occupancies.real, atoms.occupancies.imag)
+        )
+        return real + 1j * imaginary
     flat = np.ascontiguousarray(s, float).reshape(-1, 3)
     s_max = float(np.sqrt(np.einsum("ij,ij->i", flat, flat).max(initial=0)))
     return fastest_transform(atoms, s_max, len(flat))(flat).reshape(np.shape(s)[:-1])

@@ -1,6 +1,7 @@
 """`truth.npz`: the atoms behind simulated shots.
 
 `positions` (N, 3), `electrons` (N,) and one `b_factor` are enough, and describe point atoms.
+Electrons may be negative or complex. Those of a Bragg scan go with the `bragg_vector` that is their s = 0.
 A file with a `version` also has each atom's `extra_b` and kind, each kind's form factor as `shares`
 of its electrons with their `widths`, `ball_radius`, the shots' `resolution` and each one's `fluence`.
 It may hold more about the shots, which docs/simulate.md lists; no reader needs that to get the atoms.
@@ -86,11 +87,15 @@ def frame_is_open(path: str | Path) -> bool:
     return _read(path, ("frame_is_open",), lambda stored: bool(stored.get("frame_is_open", 0)))
 
 
+def bragg_vector_of(path: str | Path) -> Array | None:
+    return _read(path, ("bragg_vector",), lambda stored: stored.get("bragg_vector"))
+
+
 def _read(path: str | Path, members: tuple[str, ...], interpret: Callable[[dict[str, Array]], T]) -> T:
     try:
         with zipfile.ZipFile(path) as archive:
             names = [name for name in members if f"{name}.npy" in archive.namelist()]
-            stored = {name: _numbers(archive.read(f"{name}.npy")) for name in names}
+            stored = {name: _numbers(archive.read(f"{name}.npy"), name == "electrons") for name in names}
         if (version := float(stored.get("version", VERSION))) > VERSION:
             raise InputError(
                 f"{path} has version {version:g}; this program reads {VERSION}.\nUpgrade SPEDEN."
@@ -111,7 +116,7 @@ def _read(path: str | Path, members: tuple[str, ...], interpret: Callable[[dict[
         ) from error
 
 
-def _numbers(content: bytes) -> Array:
+def _numbers(content: bytes, may_be_complex: bool) -> Array:
     """One `.npy` member, as far as its bytes bear out its header."""
     file = io.BytesIO(content)
     is_first_version = np.lib.format.read_magic(file) == (1, 0)
@@ -119,9 +124,10 @@ def _numbers(content: bytes) -> Array:
         np.lib.format.read_array_header_1_0 if is_first_version else np.lib.format.read_array_header_2_0
     )
     shape, is_fortran, dtype = read_header(file)
-    if dtype.kind not in "iuf":
+    if dtype.kind not in "iuf" + "c" * may_be_complex:
         raise ValueError(f"a member holds {dtype}, not real numbers")
-    values = np.frombuffer(content, dtype, math.prod(shape), file.tell()).astype(float)
+    values = np.frombuffer(content, dtype, math.prod(shape), file.tell())
+    values = values.astype(complex if dtype.kind == "c" else float)
     if not np.isfinite(values).all():
         raise ValueError("a member holds NaN or infinity")
     return values.reshape(shape, order="F" if is_fortran else "C")
@@ -146,7 +152,7 @@ def _atoms(stored: dict[str, Array]) -> Atoms:
     resolution = float(stored.get("resolution", 0))
     if positions.shape[1:] != (3,) or shares.ndim != 2 or widths.shape != shares.shape:
         raise ValueError("its members' shapes do not fit each other")
-    least = min(values.min(initial=0) for values in (electrons, b_factors, kinds, widths))
+    least = min(values.min(initial=0) for values in (b_factors, kinds, widths))
     if (
         min(least, radius, resolution) < 0
         or not electrons.any()
