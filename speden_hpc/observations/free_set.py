@@ -56,23 +56,39 @@ class FreeSet:
             subsets[(place == chosen) & (run < self.free_shots)] = FREE
         return subsets
 
+    def patch_draws(self, vectors: Array, size: float, s_max: float) -> Array:
+        """A random number for the patch that holds each vector. Those below `fraction` are free."""
+        corners = _patch_corners(vectors, size)
+        draws = uniform(key_of(self.seed, 2), voxel_numbers(corners, 1.0))
+        kept = min(KEPT_RADIUS, size * s_max / 2) / PATCH_WIDTH
+        draws[np.einsum("ij,ij->i", corners, corners) <= kept**2] = np.inf
+        return draws
+
     def with_patches(self, team: Team, observations: Observations, size: float, s_max: float) -> Observations:
         """Mark the free patches, with their Friedel mates, unless whole shots are held out."""
         if self.free_shots or not self.fraction:
             return observations
-        # Patches are centred on the origin, so that the plane s_y = 0 cuts through their middles.
-        corners = np.rint(observations.vectors / (PATCH_WIDTH / size))
-        leading = np.where(corners[:, 0] != 0, corners[:, 0], corners[:, 2])
-        corners[(corners[:, 1] == 0) & (leading < 0)] *= -1
-        draws = uniform(key_of(self.seed, 2), voxel_numbers(corners, 1.0))
-        kept = min(KEPT_RADIUS, size * s_max / 2) / PATCH_WIDTH
-        draws[np.einsum("ij,ij->i", corners, corners) <= kept**2] = np.inf
+        draws = self.patch_draws(observations.vectors, size, s_max)
         free = draws < self.fraction
         if not team.max(len(np.unique(draws[free][:10_000]))) >= FEWEST_PATCHES:
             lowest = np.unique(np.concatenate(team.gather_all(np.unique(draws[draws < 1])[:FEWEST_PATCHES])))
             if len(lowest) >= FEWEST_PATCHES:
                 free |= draws <= lowest[FEWEST_PATCHES - 1]
         return replace(observations, subset=np.where(free, np.uint8(FREE), observations.subset))
+
+
+def detector_patches(vectors: Array, about: Provenance) -> Array:
+    """A random number in [0, 1) for each pixel, shared by its patch of the detector and the Friedel mate."""
+    corners = _patch_corners(vectors * [1, 1, 0], about.size)
+    return uniform(key_of(about.seed, 4), voxel_numbers(corners, 1.0))
+
+
+def _patch_corners(vectors: Array, size: float) -> Array:
+    """Patches are centred on the origin, so that the plane s_y = 0 cuts through their middles."""
+    corners = np.rint(vectors / (PATCH_WIDTH / size))
+    leading = np.where(corners[:, 0] != 0, corners[:, 0], corners[:, 2])
+    corners[(corners[:, 1] == 0) & (leading < 0)] *= -1
+    return corners
 
 
 def free_set_for_merged(

@@ -68,6 +68,9 @@ class Observations:
             lambda column: column.astype(dtype, copy=False) if column.dtype.kind == "f" else column
         )
 
+    def with_weights_times(self, factor: float) -> "Observations":
+        return self if factor == 1 else replace(self, weight=self.weight * factor)
+
     def with_more_background(self, more: Array) -> "Observations":
         return replace(self, background=more if self.background is None else self.background + more)
 

@@ -29,6 +29,8 @@ class WilsonProfile:
     radii: Array
     signal: Array
     weight: Array
+    count: float = 0.0
+    """Of the observations."""
 
     @classmethod
     def of(cls, team: Team, observations: Observations, size: float, s_max: float) -> "WilsonProfile":
@@ -39,7 +41,7 @@ class WilsonProfile:
             np.array([np.bincount(shell, weight * x, shells) for x in (radii, observations.signal, 1)])
         )
         sums = sums[:, sums[2] > 0]
-        return cls(sums[0] / sums[2], sums[1] / sums[2], sums[2])
+        return cls(sums[0] / sums[2], sums[1] / sums[2], sums[2], team.sum(len(observations)))
 
     def falling(self, radii: Array) -> Array:
         """At `radii`, the closest profile that never rises, by pooling neighbours that do."""

@@ -119,7 +119,7 @@ def merged_for_search(data: Dataset, lattice: Lattice) -> Observations:
 
 
 def _search_on(groups: Groups, data: Dataset, model: DensityModel) -> Search:
-    data = replace(data, observations=merged_for_search(data, model.lattice)).on(groups, model.lattice)
+    data = replace(data, observations=merged_for_search(data, model.lattice)).on(groups)
     observations = data.observations
     photons = None
     if data.about.counts:

@@ -1,19 +1,19 @@
 """The observations of a run, each with its owner and all on one scale."""
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.costs.likelihood import Likelihood
-from speden_hpc.model.lattice import Lattice
 from speden_hpc.observations.completeness import SampledShells, completeness_of
 from speden_hpc.observations.decomposition import distribute
 from speden_hpc.observations.free_set import FreeSet
 from speden_hpc.observations.merging import MERGING_OVERSAMPLING
 from speden_hpc.observations.observations import FREE, WORK, Observations, coarsened
 from speden_hpc.observations.provenance import Provenance
+from speden_hpc.observations.scales import NOMINAL_PHOTONS
+from speden_hpc.observations.shot_parameters import ShotParameters
 from speden_hpc.observations.wilson import WilsonProfile
 from speden_hpc.parallel.groups import Groups
 from speden_hpc.parallel.team import Team
@@ -34,8 +34,12 @@ class Dataset:
     """An amplitude or a density of 1 here is this much in the data's own units, which keeps both near 1."""
     profile: WilsonProfile
     likelihood: Likelihood
-    scales: Array | None
-    """The shots' fitted scales, already applied."""
+    parameters: ShotParameters
+    """What was fitted for the shots. It is already applied."""
+    weight_per_exposure: float
+    """From a weight in the data's own units to one here, but for `amplitude_unit`."""
+    cell_points: int
+    """Of the transform for which the observations were dealt to the ranks."""
 
     @property
     def merged(self) -> bool:
@@ -45,6 +49,14 @@ class Dataset:
     def count(self) -> int:
         """Of the observations on all ranks. Collective."""
         return int(self.team.sum(len(self.observations)))
+
+    @property
+    def counts_per_value(self) -> float:
+        """What turns a pixel's value into photons; into nominal ones, if the data are not counts."""
+        if self.about.counts:
+            return self.weight_per_exposure
+        values = np.sum(self.profile.weight * np.abs(self.profile.signal)) / self.weight_per_exposure
+        return NOMINAL_PHOTONS * self.profile.count / values
 
     @property
     def free_set(self) -> FreeSet:
@@ -84,16 +96,16 @@ class Dataset:
             self.team, vectors, about.size, about.s_max, self.shells, about.flat, about.friedel
         )
 
-    def on(self, groups: Groups, lattice: Lattice) -> "Dataset":
-        """A copy for each group, dealt to its ranks for transforms of `lattice`. Collective."""
-        observations = distribute(self.team, self.observations, groups.count, math.prod(lattice.cell))
+    def on(self, groups: Groups) -> "Dataset":
+        """A copy for each group, dealt to its ranks. Collective."""
+        observations = distribute(self.team, self.observations, groups.count, self.cell_points)
         return replace(self, team=groups.mine, observations=observations)
 
     def with_scales(self, scales: Array) -> "Dataset":
         """With these scales for the unmerged shots, in place of the present ones."""
-        change = scales if self.scales is None else scales / self.scales
+        change = scales if self.parameters.scales is None else scales / self.parameters.scales
         observations = self.observations.with_fluence(change[self.observations.shot])
-        return replace(self, observations=observations, scales=scales)
+        return replace(self, observations=observations, parameters=replace(self.parameters, scales=scales))
 
     def _only(self, *subsets: int) -> "Dataset":
         chosen = np.isin(self.observations.subset, subsets)

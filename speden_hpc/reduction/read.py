@@ -3,19 +3,21 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
 from speden_hpc.diffraction.shots import Shots
 from speden_hpc.io.files.merged_h5 import read_merged
 from speden_hpc.model.values import obeys_friedel
-from speden_hpc.observations.free_set import FreeSet, free_set_for_merged
-from speden_hpc.observations.from_frames import observations_of, photon_value, usable_pixels
+from speden_hpc.observations.free_set import free_set_for_merged
+from speden_hpc.observations.from_frames import observations_of, photon_value
 from speden_hpc.observations.observations import Observations, joined
-from speden_hpc.observations.placement import Placement
 from speden_hpc.observations.provenance import Provenance
+from speden_hpc.observations.shot_parameters import ShotParameters
 from speden_hpc.parallel.team import Team
 from speden_hpc.reduction.inputs import describe, may_fit_scales, will_merge
-from speden_hpc.reduction.merge_shots import merged_with_scales
+from speden_hpc.reduction.merge_shots import merged_with_scales, new_grid
 from speden_hpc.reduction.stream import Stream
 from speden_hpc.runtime.progress import log
 from speden_hpc.settings.run import Settings
@@ -30,6 +32,8 @@ class RawData:
     observations: Observations
     scales: Array | None = None
     """Fitted to the shots while merging, and already applied."""
+    photon: float = 1.0
+    """What one photon reads as. The weights are already divided by it."""
 
 
 def read(
@@ -44,29 +48,41 @@ def read(
         return raw
     log.info("Judged by the zeros, one photon reads as %.3g, and the noise is taken from that.", photon)
     observations = replace(raw.observations, weight=raw.observations.weight / photon)
-    return RawData(replace(raw.about, counts=True), observations, raw.scales)
+    return RawData(replace(raw.about, counts=True), observations, raw.scales, photon)
 
 
 def _read_frames(stream: Stream, settings: Settings) -> RawData:
     shots = stream.shots
     about = describe(shots, settings)
     dtype = settings.model.dtype
-    has_background = shots.detector.background is not None
-    if will_merge(shots, about, settings):
-        grid, scales = merged_with_scales(stream, about, may_fit_scales(shots, settings))
-        observations = grid.observations(has_background, dtype)
-        if scales is None:
-            return RawData(about, observations)
-        spread = scales.std() / scales.mean()
-        log.info("The fluence varies by %.0f %%, so each shot has a fitted scale.", 100 * spread)
-        return RawData(about, observations.with_fluence(1 / scales.mean()), scales / scales.mean())
-    free_set = FreeSet.of(about)
+    if not will_merge(shots, about, settings):
+        return RawData(about, read_placed(stream, about, ShotParameters(), dtype, merge=False))
+    grid, scales = merged_with_scales(stream, about, may_fit_scales(shots, settings))
+    observations = grid.observations(shots.detector.background is not None, dtype)
+    if scales is None:
+        return RawData(about, observations)
+    spread = scales.std() / scales.mean()
+    log.info("The fluence varies by %.0f %%, so each shot has a fitted scale.", 100 * spread)
+    return RawData(about, observations.with_fluence(1 / scales.mean()), scales / scales.mean())
+
+
+def read_placed(
+    stream: Stream, about: Provenance, parameters: ShotParameters, dtype: np.dtype, merge: bool
+) -> Observations:
+    """One pass, which fits nothing. Collective."""
+    shots = stream.shots
+    has_background = shots.detector.background is not None or parameters.background is not None
+    if merge:
+        grid = new_grid(stream, about)
+        for batch in stream.batches("Merging", grid.group):
+            for placement, used in parameters.parts(batch, about):
+                grid.add(batch, placement, used)
+        return grid.observations(has_background, dtype)
     parts = [Observations.none(dtype, has_background)]
     for batch in stream.batches("Reading"):
-        placement = Placement.as_given(batch, free_set.subsets(batch.first, len(batch)))
-        used = usable_pixels(batch.detector, about.s_max)
-        parts += observations_of(batch, shots.quantity, placement, used, dtype)
-    return RawData(about, joined(parts))
+        for placement, used in parameters.parts(batch, about):
+            parts += observations_of(batch, shots.quantity, placement, used, dtype)
+    return joined(parts)
 
 
 def _read_stored(team: Team, settings: Settings) -> RawData:

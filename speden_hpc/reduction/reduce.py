@@ -1,6 +1,7 @@
 """From shots to a `Dataset`."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -12,11 +13,16 @@ from speden_hpc.observations.decomposition import distribute
 from speden_hpc.observations.free_set import FreeSet
 from speden_hpc.observations.observations import Observations
 from speden_hpc.observations.provenance import Provenance
+from speden_hpc.observations.scales import scales_from_overlaps
+from speden_hpc.observations.shot_parameters import ShotParameters
 from speden_hpc.observations.wilson import WilsonProfile, signal_limit
 from speden_hpc.parallel.team import Team
 from speden_hpc.reduction.choose_model import lattice_for
 from speden_hpc.reduction.dataset import FEWEST_SHELLS, Dataset
-from speden_hpc.reduction.read import RawData, read
+from speden_hpc.reduction.inputs import may_fit_scales
+from speden_hpc.reduction.read import RawData, read, read_placed
+from speden_hpc.reduction.stream import Stream
+from speden_hpc.runtime.progress import log
 from speden_hpc.runtime.store import Store
 from speden_hpc.settings.run import Settings
 
@@ -33,23 +39,75 @@ def reduce(team: Team, shots: Shots | None, settings: Settings, store: Store | N
     store = store or Store(team)
     raw = read(team, shots, settings, store.poll)
     _check_unchanged(team, raw, store)
-    about, observations, scales = raw.about, raw.observations, raw.scales
+    about, observations, scales, photon = raw.about, raw.observations, raw.scales, raw.photon
     del raw  # so that each copy of the observations is freed as the next is made
     unit = store.remember("unit", lambda: amplitude_unit(team, about, observations))
     observations = observations.with_fluence(unit**2)
-    if not about.counts:  # only the ratios of the weights mean anything, unless they come from σ
-        observations = _within_range(team, observations)
-    observations = observations.astype(settings.model.dtype)
+    factor = 1.0 if about.counts else _range_factor(team, observations)
+    observations = observations.with_weights_times(factor).astype(settings.model.dtype)
     if settings.resolution is None:
         about = replace(about, s_max=store.remember("s_max", lambda: useful_s_max(team, about, observations)))
         observations = observations.within(about.s_max)
     _check_resolved(about)
-    cell = lattice_for(settings.model, about.size, 1 / about.s_max, about.flat).cell
-    observations = FreeSet.of(about).with_patches(team, observations, about.size, about.s_max)
-    observations = distribute(team, observations, cell_points=math.prod(cell))
+    cell_points = math.prod(lattice_for(settings.model, about.size, 1 / about.s_max, about.flat).cell)
+    observations = _with_owners(team, about, observations, cell_points)
+    data = Dataset(
+        team=team,
+        about=about,
+        observations=observations,
+        amplitude_unit=unit,
+        profile=WilsonProfile.of(team, observations, about.size, about.s_max),
+        likelihood=settings.refine.likelihood or ("poisson" if about.counts else "amplitude"),
+        parameters=ShotParameters(scales),
+        weight_per_exposure=factor / photon,
+        cell_points=cell_points,
+    )
+    return _with_rough_scales(data, store) if may_fit_scales(shots, settings) and not data.merged else data
+
+
+def reduce_again(
+    data: Dataset, shots: Shots, parameters: ShotParameters, poll: Callable[[], None] = lambda: None
+) -> Dataset:
+    """The same shots with other parameters, on the same scale and to the same resolution. Collective."""
+    team, about, dtype = data.team, data.about, data.observations.weight.dtype
+    observations = read_placed(Stream(team, shots, poll), about, parameters, dtype, data.merged)
+    observations = observations.with_fluence(data.amplitude_unit**2)
+    observations = observations.with_weights_times(data.weight_per_exposure).astype(dtype)
+    observations = _with_owners(team, about, observations.within(about.s_max), data.cell_points)
     profile = WilsonProfile.of(team, observations, about.size, about.s_max)
-    likelihood = settings.refine.likelihood or ("poisson" if about.counts else "amplitude")
-    return Dataset(team, about, observations, unit, profile, likelihood, scales)
+    return replace(data, observations=observations, profile=profile, parameters=parameters)
+
+
+def to_useful_resolution(data: Dataset, store: Store) -> Dataset:
+    """For data whose background has only now been told from their signal. Collective."""
+    team = data.team
+    s_max = store.remember(
+        "s_max without background", lambda: useful_s_max(team, data.about, data.observations)
+    )
+    about = replace(data.about, s_max=s_max)
+    _check_resolved(about)
+    observations = _with_owners(team, about, data.observations.within(s_max), data.cell_points)
+    profile = WilsonProfile.of(team, observations, about.size, s_max)
+    return replace(data, about=about, observations=observations, profile=profile)
+
+
+def _with_owners(team: Team, about: Provenance, observations: Observations, cell_points: int) -> Observations:
+    observations = FreeSet.of(about).with_patches(team, observations, about.size, about.s_max)
+    return distribute(team, observations, cell_points=cell_points)
+
+
+def _with_rough_scales(data: Dataset, store: Store) -> Dataset:
+    """Unmerged shots are compared where they cross."""
+    if "rough scales" not in store:
+        about = data.about
+        scales = scales_from_overlaps(data.team, data.observations, about.size, about.shots, about.counts, about.friedel)
+        store.keep("rough scales", scales)
+        if scales is not None:
+            log.info(
+                "The fluence varies by about %.0f %%, so each shot has a fitted scale.", 100 * scales.std()
+            )
+    scales = store.recall("rough scales", np.ndarray)
+    return data if scales is None else data.with_scales(scales)
 
 
 def useful_s_max(team: Team, about: Provenance, observations: Observations) -> float:
@@ -104,10 +162,11 @@ def _check_unchanged(team: Team, raw: RawData, store: Store) -> None:
         )
 
 
-def _within_range(team: Team, observations: Observations) -> Observations:
-    """Weights that single precision could not hold, as from intensities of 1e30, are scaled until it can."""
+def _range_factor(team: Team, observations: Observations) -> float:
+    """What brings weights that single precision could not hold, as from intensities of 1e30, into its range.
+
+    Only their ratios mean anything, unless they come from counts or from σ.
+    """
     count, total = team.sum_array(np.array([len(observations), observations.weight.sum()]))
     exponent = round(math.log2(total / count))
-    if abs(exponent) < WIDEST_EXPONENT:
-        return observations
-    return replace(observations, weight=observations.weight * 2.0**-exponent)
+    return 1.0 if abs(exponent) < WIDEST_EXPONENT else 2.0**-exponent

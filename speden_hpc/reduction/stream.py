@@ -8,6 +8,8 @@ from speden_hpc.parallel.slabs import share
 from speden_hpc.parallel.team import Team
 from speden_hpc.runtime.progress import Progress
 
+SAMPLED_RUNS = 4
+
 
 @dataclass(frozen=True)
 class Stream:
@@ -21,15 +23,31 @@ class Stream:
         team = self.team
         total = min(self.shots.count, most or self.shots.count)
         first = share(self.shots.count, team.size, team.rank).start
-        count = len(share(total, team.size, team.rank))
-        mine = iter(self.shots.batches(first, first + count) if count else ())
+        mine = range(first, first + len(share(total, team.size, team.rank)))
         with Progress(team, title, total) as progress:
-            while True:
-                with team.together():
-                    batch = next(mine, None)
-                done = int(team.sum(0 if batch is None else len(batch)))
-                if not done:
-                    return
-                self.poll()
+            for batch, done in self._in_step([mine]):
                 yield from (shared for shared in (group or Team()).gather_all(batch) if shared is not None)
                 progress.advance(done)
+
+    def sample(self, count: int) -> Iterator[Batch]:
+        """This rank's part of about `count` shots, in runs from all through the data, whatever the ranks."""
+        total = self.shots.count
+        runs = [share(total, SAMPLED_RUNS, run)[: -(-count // SAMPLED_RUNS)] for run in range(SAMPLED_RUNS)]
+        spans = [range(total)] if count >= total else runs
+        mine = [span[part.start : part.stop] for span in spans for part in [self._share_of(len(span))]]
+        yield from (batch for batch, _ in self._in_step(mine) if batch is not None)
+
+    def _share_of(self, count: int) -> range:
+        return share(count, self.team.size, self.team.rank)
+
+    def _in_step(self, spans: list[range]) -> Iterator[tuple[Batch | None, int]]:
+        """This rank's next batch, if it has one, and the number of frames that all ranks have just read."""
+        mine = (batch for span in spans if span for batch in self.shots.batches(span.start, span.stop))
+        while True:
+            with self.team.together():
+                batch = next(mine, None)
+            done = int(self.team.sum(0 if batch is None else len(batch)))
+            if not done:
+                return
+            self.poll()
+            yield batch, done

@@ -17,6 +17,7 @@ from speden_hpc.observations.observations import FREE
 from speden_hpc.parallel.groups import Groups
 from speden_hpc.priors.priors import Priors
 from speden_hpc.reduction.dataset import Dataset
+from speden_hpc.refinement.first_map import FirstMap
 from speden_hpc.refinement.refine import Hyperparameters, Misfit, Refiner
 from speden_hpc.runtime.store import Store
 from speden_hpc.runtime.tasks import run_tasks
@@ -68,7 +69,7 @@ def cross_validate(
     model: DensityModel,
     priors: Priors,
     settings: Settings,
-    start: Estimate,
+    start: FirstMap,
     first: Hyperparameters,
     store: Store,
 ) -> Choice:
@@ -76,7 +77,7 @@ def cross_validate(
     first = replace(first, iterations=settings.refine.iterations)
     if not first.iterations or not data.team.any((data.observations.subset == FREE).any()):
         return Choice(first)
-    runs = _Runs(data, model, priors, settings, start)
+    runs = _Runs(data, model, priors, settings, start.estimate)
     trials = runs.run([first], store)
     best = 0
     for move, most in _moves(model, priors, settings, coherence_first=first.coherence_width > 0):

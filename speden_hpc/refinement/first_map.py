@@ -31,13 +31,18 @@ class BestIterate:
 
 
 def first_map(
-    data: Dataset, model: DensityModel, priors: Priors, settings: Settings, store: Store
+    data: Dataset,
+    model: DensityModel,
+    priors: Priors,
+    settings: Settings,
+    store: Store,
+    starts: Starts | None = None,
 ) -> FirstMap:
     """Only the working set is fitted. Collective."""
     if priors.start is not None or not settings.search.starts:
         density = store.step("start", unrestrained, data, model, priors, settings)
         return FirstMap(Estimate(density, model.b_factor))
-    phases = store.step("search", phase, data.work, model, settings, Starts(settings.search.starts))
+    phases = store.step("search", phase, data.work, model, settings, starts or Starts(settings.search.starts))
     density = with_plain_phase(data.team, model.kind, phases.density)
     if priors.frame is not None:
         spectra = spectra_of(data, model)

@@ -8,10 +8,11 @@ MAP = "density.mrc"
 PHASE = "phase.mrc"
 RESULT = "result.cxi"
 REPORT = "report.html"
+SHOTS = "shots.csv"
 RUN_FILE = "run.toml"
 SUMMARY = "summary.json"
 """Written last: it marks a finished run."""
-RESULTS = (SUMMARY, MAP, PHASE, RESULT, REPORT)
+RESULTS = (SUMMARY, MAP, PHASE, RESULT, REPORT, SHOTS)
 
 
 def write_text(path: Path, text: str) -> None:

@@ -1,5 +1,6 @@
 """The state of a run in checkpoint format 1, put into today's steps so that it can carry on."""
 
+from dataclasses import replace
 from typing import Any
 
 from speden_hpc.model.estimate import Estimate
@@ -11,11 +12,12 @@ from speden_hpc.phasing.average_starts import Phases
 from speden_hpc.phasing.multistart import FinishedStart
 from speden_hpc.refinement.cross_validation import Choice, Trial
 from speden_hpc.refinement.first_map import BestIterate
+from speden_hpc.refinement.macrocycles import ShotModel
 from speden_hpc.refinement.refine import Hyperparameters, Refined
-from speden_hpc.refinement.shot_scales import ROUNDS, ScaleRound
 from speden_hpc.runtime.checkpoint import State
 from speden_hpc.runtime.store import Store
 
+SCALE_ROUNDS = 4
 PLAIN_VALUES = {
     "files": "files",
     "settings": "settings",
@@ -90,8 +92,10 @@ def _search(old: State, name: str, store: Store) -> None:
 
 def _descent(old: State, name: str, store: Store) -> None:
     if f"{name}/state" in old.record:
-        vectors = [old.volumes[f"{name}/state/{key}"] for key in ("x", "gradient", "direction")]
-        store.keep("descent", Descent(*vectors, **old.record[f"{name}/state"]))
+        x, gradient, direction = (
+            old.volumes[f"{name}/state/{key}"] for key in ("x", "gradient", "direction")
+        )
+        store.keep("descent", Descent(x, gradient, direction, **old.record[f"{name}/state"]))
         store.keep("costs", old.record[f"{name}/costs"])
 
 
@@ -118,9 +122,13 @@ def _user_start(old: State, store: Store) -> None:
 
 
 def _scales(old: State, store: Store) -> None:
+    """Format 1 fitted scales and no other flaw. Its searches and refinements rest on that."""
+    store.keep("shots", None)
     if "scales/varies" in old.record:
         store.keep("rough scales", old.arrays.get("scales/0"))
-    done = sum(f"scales/{turn}" in old.arrays for turn in range(1, ROUNDS + 1))
-    if done:
+    if f"scales/{SCALE_ROUNDS}" in old.arrays:
         estimate = Estimate(old.volumes["scales/density"], old.record.get("b_factor", 0.0))
-        store.keep("scales", ScaleRound(old.arrays[f"scales/{done}"], estimate, done))
+        fit = ShotModel.of_scales(old.arrays[f"scales/{SCALE_ROUNDS}"])
+        store.keep("cycles", replace(fit, estimate=estimate))
+    elif "trial/0" in old.record or "trial/chosen" in old.record or "smeared/recipe" in old.record:
+        store.keep("cycles", None)

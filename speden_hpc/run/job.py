@@ -12,6 +12,7 @@ from speden_hpc.parallel.signals import StopRequest, catching_signals
 from speden_hpc.parallel.team import Team
 from speden_hpc.reduction.geometry_check import with_checked_geometry
 from speden_hpc.reduction.inputs import open_inputs
+from speden_hpc.reduction.spikes import without_spikes
 from speden_hpc.run import resume_checks
 from speden_hpc.run.file_names import RESULT
 from speden_hpc.run.outputs import Solution, deliver
@@ -39,6 +40,7 @@ def solve(
     require_library(team)
     shots = shots or open_inputs(team, settings)
     shots = shots and with_checked_geometry(team, shots, settings)
+    shots = shots and without_spikes(shots)
     check_memory(team, settings, shots)
     files = resume_checks.digests(team, settings.inputs if shots is None else shots.files)
     with ExitStack() as stack:

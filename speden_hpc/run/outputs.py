@@ -12,17 +12,19 @@ from speden_hpc.base.arrays import Array
 from speden_hpc.diffraction.shots import Shots
 from speden_hpc.io.containers.mrc import write_map
 from speden_hpc.io.files.result_cxi import write_result
+from speden_hpc.io.files.shots_csv import write_shots_csv
 from speden_hpc.model.lattice import Density, Lattice
 from speden_hpc.model.real_space import grid_of, regridded
 from speden_hpc.report.run_report import render_report
-from speden_hpc.run.file_names import MAP, PHASE, REPORT, RESULT, SUMMARY, write_text
+from speden_hpc.run.file_names import MAP, PHASE, REPORT, RESULT, SHOTS, SUMMARY, write_text
 from speden_hpc.run.reconstruct import Reconstruction
 from speden_hpc.run.runfile import to_toml
-from speden_hpc.run.summary import facts_of, resolved_settings, summary_of
+from speden_hpc.run.summary import facts_of, flaws_summary, resolved_settings, summary_of
 from speden_hpc.run.supervisor import Supervisor
 from speden_hpc.settings.run import Settings
-from speden_hpc.validation.evidence import Findings
+from speden_hpc.validation.evidence import Findings, ShotEvidence
 from speden_hpc.validation.previews import map_views, shot_fits
+from speden_hpc.validation.shot_evidence import shot_evidence, shot_table
 
 
 @dataclass(frozen=True)
@@ -42,12 +44,22 @@ def deliver(found: Reconstruction, shots: Shots | None, settings: Settings, run:
     if folder is not None:
         with run.meter.stage("write"):
             findings = replace(findings, shot_fits=shot_fits(data, model, shots, found.final.estimate))
+            if shots is not None and shots.layout == "frames":
+                findings = replace(findings, shots=_write_shots(found, folder, shots))
             findings = _write_volumes(found, folder, lattice, weights, findings, settings, run_file)
     summary = summary_of(data, model, settings, found.chosen, findings, run.meter.stages)
+    summary |= flaws_summary(data, found.fit)
     summary["centre"] = list(found.priors.centre)
     if folder is not None:
         data.team.on_root(lambda: _write_pages(found, folder, findings, summary, run_file))
     return Solution(lattice, weights, summary)
+
+
+def _write_shots(found: Reconstruction, folder: Path, shots: Shots) -> ShotEvidence | None:
+    table = shot_table(found.data, shots)
+    numbers = np.arange(shots.count) if shots.numbers is None else shots.numbers
+    found.data.team.on_root(lambda: write_shots_csv(folder / SHOTS, numbers, table))
+    return shot_evidence(found.data, found.model, shots, found.fit, found.final.estimate, table)
 
 
 def _write_volumes(

@@ -7,12 +7,11 @@ from speden_hpc.model.density_model import DensityModel
 from speden_hpc.priors.priors import Priors, priors_for
 from speden_hpc.reduction.choose_model import choose_model
 from speden_hpc.reduction.dataset import Dataset
-from speden_hpc.reduction.inputs import may_fit_scales
 from speden_hpc.reduction.reduce import reduce
 from speden_hpc.refinement.cross_validation import cross_validate
 from speden_hpc.refinement.first_map import first_map
+from speden_hpc.refinement.macrocycles import ShotModel, cleaned, phased
 from speden_hpc.refinement.refine import Hyperparameters, Refined, refine, without_partial_coherence
-from speden_hpc.refinement.shot_scales import with_refined_scales, with_rough_scales
 from speden_hpc.run.supervisor import Supervisor
 from speden_hpc.runtime.store import Store
 from speden_hpc.settings.run import Settings
@@ -26,6 +25,7 @@ class Reconstruction:
     data: Dataset
     model: DensityModel
     priors: Priors
+    fit: ShotModel
     chosen: Hyperparameters
     final: Refined
     findings: Findings
@@ -35,33 +35,30 @@ def reconstruct(shots: Shots | None, settings: Settings, store: Store, run: Supe
     """`shots` is None if the input is merged already. Collective."""
     with run.stage("read"):
         data = reduce(store.team, shots, settings, store)
+        data, fit = cleaned(data, shots, settings, ShotModel.of_scales(data.parameters.scales), store)
         model = choose_model(data, settings.model, store, settings.density)
-        if may_fit_scales(shots, settings) and not data.merged:
-            data = with_rough_scales(data, store)
         priors = priors_for(data, model, settings)
         run.accept(data, model, priors)
     with run.stage("search"):
-        first = first_map(data, model, priors, settings, store)
+        data, fit, first = phased(data, shots, model, priors, settings, fit, store)
     with run.stage("refine"):
-        data, start = with_refined_scales(data, model, priors, settings, first.estimate, store)
         guess = Hyperparameters.first(model, settings.refine)
-        choice = store.step("cross-validation", cross_validate, data, model, priors, settings, start, guess)
+        choice = store.step("cross-validation", cross_validate, data, model, priors, settings, first, guess)
     searched = data
     if choice.hyperparameters.coherence_width and first.phases is not None:
         # A search that takes filled minima at face value bends the particle to fill them.
         guess, again = choice.hyperparameters, store.child("coherence")
         with run.stage("search"):
-            searched = without_partial_coherence(data, model, guess, choice.tested or start)
+            searched = without_partial_coherence(data, model, guess, choice.tested or first.estimate)
             first = first_map(searched, model, priors, settings, again)
         with run.stage("refine"):
-            start = first.estimate
             choice = again.step(
-                "cross-validation", cross_validate, data, model, priors, settings, start, guess
+                "cross-validation", cross_validate, data, model, priors, settings, first, guess
             )
     chosen = choice.hyperparameters
     with run.stage("refine"):
-        final = store.step("final", refine, data, model, priors, settings.refine, start, chosen)
+        final = store.step("final", refine, data, model, priors, settings.refine, first.estimate, chosen)
     with run.stage("assess"):
-        halves = half_sets(data, searched, model, settings, first.phases, chosen, store.child("halves"))
+        halves = half_sets(data, searched, shots, model, settings, fit, first, chosen, store.child("halves"))
         findings = validate(data, model, first.phases, choice, final, halves)
-    return Reconstruction(data, model, priors, chosen, final, findings)
+    return Reconstruction(data, model, priors, fit, chosen, final, findings)

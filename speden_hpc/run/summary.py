@@ -7,16 +7,21 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from speden_hpc import __version__
 from speden_hpc.model.density_model import DensityModel
 from speden_hpc.reduction.choose_model import SPACING_AND_ETA
 from speden_hpc.reduction.dataset import Dataset
+from speden_hpc.refinement.macrocycles import ShotModel
 from speden_hpc.refinement.refine import Hyperparameters
+from speden_hpc.refinement.shots.unknowns import ROTATION, SHIFT, SIZE
 from speden_hpc.run.file_names import MAP, REPORT
 from speden_hpc.run.runfile import with_values
 from speden_hpc.runtime.stage_usage import Usage
 from speden_hpc.settings.run import Settings
 from speden_hpc.validation.evidence import Findings
+from speden_hpc.validation.shot_evidence import REJECTED_BELOW, background_share
 
 VERSION = 1
 UNIT_NAMES = {"angstrom": "Å", "pixel": "pixels"}
@@ -77,6 +82,23 @@ def summary_of(
     return json.loads(json.dumps(summary), parse_constant=lambda _: None)  # JSON has no NaN
 
 
+def flaws_summary(data: Dataset, fit: ShotModel) -> dict[str, Any]:
+    """The keys on what was fitted for the shots. Collective."""
+    spreads, parameters = fit.flaws.spreads, fit.parameters
+    weights = np.ones(1) if parameters.weights is None else parameters.weights
+    lost = np.zeros(1, bool) if parameters.relocated is None else parameters.relocated
+    return {
+        "fitted": list(fit.flaws.names),
+        "background_share": background_share(data),
+        "rejected_shots": int(np.sum(weights < REJECTED_BELOW)),
+        "reoriented_shots": int(np.sum(lost & (weights >= REJECTED_BELOW))),
+        "orientation_error": math.degrees(np.linalg.norm(spreads[ROTATION])) or None,
+        "size_spread": float(spreads[SIZE.start]) or None,
+        "shift_spread": float(spreads[SHIFT.start]) or None,
+        "cycles": [asdict(cycle) | {"fitted": list(cycle.fitted)} for cycle in fit.cycles],
+    }
+
+
 def resolved_settings(settings: Settings, data: Dataset, model: DensityModel) -> Settings:
     """With what was worked out filled in. What the free set chooses stays automatic."""
     about, lattice = data.about, model.lattice
@@ -130,6 +152,8 @@ def closing_words(summary: dict[str, Any], folder: Path | None) -> str:
     r_work, r_free = (math.nan if summary[key] is None else summary[key] for key in ("r_work", "r_free"))
     lines = [] if folder is None else [f"The map is {folder / MAP}, and the report {folder / REPORT}."]
     lines.append(f"R is {r_work:.3f}" + ("." if math.isnan(r_free) else f", and R-free {r_free:.3f}."))
+    if set(summary.get("fitted", ())) - {"scales"}:
+        lines.append(f"Fitted for the shots: {', '.join(summary['fitted'])}.")
     if summary.get("half_set_note"):
         lines.append(summary["half_set_note"])
     if summary["verdict"] == "reliable":

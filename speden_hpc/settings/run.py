@@ -19,6 +19,27 @@ class ReadSettings(Section):
     """Whether to fit a scale to each shot if the fluence varies. By default, unless the files give scales."""
 
 
+class ShotSettings(Section):
+    background: bool | None = None
+    """Whether to fit a pattern of stray light, with a level for each shot. It adds to `data.background`.
+    By default, if photon counts show one."""
+    junk: bool | None = None
+    """Whether to weight each shot by the probability that it shows one particle.
+    By default, if some shot certainly does not."""
+    size: bool | None = None
+    """Whether to fit each particle's relative size. By default, if the sizes differ."""
+    shift: bool | None = None
+    """Whether to fit the beam's position in each shot. By default, if it is not where it should be."""
+    cycles: Annotated[int, Field(ge=0, le=1000)] = 12
+    """The most macrocycles in a row. With 0, the shots get a rough scale and nothing else."""
+
+
+class OrientSettings(Section):
+    refine: bool | None = None
+    """Whether to refine the orientations, and to search afresh for a shot that fits badly.
+    By default, if they prove to be inexact; `false` keeps them fixed."""
+
+
 class ModelSettings(Section):
     lattice: Literal["simple", "body-centred"] = "simple"
     """The lattice of Gaussian blobs. The paper's is `body-centred`."""
@@ -109,6 +130,10 @@ class Settings(Section):
     """How to read the [inputs](inputs.md). What is left out is taken from the files or worked out."""
     read: ReadSettings = Field(default_factory=ReadSettings)
     """How the pixel values become observations."""
+    shots: ShotSettings = Field(default_factory=ShotSettings)
+    """Which [flaws of real shots](shots.md) are fitted."""
+    orient: OrientSettings = Field(default_factory=OrientSettings)
+    """The orientations of the shots."""
     model: ModelSettings = Field(default_factory=ModelSettings)
     """The lattice of blobs that holds the density, and its transform."""
     search: SearchSettings = Field(default_factory=SearchSettings)

@@ -4,15 +4,18 @@ from dataclasses import dataclass
 from functools import partial
 
 from speden_hpc.base.arrays import Array
+from speden_hpc.diffraction.shots import Shots
 from speden_hpc.model.density_model import DensityModel
 from speden_hpc.model.estimate import Estimate
 from speden_hpc.model.lattice import Density
 from speden_hpc.observations.observations import WORK
 from speden_hpc.parallel.groups import Groups
-from speden_hpc.phasing.average_starts import Phases
 from speden_hpc.phasing.multistart import BATCH, Starts, group_count, has_converged, phase, spectra_of
 from speden_hpc.priors.priors import Priors
 from speden_hpc.reduction.dataset import Dataset
+from speden_hpc.reduction.reduce import reduce_again
+from speden_hpc.refinement.first_map import FirstMap
+from speden_hpc.refinement.macrocycles import ShotModel, cleaned, phased
 from speden_hpc.refinement.refine import Hyperparameters, refine
 from speden_hpc.runtime.store import Store
 from speden_hpc.runtime.tasks import run_tasks
@@ -38,13 +41,16 @@ class HalfSets:
 def half_sets(
     data: Dataset,
     searched: Dataset,
+    shots: Shots | None,
     model: DensityModel,
     settings: Settings,
-    phases: Phases | None,
+    fit: ShotModel,
+    first: FirstMap,
     chosen: Hyperparameters,
     store: Store,
 ) -> HalfSets:
-    """`searched` is the data as the last search saw them, and `phases` is what it found. Collective."""
+    """`searched` is the data as the last search saw them, and `first` is what it found. Collective."""
+    phases = first.phases
     if phases is None:
         return HalfSets(note="There is no half-set FSC, since no search was made.")
     if settings.validation.halves is False:
@@ -56,11 +62,22 @@ def half_sets(
         return HalfSets(note=f"There is no half-set FSC: {shortage}.")
     most = min(settings.search.starts, 2 if has_converged(phases, 2) else BATCH)
     groups = Groups(data.team, group_count(data.team.size, model.lattice, len(WORK), settings.search.groups))
-    copies = _on(groups, data, searched, model)
-    tasks = {f"half {k + 1}": partial(_half_map, *copies, k, model, settings, most, chosen) for k in WORK}
+    data_here, searched_here = _on(groups, data, searched)
+    tasks = {}
+    for half in WORK:
+        starts = Starts(most, first=START_NUMBERS * (half + 1))
+        if shots is not None and fit.flaws.beyond_scales:
+            task = partial(_refitted_half_map, data_here, shots, fit, half, model, settings, starts, chosen)
+        else:
+            task = partial(_half_map, data_here, searched_here, half, model, settings, starts, chosen)
+        tasks[f"half {half + 1}"] = task
+    one, other = run_tasks(groups, tasks, store)
     spectra = spectra_of(data, model)
-    one, other = (spectra.of(density) for density in run_tasks(groups, tasks, store))
-    fsc = spectra.correlation(spectra.aligned(one, other), other)
+    fixed = spectra.of(other)
+    if data.parameters.orientations is None:
+        fsc = spectra.correlation(spectra.aligned(spectra.of(one), fixed), fixed)
+    else:
+        fsc = spectra.correlation(spectra.superposed(one, fixed), fixed)
     return HalfSets(fsc, not shortage, f"The half-set FSC does not count: {shortage}." if shortage else "")
 
 
@@ -77,11 +94,11 @@ def _shortage(data: Dataset) -> str:
     return ""
 
 
-def _on(groups: Groups, data: Dataset, searched: Dataset, model: DensityModel) -> tuple[Dataset, Dataset]:
+def _on(groups: Groups, data: Dataset, searched: Dataset) -> tuple[Dataset, Dataset]:
     if groups.count == 1:
         return data, searched
-    copy = data.on(groups, model.lattice)
-    return copy, copy if searched is data else searched.on(groups, model.lattice)
+    copy = data.on(groups)
+    return copy, copy if searched is data else searched.on(groups)
 
 
 def _half_map(
@@ -90,12 +107,31 @@ def _half_map(
     half: int,
     model: DensityModel,
     settings: Settings,
-    most_starts: int,
+    starts: Starts,
     chosen: Hyperparameters,
     store: Store,
 ) -> Density:
-    starts = Starts(most_starts, first=START_NUMBERS * (half + 1))
     phases = store.step("search", phase, searched.half(half), model, settings, starts)
     start = Estimate(phases.density, model.b_factor)
     refined = refine(data.half(half), model, Priors(), settings.refine, start, chosen, store.child("refine"))
+    return refined.estimate.density
+
+
+def _refitted_half_map(
+    data: Dataset,
+    shots: Shots,
+    fit: ShotModel,
+    half: int,
+    model: DensityModel,
+    settings: Settings,
+    starts: Starts,
+    chosen: Hyperparameters,
+    store: Store,
+) -> Density:
+    """Shots that were fitted against the whole map would agree with it. So a half fits its own afresh."""
+    fit = fit.for_half(half)
+    data = reduce_again(data, shots, fit.parameters, store.poll)
+    data, fit = cleaned(data, shots, settings, fit, store)
+    data, fit, first = phased(data, shots, model, Priors(), settings, fit, store, starts)
+    refined = refine(data, model, Priors(), settings.refine, first.estimate, chosen, store.child("refine"))
     return refined.estimate.density

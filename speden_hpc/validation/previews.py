@@ -1,16 +1,19 @@
 """Small pictures of a map in slabs, and of shots beside their fits."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.view import View
-from speden_hpc.diffraction.shots import Shots
+from speden_hpc.diffraction.shots import Detector, Shots
 from speden_hpc.model.density_model import DensityModel
 from speden_hpc.model.estimate import Estimate
 from speden_hpc.observations.from_frames import usable_pixels, weigh
 from speden_hpc.parallel.slabs import Slabs, share
 from speden_hpc.parallel.team import Team
 from speden_hpc.reduction.dataset import Dataset
+from speden_hpc.reduction.inputs import has_frames
 from speden_hpc.validation.evidence import ShotFit
 
 SHOWN_SHOTS = 3
@@ -47,33 +50,53 @@ def map_views(team: Team, slab: Array, voxel: float) -> tuple[tuple[View, ...], 
 
 
 def shot_fits(
-    data: Dataset, model: DensityModel, shots: Shots | None, estimate: Estimate
+    data: Dataset,
+    model: DensityModel,
+    shots: Shots | None,
+    estimate: Estimate,
+    numbers: Sequence[int] | None = None,
 ) -> tuple[ShotFit, ...]:
-    """The first, middle and last shot, in the data's own units. Collective."""
-    if shots is None or shots.layout not in ("frames", "pattern") or shots.detector.picture is None:
+    """In the data's own units. By default of the first, middle and last shot. Collective."""
+    if shots is None or not has_frames(shots) or shots.detector.picture is None:
         return ()
-    team, fits = data.team, []
-    for shot in sorted(set(np.linspace(0, shots.count - 1, SHOWN_SHOTS).astype(int).tolist())):
-        with team.together():
+    if numbers is None:
+        numbers = sorted(set(np.linspace(0, shots.count - 1, SHOWN_SHOTS).astype(int).tolist()))
+    fits = []
+    for shot in numbers:
+        with data.team.together():
             batch = next(iter(shots.batches(shot, shot + 1)))
-        detector, pixels = batch.detector, usable_pixels(batch.detector, data.about.s_max)
-        if detector.picture is None or not len(pixels):
-            continue
+        pixels = usable_pixels(batch.detector, data.about.s_max)
         intensity, weight, exposure = (part[0] for part in weigh(batch, shots.quantity, pixels, slice(0, 1)))
-        vectors = (detector.vectors[pixels] @ batch.rotations[0]).astype(model.dtype)
-        part = share(len(pixels), team.size, team.rank)
-        mine = (
-            np.argsort(np.abs(vectors[:, 1]))[part.start : part.stop]
-            if team.size > 1
-            else np.arange(len(pixels))
+        measured = detector_picture(
+            batch.detector, pixels, np.where(weight > 0, intensity * exposure, np.nan)
         )
-        calculated = np.zeros(len(pixels))
-        calculated[mine] = estimate.intensities(model.sampler(team, vectors[mine]))
-        scale = 1 if data.scales is None else data.scales[shot]
-        fitted = team.sum_array(calculated) * exposure * data.amplitude_unit**2 * scale
-        fitted += 0 if detector.background is None else detector.background[pixels]
-        places = detector.picture[pixels] - detector.picture[pixels].min(0)
-        pictures = np.full((2, *(places.max(0) + 1)), np.nan, np.float32)
-        pictures[:, places[:, 0], places[:, 1]] = np.where(weight > 0, intensity * exposure, np.nan), fitted
-        fits.append(ShotFit(shot, *pictures))
+        if measured is None:
+            continue
+        placement = data.parameters.placement(batch, data.about)
+        vectors = placement.vectors(batch.detector.vectors[pixels], slice(0, 1))[0].astype(model.dtype)
+        fitted = _intensities(data.team, model, estimate, vectors) * data.amplitude_unit**2
+        fitted *= exposure * placement.scales[0]
+        if placement.background is not None:
+            fitted += placement.levels[0] * placement.background[pixels]
+        picture = detector_picture(batch.detector, pixels, fitted)
+        fits += [] if picture is None else [ShotFit(shot, measured, picture)]
     return tuple(fits)
+
+
+def detector_picture(detector: Detector, pixels: Array, values: Array) -> Array | None:
+    """Cropped to the pixels with these numbers, and NaN between them. None if they cannot be drawn."""
+    if detector.picture is None or not len(pixels):
+        return None
+    places = detector.picture[pixels] - detector.picture[pixels].min(0)
+    picture = np.full(places.max(0) + 1, np.nan, np.float32)
+    picture[places[:, 0], places[:, 1]] = values
+    return picture
+
+
+def _intensities(team: Team, model: DensityModel, estimate: Estimate, vectors: Array) -> Array:
+    """At vectors that all ranks have. Each takes a range of |s_y|."""
+    part = share(len(vectors), team.size, team.rank)
+    mine = np.argsort(np.abs(vectors[:, 1]))[part.start : part.stop]
+    values = np.zeros(len(vectors))
+    values[mine] = estimate.intensities(model.sampler(team, vectors[mine]))
+    return team.sum_array(values)

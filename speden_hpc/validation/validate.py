@@ -63,7 +63,7 @@ def validate(
         starts=_starts(phases),
         trials=_trials(choice, model.lattice),
         convergence=final.costs,
-        scales=data.scales,
+        scales=data.parameters.scales,
         sections=(),
         projections=(),
         coverage=completeness_views(

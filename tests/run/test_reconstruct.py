@@ -195,7 +195,7 @@ def test_hopeless_runs_are_called_unreliable(fault, check):
         )
     else:
         changes["size"] = made.setup.size / 2
-    summary = solved(Team(), made, shots, **changes).summary
+    summary = solved(Team(), made, shots, **changes, **{"shots.cycles": 0}).summary
     assert summary["verdict"] == "unreliable"
     assert check in [failed["name"] for failed in summary["checks"] if not failed["passed"]]
 

@@ -29,6 +29,8 @@ ANGLE_NAMES = [
     for unit in ("", "deg", "degrees", "rad", "radians")
 ]
 INDEX_NAMES = ("shot", "frame", "index")
+LEAST_WEIGHT = 0.5
+"""A shot with less is more likely junk than a particle."""
 SHOT_TABLE_NAMES = ("shot", "w", "x", "y", "z", "scale", "weight")
 """The first columns of the `shots.csv` that a run writes."""
 
@@ -59,7 +61,7 @@ class Orientations:
         rows[self.numbers] = np.arange(len(self.numbers))
         usable = np.zeros(count, bool)
         usable[self.numbers] = True if self.usable is None else self.usable
-        note = f"Left out {np.sum(~usable)} shots that {self.name} does not list, or gives no weight."
+        note = f"Left out {np.sum(~usable)} shots that {self.name} does not list, or rejects."
         return replace(
             self,
             quaternions=self.quaternions[rows],
@@ -161,7 +163,7 @@ def _columns(table: Table, options: DataSettings) -> tuple[list[int], bool]:
 
 
 def _from_shot_table(table: Table, columns: list[int]) -> Orientations:
-    """A run's `shots.csv`. A shot with no weight was rejected, and may have no orientation either."""
+    """A run's `shots.csv`. A shot with a low weight was rejected, and may have no orientation."""
     shot, *quaternion, scale, weight = columns
     numbers, weights = table.columns([shot, weight]).T
     sound = (numbers >= 0) & (numbers < MOST_SHOTS) & (numbers == np.floor(numbers))
@@ -170,7 +172,7 @@ def _from_shot_table(table: Table, columns: list[int]) -> Orientations:
             f"the column 'shot' of {table.name} has a repeat, or what is not a shot's number.\n"
             "Give each shot one row, numbered from 0."
         )
-    usable = weights > 0
+    usable = weights >= LEAST_WEIGHT
     if np.isnan(table.values[usable][:, [*quaternion, scale]]).any():
         table.columns([*quaternion, scale])  # names the line of a cell that is not a number
     return Orientations(

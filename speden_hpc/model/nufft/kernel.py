@@ -11,6 +11,7 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.jit.compiled import compiled, inlined
+from speden_hpc.base.jit.logarithm import log
 from speden_hpc.base.jit.simd import LANES, load, pair, splat, store, sum_pairs
 
 TAPS = 4
@@ -117,20 +118,8 @@ def _poisson(
     for i in range(len(counts)):
         count = np.float64(counts[i])
         quotient = ratio[i] / (count if count > 0 else 1.0)
-        cost += ratio[i] - count - count * _log(quotient)
+        cost += ratio[i] - count - count * log(quotient)
     return cost
-
-
-@inlined
-def _log(value: float) -> float:
-    """ln of a positive double, to rounding, in a form that vectorises (the C library's does not)."""
-    bits = np.float64(value).view(np.int64) - 0x3FE6A09E667F3BCD  # those of 1/√2
-    mantissa = np.int64((bits & 0xFFFFFFFFFFFFF) + 0x3FE6A09E667F3BCD).view(np.float64)
-    z = (mantissa - 1.0) / (mantissa + 1.0)
-    series = 0.0
-    for odd in range(19, 0, -2):
-        series = series * (z * z) + 2.0 / odd
-    return np.int32(bits >> 52) * 0.6931471805599453 + z * series
 
 
 @inlined
