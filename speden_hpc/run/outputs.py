@@ -57,8 +57,7 @@ def deliver(found: Reconstruction, shots: Shots | None, settings: Settings, run:
 
 def _write_shots(found: Reconstruction, folder: Path, shots: Shots) -> ShotEvidence | None:
     table = shot_table(found.data, shots)
-    numbers = np.arange(shots.count) if shots.numbers is None else shots.numbers
-    found.data.team.on_root(lambda: write_shots_csv(folder / SHOTS, numbers, table))
+    found.data.team.on_root(lambda: write_shots_csv(folder / SHOTS, table, shots.numbers, shots.stored_count))
     return shot_evidence(found.data, found.model, shots, found.fit, found.final.estimate, table)
 
 

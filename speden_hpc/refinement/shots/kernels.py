@@ -101,7 +101,7 @@ def _interpolate(table: Array, places: Array, values: Array) -> None:
 
 
 @inlined
-def _sum_of_products(one: Array, other: Array) -> float:
+def _sum_of_products(one: Array, other: Array) -> np.float32:
     total = np.float32(0)
     for p in range(len(one)):
         total += one[p] * other[p]

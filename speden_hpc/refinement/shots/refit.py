@@ -77,7 +77,9 @@ class _Columns:
 
     def parameters(self, team: Team, before: ShotParameters) -> ShotParameters:
         """The reference takes up a common scale or size, and the pattern a common level."""
-        columns = {name: team.sum_array(column).astype(np.float32) for name, column in self._columns.items()}
+        columns: dict[str, Array] = {
+            name: team.sum_array(column).astype(np.float32) for name, column in self._columns.items()
+        }
         unseen = columns.pop("seen") == 0
         weights = columns["weights"] if self._has_junk else columns.pop("weights")
         background = before.background

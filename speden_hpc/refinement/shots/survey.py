@@ -91,7 +91,9 @@ def _gathered(data: Dataset, fitted: list[tuple[Frames, FittedFrames]]) -> Rows:
             fit.optimum.unknowns.relocated,
             fit.optimum.linearised.gradient,
             fit.optimum.linearised.information,
-            *vars(fit.likelihoods).values(),
+            fit.likelihoods.predicted,
+            fit.likelihoods.round,
+            fit.likelihoods.blank,
             log_likelihoods(frames.counts, frames.counts, frames.folds, junk.SHAPES[0])[:, 1],
             ((frames.folds == SCORED) & (frames.gains > 0)).sum(1),
         )

@@ -1,0 +1,173 @@
+"""Flawed shots, with what is fitted compared with the simulator's truth."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from speden_hpc import StoppedError
+from speden_hpc.observations.observations import FREE
+from speden_hpc.parallel.team import Team
+from speden_hpc.reduction.reduce import reduce_again
+from speden_hpc.run.job import solve
+from speden_hpc.runtime.store import Store
+from speden_hpc.simulate.shots import dense, sparse
+from tests.support.flawed import ALL_FLAWS, cleaned_shots, degrees_off, flawed
+from tests.support.problems import BRIEF, scored, settings_for, solved
+
+
+def changed(shots, change):
+    return replace(shots, batches=lambda *span: (change(batch) for batch in shots.batches(*span)))
+
+
+def test_sound_shots_get_scales_and_nothing_else():
+    summary = solved(Team(), flawed(), **{"validation.halves": False, "search.starts": 2}).summary
+    assert (summary["fitted"], summary["cycles"]) == (["scales"], [])
+
+
+@pytest.mark.parametrize("form", [dense, sparse])
+def test_stray_light_and_its_levels_are_found_without_a_map(form):
+    made = flawed(background=0.5)
+    shots = changed(made.shots(), lambda batch: replace(batch, frames=form(batch)))
+    _, fit = cleaned_shots(Team(), made, shots)
+    assert fit.flaws.names == ("scales", "background", "background levels")
+    used = fit.parameters.background > 0
+    assert fit.parameters.background.sum() == pytest.approx(made.background[used].sum(), rel=0.15)
+    assert np.corrcoef(np.log(fit.parameters.background[used]), np.log(made.background[used]))[0, 1] > 0.95
+    assert np.corrcoef(fit.parameters.levels, made.truth().background_levels)[0, 1] > 0.9
+
+
+def test_sizes_and_beam_shifts_are_found():
+    made = flawed(size_spread=0.05, centre_wander=0.6)
+    parameters, truth = cleaned_shots(Team(), made)[1].parameters, made.truth()
+    assert np.std(parameters.sizes / truth.sizes) < 0.01
+    assert np.std(parameters.shifts - truth.shifts[:, :2]) < 0.15 * np.std(truth.shifts[:, :2])
+
+
+def test_the_sizes_of_dim_shots_are_drawn_toward_the_mean():
+    made = flawed(shots=1500, photons=60, size_spread=0.08)
+    sizes, truth = cleaned_shots(Team(), made)[1].parameters.sizes, made.truth().sizes
+    assert sizes.std() < 0.9 * truth.std()
+    assert np.std(sizes - truth) < 0.8 * truth.std()
+
+
+@pytest.mark.mpi
+def test_junk_drops_out_and_orientations_are_mended(team):
+    made = flawed(shots=100, angle_error=4, misoriented=0.1, junk=0.15)
+    parameters, truth = cleaned_shots(team, made)[1].parameters, made.truth()
+    good = truth.kinds == 0
+    assert np.mean(parameters.weights[~good] < 0.5) >= 0.9
+    assert np.mean(parameters.weights[good] < 0.5) <= 0.03
+    errors = degrees_off(parameters.orientations, truth)
+    assert np.median(errors[good]) < 1.5
+    assert np.median(errors[good & truth.misoriented]) < 2
+
+
+def test_each_setting_turns_its_flaw_off():
+    off = ("orient.refine", "shots.background", "shots.junk", "shots.size", "shots.shift")
+    _, fit = cleaned_shots(Team(), flawed(**ALL_FLAWS), **dict.fromkeys(off, False))
+    assert fit.flaws.names == ("scales",)
+
+
+def test_a_free_shot_is_scored_on_other_pixels_than_set_its_parameters():
+    made = flawed(angle_error=4)
+    data, fit = cleaned_shots(Team(), made, **{"read.merge": False, "shots.cycles": 1})
+    scored_pixels = data.free.observations
+    assert 0.3 < len(scored_pixels) / (data.count / 20) < 0.7
+    shot = scored_pixels.shot[0]
+    lab = (
+        scored_pixels.vectors[scored_pixels.shot == shot]
+        @ data.parameters.placement(next(iter(made.shots().batches(shot, shot + 1))), data.about)
+        .matrices[0]
+        .T
+    )
+    spoilt = np.linalg.norm(made.shots().detector.vectors[:, None] - lab, axis=2).min(1) < 1e-5
+
+    def spoil(batch):
+        frames = dense(batch).copy()
+        frames[np.ix_(batch.first + np.arange(len(batch)) == shot, spoilt)] += 5
+        return replace(batch, frames=frames)
+
+    kept = {"read.merge": False, "shots.cycles": 1, "read.fit_scales": False, "shots.background": False}
+    one, other = (
+        cleaned_shots(Team(), made, s, **kept)[1] for s in (made.shots(), changed(made.shots(), spoil))
+    )
+    assert degrees_off(one.parameters.orientations, made.truth())[shot] < 2
+    np.testing.assert_allclose(
+        other.parameters.orientations[shot], one.parameters.orientations[shot], atol=1e-4
+    )
+    assert fit.cycles[1].free_deviance < fit.cycles[0].free_deviance
+
+
+def test_a_half_sees_nothing_of_the_other_half():
+    made = flawed(angle_error=4)
+    data, fit = cleaned_shots(Team(), made, **{"read.merge": False, "shots.cycles": 1})
+    half = fit.for_half(1)
+    assert half.parameters.orientations is None
+    observations = reduce_again(data, made.shots(), half.parameters).observations
+    assert set(observations.shot % 2) == {1}
+    assert set(observations.subset) == {0, 1, FREE}
+
+
+def test_all_flaws_at_once_solve_and_the_table_of_shots_reads_back(tmp_path):
+    from speden_hpc.commands.simulate import write_simulation
+    from speden_hpc.io.open_shots import open_shots
+    from speden_hpc.settings.data import DataSettings
+
+    made = flawed(**ALL_FLAWS)
+    solution = solved(Team(), made, out=str(tmp_path / "out"))
+    assert scored(Team(), solution, made).mean_fsc > 0.97
+    assert solution.summary["verdict"] == "reliable"
+    assert np.mean(solution.summary["shells"]["fsc"]) > 0.85
+    assert solution.summary["background_share"] == pytest.approx(0.3 / 1.3, rel=0.15)
+    assert solution.summary["orientation_error"] == pytest.approx(4, rel=0.2)
+    assert "lost orientations" in (tmp_path / "out/report.html").read_text()
+    table = np.genfromtxt(tmp_path / "out/shots.csv", delimiter=",", names=True)
+    assert table.dtype.names[:7] == ("shot", "w", "x", "y", "z", "scale", "weight")
+    path = write_simulation(Team(), made, tmp_path / "shots")[0]
+    shots = open_shots([path], DataSettings(orientations=str(tmp_path / "out/shots.csv")))
+    good = table["weight"] >= 0.5
+    rotations = np.concatenate([batch.rotations for batch in shots.batches(0, shots.count)])
+    cosines = (np.einsum("fij,fij->f", rotations, made.truth().rotations[good]) - 1) / 2
+    assert np.median(cosines) > np.cos(np.radians(1))
+
+
+def test_a_run_stopped_within_its_cycles_gives_the_same_map(tmp_path, monkeypatch):
+    made = flawed(shots=60, angle_error=4, background=0.3)
+    settings = {**BRIEF, "search.iterations": 100, "shots.cycles": 2}
+    whole = solved(Team(), made, **settings)
+    stopped_in, real_mark = set(), Store.mark
+
+    def mark(store):
+        store.saver.stop.requested = store.scope.startswith(("shots/", "cycles/"))
+        stopped_in.add(store.scope.split("/")[0])
+        real_mark(store)
+
+    monkeypatch.setattr(Store, "mark", mark)
+    while True:
+        try:
+            given = settings_for(made, out=str(tmp_path), **settings)
+            pieced = solve(Team(), given, made.shots(), resume=True, quiet=True)
+            break
+        except StoppedError:
+            pass
+    assert stopped_in >= {"shots", "cycles"}
+    np.testing.assert_array_equal(pieced.weights, whole.weights)
+
+
+@pytest.mark.parametrize("fault", ["a bright droplet", "a spike"])
+def test_one_bad_shot_or_pixel_among_few_does_not_spoil_the_map(fault):
+    made = flawed(shots=16, photons=1e6, fluence_spread=0)
+    x = 2 * np.pi * 14 * np.linalg.norm(made.shots().detector.vectors, axis=1) + 1e-3
+    droplet = (3 * (np.sin(x) - x * np.cos(x)) / x**3) ** 2
+
+    def spoil(batch):
+        frames = dense(batch).copy()
+        if batch.first == 0 and fault == "a spike":
+            frames[0, np.flatnonzero(batch.detector.good)[100]] = 1e7
+        elif batch.first == 0:
+            frames[0] = np.round(3e7 * droplet / droplet.sum())
+        return replace(batch, frames=frames)
+
+    solution = solved(Team(), made, changed(made.shots(), spoil))
+    assert scored(Team(), solution, made).mean_fsc > 0.99
