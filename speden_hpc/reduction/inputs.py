@@ -25,7 +25,13 @@ def open_inputs(team: Team, settings: Settings, need_orientations: bool = True) 
             raise InputError(
                 f"{merged[0]} is already merged, and cannot join other files.\nMerge them in one go."
             )
-        return None if merged else open_shots(settings.inputs, settings.data, need_orientations)
+        shots = None if merged else open_shots(settings.inputs, settings.data, need_orientations)
+    if shots is not None and team.max(shots.count) != team.min(shots.count):
+        raise InputError(
+            f"{shots.name} grew while the ranks were opening it.\n"
+            f"Choose the shots that are there, as in --set data.shots=0:{int(team.min(shots.count))}."
+        )
+    return shots
 
 
 def describe(shots: Shots, settings: Settings) -> Provenance:

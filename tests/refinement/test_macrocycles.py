@@ -11,6 +11,7 @@ from speden_hpc.parallel.team import Team
 from speden_hpc.reduction.reduce import reduce_again
 from speden_hpc.run.job import solve
 from speden_hpc.runtime.store import Store
+from speden_hpc.simulate.shot_truth import Kind
 from speden_hpc.simulate.shots import dense, sparse
 from tests.support.flawed import ALL_FLAWS, cleaned_shots, degrees_off, flawed
 from tests.support.problems import BRIEF, scored, settings_for, solved
@@ -52,11 +53,11 @@ def test_the_sizes_of_dim_shots_are_drawn_toward_the_mean():
 
 
 @pytest.mark.mpi
-def test_junk_drops_out_and_orientations_are_mended(team):
+def test_droplets_and_blanks_drop_out_and_orientations_are_mended(team):
     made = flawed(shots=100, angle_error=4, misoriented=0.1, junk=0.15)
     parameters, truth = cleaned_shots(team, made)[1].parameters, made.truth()
     good = truth.kinds == 0
-    assert np.mean(parameters.weights[~good] < 0.5) >= 0.9
+    assert parameters.weights[np.isin(truth.kinds, [Kind.DROPLET, Kind.BLANK])].max() < 0.5
     assert np.mean(parameters.weights[good] < 0.5) <= 0.03
     errors = degrees_off(parameters.orientations, truth)
     assert np.median(errors[good]) < 1.5
@@ -127,6 +128,9 @@ def test_all_flaws_at_once_solve_and_the_table_of_shots_reads_back(tmp_path):
     path = write_simulation(Team(), made, tmp_path / "shots")[0]
     shots = open_shots([path], DataSettings(orientations=str(tmp_path / "out/shots.csv")))
     good = table["weight"] >= 0.5
+    is_junk = made.truth().kinds != Kind.SINGLE
+    assert np.mean(good[is_junk]) <= 0.1
+    assert np.mean(good[~is_junk]) >= 0.97
     rotations = np.concatenate([batch.rotations for batch in shots.batches(0, shots.count)])
     cosines = (np.einsum("fij,fij->f", rotations, made.truth().rotations[good]) - 1) / 2
     assert np.median(cosines) > np.cos(np.radians(1))

@@ -174,7 +174,7 @@ def test_the_scale_of_the_intensities_does_not_matter(scale):
 @pytest.mark.parametrize(
     ("fault", "check"),
     [
-        ("shuffled", "Held-out data are predicted"),
+        ("shuffled", "Independent starts agree"),
         ("noise", "The data show a particle"),
         ("half the size", "The particle fits in the box"),
         ("one orientation", "The shots cover reciprocal space"),
@@ -195,7 +195,7 @@ def test_hopeless_runs_are_called_unreliable(fault, check):
         )
     else:
         changes["size"] = made.setup.size / 2
-    summary = solved(Team(), made, shots, **changes, **{"shots.cycles": 0}).summary
+    summary = solved(Team(), made, shots, **changes).summary
     assert summary["verdict"] == "unreliable"
     assert check in [failed["name"] for failed in summary["checks"] if not failed["passed"]]
 
@@ -240,6 +240,6 @@ def test_data_that_cannot_be_solved_are_refused(team, level, changes, words):
     with pytest.raises(InputError, match=words):
         solve(
             team,
-            load_settings([], {"size": 8} | changes),
+            load_settings([], {"size": 8, "data.check_size": False} | changes),
             shots or shots_from_arrays(np.full((32, 32), level), options=options),
         )

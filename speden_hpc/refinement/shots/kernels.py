@@ -17,6 +17,8 @@ SCORED = 2
 """The fold of a pixel that is not fitted."""
 FAINTEST = np.float32(1e-4)
 """Photons, added to every expectation: a photon where none is expected costs much, but not everything."""
+LOWEST = np.float32(0.01)
+"""Of the radial mean. Between its nodes a spline can dip below zero."""
 UNKNOWNS = 8
 
 
@@ -144,9 +146,10 @@ def linearise(
         values[0, inner:] = radial_mean[inner:]
         for p in range(count):
             exposure = exposures[frame, p]
-            intensity = max(values[0, p], np.float32(0.01) * radial_mean[p])
+            intensity = max(values[0, p], LOWEST * radial_mean[p])
             x, y, z = pixels[0, p] + shift_x, pixels[1, p] + shift_y, pixels[2, p]
-            u, v, w = exposure * values[1, p], exposure * values[2, p], exposure * values[3, p]
+            gain = exposure * np.float32(intensity == values[0, p])
+            u, v, w = gain * values[1, p], gain * values[2, p], gain * values[3, p]
             by_x = m[0, 0] * u + m[0, 1] * v + m[0, 2] * w
             by_y = m[1, 0] * u + m[1, 1] * v + m[1, 2] * w
             by_z = m[2, 0] * u + m[2, 1] * v + m[2, 2] * w

@@ -47,7 +47,9 @@ def map_reference(data: Dataset, model: DensityModel, estimate: Estimate) -> Ref
     """Collective."""
     grid = _Grid(data)
     periods = np.full(3, OVERSAMPLING * data.about.size)
-    vectors = half_ball(data.team, periods, min(data.about.s_max, grid.half / periods[0])).astype(model.dtype)
+    # F is smooth, so the map holds a little beyond the data. The splines at their edge need that.
+    edge = min(data.about.s_max + 1 / data.about.size, grid.half / periods[0])
+    vectors = half_ball(data.team, periods, edge).astype(model.dtype)
     intensities = estimate.intensities(model.sampler(data.team, vectors))
     measured = grid.summed(vectors, np.ones(len(vectors)))
     table = np.where(measured > 0, grid.summed(vectors, intensities) / np.maximum(measured, 1), grid.mean)

@@ -38,7 +38,7 @@ def refit_shots(stream: Stream, data: Dataset, reference: Reference, flaws: Flaw
                     :, junk.SINGLE
                 ]
             columns.put(frames.shots, fitted.optimum.unknowns, weights * (weights > NEGLIGIBLE))
-    return columns.parameters(data.team, data.parameters)
+    return columns.parameters(data.team, data.parameters, reference.is_map)
 
 
 class _Columns:
@@ -75,7 +75,7 @@ class _Columns:
         for name, column in self._columns.items():
             column[shots] = found[name]
 
-    def parameters(self, team: Team, before: ShotParameters) -> ShotParameters:
+    def parameters(self, team: Team, before: ShotParameters, against_map: bool) -> ShotParameters:
         """The reference takes up a common scale or size, and the pattern a common level."""
         columns: dict[str, Array] = {
             name: team.sum_array(column).astype(np.float32) for name, column in self._columns.items()
@@ -88,8 +88,16 @@ class _Columns:
             if name == "levels" and background is None:
                 mean = 1  # of a given background, which has no pattern to take it up
             columns[name] = np.where(unseen, 1, columns[name] / (mean or 1)).astype(np.float32)
+        if columns.keys() >= {"levels", "scales"} and not against_map:
+            columns["levels"] = _without_trend(columns["levels"], columns["scales"], weights)
         if "orientations" in columns:
             columns["orientations"][unseen, 0] = 1
         if "relocated" in columns:
             columns["relocated"] = columns["relocated"] > 0
         return ShotParameters(**columns, background=background, half=before.half)
+
+
+def _without_trend(levels: Array, scales: Array, weights: Array) -> Array:
+    """Merged shots take up a background that follows the scale, so only a map can tell of one."""
+    (variance, covariance), _ = np.cov(scales, levels, aweights=weights + NEGLIGIBLE, ddof=0)
+    return np.maximum(levels - covariance / (variance or 1) * (scales - 1), 0).astype(np.float32)
