@@ -27,7 +27,7 @@ class Frames:
     """Diffraction data in memory. Every rank passes the same arrays; memory maps will do."""
 
     values: ArrayLike
-    """(shots, ...), or one pattern or volume. NaN marks a missing reading."""
+    """(shots, ...), or one pattern or volume. NaN marks a missing value."""
     vectors: ArrayLike | None = None
     """(..., 3): each pixel's s in the laboratory, in 1/Å with no 2π. Else the `data` settings give them."""
     orientations: ArrayLike | None = None

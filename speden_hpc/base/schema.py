@@ -16,9 +16,19 @@ from pydantic import (
 )
 
 ANGSTROMS = {
-    "": 1.0, "a": 1.0, "å": 1.0, "angstrom": 1.0, "px": 1.0,
-    "pm": 0.01, "nm": 10.0, "um": 1e4, "μm": 1e4, "mm": 1e7, "cm": 1e8, "m": 1e10,
-}  # fmt: skip
+    "": 1.0,
+    "a": 1.0,
+    "å": 1.0,
+    "angstrom": 1.0,
+    "px": 1.0,
+    "pm": 0.01,
+    "nm": 10.0,
+    "um": 1e4,
+    "μm": 1e4,
+    "mm": 1e7,
+    "cm": 1e8,
+    "m": 1e10,
+}
 """The length of each unit. With no geometry, lengths are in pixels and are not converted."""
 
 

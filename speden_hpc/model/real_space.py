@@ -93,14 +93,16 @@ def with_plain_phase(team: Team, kind: DensityKind, density: Density) -> Density
     return density * open_phase(kind, complex(real, -imaginary))
 
 
-def grid_of(lattice: Lattice, fineness: int) -> tuple[Array, Array]:
+def grid_of(lattice: Lattice, oversampling: int) -> tuple[Array, Array]:
     """The voxel and the first voxel's position for `regridded`. A flat axis has one voxel, at zero."""
     spacing = np.array(lattice.spacing)
-    return spacing / fineness, -(np.array(lattice.box) // 2) * spacing
+    return spacing / oversampling, -(np.array(lattice.box) // 2) * spacing
 
 
-def regridded(team: Team, lattice: Lattice, density: Density, fineness: int, periodic: bool = False) -> Array:
-    """Eq. 1 on a grid `fineness` times finer, as x slabs with axes x, y, z: electrons per volume, or area.
+def regridded(
+    team: Team, lattice: Lattice, density: Density, oversampling: int, periodic: bool = False
+) -> Array:
+    """Eq. 1 on a finer grid, as x slabs with axes x, y, z: electrons per volume, or per area.
 
     If `periodic`, the box repeats, as a crystal's cell does.
     """
@@ -109,7 +111,9 @@ def regridded(team: Team, lattice: Lattice, density: Density, fineness: int, per
         matrices = [np.eye(1)] * 3
         for axis in lattice.axes:
             n = lattice.box[axis]
-            steps = (np.arange(n * fineness) / fineness - n // 2)[:, None] - lattice.places(axis)[channel]
+            steps = (np.arange(n * oversampling) / oversampling - n // 2)[:, None] - lattice.places(axis)[
+                channel
+            ]
             images = range(-2, 3) if periodic else [0]
             matrices[axis] = sum(_gaussian((steps + n * i) * lattice.spacing[axis], sigma) for i in images)  # type: ignore[assignment]
         part = apply_along_axes(team, density[:, channel], matrices)

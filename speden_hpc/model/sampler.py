@@ -102,7 +102,7 @@ class Sampler:
 
     def __init__(
         self, team: Team, lattice: Lattice, vectors: Array, dtype: Any, interpolation: Interpolation = "exact"
-    ) -> None:  # fmt: skip
+    ) -> None:
         self.team = team
         self.lattice = lattice
         self._values = np.dtype(dtype)
@@ -201,9 +201,18 @@ class Sampler:
                 if density is not None:
                     self._expand(planes[first:last], first, first % slots)
                 cost += sweep(
-                    step.value, self._ring, scattered, max(first - TAPS + 1, 0), last - TAPS + 1,
-                    self._starts, self._cells, self._fractions, self._table, columns, field,
-                )  # fmt: skip
+                    step.value,
+                    self._ring,
+                    scattered,
+                    max(first - TAPS + 1, 0),
+                    last - TAPS + 1,
+                    self._starts,
+                    self._cells,
+                    self._fractions,
+                    self._table,
+                    columns,
+                    field,
+                )
             done = first - self._lag  # no later observation touches this block
             if done >= 0 and gradient is not None:
                 self._contract(planes[done : done + block], done, done % slots)

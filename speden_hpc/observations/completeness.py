@@ -1,4 +1,4 @@
-"""How much of reciprocal space has been measured, in cubes one speckle wide."""
+"""How much of reciprocal space has been measured, in Shannon voxels."""
 
 import math
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ NAMES = ("s_x", "s_y", "s_z")
 @dataclass(frozen=True)
 class SampledShells:
     measured: Array
-    """By shell, the speckles that hold an observation; a Friedel pair counts once, if the law holds."""
+    """By shell, the Shannon voxels that hold an observation; a Friedel pair counts once, if the law holds."""
     possible: Array
 
     @property
@@ -34,7 +34,7 @@ class SampledShells:
 def completeness_of(
     team: Team, vectors: Array, size: float, s_max: float, shells: int, flat: bool, friedel: bool = True
 ) -> SampledShells:
-    """Cubes have side 1/`size`, are centred on the origin, and count if their middle is within `s_max`."""
+    """Voxels have side 1/`size`, are centred on the origin, and count if their middle is within `s_max`."""
     radius = size * s_max
     half = math.ceil(radius) + 1
     side = 2 * half + 1
@@ -58,7 +58,7 @@ def completeness_of(
 def completeness_views(
     team: Team, vectors: Array, size: float, s_max: float, flat: bool, friedel: bool = True
 ) -> tuple[View, ...]:
-    """Central sections, one speckle thick, with the number of observations in each speckle."""
+    """Central sections, one Shannon voxel thick, with the number of observations in each Shannon voxel."""
     half = math.ceil(size * s_max)
     side, views = 2 * half + 1, []
     beyond = np.hypot(*(np.indices((side, side)) - half)) > size * s_max

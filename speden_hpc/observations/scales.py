@@ -11,12 +11,16 @@ LEAST_SPREAD = 0.05
 LEAST_SPREAD_OF_FEW = 0.08
 """The same for unmerged shots, which may cross along a few lines only."""
 NOMINAL_PHOTONS = 100.0
-"""The mean reading, where readings are not photons and their noise is unknown."""
-CUBES_PER_SPECKLE = 3
-CUBE_ERROR = 0.25
-"""The relative difference between two intensities in one cube."""
-MODEL_ERROR = 0.05
+"""The mean pixel value, where the values are not photons and their noise is unknown."""
+OVERLAP_OVERSAMPLING = 3
+"""Voxels across a Shannon voxel, in which shots count as crossing."""
+VOXEL_ERROR = 0.25
+"""The relative difference between two intensities in one voxel."""
 ROUNDS = 30
+CONVERGED = 0.01
+INNER_RADII = (6, 12, np.inf)
+FEWEST_PER_SHOT = 100
+"""The shots are compared within the first of those radii, in Shannon voxels, that holds so many pixels."""
 FAINTEST = 1e-3
 
 
@@ -38,20 +42,20 @@ def shrunk(observed: Array, expected: Array, variance: Array, spread: float) -> 
 
 
 def scales_against(
-    team: Team, observations: Observations, model: Array, shots: int, counts: bool, error: float = MODEL_ERROR
-) -> tuple[Array, float]:  # fmt: skip
+    team: Team, observations: Observations, model: Array, shots: int, counts: bool, error: float
+) -> tuple[Array, float]:
     """The scales, with a mean of 1, and their spread, given |F|² to within `error` at each observation."""
     assert observations.shot is not None
     weight = observations.weight.astype(float)
     if not counts:
         total, count = team.sum_array(np.array([np.sum(weight * model), len(model)]))
         weight *= NOMINAL_PHOTONS * count / total if total > 0 else 1
-    say = (
+    trust = (
         weight * (model > 0) / (1 + error**2 * weight * model)
     )  # no bright pixel says more than `error` allows
     columns = (observations.signal, model, observations.intensity)
     observed, expected, variance = team.sum_array(
-        np.array([np.bincount(observations.shot, say * x, shots) for x in columns])
+        np.array([np.bincount(observations.shot, trust * x, shots) for x in columns])
     )
     spread = spread_of(observed, expected, variance)
     if not spread:
@@ -65,19 +69,19 @@ def scales_from_overlaps(
 ) -> Array | None:
     """With no map: compare each shot with the others where they cross. None if the fluence is steady."""
     # The innermost speckles hold most of the photons and most of the crossings.
-    for radius in (6, 12, np.inf):
+    for radius in INNER_RADII:
         inner = observations.radii < radius / size
-        if team.sum(inner.sum()) >= 100 * shots:
+        if team.sum(inner.sum()) >= FEWEST_PER_SHOT * shots:
             break
     observations = observations.where(inner)
     assert observations.shot is not None
-    cubes = np.unique(
-        voxel_numbers(observations.vectors, 1 / (CUBES_PER_SPECKLE * size), friedel), return_inverse=True
+    voxels = np.unique(
+        voxel_numbers(observations.vectors, 1 / (OVERLAP_OVERSAMPLING * size), friedel), return_inverse=True
     )[1]
-    visits = np.unique(cubes * shots + observations.shot, return_inverse=True)[1]
+    visits = np.unique(voxels * shots + observations.shot, return_inverse=True)[1]
 
     def of_others(values: Array) -> Array:
-        return np.bincount(cubes, values)[cubes] - np.bincount(visits, values)[visits]
+        return np.bincount(voxels, values)[voxels] - np.bincount(visits, values)[visits]
 
     weight, scales = observations.weight.astype(float), np.ones(shots)
     signal = np.maximum(of_others(weight * observations.signal), 0)
@@ -85,10 +89,10 @@ def scales_from_overlaps(
         exposure = of_others(weight * scales[observations.shot])
         crossed = exposure > 1e-6 * weight
         model = np.divide(signal, exposure, out=np.zeros(len(weight)), where=crossed)
-        found, spread = scales_against(team, observations, model, shots, counts, CUBE_ERROR)
+        found, spread = scales_against(team, observations, model, shots, counts, VOXEL_ERROR)
         if spread < LEAST_SPREAD_OF_FEW:
             return None
         change, scales = np.abs(np.log(found / scales)).max(), np.sqrt(found * scales)
-        if change < 0.01:
+        if change < CONVERGED:
             break
     return scales / scales.mean()

@@ -162,7 +162,7 @@ def _slope(x: Array, gradient: Array, direction: Array, lower: Array, upper: Arr
 @compiled
 def _changes(
     old_x: Array, x: Array, old_gradient: Array, gradient: Array, lower: Array, upper: Array
-) -> tuple[float, float, float, float, float]:  # fmt: skip
+) -> tuple[float, float, float, float, float]:
     """Over the free variables g·g, g·Δg and Δx·Δg; over all Δx·Δx and x·x."""
     squared = along_change = curvature = moved = length = 0.0
     for i in range(len(x)):
@@ -179,7 +179,7 @@ def _changes(
 @compiled
 def _turn(
     x: Array, gradient: Array, direction: Array, beta: float, release: float, lower: Array, upper: Array
-) -> tuple[float, float, float]:  # fmt: skip
+) -> tuple[float, float, float]:
     """Set the next direction p; over the variables that move, return g·p, g·g and p·p."""
     slope = squared = length = 0.0
     for i in range(len(x)):

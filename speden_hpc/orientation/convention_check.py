@@ -8,12 +8,12 @@ from speden_hpc.diffraction.shots import Shots
 from speden_hpc.observations.from_frames import usable_pixels, weigh
 
 RADIUS = 6
-"""In speckles: this far out most shots cross, and most photons fall."""
-CUBES_PER_SPECKLE = 2
-MOST_READINGS = 200_000
+"""In Shannon pixels: this far out most shots cross, and most photons fall."""
+OVERSAMPLING = 2
+MOST_VALUES = 200_000
 MOST_SHOTS = 500
 CLEARLY = 1.5
-"""A reading must score this many times the present one's, and this much more than it by `SIGMAS`."""
+"""A convention must score this many times the present one's, and this much more than it by `SIGMAS`."""
 SIGMAS = 6.0
 
 
@@ -23,15 +23,15 @@ def convention_warnings(shots: Shots, size: float, s_max: float, order: str, inv
         return []
     s_max = min(s_max, RADIUS / size)
     count = min(
-        shots.count, MOST_SHOTS, max(8, MOST_READINGS // max(1, len(usable_pixels(shots.detector, s_max))))
+        shots.count, MOST_SHOTS, max(8, MOST_VALUES // max(1, len(usable_pixels(shots.detector, s_max))))
     )
     sample = []
     for batch in shots.batches(0, count):
         pixels = usable_pixels(batch.detector, s_max)
-        pixels = pixels[:: max(1, len(pixels) * count // MOST_READINGS)]
+        pixels = pixels[:: max(1, len(pixels) * count // MOST_VALUES)]
         if len(pixels):
             intensity, weight, _ = weigh(batch, shots.quantity, pixels, slice(0, len(batch)))
-            vectors = batch.detector.vectors[pixels] * (CUBES_PER_SPECKLE * size)
+            vectors = batch.detector.vectors[pixels] * (OVERSAMPLING * size)
             sample.append((vectors.astype(np.float32), _speckle(vectors, intensity, weight), batch.rotations))
     if not sample:
         return []
@@ -41,10 +41,10 @@ def convention_warnings(shots: Shots, size: float, s_max: float, order: str, inv
         f"--set data.quaternion_order={other}",
     )
     scores = {}
-    for advice, turn, shift in (("", 0, 0), (flip, 1, 0), (reorder, 0, 1), (f"{flip} {reorder}", 1, 1)):
+    for advice, transposed, shift in (("", 0, 0), (flip, 1, 0), (reorder, 0, 1), (f"{flip} {reorder}", 1, 1)):
         step = shift * (1 if order == "wxyz" else -1)
         scores[advice] = _consistency(
-            [(v, y, _reread(turns, inverted, bool(turn), step)) for v, y, turns in sample]
+            [(v, y, _reread(rotations, inverted, bool(transposed), step)) for v, y, rotations in sample]
         )
     advice, (present, _) = max(scores, key=lambda key: scores[key][0]), scores[""]
     best, error = scores[advice]
@@ -76,17 +76,19 @@ def _speckle(vectors: Array, intensity: Array, weight: Array) -> Array:
 
 
 def _consistency(sample: list[tuple[Array, Array, Array]]) -> tuple[float, float]:
-    """The correlation between different shots in the same cube, and its standard error."""
-    half = RADIUS * CUBES_PER_SPECKLE + 1
+    """The correlation between different shots in the same voxel, and its standard error."""
+    half = RADIUS * OVERSAMPLING + 1
     side, keys, values, shots = 2 * half + 1, [], [], 0
     for vectors, speckle, rotations in sample:
-        cubes = np.rint(vectors @ rotations.astype(np.float32)) @ np.array([side**2, side, 1], np.float32)
-        keys.append((np.abs(cubes).astype(int) + side**3 * (shots + np.arange(len(cubes)))[:, None]).ravel())
+        voxels = np.rint(vectors @ rotations.astype(np.float32)) @ np.array([side**2, side, 1], np.float32)
+        keys.append(
+            (np.abs(voxels).astype(int) + side**3 * (shots + np.arange(len(voxels)))[:, None]).ravel()
+        )
         values.append(speckle.ravel())
-        shots += len(cubes)
+        shots += len(voxels)
     visits, visit = np.unique(np.concatenate(keys), return_inverse=True)
-    means, cube = np.bincount(visit, np.concatenate(values)) / np.bincount(visit), visits % side**3
-    count, total, squares = (np.bincount(cube, power) for power in (None, means, means**2))
+    means, voxel = np.bincount(visit, np.concatenate(values)) / np.bincount(visit), visits % side**3
+    count, total, squares = (np.bincount(voxel, power) for power in (None, means, means**2))
     pairs, variance = float(np.sum(count * (count - 1))), float(np.mean(means**2))
     if not pairs * variance:
         return 0.0, np.inf

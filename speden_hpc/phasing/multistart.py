@@ -123,7 +123,9 @@ def _search_on(groups: Groups, data: Dataset, model: DensityModel) -> Search:
     observations = data.observations
     photons = None
     if data.about.counts:
-        photons = (observations.weight * data.profile.falling(observations.radii)).astype(model.dtype)
+        signal = data.profile.falling(observations.radii)
+        clean_share = 1 if observations.background is None else signal / (signal + observations.background)
+        photons = (observations.weight * signal * clean_share).astype(model.dtype)
     return Search(
         data.team, model.lattice, observations, photons, data.about.size, model.b_factor, model.kind
     )

@@ -19,7 +19,7 @@ from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.runtime.progress import log
 
 TAILS = 3.0
-"""Standard deviations of a blur that must not wrap round the cell."""
+"""Standard deviations of an added B factor's Gaussian, which must not wrap round the cell."""
 
 
 def hemisphere_weights(vectors: Array, friedel: bool = True) -> Array:
@@ -28,7 +28,7 @@ def hemisphere_weights(vectors: Array, friedel: bool = True) -> Array:
 
 
 def padded(lattice: Lattice, b_factor: float) -> Lattice:
-    """In a cell with room for the tails of a blur."""
+    """In a cell with room for the tails of an added B factor."""
     tail = TAILS * math.sqrt(max(b_factor, 0) / 8) / math.pi
     x, y, z = (
         fast_length(n + min(n, tail / step)) if n > 1 else 1
@@ -80,19 +80,21 @@ class Importer:
             )
             log.info(
                 "%s is scaled by %.4g, and is taken to be above the data's B factor by %.3g.",
-                name, found.scale * self._data.amplitude_unit, found.blur,
-            )  # fmt: skip
+                name,
+                found.scale * self._data.amplitude_unit,
+                found.added_b,
+            )
         return self._matches[name]
 
-    def factors(self, name: str, vectors: Array, blur: float) -> Array:
-        """On the data's scale, and blurrier than they are by `blur`; or by more, if the model already is."""
+    def factors(self, name: str, vectors: Array, added_b: float) -> Array:
+        """On the data's scale, and with `added_b` added to their B factor; or more, if the model has more."""
         found = self.match(name)
-        envelope = np.exp(-max(blur - found.blur, 0) / 4 * np.einsum("ij,ij->i", vectors, vectors))
+        envelope = np.exp(-max(added_b - found.added_b, 0) / 4 * np.einsum("ij,ij->i", vectors, vectors))
         return self._model(name).factors(self._team, vectors) * (found.scale * envelope)
 
-    def grid(self, blur: float, s_max: float) -> tuple[Sampler, Array]:
-        """The sampler and the vectors of a cell that holds the box and the tails of `blur`."""
-        lattice = padded(self._lattice, blur + self._lattice.b_factor)
+    def grid(self, added_b: float, s_max: float) -> tuple[Sampler, Array]:
+        """The sampler and the vectors of a cell that holds the box and the tails of `added_b`."""
+        lattice = padded(self._lattice, added_b + self._lattice.b_factor)
         vectors = unique_ball(self._team, lattice.periods, s_max, self._density_model.friedel)
         return Sampler(self._team, lattice, vectors, self._density_model.value_type, "on_grid"), vectors
 
@@ -102,18 +104,18 @@ class Importer:
     def density(self, name: str, resolution: float | None) -> Density:
         """By `back`. The model is apodised as the data are."""
         b_factor = max(self._b_factor, self._lattice.b_factor)
-        blur = self.b_factor_for(resolution) + b_factor - self._b_factor
-        sampler, vectors = self.grid(blur, self._data.about.s_max)
-        factors, kind = self.factors(name, vectors, blur), self._density_model.kind
+        added_b = self.b_factor_for(resolution) + b_factor - self._b_factor
+        sampler, vectors = self.grid(added_b, self._data.about.s_max)
+        factors, kind = self.factors(name, vectors, added_b), self._density_model.kind
         return fit_lattice(sampler, factors, self.grid_weights(vectors), b_factor, kind=kind)
 
     def outline(self, name: str, resolution: float | None) -> Density:
         """The low-pass filtered density at each site, as a share of its highest, to cut a region from."""
-        blur = self.b_factor_for(resolution) + max(self._lattice.b_factor - self._b_factor, 0)
-        sampler, vectors = self.grid(blur, self._data.about.s_max)
+        added_b = self.b_factor_for(resolution) + max(self._lattice.b_factor - self._b_factor, 0)
+        sampler, vectors = self.grid(added_b, self._data.about.s_max)
         model, squares = self._model(name), np.einsum("ij,ij->i", vectors, vectors)
-        own = 0.0 if isinstance(model, Structure) else max(self.match(name).blur, 0)
-        factors = model.factors(self._team, vectors) * np.exp(-max(blur - own, 0) / 4 * squares)
+        own = 0.0 if isinstance(model, Structure) else max(self.match(name).added_b, 0)
+        factors = model.factors(self._team, vectors) * np.exp(-max(added_b - own, 0) / 4 * squares)
         factors /= self._team.max(np.abs(factors).max(initial=0))
         values = sampler.spread(factors * self.grid_weights(vectors))
         values = values if self._density_model.kind == "positive" else np.abs(values)

@@ -23,7 +23,7 @@ from speden_hpc.settings.run import Settings
 
 THRESHOLD = 0.1
 FAINTEST = 1e-3
-"""The low-resolution target ends where its blur leaves this share of an amplitude."""
+"""The low-resolution target ends where its B factor leaves this share of an amplitude."""
 
 
 def importer_for(data: Dataset, model: DensityModel, settings: Settings) -> tuple[Importer, tuple[str, ...]]:
@@ -133,13 +133,13 @@ def _spatial(data: Dataset, model: DensityModel, importer: Importer, region: Reg
 def _phase_extension(
     data: Dataset, model: DensityModel, importer: Importer, table: LowResolutionSettings
 ) -> PhasedTarget:
-    """Model and density end up equally blurred, so a model that is already blurred is not blurred twice."""
-    blur = max(importer.b_factor_for(table.resolution), importer.match(table.model).blur)
-    b_factor, s_max = model.b_factor + blur, data.about.s_max
-    s_end = min(s_max, math.sqrt(-4 * math.log(FAINTEST) / blur)) if blur > 0 else s_max
-    sampler, vectors = importer.grid(blur, s_end)
+    """Model and density end up with the same B factor, so what the model has is not added twice."""
+    added_b = max(importer.b_factor_for(table.resolution), importer.match(table.model).added_b)
+    b_factor, s_max = model.b_factor + added_b, data.about.s_max
+    s_end = min(s_max, math.sqrt(-4 * math.log(FAINTEST) / added_b)) if added_b > 0 else s_max
+    sampler, vectors = importer.grid(added_b, s_end)
     envelope, weight = sampler.envelope(b_factor), importer.grid_weights(vectors)
     weight *= table.strength * _data_weight(data, b_factor) / data.team.sum(weight @ envelope**2)
     real = model.dtype
-    target = importer.factors(table.model, vectors, blur).astype(np.result_type(real, np.complex64))
+    target = importer.factors(table.model, vectors, added_b).astype(np.result_type(real, np.complex64))
     return PhasedTarget(sampler, envelope.astype(real), target, weight.astype(real))

@@ -1,4 +1,4 @@
-"""The scale and the blur that bring a model's structure factors to the data's."""
+"""The scale and the B factor that bring a model's structure factors to the data's."""
 
 import math
 from dataclasses import dataclass
@@ -19,10 +19,10 @@ MOST_SHARPNESS = 8.0
 
 @dataclass(frozen=True)
 class Match:
-    """The data's amplitudes, in the data set's units, are scale · |F| · exp(+blur · s²/4)."""
+    """The data's amplitudes, in the data set's units, are scale · |F| · exp(+added_b · s²/4)."""
 
     scale: float
-    blur: float
+    added_b: float
 
 
 def match(dataset: Dataset, given: float | None, model: Model, is_part: bool) -> Match:
@@ -49,11 +49,11 @@ def match(dataset: Dataset, given: float | None, model: Model, is_part: bool) ->
             f"{model.name} scatters nothing where {about.name} has signal.\nCheck the units of its voxels."
         )
     whole = _wilson(dataset, np.sqrt(model_power[lit] / power[lit]), (moment[lit] / power[lit]).clip(0))
-    blur = whole.blur
+    added_b = whole.added_b
     if is_part or given is not None:  # a part is relatively strong at high angle, and only seems sharper
-        blur = 0.0 if isinstance(model, Structure) else max(blur, 0.0)
+        added_b = 0.0 if isinstance(model, Structure) else max(added_b, 0.0)
     if given is not None:
-        return Match(given / dataset.amplitude_unit, blur)
+        return Match(given / dataset.amplitude_unit, added_b)
     if not is_part:
         return whole
     # The rest of the particle adds intensity that does not follow the part's speckles, except in the
@@ -72,17 +72,17 @@ def match(dataset: Dataset, given: float | None, model: Model, is_part: bool) ->
             f"the speckles of {model.name} are not in {about.name}, so it cannot be scaled to them.\n"
             "Turn it into the particle's frame, or give prior.scale."
         )
-    return Match(min(math.sqrt(together / spread), whole.scale), blur)
+    return Match(min(math.sqrt(together / spread), whole.scale), added_b)
 
 
 def _wilson(dataset: Dataset, ratios: Array, squares: Array) -> Match:
-    """Fit exp(−blur · s²/4) / scale to the shells' ratios: not to their logarithms, where a blurred
+    """Fit exp(−added_b · s²/4) / scale to the shells' ratios: not to their logarithms, where a low-resolution
     model's empty shells would count most."""
     resolution = 1 / dataset.about.s_max
     least, most = -MOST_SHARPNESS * resolution**2, B_PER_SQUARED_RESOLUTION * dataset.about.size**2 / 4
     spans = np.geomspace(1e-3 * resolution**2, most, 600)
-    blurs = np.r_[0, spans, -spans[-spans >= least]]
-    curves = np.exp(-blurs[:, None] / 4 * squares.clip(max=resolution**-2))
+    added_bs = np.r_[0, spans, -spans[-spans >= least]]
+    curves = np.exp(-added_bs[:, None] / 4 * squares.clip(max=resolution**-2))
     cross, norm = curves @ ratios, np.square(curves).sum(1).clip(1e-300)
     best = np.argmax(cross**2 / norm) if len(ratios) > 2 else 0
-    return Match(float(norm[best] / cross[best]), float(blurs[best]))
+    return Match(float(norm[best] / cross[best]), float(added_bs[best]))

@@ -100,7 +100,9 @@ def _with_rough_scales(data: Dataset, store: Store) -> Dataset:
     """Unmerged shots are compared where they cross."""
     if "rough scales" not in store:
         about = data.about
-        scales = scales_from_overlaps(data.team, data.observations, about.size, about.shots, about.counts, about.friedel)
+        scales = scales_from_overlaps(
+            data.team, data.observations, about.size, about.shots, about.counts, about.friedel
+        )
         store.keep("rough scales", scales)
         if scales is not None:
             log.info(

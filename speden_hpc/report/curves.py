@@ -136,7 +136,7 @@ def _trial_row(trial: Trial) -> list[str]:
     free = np.array(trial.free, float)
     best = int(np.nanargmin(free)) if has_values(free) else None
     least = None if best is None else float(free[best])
-    chosen_values = [number(value) for value in (trial.blur, trial.smoothness, trial.smear)]
+    chosen_values = [number(value) for value in (trial.b_factor, trial.regularisation, trial.coherence_width)]
     return [*chosen_values, number(least, 5), number(best, 6)]
 
 

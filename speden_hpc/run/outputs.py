@@ -86,7 +86,7 @@ def _write_volumes(
         folder / RESULT,
         lattice,
         weights,
-        fineness=oversampling,
+        oversampling=oversampling,
         unit=found.data.about.unit,
         curves=_curves(findings),
         notes={"note": findings.verdict, "configuration": run_file},

@@ -20,7 +20,7 @@ from speden_hpc.run.resource_model import IDLE_BYTES, Footprint, Job
 from speden_hpc.settings.run import Settings
 
 LEAST_EFFICIENCY = 0.6
-PIXELS_PER_SPECKLE = 2.5
+DETECTOR_OVERSAMPLING = 2.5
 """Assumed of shots that do not exist yet."""
 DOUBT = 1.3
 """A job is refused only if it needs this many times the memory: the model is not exact."""
@@ -32,35 +32,35 @@ def job_of(settings: Settings, shots: Shots | None) -> Job:
         about, stored = read_provenance(settings.inputs[0])
         size, s_max = settings.size or about.size, min(about.s_max, 1 / (settings.resolution or 1e-300))
         job = _job(settings, size, s_max, about.flat, about.shots, 0, merged=False)
-        return replace(job, readings=stored * (s_max / about.s_max) ** len(job.lattice.axes))
+        return replace(job, pixel_values=stored * (s_max / about.s_max) ** len(job.lattice.axes))
     about = describe(shots, settings)
     if not about.s_max > 0:
         raise InputError(
             f"{about.name} has no usable pixel away from the beam.\nCheck the mask and geometry."
         )
-    readings, merged = count_pixel_values(shots, about.s_max), will_merge(shots, about, settings)
-    return _job(settings, about.size, about.s_max, about.flat, about.shots, readings, merged)
+    pixel_values, merged = count_pixel_values(shots, about.s_max), will_merge(shots, about, settings)
+    return _job(settings, about.size, about.s_max, about.flat, about.shots, pixel_values, merged)
 
 
 def imagined_job(settings: Settings, shots: int) -> Job:
     if settings.size is None or settings.resolution is None:
         raise InputError("with no data, a plan needs --size and --resolution.\nGive both, or name the data.")
     size, s_max = settings.size, 1 / settings.resolution
-    readings = shots * math.pi * (PIXELS_PER_SPECKLE * size * s_max) ** 2
-    merged = readings > MERGE_ABOVE * merging_voxels(size, s_max, False)
+    pixel_values = shots * math.pi * (DETECTOR_OVERSAMPLING * size * s_max) ** 2
+    merged = pixel_values > MERGE_ABOVE * merging_voxels(size, s_max, False)
     return _job(
         settings,
         size,
         s_max,
         False,
         shots,
-        readings,
+        pixel_values,
         merged if settings.read.merge is None else settings.read.merge,
     )
 
 
 def _job(
-    settings: Settings, size: float, s_max: float, flat: bool, shots: int, readings: float, merged: bool
+    settings: Settings, size: float, s_max: float, flat: bool, shots: int, pixel_values: float, merged: bool
 ) -> Job:
     lattice, real_bytes = (
         lattice_for(settings.model, size, 1 / s_max, flat),
@@ -68,7 +68,7 @@ def _job(
     )
     starts = 0 if settings.start else settings.search.starts
     return Job(
-        lattice, size, s_max, shots, readings, merged, real_bytes, starts, settings.output.oversampling
+        lattice, size, s_max, shots, pixel_values, merged, real_bytes, starts, settings.output.oversampling
     )
 
 

@@ -24,7 +24,6 @@ SECONDS_PER_OBSERVATION = 35e-9
 SECONDS_PER_POINT = 6e-9
 """A transform and its adjoint, for each point of the cell."""
 SECONDS_PER_SITE = 12e-9
-SECONDS_PER_READING = 11e-9
 PLANE_SHARE = 0.8
 """Of a transform's time, the part that is spent on whole planes after the transpose."""
 
@@ -39,35 +38,35 @@ class Job:
     size: float
     s_max: float
     shots: int
-    readings: float
+    pixel_values: float
     merged: bool
     real_bytes: int = 4
     starts: int = 16
-    fineness: int = 2
+    oversampling: int = 2
 
     @property
     def flat(self) -> bool:
         return self.lattice.box[2] == 1
 
-    def filled(self, readings: float, cubes_per_speckle: float = 4) -> float:
-        """How many cubes that many readings fill, if they fall at random and crowd the origin as 1/|s|."""
-        cubes = merging_voxels(self.size * cubes_per_speckle / 4, self.s_max, self.flat)
+    def filled(self, pixel_values: float, oversampling: float = 4) -> float:
+        """How many voxels so many values fill, if they fall at random and crowd the origin as 1/|s|."""
+        voxels = merging_voxels(self.size * oversampling / 4, self.s_max, self.flat)
         if self.flat:
-            return min(cubes, readings)
+            return min(voxels, pixel_values)
         radii = (np.arange(64) + 0.5) / 64
-        return float(cubes * np.mean(3 * radii**2 * -np.expm1(-readings / cubes / (1.5 * radii))))
+        return float(voxels * np.mean(3 * radii**2 * -np.expm1(-pixel_values / voxels / (1.5 * radii))))
 
     @property
     def stored(self) -> float:
         """Observations, with the two halves and the free set apart."""
         if not self.merged:
-            return self.readings
+            return self.pixel_values
         shares = (0.475, 0.475, 0.05) if self.shots > 1 else (1.0,)
-        return sum(self.filled(part * self.readings) for part in shares)
+        return sum(self.filled(part * self.pixel_values) for part in shares)
 
     @property
     def fitted(self) -> float:
-        return self.filled(self.readings) if self.merged else self.readings
+        return self.filled(self.pixel_values) if self.merged else self.pixel_values
 
 
 @dataclass(frozen=True)
@@ -139,17 +138,13 @@ class Footprint:
             SECONDS_PER_OBSERVATION * self.job.fitted * self._observation_share + slabs + planes + network
         )
 
-    def read_seconds(self) -> float:
-        """Of sparse frames, without the file system's time."""
-        return SECONDS_PER_READING * self.job.readings / self.ranks
-
     @property
     def _row_share(self) -> float:
         rows = self.job.lattice.box[0]
         return math.ceil(rows / self.ranks) / rows
 
     def bytes_by_stage(self) -> dict[str, float]:
-        """Peaks above an idle process. The counts of arrays are those of the code, checked by a benchmark."""
+        """Peaks above an idle process. The factors were fitted to benchmarks/memory.py."""
         job, lattice, real = self.job, self.job.lattice, self.job.real_bytes
         volume = real * lattice.sites * self._row_share
         planes = self._plane_bytes * float(np.ptp(self.planes, axis=1).max())
@@ -161,8 +156,8 @@ class Footprint:
         if job.merged:
             half, depth, sharing = grid_layout(self.ranks, job.size, job.s_max, job.flat)
             grid = 0.5 * VOXEL_BYTES * 2 * half**2 * depth / sharing  # the corners are never touched
-        searched = real / 4 * job.filled(job.readings, 3) * self._observation_share
-        voxels = job.fineness ** len(lattice.axes) / lattice.channels
+        searched = real / 4 * job.filled(job.pixel_values, 3) * self._observation_share
+        voxels = job.oversampling ** len(lattice.axes) / lattice.channels
         stages = {
             "read": 72 * stored + grid,
             "search": 25 * stored

@@ -52,14 +52,14 @@ class Start:
 class Trial:
     """One refinement that held-out data judged."""
 
-    blur: float
-    smoothness: float
+    b_factor: float
+    regularisation: float
     work: tuple[float, ...]
     """The misfit per fitted observation, at each iteration."""
     free: tuple[float, ...]
     """The same for the held-out observations."""
     chosen: bool
-    smear: float = 0.0
+    coherence_width: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -27,10 +27,14 @@ def mixed_atoms(count, seed=0):
     """Two kinds, each atom with its own B factor and occupancy, away from the origin."""
     rng = np.random.default_rng(seed)
     return Atoms(
-        rng.uniform(-1, 1, (count, 3)) * (11, 8, 6) + (3, -2, 1), rng.integers(0, 2, count),
-        np.array([[4.0, 2.0], [9.0, 7.0]]), np.array([[15.0, 0.0], [2.0, 40.0]]),
-        rng.uniform(5, 40, count), rng.uniform(0.5, 1, count), ("C", "S"),
-    )  # fmt: skip
+        rng.uniform(-1, 1, (count, 3)) * (11, 8, 6) + (3, -2, 1),
+        rng.integers(0, 2, count),
+        np.array([[4.0, 2.0], [9.0, 7.0]]),
+        np.array([[15.0, 0.0], [2.0, 40.0]]),
+        rng.uniform(5, 40, count),
+        rng.uniform(0.5, 1, count),
+        ("C", "S"),
+    )
 
 
 def direct_factors(atoms, s):

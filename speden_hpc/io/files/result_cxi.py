@@ -31,17 +31,24 @@ METRES = 1e-10
 
 
 def write_result(
-    team: Team, path: Path, lattice: Lattice, weights: Density, *, fineness: int = 2, unit: str = "angstrom",
-    curves: Mapping[str, Array] | None = None, notes: Mapping[str, str] | None = None,
+    team: Team,
+    path: Path,
+    lattice: Lattice,
+    weights: Density,
+    *,
+    oversampling: int = 2,
+    unit: str = "angstrom",
+    curves: Mapping[str, Array] | None = None,
+    notes: Mapping[str, str] | None = None,
     centre: tuple[float, ...] = (0.0, 0.0, 0.0),
-) -> None:  # fmt: skip
+) -> None:
     """Each of `curves` becomes a Result group, and `notes` go in the Process group. Collective."""
     swapped = replace(lattice, box=lattice.box[::-1], cell=lattice.cell[::-1], spacing=lattice.spacing[::-1])
     is_complex = np.iscomplexobj(weights)
-    image = regridded(team, swapped, _swap_x_and_z(team, lattice, weights), fineness)
+    image = regridded(team, swapped, _swap_x_and_z(team, lattice, weights), oversampling)
     image = image.astype(np.complex64 if is_complex else np.float32, copy=False)
     mask = _support(team, np.abs(image)) * np.uint32(INSIDE_SUPPORT)
-    voxel, origin = grid_of(lattice, fineness)
+    voxel, origin = grid_of(lattice, oversampling)
     length = METRES if unit == "angstrom" else 1.0
 
     def describe(file: h5py.File) -> None:

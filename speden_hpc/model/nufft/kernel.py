@@ -47,7 +47,7 @@ def _weigh(table: Array, fractions: Array, taps: Array) -> None:
 @inlined
 def _gather(
     planes: Array, bases: Array, row: int, cells: Array, taps: Array, real: Array, imag: Array
-) -> None:  # fmt: skip
+) -> None:
     base0, base1, base2, base3 = bases[0], bases[1], bases[2], bases[3]
     for i in range(len(cells)):
         at = 3 * i * LANES
@@ -124,9 +124,15 @@ def _poisson(
 
 @inlined
 def _admm(
-    real: Array, imag: Array, observed: Array, weight: Array, stiffness: Array, dual_real: Array,
-    dual_imag: Array, tiny: float,
-) -> float:  # fmt: skip
+    real: Array,
+    imag: Array,
+    observed: Array,
+    weight: Array,
+    stiffness: Array,
+    dual_real: Array,
+    dual_imag: Array,
+    tiny: float,
+) -> float:
     one, two = real.dtype.type(1), real.dtype.type(2)
     cost = 0.0
     for i in range(len(observed)):
@@ -145,9 +151,18 @@ def _admm(
 
 @compiled
 def sweep(
-    step: int, ring: Array, gradient: Array, first: int, last: int, starts: Array, cells: Array,
-    fractions: Array, table: Array, columns: Array, field: Array,
-) -> float:  # fmt: skip
+    step: int,
+    ring: Array,
+    gradient: Array,
+    first: int,
+    last: int,
+    starts: Array,
+    cells: Array,
+    fractions: Array,
+    table: Array,
+    columns: Array,
+    field: Array,
+) -> float:
     """Pass over the observations whose first tap lies in planes `first` to `last`; return their cost.
 
     Plane p is `ring[p % len(ring)]`, and likewise in `gradient`. Its observations are `starts[p]` to

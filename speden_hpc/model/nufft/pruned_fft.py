@@ -148,9 +148,14 @@ class PlaneTransform:
         band_rows, band_columns = np.full(len(rows), -1), np.full(len(columns), -1)
         band_rows[top:bottom], band_columns[left:right] = np.arange(bottom - top), columns[left:right]
         return _Window(
-            a.view(self._dtype), b.view(self._dtype), c.view(self._dtype), plan_lines(a, b, 2, -1),
-            plan_lines(b, c, 2, 1), rows[top:bottom], (band_rows, packing.runs_of(band_columns)),
-        )  # fmt: skip
+            a.view(self._dtype),
+            b.view(self._dtype),
+            c.view(self._dtype),
+            plan_lines(a, b, 2, -1),
+            plan_lines(b, c, 2, 1),
+            rows[top:bottom],
+            (band_rows, packing.runs_of(band_columns)),
+        )
 
     def expand(self, planes: Array, first: int, band: Array) -> None:
         """Fill `band` (planes, rows, 2 · columns), a real array, from this rank's planes from `first` on."""

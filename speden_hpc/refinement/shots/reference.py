@@ -50,6 +50,8 @@ def map_reference(data: Dataset, model: DensityModel, estimate: Estimate) -> Ref
     # F is smooth, so the map holds a little beyond the data. The splines at their edge need that.
     edge = min(data.about.s_max + 1 / data.about.size, grid.half / periods[0])
     vectors = half_ball(data.team, periods, edge).astype(model.dtype)
+    if not data.about.friedel:
+        vectors = np.r_[vectors, -vectors]
     intensities = estimate.intensities(model.sampler(data.team, vectors))
     measured = grid.summed(vectors, np.ones(len(vectors)))
     table = np.where(measured > 0, grid.summed(vectors, intensities) / np.maximum(measured, 1), grid.mean)
@@ -94,13 +96,13 @@ class _Grid:
         self.mean = by_square[squares[:, None, None] + squares[:, None] + squares]
 
     def summed(self, vectors: Array, values: Array) -> Array:
-        """Over all ranks, each value in its nearest voxel and in that of its Friedel mate."""
+        """Over all ranks, each value in its nearest voxel, and in its Friedel mate's if the law holds."""
         side = 2 * self.half + 1
         places = np.rint(vectors * (OVERSAMPLING * self._data.about.size)).astype(np.int64)
         inside = np.abs(places).max(1, initial=0) <= self.half
         voxels = (places[inside] + self.half) @ np.array([side**2, side, 1])
         sums = self._data.team.sum_array(np.bincount(voxels, values[inside], side**3)).astype(np.float32)
-        return (sums + sums[::-1]).reshape((side,) * 3)
+        return (sums + self._data.about.friedel * sums[::-1]).reshape((side,) * 3)
 
     def reference(self, tables: list[Array], is_map: bool) -> Reference:
         side, unit = 2 * self.half + 1, self._data.amplitude_unit**2
