@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Simulate noisy shots of a small made-up protein, solve them on two ranks, and compare with the truth.
+# Simulate flawed shots of a small made-up protein, solve them on two ranks, and compare with the truth.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -7,8 +7,9 @@ speden=.venv/bin/speden
 shots=out/demo/shots
 result=out/demo/result
 
-echo "== 1/3  Simulating diffraction shots"
-$speden simulate chain:600:1 --shots 16 --photons 1e6 --out $shots --overwrite
+echo "== 1/3  Simulating shots with stray light, junk and rough orientations"
+$speden simulate chain:600:1 --shots 300 --photons 1e4 --beamstop 0.8 --gap 2 --fluence-spread 0.5 \
+    --background 0.3 --junk 0.2 --angle-error 3 --misoriented 0.1 --out $shots --overwrite
 mapfile -t arguments < <(xargs printf '%s\n' <$shots/solve.args)
 
 echo
