@@ -176,7 +176,7 @@ def _cycles(
         reference, estimate = make(now, trial.estimate, store.child("state"))
         found = survey(stream, now, reference, trial.flaws, settings)
         gain = state.deviances[-1] - found.free_deviance if done else np.inf
-        needs_scales = reference.is_map and not data.merged and found.flaws.fits(SCALE)
+        needs_scales = reference.is_map and not data.merged and trial.flaws.fits(SCALE)
         if not done and not (found.flaws.beyond_scales or trial.flaws.beyond_scales or needs_scales):
             return None
         cycles = (*trial.cycles, Cycle(trial.flaws.names, reference.is_map, found.free_deviance, gain > 0))

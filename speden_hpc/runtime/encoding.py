@@ -15,10 +15,13 @@ from speden_hpc.base.arrays import SPLIT
 from speden_hpc.runtime.checkpoint import State
 
 ARRAY = "array"
+PLAIN = (NoneType, bool, int, float, str)
 
 
 def encode(value: Any, kind: Any, name: str, state: State) -> Any:
     """The tree of `value`. Its arrays go into `state`, uncopied, under names that begin with `name`."""
+    if type(value) in PLAIN:
+        return value
     kind = _without_none(kind)
     if isinstance(value, np.ndarray):
         is_split = get_origin(kind) is Annotated and SPLIT in get_args(kind)[1:]
@@ -31,7 +34,8 @@ def encode(value: Any, kind: Any, name: str, state: State) -> Any:
             for field, field_kind in _field_kinds(own_kind).items()
         }
     if isinstance(value, tuple | list):
-        return [encode(item, _item_kind(kind), f"{name}/{index}", state) for index, item in enumerate(value)]
+        kind = _item_kind(kind)
+        return [encode(item, kind, f"{name}/{index}", state) for index, item in enumerate(value)]
     return value.item() if isinstance(value, np.generic) else value
 
 

@@ -25,8 +25,12 @@ FEWEST_SAMPLED, MOST_SAMPLED = 80, 2000
 """The sample has about so many pixel values, within these numbers of shots."""
 TRIED_SEARCHES = 12
 """Until a lost shot has been found, only so many on each rank are searched for."""
-CERTAIN_JUNK = 15.0
-"""The log-odds against one particle that some shot must have, beyond the logarithm of their number."""
+CERTAIN = 15.0
+"""Log-odds at which one shot proves a flaw. Junk must also beat the logarithm of the number of shots."""
+POOR_RUNG = 3
+"""From this rung of `junk.ERRORS` on, the reference is wrong enough to feign a background, or junk."""
+PROOF_PER_PIXEL = 0.5
+"""Junk must then have these log-odds for each pixel too, as a bright droplet or a blank does."""
 
 
 class Rows(NamedTuple):
@@ -74,9 +78,12 @@ def survey(stream: Stream, data: Dataset, reference: Reference, flaws: Flaws, se
     by_kind = _likelihoods(rows).by_kind(rung)
     shares = junk.fitted_shares(by_kind)
     found = _geometry(rows, by_kind, shares, reference, may_fit_scales(shots, settings), settings)
-    found = replace(found, rung=rung, shares=shares if _has_junk(by_kind, shares, data, settings) else None)
+    is_poor = rung >= POOR_RUNG
+    proof = CERTAIN + math.log(len(by_kind)) + is_poor * PROOF_PER_PIXEL * each
+    found = replace(found, rung=rung, shares=shares if _has_junk(by_kind, shares, proof, settings) else None)
     background = data.parameters.background
-    if settings.shots.background or (settings.shots.background is None and data.about.counts):
+    may_show = data.about.counts and (background is not None or not is_poor)
+    if settings.shots.background or (settings.shots.background is None and may_show):
         background = _background(stream, data, reference, fitted, rung, shares, settings)
     if background is None and shots.detector.background is None:
         found.spreads[LEVEL] = 0
@@ -147,16 +154,17 @@ def _geometry(
             centred = group not in (ROTATION, SHIFT)
             spread, is_real = spread_of(estimates[chosen][..., group], shrinkage[chosen][..., group], centred)
             spreads[group] = broad[group] * max(spread, LEAST_SHARE) * bool(wanted or is_real)
-    lost = bool((rows.relocated & good).any())
+    is_certain = by_kind[:, junk.SINGLE] - by_kind[:, 1:].max(1) > CERTAIN
+    lost = bool((rows.relocated & is_certain).any())
     return Flaws(spreads, float(centre[SCALE.start]) * bool(spreads[SCALE].any()), lost=lost)
 
 
-def _has_junk(by_kind: Array, shares: Array, data: Dataset, settings: Settings) -> bool:
+def _has_junk(by_kind: Array, shares: Array, proof: float, settings: Settings) -> bool:
     """Where most shots fit badly, it is the reference that is at fault."""
     if settings.shots.junk is not None:
         return settings.shots.junk
     worst = (by_kind.max(1) - by_kind[:, junk.SINGLE]).max()
-    return bool(shares[junk.SINGLE] > 0.5 and worst > CERTAIN_JUNK + math.log(len(by_kind)))
+    return bool(shares[junk.SINGLE] > 0.5 and worst > proof)
 
 
 def _background(
