@@ -22,6 +22,7 @@ from speden_hpc.reduction.reduce import reduce_again, to_useful_resolution
 from speden_hpc.reduction.stream import Stream
 from speden_hpc.refinement.first_map import FirstMap, first_map
 from speden_hpc.refinement.refine import Hyperparameters, refine
+from speden_hpc.refinement.shots.background import extrapolated
 from speden_hpc.refinement.shots.flaws import Flaws
 from speden_hpc.refinement.shots.reference import Reference, map_reference, merged_reference
 from speden_hpc.refinement.shots.refit import refit_shots
@@ -188,7 +189,9 @@ def _cycles(
         enough = max(LEAST_GAIN / max(found.scored_pixels, 1), LEAST_SHARE_OF_GAINS * np.ptp(deviances))
         if (gain < enough and found.flaws.names == trial.flaws.names) or done >= settings.shots.cycles:
             return best
-        now = replace(now, parameters=replace(now.parameters, background=found.background))
+        earlier = state.best.parameters.background if done else None
+        background = extrapolated(earlier, trial.parameters.background, found.background)
+        now = replace(now, parameters=replace(now.parameters, background=background))
         parameters = refit_shots(stream, now, reference, found.flaws)
         del now, reference
         state = CycleState(best, ShotModel(parameters, found.flaws, estimate, cycles), deviances)

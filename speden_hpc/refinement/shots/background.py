@@ -35,6 +35,8 @@ LEAST_SHARE = 0.15
 """Of the particle's own signal. Less is within the error of a map's minima."""
 FEWEST_RINGS = 3
 STEPS = 8
+CREEPING = 0.4
+LONGEST_LEAP = 4.0
 
 
 @dataclass(frozen=True)
@@ -106,6 +108,21 @@ class BackgroundSums:
         change = np.interp(pixels.radii, ring_radii, share * ring_signal)
         uneven, is_uneven = _uneven_part(pixels, rings, residuals, signal)
         return Correction(change + uneven, bool(is_round or is_uneven))
+
+
+def extrapolated(earlier: Array | None, last: Array | None, proposed: Array | None) -> Array | None:
+    """The next pattern. The map and the round part take turns, and creep where each can do the other's work.
+
+    If the proposed change is much like the last one, it is lengthened toward the sum of their series.
+    """
+    if earlier is None or last is None or proposed is None:
+        return proposed
+    weight = np.divide(1, np.abs(last), out=np.zeros(len(last)), where=last != 0)
+    before, change = last - earlier, proposed - last
+    ratio = (weight * before) @ change / ((weight * before) @ before or 1)
+    if ratio < CREEPING:
+        return proposed
+    return np.maximum(last + change / max(1 - ratio, 1 / LONGEST_LEAP), np.minimum(proposed, 0))
 
 
 def _round_part(moments: Array, mismatch: float) -> tuple[Array, Array]:
