@@ -31,7 +31,7 @@ class Frames:
     vectors: ArrayLike | None = None
     """(..., 3): each pixel's s in the laboratory, in 1/Å with no 2π. Else the `data` settings give them."""
     orientations: ArrayLike | None = None
-    """A quaternion (w, x, y, z) or a matrix for each shot."""
+    """A quaternion (w, x, y, z) or a matrix for each shot. Without them, they are found."""
     mask: ArrayLike | None = None
     """True at bad pixels."""
     sigmas: ArrayLike | None = None
@@ -93,7 +93,7 @@ def solve(
         shots = None
         if isinstance(data, Frames):
             others = {name: value for name, value in vars(data).items() if name != "values"}
-            shots = shots_from_arrays(data.values, options=chosen.data, **others)
+            shots = shots_from_arrays(data.values, options=chosen.data, need_orientations="or find", **others)
     found = job.solve(team, chosen, shots, resume=resume, overwrite=overwrite, quiet=quiet)
     volume = regridded(team, found.lattice, found.weights, chosen.output.oversampling)
     voxel, origin = grid_of(found.lattice, chosen.output.oversampling)

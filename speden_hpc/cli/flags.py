@@ -16,7 +16,7 @@ FLAGS = {
     "--orientations": (
         "data.orientations",
         "FILE",
-        "one rotation a shot, such as a quaternion w x y z a line",
+        "one rotation a shot, such as a quaternion w x y z a line; or `find`, to ignore the input's own",
     ),
     "--wavelength": ("data.wavelength", "LENGTH", "of the beam, if the files do not state it"),
     "--mask": ("data.mask", "FILE", "an array that is not zero at bad pixels"),

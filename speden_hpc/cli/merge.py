@@ -5,7 +5,7 @@ import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from speden_hpc.base.errors import InputError
+from speden_hpc.base.errors import InputError, SpedenError
 from speden_hpc.cli.flags import add_flags, settings_of
 
 if TYPE_CHECKING:
@@ -22,15 +22,17 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace, team: "Team") -> None:
     from speden_hpc.io.files.merged_h5 import write_merged
+    from speden_hpc.orientation.oriented import oriented
     from speden_hpc.reduction.geometry_check import with_checked_geometry
     from speden_hpc.reduction.inputs import open_inputs
     from speden_hpc.reduction.read import read
     from speden_hpc.reduction.reduce import amplitude_unit
     from speden_hpc.run.plan import check_memory
     from speden_hpc.runtime.progress import log, logging_to
+    from speden_hpc.runtime.store import Store
 
     settings, path = settings_of(arguments, team, **{"read.merge": True}), arguments.out
-    shots = open_inputs(team, settings)
+    shots = open_inputs(team, settings, "or find")
     if shots is None:
         raise InputError(f"{settings.inputs[0]} is merged already.\nGive it to `speden solve`.")
     shots = with_checked_geometry(team, shots, settings)
@@ -39,6 +41,9 @@ def run(arguments: argparse.Namespace, team: "Team") -> None:
     with logging_to(team, None):
         for note in shots.notes:
             log.info("%s", note)
+        shots, found = oriented(shots, settings, Store(team))
+        if found is not None and not found.succeeded:
+            raise SpedenError(f"{path} was not written, since the shots are not oriented.\n{found.failure}")
         raw = read(team, shots, settings)
         amplitude_unit(team, raw.about, raw.observations)  # refuses data with no signal
         write_merged(team, path, raw.observations, raw.about, raw.scales)

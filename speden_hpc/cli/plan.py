@@ -39,7 +39,7 @@ def run(arguments: argparse.Namespace, team: "Team") -> None:
             f"--ranks or --shots is out of range.\nGive 1 to {MOST_RANKS} ranks and at least one shot."
         )
     settings = settings_of(arguments, team)
-    shots = open_inputs(team, settings) if settings.inputs else None
+    shots = open_inputs(team, settings, "or find") if settings.inputs else None
 
     def work() -> None:
         job = job_of(settings, shots) if settings.inputs else imagined_job(settings, arguments.shots)

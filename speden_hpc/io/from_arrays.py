@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from speden_hpc.base.errors import InputError
 from speden_hpc.diffraction.shots import Shots
 from speden_hpc.io.containers.lazy_array import Stored, in_memory, sides
-from speden_hpc.io.frames.build_shots import assemble
+from speden_hpc.io.frames.build_shots import Need, assemble
 from speden_hpc.io.frames.locate.panel_geometry import listed_detector
 from speden_hpc.io.frames.orientation_tables import orientations_of, table_of
 from speden_hpc.io.frames.stack import Stack, bare_stack, frame_reader, per_shot
@@ -58,7 +58,7 @@ def shots_from_arrays(
     response: ArrayLike | None = None,
     background: ArrayLike | None = None,
     options: DataSettings | None = None,
-    need_orientations: bool = True,
+    need_orientations: Need = True,
 ) -> Shots:
     """Every rank passes the same arrays, which are neither copied nor changed; a memory map will do.
 

@@ -14,7 +14,7 @@ from speden_hpc.io.containers.lazy_array import Stored, split_member
 from speden_hpc.io.containers.numbering import in_numeric_order
 from speden_hpc.io.containers.open_array import container_of, open_array
 from speden_hpc.io.containers.text import text_head
-from speden_hpc.io.frames.build_shots import assemble
+from speden_hpc.io.frames.build_shots import Need, assemble
 from speden_hpc.io.frames.calibrate.extras import Extras
 from speden_hpc.io.frames.calibrate.mask_conventions import (
     DRAGONFLY,
@@ -51,7 +51,7 @@ WIDEST_LIST = 15
 
 
 @np.errstate(all="ignore")  # a header may hold anything; what comes of it is checked
-def open_shots(inputs: Sequence[str], options: DataSettings, need_orientations: bool = True) -> Shots:
+def open_shots(inputs: Sequence[str], options: DataSettings, need_orientations: Need = True) -> Shots:
     """Read headers and a sample of the frames. Nothing is communicated: every rank calls this.
 
     Unless `need_orientations`, frames that lack orientations or a camera open all the same, with a note.
@@ -95,7 +95,7 @@ def _is_picture(head: str, options: DataSettings) -> bool:
     return wide or options.layout == "pattern"
 
 
-def _open_run(path: str, others: list[str], options: DataSettings, need_orientations: bool) -> Shots:
+def _open_run(path: str, others: list[str], options: DataSettings, need_orientations: Need) -> Shots:
     run = dragonfly_config.read_config(path, others, options)
     pairs = [
         (stack, detector)
@@ -129,7 +129,6 @@ def with_detector_files(pairs: Sequence[tuple[Stack, str | None]], options: Data
     for stack, name in pairs:
         if name is None and stack.format == "Dragonfly":
             missing = ["--detector FILE"] + ["--wavelength LENGTH"] * (options.wavelength is None)
-            missing += ["--orientations FILE"] * (options.orientations is None and options.angles is None)
             raise InputError(
                 f"{stack.name} holds {stack.count} Dragonfly frames of {stack.pixels} pixels, and no "
                 f"geometry.\nGive {', '.join(missing)}; or give the run's config.ini as the input."
@@ -191,7 +190,7 @@ def _orientations(options: DataSettings, search: Search | None) -> Orientations 
         return series_of(open_table(options.angles), options)
     if options.angles is not None:
         return series_of(table_of("data.angles", np.array(options.angles or [np.nan])), options)
-    if options.orientations is None:
+    if options.orientations is None or options.orientations == "find":
         return None
     indexed = dragonfly_output.read_indexed(options.orientations, options, search)
     return indexed or orientations_of(open_table(options.orientations), options)
@@ -212,7 +211,8 @@ def read_extras(
         return None if name is None else open_array(name, usual, frame).real()
 
     level = options.background
-    names = (options.orientations, options.angles, options.rotation_table, options.mask, options.dark, level)
+    table = None if options.orientations == "find" else options.orientations
+    names = (table, options.angles, options.rotation_table, options.mask, options.dark, level)
     mask = companion(options.mask, "mask")
     return Extras(
         orientations=_orientations(options, search),

@@ -5,6 +5,7 @@ import numpy as np
 from speden_hpc.base.errors import InputError
 from speden_hpc.diffraction.shots import Shots
 from speden_hpc.io.files.merged_h5 import is_merged
+from speden_hpc.io.frames.build_shots import Need
 from speden_hpc.io.open_shots import open_shots
 from speden_hpc.model.values import obeys_friedel
 from speden_hpc.observations.from_frames import usable_pixels
@@ -17,7 +18,7 @@ MERGE_ABOVE = 1.5
 """Pixel values to a merging voxel. With fewer, most voxels would hold one value, and nothing is saved."""
 
 
-def open_inputs(team: Team, settings: Settings, need_orientations: bool = True) -> Shots | None:
+def open_inputs(team: Team, settings: Settings, need_orientations: Need = True) -> Shots | None:
     """None for a file of merged observations."""
     with team.together():
         merged = [name for name in settings.inputs if is_merged(name)]

@@ -38,7 +38,7 @@ def solve(
     """Solve `shots`, or else the settings' inputs. With no `out`, nothing is written. Collective."""
     folder = None if settings.out is None else Path(settings.out)
     require_library(team)
-    shots = shots or open_inputs(team, settings)
+    shots = shots or open_inputs(team, settings, "or find")
     shots = shots and with_checked_geometry(team, shots, settings)
     shots = shots and without_spikes(shots)
     check_memory(team, settings, shots)
@@ -62,7 +62,8 @@ def solve(
         for note in shots.notes if shots else ():
             log.info("%s", note)
         run = Supervisor(team, settings, shots, state or State({"files": files}), stop)
-        solution = deliver(reconstruct(shots, settings, run.store, run), shots, settings, run)
+        found = reconstruct(shots, settings, run.store, run)
+        solution = deliver(found, found.shots, settings, run)
         log.info("%s", closing_words(solution.summary, folder))
         return solution
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from speden_hpc.diffraction.shots import Shots
 from speden_hpc.model.density_model import DensityModel
+from speden_hpc.orientation.oriented import oriented
 from speden_hpc.priors.priors import Priors, priors_for
 from speden_hpc.reduction.choose_model import choose_model
 from speden_hpc.reduction.dataset import Dataset
@@ -16,6 +17,7 @@ from speden_hpc.run.supervisor import Supervisor
 from speden_hpc.runtime.store import Store
 from speden_hpc.settings.run import Settings
 from speden_hpc.validation.evidence import Findings
+from speden_hpc.validation.found_orientations import with_orientations
 from speden_hpc.validation.half_maps import half_sets
 from speden_hpc.validation.validate import validate
 
@@ -29,10 +31,16 @@ class Reconstruction:
     chosen: Hyperparameters
     final: Refined
     findings: Findings
+    shots: Shots | None
+    """With their orientations, given or found."""
 
 
 def reconstruct(shots: Shots | None, settings: Settings, store: Store, run: Supervisor) -> Reconstruction:
     """`shots` is None if the input is merged already. Collective."""
+    found = None
+    if shots is not None and not shots.has_orientations:
+        with run.stage("orient"):
+            shots, found = oriented(shots, settings, store)
     with run.stage("read"):
         data = reduce(store.team, shots, settings, store)
         data, fit = cleaned(data, shots, settings, ShotModel.of_scales(data.parameters.scales), store)
@@ -61,4 +69,4 @@ def reconstruct(shots: Shots | None, settings: Settings, store: Store, run: Supe
     with run.stage("assess"):
         halves = half_sets(data, searched, shots, model, settings, fit, first, chosen, store.child("halves"))
         findings = validate(data, model, first.phases, choice, final, halves)
-    return Reconstruction(data, model, priors, fit, chosen, final, findings)
+    return Reconstruction(data, model, priors, fit, chosen, final, with_orientations(findings, found), shots)

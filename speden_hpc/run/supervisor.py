@@ -68,7 +68,7 @@ class Supervisor:
         team.on_root(lambda: write_text(folder / RUN_FILE, to_toml(resolved)))
 
     def _doubts(self, data: Dataset) -> list[str]:
-        if self._shots is None:
+        if self._shots is None or not self._shots.has_orientations:
             return []
         about, given = data.about, self._settings.data
         return convention_warnings(

@@ -128,8 +128,9 @@ class DataSettings(Section):
     check_size: bool = True
     """False to go on although `size` is far from what the speckles show."""
 
-    orientations: FileName | None = None
-    """One rotation a shot: quaternions, matrices or Euler angles, or Dragonfly's `output_NNN.h5`."""
+    orientations: Literal["find"] | FileName | None = None
+    """One rotation a shot: quaternions, matrices or Euler angles, or Dragonfly's `output_NNN.h5`.
+    They are found if the input has none; `find` ignores those that it has."""
     quaternion_order: Literal["wxyz", "xyzw"] = "wxyz"
     """`wxyz` or `xyzw`: whether quaternions have their scalar first or last."""
     invert_rotations: bool = False

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
+from typing import Literal
 
 import numpy as np
 
@@ -25,6 +26,8 @@ from speden_hpc.io.frames.shot_selection import Choice, choose, chosen_shots, ow
 from speden_hpc.io.frames.stack import Stack
 from speden_hpc.settings.data import DataSettings
 
+Need = bool | Literal["or find"]
+"""Whether frames must come with their camera and orientations; `or find` asks only for the camera."""
 MOST_NOTES = 40
 """With many files, each may have a note of its own."""
 MANY_NEGATIVE = 0.1
@@ -42,7 +45,7 @@ class _Calibrated:
 
 
 def assemble(
-    stacks: Sequence[Stack], options: DataSettings, extras: Extras, need_orientations: bool
+    stacks: Sequence[Stack], options: DataSettings, extras: Extras, need_orientations: Need
 ) -> Shots:
     name = stacks[0].name + (f" and {len(stacks) - 1} more" if len(stacks) > 1 else "")
     total = sum(stack.count for stack in stacks)
@@ -52,10 +55,11 @@ def assemble(
     if options.sigma == "paper":
         raise InputError(f"data.sigma=paper is for reflection lists, which {name} is not.\nLeave it out.")
     shots = chosen_shots(name, total, options)
-    orientations = extras.orientations or own_orientations(name, stacks)
-    layout = layout_of(name, stacks, len(shots), orientations is not None, options)
+    asked_to_find = options.orientations == "find"
+    orientations = None if asked_to_find else extras.orientations or own_orientations(name, stacks)
+    layout = layout_of(name, stacks, len(shots), asked_to_find or orientations is not None, options)
     if layout == "frames" and need_orientations:
-        refuse_incomplete(name, stacks, orientations is not None, options)
+        refuse_incomplete(name, stacks, orientations is not None or need_orientations == "or find", options)
     for stack in stacks:
         refuse_unused(stack, layout, options)
 
@@ -163,7 +167,8 @@ def _remarks(stack: Stack, layout: Layout, calibrated: _Calibrated, options: Dat
     choice = calibrated.choice
     seen = calibrated.survey
     if layout == "frames" and choice.quaternions is None:
-        yield f"These frames come without {ORIENTATIONS}."
+        if options.orientations != "find":
+            yield f"These frames come without {ORIENTATIONS}."
     elif layout == "frames" and len(choice.shots) == 1 and options.layout is None:
         yield "One oriented shot is solved in three dimensions; data.layout=pattern gives its projection."
     if layout == "pattern" and (options.orientations or options.angles):

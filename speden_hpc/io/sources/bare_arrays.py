@@ -24,7 +24,7 @@ def _stated_count(options: DataSettings) -> int | None:
     """How many shots the user has given an orientation."""
     if isinstance(options.angles, tuple):
         return len(options.angles)
-    if (name := options.orientations or options.angles) is not None:
+    if (name := options.orientations or options.angles) is not None and name != "find":
         with suppress(InputError):  # reported when the orientations themselves are read
             return len(open_table(name).values)
     return None

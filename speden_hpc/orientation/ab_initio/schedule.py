@@ -176,7 +176,7 @@ def _run_stage(problem: Problem, run: Attempt, number: int, store: Store) -> Att
     plan = run.plan
     stage = Stage(problem, plan)
     most = SEARCH_WINDOWS if plan.on_grid else FINAL_WINDOWS if _is_last(problem, plan) else 2
-    title = "searching" if plan.on_grid else f"to {plan.radius:.1f} Shannon voxels"
+    title = ("searching", "settling")[plan.number] if plan.on_grid else f"refinement {plan.number - 1}"
     done = len(run.readings) - run.stage_start
     with Progress(problem.team, f"Orientations, start {number + 1}, {title}", most, done) as progress:
         while len(run.readings) - run.stage_start < most and not _has_settled(run):

@@ -183,8 +183,8 @@ def read_config(path: str, photons: list[str], options: DataSettings) -> Run:
     update: dict[str, object] = {"wavelength": options.wavelength or config.wavelength()}
     notes = []
     logged = _logged(config)
-    output = options.orientations
-    if output is None and options.angles is None:
+    output = None if options.orientations == "find" else options.orientations
+    if options.orientations is None and options.angles is None:
         if (kind := (config.get("recon_type") or "3d").lower()) != "3d":
             notes.append(f"The run's recon_type is {kind}, which gives no orientations.")
         elif (output := _last_output(config, logged)) is not None:

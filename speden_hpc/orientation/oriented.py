@@ -1,0 +1,51 @@
+"""Shots with rotations: those that came with them, or those that are found."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from speden_hpc.diffraction.rotations import matrices_of
+from speden_hpc.diffraction.shots import Batch, Shots
+from speden_hpc.observations.free_set import FreeSet
+from speden_hpc.reduction.inputs import describe
+from speden_hpc.runtime.progress import log
+from speden_hpc.runtime.store import Store
+from speden_hpc.settings.run import Settings
+
+if TYPE_CHECKING:
+    from speden_hpc.orientation.ab_initio.find import FoundOrientations
+
+SHARP_ENOUGH = 0.1
+"""A shot is merged at its best rotation if its error moves the edge by less than this many Shannon pixels.
+Otherwise that rotation has fitted noise that matters, and a draw from the posterior takes its place."""
+
+
+def oriented(shots: Shots, settings: Settings, store: Store) -> tuple[Shots, "FoundOrientations | None"]:
+    """The same shots, and None, if they have orientations already. Collective."""
+    if shots.has_orientations:
+        return shots, None
+    from speden_hpc.orientation.ab_initio.find import find_orientations
+
+    about = describe(shots, settings)
+    halves = FreeSet.of(about).subsets(0, shots.count)
+    work = partial(find_orientations, halves=halves)
+    found = store.step("orient", work, store.team, shots, about.size, about.s_max, settings.seed)
+    if found.succeeded:
+        log.info(
+            "The orientations are good to about %.2g°, and explain %.0f %% of the speckle in held-out shots.",
+            found.accuracy_degrees,
+            100 * found.explained,
+        )
+    else:
+        log.warning("%s", found.failure)
+    sharp = np.radians(found.shots.errors_degrees) * about.size * about.s_max < SHARP_ENOUGH
+    quaternions = np.where(sharp[:, None], found.shots.best, found.shots.draws[:, 0])
+
+    def batches(start: int, stop: int) -> Iterator[Batch]:
+        for batch in shots.batches(start, stop):
+            yield replace(batch, rotations=matrices_of(quaternions[batch.first : batch.first + len(batch)]))
+
+    return replace(shots, batches=batches, has_orientations=True), found
