@@ -41,10 +41,10 @@ def run(arguments: argparse.Namespace, team: "Team") -> None:
     with logging_to(team, None):
         for note in shots.notes:
             log.info("%s", note)
-        shots, found = oriented(shots, settings, Store(team))
+        placed, found = oriented(shots, settings, Store(team))
         if found is not None and not found.succeeded:
             raise SpedenError(f"{path} was not written, since the shots are not oriented.\n{found.failure}")
-        raw = read(team, shots, settings)
+        raw = read(team, placed, settings)
         amplitude_unit(team, raw.about, raw.observations)  # refuses data with no signal
         write_merged(team, path, raw.observations, raw.about, raw.scales)
         count = team.sum(len(raw.observations))
