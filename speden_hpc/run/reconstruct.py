@@ -19,6 +19,7 @@ from speden_hpc.settings.run import Settings
 from speden_hpc.validation.evidence import Findings
 from speden_hpc.validation.found_orientations import with_orientations
 from speden_hpc.validation.half_maps import half_sets
+from speden_hpc.validation.negative_density import negative_density_warnings
 from speden_hpc.validation.validate import validate
 
 
@@ -69,4 +70,6 @@ def reconstruct(shots: Shots | None, settings: Settings, store: Store, run: Supe
     with run.stage("assess"):
         halves = half_sets(data, searched, shots, model, settings, fit, first, chosen, store.child("halves"))
         findings = validate(data, model, first.phases, choice, final, halves)
+        if findings.verdict != "reliable":
+            run.warn(negative_density_warnings(data, model, settings, first.phases, store))
     return Reconstruction(data, model, priors, fit, chosen, final, with_orientations(findings, found), shots)

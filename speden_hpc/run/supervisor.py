@@ -22,9 +22,14 @@ from speden_hpc.runtime.progress import log
 from speden_hpc.runtime.stage_usage import Meter, Usage
 from speden_hpc.runtime.store import Saver, Store
 from speden_hpc.settings.run import Settings
+from speden_hpc.validation.friedel_check import friedel_warnings
 
 REFINEMENTS = ("cross-validation", "coherence/cross-validation", "final", "halves")
 """The steps that are made again when more iterations are asked for. The searches for the map are kept."""
+ORIENTED_BY_FRIEDEL = (
+    "The orientations were found with Friedel's law, which leaves each shot's half rotation about the beam "
+    "nearly open.\nThe map's phase may come out too weak: give the orientations if they are known."
+)
 
 
 class Supervisor:
@@ -67,13 +72,24 @@ class Supervisor:
         store.save()
         team.on_root(lambda: write_text(folder / RUN_FILE, to_toml(resolved)))
 
+    def warn(self, warnings: list[str]) -> None:
+        """Of what only the map could show."""
+        self.warnings = self.warnings + warnings
+        for warning in warnings:
+            log.warning("%s", warning)
+
     def _doubts(self, data: Dataset) -> list[str]:
-        if self._shots is None or not self._shots.has_orientations:
+        if self._shots is None:
             return []
+        if not self._shots.has_orientations:
+            return [] if data.about.friedel else [ORIENTED_BY_FRIEDEL]
         about, given = data.about, self._settings.data
-        return convention_warnings(
+        doubts = convention_warnings(
             self._shots, about.size, about.s_max, given.quaternion_order, given.invert_rotations
         )
+        if about.friedel:
+            doubts += friedel_warnings(self._shots, about.size, about.s_max)
+        return doubts
 
     def _allow_more_iterations(self, folder: Path) -> None:
         before, now = self.store.recall("settings", dict), self._settings.refine.iterations
