@@ -174,12 +174,13 @@ class Sampler:
         """Likewise Σ μ − N − N ln(μ/N), with μ = E|S|² + b, for `columns(N, E, b)`."""
         return self._run(Step.POISSON, density, gradient, data)
 
-    def project_data(self, density: Density, gradient: Density, data: Array, multipliers: Array) -> None:
+    def project_data(self, density: Density, gradient: Density, data: Array, multipliers: Array) -> float:
         """The data's half of an ADMM iteration, for `columns(Fo, w, stiffness)`.
 
         `multipliers` is (2, vectors), and is updated. The step for the density is added to `gradient`.
+        Returns this rank's share of ½ Σ w (|F| − Fo)².
         """
-        self._run(Step.ADMM, density, gradient, data, multipliers)
+        return self._run(Step.ADMM, density, gradient, data, multipliers)
 
     def _run(
         self,

@@ -1,6 +1,8 @@
 """Phases from nothing.
 
-`multistart.phase` runs random starts as tasks until they agree. Each start follows its own `Schedule`
-through the projections of `admm`, within the support that `shrinkwrap` finds, on observations weighted by
-`density_compensation`. `average_starts` aligns the starts and averages those that agree.
+`multistart.phase` runs random starts as tasks until they agree. If `open_modes` finds that the beamstop
+hides the particle's mass, it first lets starts with several priors compete. A `single_start` follows its own
+`Schedule` through the projections of `admm`, within the support that `shrinkwrap` finds, on observations
+weighted by `density_compensation`; a hard one begins with `annealing`. `average_starts` aligns the starts
+and averages those that agree.
 """

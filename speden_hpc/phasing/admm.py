@@ -19,7 +19,7 @@ from speden_hpc.model.sampler import Sampler
 from speden_hpc.model.values import DensityKind, value_type
 from speden_hpc.observations.observations import Observations
 from speden_hpc.parallel.team import Team
-from speden_hpc.phasing.density_compensation import even_weights, random_density
+from speden_hpc.phasing.density_compensation import even_weights, levelled_weights, random_density
 from speden_hpc.phasing.schedule import BLOCK, Schedule
 from speden_hpc.phasing.shrinkwrap import UPDATE_EVERY, Shrinkwrap
 from speden_hpc.phasing.signed_values import shrink_moduli
@@ -58,59 +58,89 @@ class Search:
         size: float,
         b_factor: float,
         kind: DensityKind = "positive",
+        levelled: bool = False,
     ) -> None:
         nx, ny, nz = (fast_length(CELL_RATIO * n) if n > 1 else 1 for n in lattice.box)
-        self._team = team
-        self._lattice = lattice
+        self.team = team
+        self.lattice = lattice
         self._b_factor = b_factor
-        self._shrinkwrap = Shrinkwrap(team, lattice, size)
+        self.shrinkwrap = Shrinkwrap(team, lattice, size)
         self._is_positive = kind == "positive"
         dtype = value_type(kind, observations.weight.dtype)
         self._sampler = Sampler(team, replace(lattice, cell=(nx, ny, nz)), observations.vectors, dtype)
         self._amplitude = observations.amplitude
         self._weights = even_weights(self._sampler)
+        if levelled:
+            self._weights = levelled_weights(self._sampler, self._weights)
         self._stiffness = (
             np.full_like(self._weights, np.inf) if photons is None else STIFFNESS_PER_PHOTON * photons
         )
 
-    def begin(self, schedule: Schedule) -> Iterate:
-        density = random_density(self._sampler, schedule.key) ** 2 * self._shrinkwrap.ball(schedule)
-        found = np.abs(self._sampler.sample(density))
-        powers = [self._power(self._amplitude_at(schedule, 0)), self._power(found)]
-        wanted, has = self._team.sum_array(np.array(powers))
-        density *= FIRST_AMPLITUDE * math.sqrt(wanted / has) if has > 0 else 0.0
+    def begin(self, schedule: Schedule, density: Density | None = None) -> Iterate:
+        """From `density`, or from noise in a ball."""
+        if density is None:
+            noise = random_density(self._sampler, schedule.key) ** 2 * self.shrinkwrap.ball(schedule.radius)
+            density = self._on_scale(noise, schedule.b_factor_at(0), FIRST_AMPLITUDE)
+        else:
+            density = self._on_scale(density, schedule.b_factor_at(0))
         return Iterate(density, density.copy())
 
     def run_block(self, schedule: Schedule, start: Iterate, poll: Callable[[], None]) -> Iterate:
         """Up to `BLOCK` more iterations. `start` is left as it was, so `poll` may end the job at any time."""
+        if schedule.negates and self._is_positive and start.done == BLOCK:
+            start = replace(self.begin(schedule, self.shrinkwrap.negative(start.mean)), done=start.done)
         density = start.density.copy()
         mean = start.mean.copy()
-        multipliers = np.zeros((2, len(self._weights)), self._sampler.dtype)
-        project = project_model if self._is_positive else shrink_moduli
-        rate = self._sampler.dtype.type(schedule.averaging_rate(start.done))
+        multipliers = self.no_multipliers()
+        rate = schedule.averaging_rate(start.done)
         done = min(start.done + BLOCK, schedule.iterations)
-        for iteration in range(start.done, done):
+        for iteration in range(start.done, done, UPDATE_EVERY):
+            poll()
             if iteration % NEW_DATA_EVERY == 0:
-                stiffness = np.minimum(self._stiffness * schedule.cooling_at(iteration), schedule.stiffest)
-                amplitude = self._amplitude_at(schedule, iteration)
-                data = self._sampler.columns(amplitude, STEP * self._weights, stiffness)
-            if iteration % UPDATE_EVERY == 0:
-                poll()
-                penalty = self._shrinkwrap.penalty(
-                    schedule, mean if self._is_positive else np.abs(mean), iteration
+                data = self.data(
+                    schedule.b_factor_at(iteration), schedule.stiffest, schedule.cooling_at(iteration)
                 )
-                gradient = penalty.copy() if self._is_positive else np.zeros_like(density)
-            self._sampler.project_data(density, gradient, data, multipliers)
-            project(*(volume.reshape(-1) for volume in (density, mean, gradient, penalty)), rate)
-        shift = centring_shift(self._team, self._lattice, mean)
-        density, mean = (shifted(self._team, self._lattice, volume, shift) for volume in (density, mean))
+            penalty = self.shrinkwrap.penalty(
+                schedule, mean if self._is_positive else np.abs(mean), iteration
+            )
+            self.project(density, mean, penalty, data, multipliers, rate, min(UPDATE_EVERY, done - iteration))
+        shift = centring_shift(self.team, self.lattice, mean)
+        density, mean = (shifted(self.team, self.lattice, volume, shift) for volume in (density, mean))
         return Iterate(density, mean, done)
+
+    def no_multipliers(self) -> Array:
+        return np.zeros((2, len(self._weights)), self._sampler.dtype)
+
+    def data(self, extra_b_factor: float, stiffest: float, cooling: float = 1.0) -> Array:
+        """The observations as `project` takes them. The B factor is in Δr²."""
+        stiffness = np.minimum(self._stiffness * cooling, stiffest)
+        return self._sampler.columns(self._target(extra_b_factor), STEP * self._weights, stiffness)
+
+    def project(
+        self,
+        density: Density,
+        mean: Density,
+        penalty: Density,
+        data: Array,
+        multipliers: Array,
+        rate: float,
+        iterations: int,
+    ) -> float:
+        """Iterate in place. Returns this rank's share of the last iterate's ½ Σ w (|F| − Fo)²."""
+        project = project_model if self._is_positive else shrink_moduli
+        gradient = penalty.copy() if self._is_positive else np.zeros_like(density)
+        volumes = [volume.reshape(-1) for volume in (density, mean, gradient, penalty)]
+        cost = 0.0
+        for _ in range(iterations):
+            cost = self._sampler.project_data(density, gradient, data, multipliers)
+            project(*volumes, self._sampler.dtype.type(rate))
+        return cost
 
     def misfit(self, density: Density) -> float:
         """The weighted r.m.s. error of the amplitudes over their r.m.s.; NaN for a start that failed."""
         amplitude = self._amplitude / self._sampler.envelope(self._b_factor)
         cost = self._sampler.amplitude_cost(density, None, self._sampler.columns(amplitude, self._weights))
-        cost, power, mass = self._team.sum_array(
+        cost, power, mass = self.team.sum_array(
             np.array([cost, self._power(amplitude), np.abs(density).sum()])
         )
         return math.sqrt(2 * cost / power) if 0 < mass < math.inf and cost < math.inf else math.nan
@@ -118,10 +148,19 @@ class Search:
     def _power(self, amplitude: Array) -> float:
         return float(np.sum(self._weights * amplitude**2, dtype=float))
 
-    def _amplitude_at(self, schedule: Schedule, iteration: int) -> Array:
-        """What the lattice's own transform should be, with the extra B factor of this iteration."""
-        extra = schedule.b_factor_at(iteration) * self._lattice.step**2
-        return self._amplitude / self._sampler.envelope(self._b_factor - extra)
+    def _on_scale(self, density: Density, extra_b_factor: float, share: float = 1.0) -> Density:
+        powers = [
+            self._power(self._target(extra_b_factor)),
+            self._power(np.abs(self._sampler.sample(density))),
+        ]
+        wanted, has = self.team.sum_array(np.array(powers))
+        return density * (share * math.sqrt(wanted / has) if has > 0 else 0.0)
+
+    def _target(self, extra_b_factor: float) -> Array:
+        """What the modulus of the lattice's own transform should be."""
+        return self._amplitude / self._sampler.envelope(
+            self._b_factor - extra_b_factor * self.lattice.step**2
+        )
 
 
 @compiled

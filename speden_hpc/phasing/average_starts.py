@@ -10,6 +10,7 @@ from speden_hpc.base.arrays import Array
 from speden_hpc.comparison.lattice_fsc import Spectra
 from speden_hpc.model.lattice import Density
 from speden_hpc.model.values import nearest_allowed
+from speden_hpc.settings.run import SearchPrior
 
 LAG = 0.5
 """A start is kept if it falls short of the best ones' agreement by at most this share of what they lack."""
@@ -19,8 +20,22 @@ SLACK = 0.02
 """Allowed on top of both, for starts that are all nearly perfect. The three were set by trial."""
 BEST_OF = 4
 """One start in so many, by misfit, sets the standard; but at least two do."""
+STILL_FITS = 2.0
+"""Times the best start's error over its explained amplitude. Solids reach 1.5 times their negatives'."""
 ROUNDS = 2
 """The first aligns the starts to the best one, and the second to their mean."""
+
+
+@dataclass(frozen=True)
+class Rival:
+    """How the first starts with one prior fared."""
+
+    prior: SearchPrior
+    misfit: float
+    volume: float
+    """In lattice sites. It and the misfit are the means of the best two starts."""
+    agreement: float
+    """The mean FSC between its kept starts."""
 
 
 @dataclass(frozen=True)
@@ -37,10 +52,27 @@ class Phases:
     """By shell, the mean correlation between two kept starts; NaN if there is only one."""
     prtf: Array
     """By shell, |⟨F⟩| over ⟨|F|⟩."""
+    prior: SearchPrior = "atoms"
+    """That of the starts above."""
+    rivals: tuple[Rival, ...] = ()
+    """The priors between which the data chose; none if there was no choice."""
 
 
 def shell_mean(curve: Array) -> float:
     return float(np.nanmean(curve)) if np.isfinite(curve).any() else float("nan")
+
+
+def compactness_scores(misfits: Array, volumes: Array) -> Array:
+    """Misfit times volume, so that the smallest support that fits has the lowest; NaN for a failed start.
+
+    A body's negative fits a little better than the body, but takes twice the room. A map that has collapsed
+    takes no room, so one that fits much worse than the best gains nothing by being smaller than it.
+    """
+    best = np.nanargmin(misfits)
+    unexplained = misfits / np.sqrt(np.maximum(1 - misfits**2, 1e-6))
+    fits = unexplained <= STILL_FITS * (unexplained[best] + SLACK)
+    volumes = np.where(fits, volumes, np.maximum(volumes, volumes[best]))
+    return (misfits + SLACK) * volumes / volumes[best]
 
 
 def average_starts(spectra: Spectra, densities: Sequence[Density], misfits: Array) -> Phases:

@@ -11,6 +11,8 @@ from speden_hpc.model.lattice import Density
 from speden_hpc.model.sampler import Sampler
 
 COMPENSATION_ROUNDS = 3
+LEVEL = 1.1
+"""Times the mean weight. On the ESRF logo, this nearly doubles the step."""
 POWER_ROUNDS = 8
 WINDOWS_ACROSS_BOX = 5
 """The box's side in standard deviations of the window, whose transform is then about a Shannon voxel wide."""
@@ -42,6 +44,13 @@ def even_weights(sampler: Sampler) -> Array:
     weights = np.ones(len(sampler.vectors), sampler.dtype)
     for _ in range(COMPENSATION_ROUNDS):
         weights /= np.maximum(sampler.sample(sampler.spread(weights) * window).real, alone * weights)
+    return weights / largest_curvature(sampler, weights)
+
+
+def levelled_weights(sampler: Sampler, weights: Array) -> Array:
+    """Without the large weights at the edges of gaps, which shorten the step everywhere. Collective."""
+    total, count = sampler.team.sum_array(np.array([weights.sum(dtype=float), len(weights)]))
+    weights = np.minimum(weights, weights.dtype.type(LEVEL * total / max(count, 1)))
     return weights / largest_curvature(sampler, weights)
 
 

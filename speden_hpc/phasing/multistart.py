@@ -6,21 +6,29 @@ from functools import partial
 
 import numpy as np
 
+from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import SpedenError
 from speden_hpc.comparison.lattice_fsc import Spectra
 from speden_hpc.model.density_model import DensityModel
-from speden_hpc.model.lattice import Density, Lattice
+from speden_hpc.model.lattice import Lattice
 from speden_hpc.model.real_space import centring_shift, shifted
-from speden_hpc.observations.observations import Observations, coarsened
 from speden_hpc.parallel.groups import Groups
-from speden_hpc.phasing.admm import Iterate, Search
-from speden_hpc.phasing.average_starts import Phases, average_starts, shell_mean
+from speden_hpc.phasing.average_starts import Phases, Rival, average_starts, compactness_scores, shell_mean
+from speden_hpc.phasing.open_modes import Beamstop, open_modes
 from speden_hpc.phasing.schedule import Schedule
+from speden_hpc.phasing.shrinkwrap import Shrinkwrap
+from speden_hpc.phasing.single_start import (
+    FinishedStart,
+    coarse_search_on,
+    run_annealed_start,
+    run_start,
+    search_on,
+)
 from speden_hpc.reduction.dataset import Dataset
-from speden_hpc.runtime.progress import Progress
+from speden_hpc.runtime.progress import log
 from speden_hpc.runtime.store import Store
 from speden_hpc.runtime.tasks import run_tasks
-from speden_hpc.settings.run import Settings
+from speden_hpc.settings.run import SearchPrior, Settings
 
 BATCH = 4
 """Starts made before their agreement is looked at."""
@@ -31,11 +39,10 @@ LONGER_PER_BATCH, LONGEST = 0.5, 2
 """Data that need more starts need longer ones too. Both are multiples of `search.iterations`."""
 SITES_PER_RANK = 1 << 20
 """A start gains little from another rank until each has about so many sites. From timings on two ranks."""
-FINE_OVERSAMPLING, COARSE_OVERSAMPLING = 3, 2
-"""Voxels across a Shannon voxel, of the two grids in which the data may be merged for the search."""
-FEW_PHOTONS = 3.0
-MOST_PER_SITE = 2.5
-"""With more observations than this to a lattice site, or mostly weak ones, the coarse grid is taken."""
+LOST = 0.8
+"""Starts on a pattern that agree less than this would fail the verdict, so annealing is tried."""
+FOUND_TWICE = 0.9
+"""Two annealed starts that agree so well pass the verdict."""
 
 
 @dataclass(frozen=True)
@@ -45,51 +52,24 @@ class Starts:
     most: int
     first: int = 0
     """The number of the first. Searches that must be independent use different numbers."""
-
-
-@dataclass(frozen=True)
-class FinishedStart:
-    density: Density
-    misfit: float
-    """NaN if it failed."""
+    prior: SearchPrior | None = None
+    """That of an earlier search on the same particle. Otherwise the settings or the data choose."""
 
 
 def phase(data: Dataset, model: DensityModel, settings: Settings, starts: Starts, store: Store) -> Phases:
     """The average of the starts that agree. Collective."""
-    groups = Groups(
-        data.team, group_count(data.team.size, model.lattice, starts.most, settings.search.groups)
-    )
-    search = _search_on(groups, data, model)
-    lengths = store.recall("lengths", list) or _one_more_batch([], groups.count, starts, settings)
-    while True:
-        store.keep("lengths", lengths)
-        tasks = {}
-        for k, length in enumerate(lengths):
-            schedule = Schedule.of(settings.seed, starts.first + k, length, data.about.counts)
-            tasks[f"start {k}"] = partial(run_start, search, schedule, f"Search, start {k + 1}")
-        phases = _average(data, model, run_tasks(groups, tasks, store))
-        if phases is not None and (len(lengths) >= starts.most or _agree(phases, data.about.flat)):
-            return _centred(data, model.lattice, phases)
-        if len(lengths) >= starts.most:
-            raise SpedenError(
-                f"none of {len(lengths)} starts found any density in {data.about.name}.\n"
-                "Check the data and --size with `speden inspect`."
-            )
-        lengths = _one_more_batch(lengths, groups.count, starts, settings)
-
-
-def run_start(search: Search, schedule: Schedule, title: str, store: Store) -> FinishedStart:
-    with np.errstate(all="ignore"):  # a start that fails says so in its misfit
-        iterate = store.recall("iterate", Iterate) or search.begin(schedule)
-        with Progress(store.team, title, schedule.iterations, iterate.done) as progress:
-            while True:
-                iterate = search.run_block(schedule, iterate, store.poll)
-                misfit = search.misfit(iterate.mean)
-                progress.advance(iterate.done - progress.done, f"misfit {misfit:.3f}")
-                if iterate.done == schedule.iterations or math.isnan(misfit):
-                    return FinishedStart(iterate.mean, misfit)
-                store.keep("iterate", iterate)
-                store.mark()
+    batches = _Batches(data, model, settings, starts, store)
+    prior = starts.prior or settings.search.prior
+    rivals: tuple[Rival, ...] = ()
+    if prior is None and model.kind == "positive" and _leaves_modes_open(data, model.lattice):
+        if "rivals" not in store:
+            store.keep("rivals", _contest(batches, data.about.flat), tuple[Rival, ...])
+        rivals = store.recall("rivals", tuple[Rival, ...]) or ()
+    prior = prior or (rivals[0].prior if rivals else "atoms")
+    phases = batches.until_agreed(prior)
+    shift = centring_shift(data.team, model.lattice, phases.density**2)
+    density = shifted(data.team, model.lattice, phases.density, shift)
+    return replace(phases, density=density, prior=prior, rivals=rivals)
 
 
 def group_count(ranks: int, lattice: Lattice, tasks: int, asked: int | None) -> int:
@@ -107,50 +87,128 @@ def spectra_of(data: Dataset, model: DensityModel) -> Spectra:
     return Spectra(data.team, model.lattice, data.about.s_max, data.shells, model.dtype, model.kind)
 
 
-def merged_for_search(data: Dataset, lattice: Lattice) -> Observations:
-    """On the fine grid if the data are sparse and strong, for they then have detail to lose."""
-    about = data.about
-    fine = coarsened(data.observations, 1 / (FINE_OVERSAMPLING * about.size), about.friedel)
-    weak = fine.weight * data.profile.falling(fine.radii) < FEW_PHOTONS
-    count, weak_count = data.team.sum_array(np.array([len(fine), weak.sum() * about.counts]))
-    if about.flat or (count < MOST_PER_SITE * lattice.sites and weak_count < count / 2):
-        return fine
-    return coarsened(data.observations, 1 / (COARSE_OVERSAMPLING * about.size), about.friedel)
+def _leaves_modes_open(data: Dataset, lattice: Lattice) -> bool:
+    """If not, the data fix the outline and the mass, and the prior for atoms finds solids too."""
+    team, size = data.team, data.about.size
+    ball = Shrinkwrap(team, lattice, size).ball(1.0)
+    return open_modes(team, lattice, ball, Beamstop.of(team, data.observations.vectors), size) > 0
 
 
-def _search_on(groups: Groups, data: Dataset, model: DensityModel) -> Search:
-    data = replace(data, observations=merged_for_search(data, model.lattice)).on(groups)
-    observations = data.observations
-    photons = None
-    if data.about.counts:
-        signal = data.profile.falling(observations.radii)
-        clean_share = 1 if observations.background is None else signal / (signal + observations.background)
-        photons = (observations.weight * signal * clean_share).astype(model.dtype)
-    return Search(
-        data.team, model.lattice, observations, photons, data.about.size, model.b_factor, model.kind
-    )
+def _contest(batches: "_Batches", flat: bool) -> tuple[Rival, ...]:
+    """One batch with each prior, the winner first."""
+    priors: tuple[SearchPrior, ...] = ("atoms", "solid")
+    rivals = _ranked(list(filter(None, map(batches.rival, priors))))
+    if flat and rivals and rivals[0].agreement < LOST and (annealed := batches.rival("annealed")):
+        rivals = _ranked([*rivals, annealed])
+    for rival in rivals:
+        log.info(
+            "Starts with the prior '%s' reach a misfit of %.3f in %.0f sites, and agree at %.2f.",
+            rival.prior,
+            rival.misfit,
+            rival.volume,
+            rival.agreement,
+        )
+    if rivals:
+        log.info("The search goes on with '%s', which fits in the least volume.", rivals[0].prior)
+    return tuple(rivals)
 
 
-def _one_more_batch(lengths: list[int], groups: int, starts: Starts, settings: Settings) -> list[int]:
-    """The iterations of each start so far, and of enough new ones to keep all groups busy."""
-    stretch = min(LONGEST, 1 + len(lengths) // BATCH * LONGER_PER_BATCH)
-    count = min(math.ceil(BATCH / groups) * groups, starts.most - len(lengths))
-    return lengths + [math.ceil(settings.search.iterations * stretch)] * count
+def _ranked(rivals: list[Rival]) -> list[Rival]:
+    if not rivals:
+        return []
+    misfits, volumes = np.array([(rival.misfit, rival.volume) for rival in rivals]).T
+    return [rivals[index] for index in np.argsort(compactness_scores(misfits, volumes))]
 
 
-def _average(data: Dataset, model: DensityModel, finished: list[FinishedStart]) -> Phases | None:
-    misfits = np.array([start.misfit for start in finished])
-    if not np.isfinite(misfits).any():
-        return None
-    return average_starts(spectra_of(data, model), [start.density for start in finished], misfits)
+class _Batches:
+    """The starts of one search, by prior. Every method is collective."""
+
+    def __init__(
+        self, data: Dataset, model: DensityModel, settings: Settings, starts: Starts, store: Store
+    ) -> None:
+        self._data = data
+        self._model = model
+        self._settings = settings
+        self._starts = starts
+        self._store = store
+        count = group_count(data.team.size, model.lattice, starts.most, settings.search.groups)
+        self._groups = Groups(data.team, count)
+        self._search = search_on(self._groups, data, model)
+
+    def rival(self, prior: SearchPrior) -> Rival | None:
+        """How its starts so far have fared; None if all failed."""
+        finished = self._finished(prior)
+        phases = self._average(prior, finished)
+        if phases is None:
+            return None
+        volumes = self._volumes(finished)
+        scores = compactness_scores(phases.misfits, volumes)
+        best = [start for start in np.argsort(scores)[:2] if np.isfinite(scores[start])]
+        return Rival(prior, phases.misfits[best].mean(), volumes[best].mean(), shell_mean(phases.pair_fsc))
+
+    def until_agreed(self, prior: SearchPrior) -> Phases:
+        while True:
+            finished = self._finished(prior)
+            phases = self._average(prior, finished)
+            spent = len(finished) >= self._starts.most
+            if phases is not None and (spent or _agree(phases, prior, self._data.about.flat)):
+                return phases
+            if spent:
+                raise SpedenError(
+                    f"none of {len(finished)} starts found any density in {self._data.about.name}.\n"
+                    "Check the data and --size with `speden inspect`."
+                )
+            self._add_batch(prior)
+
+    def _scope(self, prior: SearchPrior) -> Store:
+        return self._store if prior == "atoms" else self._store.child(prior)
+
+    def _add_batch(self, prior: SearchPrior) -> list[int]:
+        """The iterations of each start so far, and of enough new ones to keep all groups busy."""
+        lengths, groups = self._scope(prior).recall("lengths", list) or [], self._groups.count
+        stretch = min(LONGEST, 1 + len(lengths) // BATCH * LONGER_PER_BATCH)
+        count = min(math.ceil(BATCH / groups) * groups, self._starts.most - len(lengths))
+        lengths += [math.ceil(self._settings.search.iterations * stretch)] * count
+        self._scope(prior).keep("lengths", lengths)
+        return lengths
+
+    def _finished(self, prior: SearchPrior) -> list[FinishedStart]:
+        """Run the planned starts that have not been run yet."""
+        store = self._scope(prior)
+        run = partial(run_start, self._search)
+        if prior == "annealed":
+            run = partial(
+                run_annealed_start, coarse_search_on(self._groups, self._data, self._model), self._search
+            )
+        tasks = {}
+        for k, length in enumerate(store.recall("lengths", list) or self._add_batch(prior)):
+            schedule = Schedule.of(
+                self._settings.seed, self._starts.first + k, length, self._data.about.counts, prior
+            )
+            title = f"Search, start {k + 1}" if prior == "atoms" else f"Search, {prior} start {k + 1}"
+            tasks[f"start {k}"] = partial(run, schedule, title)
+        return run_tasks(self._groups, tasks, store)
+
+    def _volumes(self, finished: list[FinishedStart]) -> Array:
+        shrinkwrap = Shrinkwrap(self._data.team, self._model.lattice, self._data.about.size)
+        with np.errstate(all="ignore"):
+            return np.array([shrinkwrap.volume(start.density) for start in finished])
+
+    def _average(self, prior: SearchPrior, finished: list[FinishedStart]) -> Phases | None:
+        misfits = scores = np.array([start.misfit for start in finished])
+        if not np.isfinite(misfits).any():
+            return None
+        if prior != "atoms":  # little else keeps these starts from spreading to fit better
+            scores = compactness_scores(misfits, self._volumes(finished))
+        spectra = spectra_of(self._data, self._model)
+        return replace(
+            average_starts(spectra, [start.density for start in finished], scores), misfits=misfits
+        )
 
 
-def _agree(phases: Phases, flat: bool) -> bool:
+def _agree(phases: Phases, prior: SearchPrior, flat: bool) -> bool:
     kept = int(phases.kept.sum())
+    if prior == "annealed":  # each is dear, and two do not agree by chance
+        return shell_mean(phases.pair_fsc) >= (LOST if kept >= FEWEST_AGREEING else FOUND_TWICE)
     # Starts on one pattern often stick alike, half in each hand, and averaging does not mend that.
     return kept >= FEWEST_AGREEING and has_converged(phases, 1 if flat else kept)
-
-
-def _centred(data: Dataset, lattice: Lattice, phases: Phases) -> Phases:
-    shift = centring_shift(data.team, lattice, phases.density**2)
-    return replace(phases, density=shifted(data.team, lattice, phases.density, shift))

@@ -1,14 +1,15 @@
 """How one start proceeds. No one schedule suits every particle, so each start draws its own.
 
-The numbers were set by trial on simulated molecules and on the measured gold rod. Widths are in lattice
-steps Δr, densities in units of the typical one, and times in shares of the start's iterations.
+The numbers were set by trial on simulated molecules and solids, and on the measured gold rod. Widths are in
+lattice steps Δr, densities in units of the typical one, and times in shares of the start's iterations.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from speden_hpc.base.counter_rng import key_of, uniform
+from speden_hpc.settings.run import SearchPrior
 
 BLOCK = 100
 """Iterations between two points at which a start can be saved. The multipliers begin each block at zero."""
@@ -16,12 +17,19 @@ STIFFEST = 200.0
 STIFFEST_FOR_UNKNOWN_NOISE = (STIFFEST, 30.0, STIFFEST, 10.0)
 """Taken in turn by the starts, where no count says how far an observation may be trusted."""
 
-# The least value of each drawn number, and the width of its range.
-RADIUS = (0.85, 0.15)
-B_FACTOR = (20, 25)
-THRESHOLD = (0.2, 0.08)
-WIDTH = (1.5, 0.7)
-SPARSITY = (0.4, 0.2)
+RANGES: dict[SearchPrior, tuple[tuple[float, float], ...]] = {
+    #            radius        B factor  threshold     width       sparsity
+    "atoms":    ((0.85, 0.15), (20, 25), (0.2, 0.08),  (1.5, 0.7), (0.4, 0.2)),
+    "solid":    ((0.3, 0.45),  (15, 15), (0.17, 0.06), (1.7, 0.5), (0.0, 0.0)),
+    "annealed": ((1.0, 0.0),   (0, 0),   (0.15, 0.05), (2.0, 0.5), (0.1, 0.05)),
+}  # fmt: skip
+"""The least value of each drawn number, and the width of its range.
+
+The support of atoms shrinks from the whole size. That of a solid grows from a small ball until the body
+fits, so that it is the smallest that does: a larger one could hold the body's negative.
+"""
+NEGATIVE_EVERY = 4
+"""One solid start in so many begins in the whole size, and goes on from the negative of what it finds."""
 
 OUTLINE_FORMED, B_FACTOR_LEFT = 0.35, 0.25
 """By this time, only this share of the extra B factor is left."""
@@ -50,18 +58,26 @@ class Schedule:
     sparsity: float
     """The strength of the penalty that pushes weak density toward zero."""
     stiffest: float
+    negates: bool = False
+    """Whether the density is replaced by its negative after the first block."""
+    begins_in_ball: bool = True
+    """Otherwise the first density has a shape already, round which the support is wrapped at once."""
 
     @classmethod
-    def of(cls, seed: int, start: int, iterations: int, noise_is_known: bool) -> "Schedule":
+    def of(
+        cls, seed: int, start: int, iterations: int, noise_is_known: bool, prior: SearchPrior = "atoms"
+    ) -> "Schedule":
         key = key_of(seed, 3, start)
         draws = uniform(key, np.arange(5)).tolist()
-        ranges = (RADIUS, B_FACTOR, THRESHOLD, WIDTH, SPARSITY)
         radius, b_factor, threshold, width, sparsity = (
-            least + span * draw for (least, span), draw in zip(ranges, draws, strict=True)
+            least + span * draw for (least, span), draw in zip(RANGES[prior], draws, strict=True)
         )
         choices = (STIFFEST,) if noise_is_known else STIFFEST_FOR_UNKNOWN_NOISE
         stiffest = choices[start % len(choices)]
-        return cls(key, iterations, radius, b_factor, threshold, width, sparsity, stiffest)
+        schedule = cls(key, iterations, radius, b_factor, threshold, width, sparsity, stiffest)
+        if prior == "solid" and (start + 1) % NEGATIVE_EVERY == 0 and iterations > 2 * BLOCK:
+            return replace(schedule, radius=1.0, negates=True)
+        return replace(schedule, begins_in_ball=prior != "annealed")
 
     def b_factor_at(self, iteration: int) -> float:
         times = (0, OUTLINE_FORMED, DETAIL_FORMED)

@@ -17,6 +17,9 @@ WEAK = 0.1
 """Below this share of the typical density, the penalty has its full strength. Set by trial."""
 OUTSIDE = 1e30
 """A penalty that no gradient outweighs, so that positivity sets the site to zero."""
+BLOB_WIDTH = 0.17
+HOLLOW_RADIUS = 0.65
+"""Shares of the size and of its radius: a body's negative is a hollow well within a smooth blob."""
 
 
 @dataclass(frozen=True)
@@ -25,18 +28,34 @@ class Shrinkwrap:
     lattice: Lattice
     size: float
 
-    def ball(self, schedule: Schedule) -> Array:
+    def ball(self, radius: float) -> Array:
+        """`radius` is a share of the particle's greatest."""
         x, y, z = (along.astype(np.float32) for along in self.lattice.coordinates(self.team))
-        return x * x + y * y + z * z <= max(schedule.radius * self.size / 2, self.lattice.step) ** 2
+        return x * x + y * y + z * z <= max(radius * self.size / 2, self.lattice.step) ** 2
 
     def penalty(self, schedule: Schedule, mean: Density, iteration: int) -> Density:
         """What each iteration takes from each site: the weaker the smoothed map, the more. Collective."""
         envelope = smoothed(self.team, self.lattice, mean, schedule.width_at(iteration))
         typical = typical_density(self.team, envelope)
-        if iteration < FIRST_UPDATE:
-            inside = self.ball(schedule)
+        if iteration < FIRST_UPDATE and schedule.begins_in_ball:
+            inside = self.ball(schedule.radius)
         else:
             inside = envelope > schedule.threshold_at(iteration) * typical
         strength = schedule.sparsity * typical * min(1.0, (iteration + UPDATE_EVERY) / FIRST_UPDATE)
-        weak = WEAK * typical or 1.0
-        return np.where(inside, strength * weak / (envelope + weak), OUTSIDE)
+        return sparsity_penalty(envelope, typical, strength, inside)
+
+    def negative(self, density: Density) -> Density:
+        """The hollows of `density` as a body. Outside the beamstop, both scatter alike (Babinet)."""
+        blob = smoothed(self.team, self.lattice, density, BLOB_WIDTH * self.size / self.lattice.step)
+        return np.maximum(blob - density, 0) * self.ball(HOLLOW_RADIUS)
+
+    def volume(self, density: Density) -> float:
+        """In sites: that of a uniform body with the same electrons and the same typical density."""
+        envelope = smoothed(self.team, self.lattice, np.abs(density), 1.0)
+        typical = typical_density(self.team, envelope)
+        return self.team.sum(envelope.sum(dtype=float)) / typical if typical else 0.0
+
+
+def sparsity_penalty(envelope: Density, typical: float, strength: float, inside: Array | bool) -> Density:
+    weak = WEAK * typical or 1.0
+    return np.where(inside, strength * weak / (envelope + weak), OUTSIDE)

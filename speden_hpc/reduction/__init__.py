@@ -3,4 +3,6 @@
 `inputs` opens and describes the files, and `stream` deals their frames to the ranks. `read` makes
 observations of them, merged if they are many. `reduce` scales those, marks the free set and sends each
 to its owner. `choose_model` then picks the lattice and the first B factor.
+
+One raw pattern first passes through `single_pattern`, with the offsets and noise that `ccd_noise` finds.
 """

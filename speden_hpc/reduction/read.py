@@ -11,13 +11,14 @@ from speden_hpc.diffraction.shots import Shots
 from speden_hpc.io.files.merged_h5 import read_merged
 from speden_hpc.model.values import obeys_friedel
 from speden_hpc.observations.free_set import free_set_for_merged
-from speden_hpc.observations.from_frames import observations_of, photon_value
+from speden_hpc.observations.from_frames import observations_of
 from speden_hpc.observations.observations import Observations, joined
 from speden_hpc.observations.provenance import Provenance
 from speden_hpc.observations.shot_parameters import ShotParameters
 from speden_hpc.parallel.team import Team
 from speden_hpc.reduction.inputs import describe, may_fit_scales, will_merge
 from speden_hpc.reduction.merge_shots import merged_with_scales, new_grid
+from speden_hpc.reduction.single_pattern import calibrated
 from speden_hpc.reduction.stream import Stream
 from speden_hpc.runtime.progress import log
 from speden_hpc.settings.run import Settings
@@ -42,11 +43,10 @@ def read(
     """`shots` is None for a merged file. Collective; `poll` is called on all ranks between batches."""
     if shots is None:
         return _read_stored(team, settings)
+    shots, photon = calibrated(team, shots, settings)
     raw = _read_frames(Stream(team, shots, poll), settings)
-    photon = team.on_root(lambda: photon_value(shots)) if settings.data.quantity is None else None
     if photon is None:
         return raw
-    log.info("Judged by the zeros, one photon reads as %.3g, and the noise is taken from that.", photon)
     observations = replace(raw.observations, weight=raw.observations.weight / photon)
     return RawData(replace(raw.about, counts=True), observations, raw.scales, photon)
 

@@ -21,6 +21,7 @@ from speden_hpc.reduction.choose_model import lattice_for
 from speden_hpc.reduction.dataset import FEWEST_SHELLS, Dataset
 from speden_hpc.reduction.inputs import may_fit_scales
 from speden_hpc.reduction.read import RawData, read, read_placed
+from speden_hpc.reduction.single_pattern import as_started
 from speden_hpc.reduction.stream import Stream
 from speden_hpc.runtime.progress import log
 from speden_hpc.runtime.store import Store
@@ -37,7 +38,7 @@ SAME_SUMS, SAME_SCALED_SUMS = 1e-7, 0.05
 def reduce(team: Team, shots: Shots | None, settings: Settings, store: Store | None = None) -> Dataset:
     """Collective. What is worked out from the data goes into `store`, so that a resumed run has the same."""
     store = store or Store(team)
-    raw = read(team, shots, settings, store.poll)
+    raw = read(team, shots, as_started(settings, store), store.poll)
     _check_unchanged(team, raw, store)
     about, observations, scales, photon = raw.about, raw.observations, raw.scales, raw.photon
     del raw  # so that each copy of the observations is freed as the next is made

@@ -23,6 +23,11 @@ class FirstMap:
     phases: Phases | None = None
     """None if no search was made."""
 
+    @property
+    def may_be_searched_again(self) -> bool:
+        """On better data. Annealing is too dear for that, and its map is only refined further."""
+        return self.phases is not None and self.phases.prior != "annealed"
+
 
 @dataclass(frozen=True)
 class BestIterate:

@@ -9,7 +9,8 @@ from speden_hpc.optimise.bounded_cg import Descent
 from speden_hpc.parallel.team import Team
 from speden_hpc.phasing.admm import Iterate
 from speden_hpc.phasing.average_starts import Phases
-from speden_hpc.phasing.multistart import FinishedStart
+from speden_hpc.phasing.single_start import FinishedStart
+from speden_hpc.reduction.single_pattern import UNCALIBRATED
 from speden_hpc.refinement.cross_validation import Choice, Trial
 from speden_hpc.refinement.first_map import BestIterate
 from speden_hpc.refinement.macrocycles import ShotModel
@@ -38,6 +39,7 @@ def upgraded(team: Team, old: State) -> State:
     for before, now in PLAIN_VALUES.items():
         if before in old.record:
             store.keep(now, old.record[before])
+    store.keep(UNCALIBRATED, True)
     _scales(old, store)
     _user_start(old, store)
     _search(old, "search", store)
@@ -72,7 +74,7 @@ def _estimate(old: State, density: Density, chosen: Hyperparameters) -> Estimate
 def _search(old: State, name: str, store: Store) -> None:
     if f"{name}/density" in old.volumes:
         curves = ("misfits", "agreements", "kept", "pair_fsc", "prtf")
-        arrays = {curve: old.arrays[f"{name}/{curve}"] for curve in curves}
+        arrays: dict[str, Any] = {curve: old.arrays[f"{name}/{curve}"] for curve in curves}
         store.keep("search", Phases(old.volumes[f"{name}/density"], **arrays))
         return
     starts = old.record.get(f"{name}/starts", [])

@@ -21,6 +21,7 @@ from speden_hpc.run.reconstruct import Reconstruction
 from speden_hpc.run.runfile import to_toml
 from speden_hpc.run.summary import facts_of, flaws_summary, resolved_settings, summary_of
 from speden_hpc.run.supervisor import Supervisor
+from speden_hpc.runtime.progress import log
 from speden_hpc.settings.run import Settings
 from speden_hpc.validation.evidence import Findings, ShotEvidence
 from speden_hpc.validation.previews import map_views, shot_fits
@@ -39,7 +40,10 @@ def deliver(found: Reconstruction, shots: Shots | None, settings: Settings, run:
     data, model, folder = found.data, found.model, run.folder
     lattice, weights = found.final.estimate.as_map(data.team, model.lattice)
     weights = found.priors.for_output(data, settings.prior, weights)
-    findings = replace(found.findings, warnings=tuple(run.warnings), notes=shots.notes if shots else ())
+    for warning in found.findings.warnings:
+        log.warning("%s", warning)
+    warnings = (*run.warnings, *found.findings.warnings)
+    findings = replace(found.findings, warnings=warnings, notes=shots.notes if shots else ())
     run_file = to_toml(resolved_settings(settings, data, model))
     if folder is not None:
         with run.meter.stage("write"):

@@ -13,6 +13,7 @@ from speden_hpc.refinement.cross_validation import cross_validate
 from speden_hpc.refinement.first_map import first_map
 from speden_hpc.refinement.macrocycles import ShotModel, cleaned, phased
 from speden_hpc.refinement.refine import Hyperparameters, Refined, refine, without_partial_coherence
+from speden_hpc.refinement.stray_light import with_stray_light
 from speden_hpc.run.supervisor import Supervisor
 from speden_hpc.runtime.store import Store
 from speden_hpc.settings.run import Settings
@@ -51,10 +52,11 @@ def reconstruct(shots: Shots | None, settings: Settings, store: Store, run: Supe
     with run.stage("search"):
         data, fit, first = phased(data, shots, model, priors, settings, fit, store)
     with run.stage("refine"):
+        data = with_stray_light(data, model, priors, settings, first.estimate, store)
         guess = Hyperparameters.first(model, settings.refine)
         choice = store.step("cross-validation", cross_validate, data, model, priors, settings, first, guess)
     searched = data
-    if choice.hyperparameters.coherence_width and first.phases is not None:
+    if choice.hyperparameters.coherence_width and first.may_be_searched_again:
         # A search that takes filled minima at face value bends the particle to fill them.
         guess, again = choice.hyperparameters, store.child("coherence")
         with run.stage("search"):

@@ -67,6 +67,8 @@ def summary_of(
         "voxel": lattice.step / settings.output.oversampling,
         "starts": len(findings.starts),
         "starts_kept": sum(start.kept for start in findings.starts),
+        "prior": findings.prior,
+        "open_modes": findings.open_modes,
         "apodisation": max(0.0, lattice.b_factor - chosen.b_factor),
         "regularisation": chosen.regularisation,
         "coherence_width": chosen.coherence_width,

@@ -15,6 +15,9 @@ from speden_hpc.settings.priors import PriorSettings
 class ReadSettings(Section):
     merge: bool | None = None
     """Whether to merge pixel values in voxels of reciprocal space. By default, from 1.5 to a voxel."""
+    fit_pattern_background: bool | None = None
+    """Whether to find a single pattern's offsets, noise and stray light from the pattern itself.
+    By default yes, but stray light is fitted only to a frame that has read noise."""
     fit_scales: bool | None = None
     """Whether to fit a scale to each shot if the fluence varies. By default, unless the files give scales."""
 
@@ -65,11 +68,17 @@ class ModelSettings(Section):
         return np.dtype(np.float32 if self.precision == "single" else np.float64)
 
 
+SearchPrior = Literal["atoms", "solid", "annealed"]
+
+
 class SearchSettings(Section):
     starts: Annotated[int, Field(ge=0, le=1024)] = 16
-    """The most random starts of phase retrieval to make; 0 skips it."""
+    """The most random starts of phase retrieval to make with one prior; 0 skips it."""
     iterations: Annotated[int, Field(ge=1, le=1_000_000)] = 400
     """The iterations of each of the first four starts. Later starts run up to twice as long."""
+    prior: SearchPrior | None = None
+    """What the starts assume: sparse `atoms`, a compact `solid`, or, `annealed`, a sparse object that is hard
+    to find. By default `atoms`; where the beamstop leaves modes open, the data choose."""
     groups: PositiveInt | None = None
     """How many starts run side by side; 1 splits each over all ranks.
     By default there is one for each rank, or fewer for over a million lattice sites."""

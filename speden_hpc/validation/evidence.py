@@ -159,5 +159,9 @@ class Findings:
     """A sentence shown beside the half-set FSC, such as why the shots are too few for it to count."""
     notes: tuple[str, ...] = ()
     """Sentences on what the reader of the data assumed or left out, and why."""
+    open_modes: int = 0
+    """How many smooth changes of the map the beamstop hides from the data."""
+    prior: str | None = None
+    """That of the search's starts; None without a search."""
     shots: ShotEvidence | None = None
     orientation: OrientationEvidence | None = None

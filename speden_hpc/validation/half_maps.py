@@ -65,7 +65,7 @@ def half_sets(
     data_here, searched_here = _on(groups, data, searched)
     tasks = {}
     for half in WORK:
-        starts = Starts(most, first=START_NUMBERS * (half + 1))
+        starts = Starts(most, first=START_NUMBERS * (half + 1), prior=phases.prior)
         if shots is not None and fit.flaws.beyond_scales:
             task = partial(_refitted_half_map, data_here, shots, fit, half, model, settings, starts, chosen)
         else:

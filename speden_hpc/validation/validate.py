@@ -13,6 +13,7 @@ from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.refinement.cross_validation import Choice
 from speden_hpc.refinement.refine import Refined
 from speden_hpc.validation import verdict
+from speden_hpc.validation.beamstop import beamstop_warnings, open_modes_of
 from speden_hpc.validation.evidence import Findings, Shells, Start, Trial
 from speden_hpc.validation.half_maps import HalfSets
 from speden_hpc.validation.r_factors import Agreement, agreement_of
@@ -47,6 +48,7 @@ def validate(
         s, about.s_max, prtf, half_fsc, photons if about.counts else None
     )
     r_free = np.full(data.shells, np.nan) if free is None else free.r_by_shell
+    modes = open_modes_of(data, model.lattice, final.estimate.density)
     return Findings(
         verdict="reliable" if all(check.passed for check in checks) else "unreliable",
         checks=checks,
@@ -70,7 +72,9 @@ def validate(
             team, data.observations.vectors, about.size, about.s_max, about.flat, about.friedel
         ),
         shot_fits=(),
-        warnings=(),
+        warnings=beamstop_warnings(modes),
+        open_modes=modes,
+        prior=None if phases is None else phases.prior,
     )
 
 

@@ -1,0 +1,104 @@
+"""One start from noise to its map, as a task that can be saved after any block of iterations."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from speden_hpc.model.density_model import DensityModel
+from speden_hpc.model.lattice import Density, Lattice
+from speden_hpc.observations.observations import Observations, coarsened
+from speden_hpc.parallel.groups import Groups
+from speden_hpc.phasing import annealing
+from speden_hpc.phasing.admm import Iterate, Search
+from speden_hpc.phasing.schedule import BLOCK, Schedule
+from speden_hpc.reduction.choose_model import lattice_for
+from speden_hpc.reduction.dataset import Dataset
+from speden_hpc.runtime.progress import Progress
+from speden_hpc.runtime.store import Store
+from speden_hpc.settings.run import ModelSettings
+
+FINE_OVERSAMPLING, COARSE_OVERSAMPLING = 3, 2
+"""Voxels across a Shannon voxel, of the two grids in which the data may be merged for the search."""
+FEW_PHOTONS = 3.0
+MOST_PER_SITE = 2.5
+"""With more observations than this to a lattice site, or mostly weak ones, the coarse grid is taken."""
+
+
+@dataclass(frozen=True)
+class FinishedStart:
+    density: Density
+    misfit: float
+    """NaN if it failed."""
+
+
+def run_start(search: Search, schedule: Schedule, title: str, store: Store) -> FinishedStart:
+    with np.errstate(all="ignore"):  # a start that fails says so in its misfit
+        iterate = store.recall("iterate", Iterate) or search.begin(schedule)
+        with Progress(store.team, title, schedule.iterations, iterate.done) as progress:
+            while True:
+                iterate = search.run_block(schedule, iterate, store.poll)
+                misfit = search.misfit(iterate.mean)
+                progress.advance(iterate.done - progress.done, f"misfit {misfit:.3f}")
+                if iterate.done == schedule.iterations or math.isnan(misfit):
+                    return FinishedStart(iterate.mean, misfit)
+                store.keep("iterate", iterate)
+                store.mark()
+
+
+def run_annealed_start(
+    coarse: Search, search: Search, schedule: Schedule, title: str, store: Store
+) -> FinishedStart:
+    """Anneal on the `coarse` data, and finish as an ordinary start on all of them."""
+    if "iterate" not in store:
+        length = math.ceil(annealing.LENGTH * schedule.iterations / BLOCK) * BLOCK
+        with np.errstate(all="ignore"):
+            state = store.recall("annealing", annealing.Annealing) or annealing.begin_annealing(
+                coarse, schedule
+            )
+            with Progress(store.team, f"{title}, annealing", length, state.done) as progress:
+                while state.done < length:
+                    state = annealing.anneal_block(coarse, schedule, state, store.poll)
+                    progress.advance(BLOCK)
+                    store.keep("annealing", state)
+                    store.mark()
+            density = annealing.resampled(store.team, state.mean, coarse.lattice, search.lattice)
+            store.keep("iterate", search.begin(schedule, density))
+        store.forget("annealing")
+    return run_start(search, schedule, title, store)
+
+
+def search_on(groups: Groups, data: Dataset, model: DensityModel, levelled: bool = False) -> Search:
+    """With a copy of the data for each group. Collective."""
+    data = replace(data, observations=merged_for_search(data, model.lattice)).on(groups)
+    observations = data.observations
+    photons = None
+    if data.about.counts:
+        signal = data.profile.falling(observations.radii)
+        clean_share = 1 if observations.background is None else signal / (signal + observations.background)
+        photons = (observations.weight * signal * clean_share).astype(model.dtype)
+    return Search(
+        data.team, model.lattice, observations, photons, data.about.size, model.b_factor, model.kind, levelled
+    )
+
+
+def coarse_search_on(groups: Groups, data: Dataset, model: DensityModel) -> Search:
+    """The same for the low resolution at which starts are annealed."""
+    about = data.about
+    s_max = min(about.s_max, annealing.MOST_SHANNON_PIXELS / about.size)
+    lattice = lattice_for(ModelSettings(), about.size, 1 / s_max, about.flat)
+    coarse = replace(model, lattice=lattice, b_factor=annealing.B_FACTOR * lattice.step**2)
+    return search_on(
+        groups, replace(data, observations=data.observations.within(s_max)), coarse, levelled=True
+    )
+
+
+def merged_for_search(data: Dataset, lattice: Lattice) -> Observations:
+    """On the fine grid if the data are sparse and strong, for they then have detail to lose."""
+    about = data.about
+    fine = coarsened(data.observations, 1 / (FINE_OVERSAMPLING * about.size), about.friedel)
+    weak = fine.weight * data.profile.falling(fine.radii) < FEW_PHOTONS
+    count, weak_count = data.team.sum_array(np.array([len(fine), weak.sum() * about.counts]))
+    if about.flat or (count < MOST_PER_SITE * lattice.sites and weak_count < count / 2):
+        return fine
+    return coarsened(data.observations, 1 / (COARSE_OVERSAMPLING * about.size), about.friedel)

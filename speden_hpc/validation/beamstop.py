@@ -1,0 +1,31 @@
+"""What the beamstop leaves undecided in a finished map."""
+
+import numpy as np
+
+from speden_hpc.model.lattice import Density, Lattice
+from speden_hpc.model.real_space import smoothed, typical_density
+from speden_hpc.phasing.open_modes import Beamstop, open_modes
+from speden_hpc.reduction.dataset import Dataset
+
+SUPPORT_WIDTH = 1.0
+SUPPORT_THRESHOLD = 0.15
+"""In lattice steps, and as a share of the typical density: about the support with which a start ends."""
+
+
+def open_modes_of(data: Dataset, lattice: Lattice, density: Density) -> int:
+    """Within the map's own support. Collective."""
+    team = data.team
+    envelope = smoothed(team, lattice, np.abs(density), SUPPORT_WIDTH)
+    support = envelope > SUPPORT_THRESHOLD * typical_density(team, envelope)
+    return open_modes(team, lattice, support, Beamstop.of(team, data.observations.vectors), data.about.size)
+
+
+def beamstop_warnings(modes: int) -> tuple[str, ...]:
+    if not modes:
+        return ()
+    count = "1 mode" if modes == 1 else f"{modes} modes"
+    return (
+        f"The beamstop leaves {count} open. Such a mode is a smooth change of the density that the data "
+        "hardly see.\nDo not interpret how full or hollow the particle is; a smaller beamstop, or a longer "
+        "distance to the detector, would settle that.",
+    )

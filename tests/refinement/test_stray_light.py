@@ -1,0 +1,46 @@
+import numpy as np
+import pytest
+
+from speden_hpc.parallel.team import Team
+from speden_hpc.priors.priors import Priors
+from speden_hpc.refinement.first_map import first_map
+from speden_hpc.refinement.stray_light import StrayLight, with_stray_light
+from speden_hpc.runtime.store import Store
+from tests.support import patterns
+
+BRIEF = {"search.starts": 2, "search.prior": "solid"}
+
+
+def stray_light(x, y):
+    """Photons in a pixel: a halo, and a streak at 30°."""
+    s = np.hypot(x, y)
+    return 3 * np.exp(-6 * s) + 0.6 * np.exp(-(((x / 2 - y * 0.866) / 0.02) ** 2)) / (s + 0.05) ** 2
+
+
+@pytest.mark.mpi
+def test_a_halo_and_a_streak_are_found_in_a_ccd_frame(team):
+    frame = patterns.on_ccd(patterns.intensity() + stray_light(patterns.X, patterns.Y))
+    data, model, settings = patterns.pattern_problem(team, frame, **BRIEF)
+    store = Store(team)
+    start = first_map(data, model, Priors(), settings, store).estimate
+    lit = with_stray_light(data, model, Priors(), settings, start, store)
+    assert np.degrees(store.recall("stray light", StrayLight).angles[0]) == pytest.approx(30, abs=2)
+    observations = lit.observations
+    found = (observations.background - data.observations.background) * data.amplitude_unit**2 / patterns.GAIN
+    true = stray_light(*observations.vectors[:, :2].T)
+    cross, *norms = team.sum_array(np.array([found @ true, found @ found, true @ true]))
+    assert cross / np.sqrt(np.prod(norms)) > 0.8
+
+
+def test_none_is_fitted_to_photon_counts_unless_that_is_asked_for():
+    frame, team = patterns.counted(patterns.intensity()), Team()
+    for asked in (None, True):
+        changes = BRIEF | {
+            "search.iterations": 20,
+            "refine.iterations": 2,
+            "read.fit_pattern_background": asked,
+        }
+        data, model, settings = patterns.pattern_problem(team, frame, **changes)
+        start = first_map(data, model, Priors(), settings, Store(team)).estimate
+        lit = with_stray_light(data, model, Priors(), settings, start, Store(team))
+        assert (lit.observations.background is not None) == bool(asked)
