@@ -17,15 +17,27 @@ MARGIN = 2.0
 """Resolution lengths added to the size, for the blobs' tails and for a particle that is off centre."""
 CELL = {"exact": 2.0, "trilinear": 3.0}
 LONGEST_CELL = 16_384
+CRYSTAL_B_FACTOR = -2.0
+"""In Δr². All of a crystal's fall-off comes from its sharp surface, so none of it is taken for a B factor."""
 
 
 def choose_model(
-    data: Dataset, settings: ModelSettings, store: Store | None = None, kind: DensityKind = "positive"
+    data: Dataset,
+    settings: ModelSettings,
+    store: Store | None = None,
+    kind: DensityKind = "positive",
+    is_crystal: bool = False,
 ) -> DensityModel:
     """A B factor that is worked out goes into `store`, so that a resumed run has the same."""
+    if is_crystal and kind != "complex":
+        raise InputError(
+            "a strained crystal has a complex density.\nGive --density complex, or another search.prior."
+        )
     about = data.about
     lattice = lattice_for(settings, about.size, 1 / about.s_max, about.flat)
-    if settings.apodisation is None:
+    if settings.apodisation is None and is_crystal:
+        b_factor = CRYSTAL_B_FACTOR * lattice.step**2
+    elif settings.apodisation is None:
         store = store or Store(data.team)
         b_factor = store.remember("b_factor", lambda: first_b_factor(data.profile, lattice.step))
     else:

@@ -9,6 +9,7 @@ from speden_hpc.model.lattice import Density
 from speden_hpc.model.real_space import with_plain_phase
 from speden_hpc.model.values import nearest_allowed
 from speden_hpc.phasing.average_starts import Phases
+from speden_hpc.phasing.crystal import phase_crystal
 from speden_hpc.phasing.multistart import Starts, phase, spectra_of
 from speden_hpc.priors.priors import Priors
 from speden_hpc.reduction.dataset import Dataset
@@ -47,7 +48,10 @@ def first_map(
     if priors.start is not None or not settings.search.starts:
         density = store.step("start", unrestrained, data, model, priors, settings)
         return FirstMap(Estimate(density, model.b_factor))
-    phases = store.step("search", phase, data.work, model, settings, starts or Starts(settings.search.starts))
+    search = phase_crystal if settings.is_crystal else phase
+    phases = store.step(
+        "search", search, data.work, model, settings, starts or Starts(settings.search.starts)
+    )
     density = with_plain_phase(data.team, model.kind, phases.density)
     if priors.frame is not None:
         spectra = spectra_of(data, model)

@@ -46,7 +46,7 @@ def reconstruct(shots: Shots | None, settings: Settings, store: Store, run: Supe
     with run.stage("read"):
         data = reduce(store.team, shots, settings, store)
         data, fit = cleaned(data, shots, settings, ShotModel.of_scales(data.parameters.scales), store)
-        model = choose_model(data, settings.model, store, settings.density)
+        model = choose_model(data, settings.model, store, settings.density, settings.is_crystal)
         priors = priors_for(data, model, settings)
         run.accept(data, model, priors)
     with run.stage("search"):

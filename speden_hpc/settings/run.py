@@ -68,7 +68,7 @@ class ModelSettings(Section):
         return np.dtype(np.float32 if self.precision == "single" else np.float64)
 
 
-SearchPrior = Literal["atoms", "solid", "annealed"]
+SearchPrior = Literal["atoms", "solid", "annealed", "crystal"]
 
 
 class SearchSettings(Section):
@@ -77,8 +77,9 @@ class SearchSettings(Section):
     iterations: Annotated[int, Field(ge=1, le=1_000_000)] = 400
     """The iterations of each of the first four starts. Later starts run up to twice as long."""
     prior: SearchPrior | None = None
-    """What the starts assume: sparse `atoms`, a compact `solid`, or, `annealed`, a sparse object that is hard
-    to find. By default `atoms`; where the beamstop leaves modes open, the data choose."""
+    """What the starts assume: sparse `atoms`, a compact `solid`, a sparse object that is hard to find
+    (`annealed`), or a strained `crystal`. By default `crystal` for a Bragg scan, and otherwise `atoms`;
+    where the beamstop leaves modes open, the data choose."""
     groups: PositiveInt | None = None
     """How many starts run side by side; 1 splits each over all ranks.
     By default there is one for each rank, or fewer for over a million lattice sites."""
@@ -157,3 +158,8 @@ class Settings(Section):
     """The map that is written."""
     checkpoint: CheckpointSettings = Field(default_factory=CheckpointSettings)
     """How the state is [saved](checkpoint.md)."""
+
+    @property
+    def is_crystal(self) -> bool:
+        """Whether the search and the first B factor are those for a strained crystal."""
+        return self.search.prior == "crystal"

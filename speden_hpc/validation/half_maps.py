@@ -10,6 +10,7 @@ from speden_hpc.model.estimate import Estimate
 from speden_hpc.model.lattice import Density
 from speden_hpc.observations.observations import WORK
 from speden_hpc.parallel.groups import Groups
+from speden_hpc.phasing.crystal import phase_crystal
 from speden_hpc.phasing.multistart import BATCH, Starts, group_count, has_converged, phase, spectra_of
 from speden_hpc.priors.priors import Priors
 from speden_hpc.reduction.dataset import Dataset
@@ -111,7 +112,8 @@ def _half_map(
     chosen: Hyperparameters,
     store: Store,
 ) -> Density:
-    phases = store.step("search", phase, searched.half(half), model, settings, starts)
+    search = phase_crystal if settings.is_crystal else phase
+    phases = store.step("search", search, searched.half(half), model, settings, starts)
     start = Estimate(phases.density, model.b_factor)
     refined = refine(data.half(half), model, Priors(), settings.refine, start, chosen, store.child("refine"))
     return refined.estimate.density

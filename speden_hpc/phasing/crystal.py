@@ -1,0 +1,151 @@
+"""The search for a strained crystal: many cheap starts on the middle of the peak, and the best finished.
+
+Nearly all of a crystal's scattering lies in its first few fringes. Those settle the outline, the twin and
+any dislocation, and a start on them alone costs a small part of one on all the data.
+"""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from speden_hpc.base.arrays import Array
+from speden_hpc.base.errors import SpedenError
+from speden_hpc.model.density_model import DensityModel
+from speden_hpc.model.lattice import Density, Lattice
+from speden_hpc.model.real_space import centring_shift, shifted, smoothed, typical_density
+from speden_hpc.observations.observations import coarsened
+from speden_hpc.parallel.groups import Groups
+from speden_hpc.parallel.team import Team
+from speden_hpc.phasing.annealing import resampled
+from speden_hpc.phasing.average_starts import Phases, average_starts, shell_mean
+from speden_hpc.phasing.crystal_start import LAST_WIDTH, Crystal, CrystalSearch, Recipe
+from speden_hpc.phasing.multistart import BATCH, FEWEST_AGREEING, Starts, group_count, spectra_of
+from speden_hpc.reduction.choose_model import lattice_for
+from speden_hpc.reduction.dataset import Dataset
+from speden_hpc.runtime.store import Store
+from speden_hpc.runtime.tasks import run_tasks
+from speden_hpc.settings.run import ModelSettings, Settings
+
+FEWEST_FRINGES = 8.0
+"""In Shannon voxels: the least radius of the middle of the peak."""
+POWER_WITHIN = 0.9
+"""The middle also holds this share of the scattering, which strain spreads outward."""
+COARSE_STARTS = 2
+"""For each one that `search.starts` allows."""
+AGREED = 0.9
+"""The mean FSC between coarse starts that have found one crystal. Those stuck between twins reach 0.7."""
+FINISHED = 4
+"""The most starts that go on to all the data."""
+FINISHING_LENGTH = 0.25
+"""Times `search.iterations`."""
+OUTLINE = 0.3
+"""Of the typical modulus: a little outside the support of the starts."""
+OVERSAMPLING = 2
+"""Voxels across a Shannon voxel, of the grid in which the data are merged for the search."""
+
+
+def phase_crystal(
+    data: Dataset, model: DensityModel, settings: Settings, starts: Starts, store: Store
+) -> Phases:
+    """The misfits and agreements are those on the middle of the peak; the rest is of the finished starts."""
+    middle, coarse_model = _middle_of_peak(data, model)
+    crystals, coarse = _coarse_starts(middle, coarse_model, settings, starts, store)
+    best = [int(k) for k in np.argsort(_scores(crystals)) if coarse.kept[k]][:FINISHED]
+    groups, search = _search_on(data, model, len(best), settings)
+    recipe = Recipe(math.ceil(FINISHING_LENGTH * settings.search.iterations))
+    tasks = {}
+    for k in best:
+        # Any group may be given any task, so each has a copy.
+        copies = [groups.to_group(group, crystals[k].density) for group in range(groups.count)]
+        first = resampled(groups.mine, copies[groups.index], coarse_model.lattice, model.lattice)
+        tasks[f"finished {k}"] = partial(search.run, recipe, first, f"Search, finishing start {k + 1}")
+    phases = _average(data, model, run_tasks(groups, tasks, store))
+    if phases is None:
+        raise _nothing_found(data, len(crystals))
+    kept = np.isin(np.arange(len(crystals)), np.array(best)[phases.kept])
+    density = _cut_out(data.team, model.lattice, phases.density)
+    return replace(
+        phases,
+        density=density,
+        misfits=coarse.misfits,
+        agreements=coarse.agreements,
+        kept=kept,
+        prior="crystal",
+    )
+
+
+def _cut_out(team: Team, lattice: Lattice, average: Density) -> Density:
+    """Centred, and without the ripples round it that averaging within the resolution leaves."""
+    envelope = smoothed(team, lattice, np.abs(average), LAST_WIDTH)
+    crystal = average * (envelope > OUTLINE * typical_density(team, envelope))
+    return shifted(team, lattice, crystal, centring_shift(team, lattice, crystal**2))
+
+
+def _middle_of_peak(data: Dataset, model: DensityModel) -> tuple[Dataset, DensityModel]:
+    about, profile = data.about, data.profile
+    shells = np.diff(np.r_[0, profile.radii ** len(model.lattice.axes)])
+    power = np.cumsum(shells * np.maximum(profile.signal, 0))
+    spread = float(profile.radii[np.searchsorted(power, POWER_WITHIN * power[-1])])
+    s_max = min(about.s_max, max(FEWEST_FRINGES / about.size, spread))
+    lattice = lattice_for(ModelSettings(), about.size, 1 / s_max, about.flat)
+    middle = replace(data, about=replace(about, s_max=s_max), observations=data.observations.within(s_max))
+    return middle, replace(model, lattice=lattice, b_factor=0.0)
+
+
+def _coarse_starts(
+    data: Dataset, model: DensityModel, settings: Settings, starts: Starts, store: Store
+) -> tuple[list[Crystal], Phases]:
+    """Batches of them, until the best agree."""
+    most = COARSE_STARTS * starts.most
+    groups, search = _search_on(data, model, most, settings)
+    batch = math.ceil(BATCH / groups.count) * groups.count
+    count = store.remember("starts", lambda: min(batch, most))
+    while True:
+        tasks = {}
+        for k in range(count):
+            recipe = Recipe.from_noise(settings.seed, starts.first + k, settings.search.iterations)
+            tasks[f"start {k}"] = partial(search.run, recipe, None, f"Search, start {k + 1}")
+        crystals = run_tasks(groups, tasks, store)
+        phases = _average(data, model, crystals)
+        if phases is not None and (count >= most or _agree(phases)):
+            return crystals, phases
+        if count >= most:
+            raise _nothing_found(data, count)
+        count = min(count + batch, most)
+        store.keep("starts", count)
+
+
+def _search_on(
+    data: Dataset, model: DensityModel, tasks: int, settings: Settings
+) -> tuple[Groups, CrystalSearch]:
+    groups = Groups(data.team, group_count(data.team.size, model.lattice, tasks, settings.search.groups))
+    merged = coarsened(data.observations, 1 / (OVERSAMPLING * data.about.size), friedel=False)
+    return groups, CrystalSearch(replace(data, observations=merged).on(groups), model)
+
+
+def _scores(crystals: list[Crystal]) -> Array:
+    """Lower is better. A mixture of the twins fits as well as the crystal does, but needs more room."""
+    volumes = np.array([crystal.volume for crystal in crystals])
+    misfits = np.array([crystal.misfit for crystal in crystals])
+    return misfits * volumes / volumes[np.isfinite(misfits)].min()
+
+
+def _average(data: Dataset, model: DensityModel, crystals: list[Crystal]) -> Phases | None:
+    misfits = np.array([crystal.misfit for crystal in crystals])
+    if not np.isfinite(misfits).any():
+        return None
+    densities = [crystal.density for crystal in crystals]
+    return replace(average_starts(spectra_of(data, model), densities, _scores(crystals)), misfits=misfits)
+
+
+def _agree(phases: Phases) -> bool:
+    return phases.kept.sum() >= FEWEST_AGREEING and shell_mean(phases.pair_fsc) >= AGREED
+
+
+def _nothing_found(data: Dataset, starts: int) -> SpedenError:
+    return SpedenError(
+        f"none of {starts} starts found a crystal in {data.about.name}.\n"
+        "Check the data and --size with `speden inspect`."
+    )
