@@ -93,7 +93,10 @@ def solve(
         shots = None
         if isinstance(data, Frames):
             others = {name: value for name, value in vars(data).items() if name != "values"}
-            shots = shots_from_arrays(data.values, options=chosen.data, need_orientations="or find", **others)
+            bragg = chosen if chosen.bragg else None
+            shots = shots_from_arrays(
+                data.values, options=chosen.data, need_orientations="or find", bragg=bragg, **others
+            )
     found = job.solve(team, chosen, shots, resume=resume, overwrite=overwrite, quiet=quiet)
     volume = regridded(team, found.lattice, found.weights, chosen.output.oversampling)
     voxel, origin = grid_of(found.lattice, chosen.output.oversampling)

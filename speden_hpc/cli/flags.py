@@ -39,6 +39,9 @@ def add_flags(parser: argparse.ArgumentParser, inputs: str = "+") -> None:
     for flag, (key, metavar, text) in FLAGS.items():
         parser.add_argument(flag, dest=key, metavar=metavar, help=text)
     parser.add_argument(
+        "--bragg", action="store_true", default=None, help="the data are a scan through a Bragg peak"
+    )
+    parser.add_argument(
         "--set",
         metavar="KEY=VALUE",
         action="append",
@@ -50,7 +53,7 @@ def add_flags(parser: argparse.ArgumentParser, inputs: str = "+") -> None:
 def settings_of(arguments: argparse.Namespace, team: "Team", **more: Any) -> "Settings":
     from speden_hpc.run.runfile import load_settings, parse_assignment
 
-    given = {key: getattr(arguments, key) for key, _, _ in FLAGS.values()} | more
+    given = {key: getattr(arguments, key) for key, _, _ in FLAGS.values()} | {"bragg": arguments.bragg} | more
     with team.together():
         overrides = dict(map(parse_assignment, arguments.set))
         return load_settings(arguments.inputs, overrides | {k: v for k, v in given.items() if v is not None})

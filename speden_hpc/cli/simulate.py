@@ -2,10 +2,12 @@
 
 import argparse
 import shlex
+from collections.abc import Iterable
 from dataclasses import fields
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+from speden_hpc.base.errors import InputError
 from speden_hpc.cli.lengths import length
 
 if TYPE_CHECKING:
@@ -62,8 +64,47 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--size-spread", metavar="SPREAD", type=float, help="the standard deviation of ln(size)")
     add("--centre-wander", metavar="PIXELS", type=float, help="r.m.s. shift of the beam along each axis")
 
+    add = parser.add_argument_group("a Bragg scan", "Of crystal:SEED, 300 nm across.").add_argument
+    add("--bragg", action="store_true", help="rock through a Bragg peak; --photons is then for all frames")
+    add("--phase-rms", metavar="RADIANS", type=float, help="of the smooth displacement; default: 0.8")
+    add("--dislocation", action="store_true", help="add a dislocation")
+    add("--frames-per-fringe", metavar="N", type=float, help="default: 2.5")
+
+
+def _typed(arguments: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
+    values = {name: getattr(arguments, name) for name in names}
+    return {name: value for name, value in values.items() if value is not None and value is not False}
+
+
+def _refuse(typed: Iterable[str], reason: str, advice: str) -> None:
+    if flags := " and ".join(f"--{name.replace('_', '-')}" for name in sorted(typed)):
+        raise InputError(f"{flags} {reason}.\n{advice}")
+
 
 def run(arguments: argparse.Namespace, team: "Team") -> None:
+    from speden_hpc.simulate.experiment import Experiment
+    from speden_hpc.simulate.scan import ScanExperiment
+
+    of_shots, of_scan = ({field.name for field in fields(kind)} for kind in (Experiment, ScanExperiment))
+    if not arguments.bragg:
+        _refuse(_typed(arguments, of_scan - of_shots), "can be used only for a scan", "Add --bragg.")
+        _run_shots(arguments, team)
+        return
+    from speden_hpc.commands.simulate_scan import write_scan
+    from speden_hpc.runtime.progress import log, logging_to
+
+    others = [
+        *_typed(arguments, {"assembly", *of_shots - of_scan}),
+        *["format"] * (arguments.format != "cxi"),
+    ]
+    _refuse(others, "cannot be used for a scan", "Leave that out, or leave out --bragg.")
+    experiment = ScanExperiment(**_typed(arguments, of_scan))
+    with logging_to(team, None):
+        words = write_scan(team, arguments.molecule, experiment, arguments.out, overwrite=arguments.overwrite)
+        log.info("To solve the scan:\nspeden solve %s", shlex.join(words))
+
+
+def _run_shots(arguments: argparse.Namespace, team: "Team") -> None:
     from speden_hpc.commands.simulate import TRUTH, load_molecule, write_simulation
     from speden_hpc.runtime.progress import log, logging_to
     from speden_hpc.simulate.experiment import Experiment

@@ -7,6 +7,7 @@ import numpy as np
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
 from speden_hpc.base.view import View
+from speden_hpc.commands.crystal_size import suggested_crystal_size
 from speden_hpc.commands.particle_size import suggested_size
 from speden_hpc.diffraction.shots import Shots
 from speden_hpc.io.files.merged_h5 import read_merged
@@ -63,13 +64,13 @@ def inspect(settings: Settings) -> Inspection:
     s_max = shots.reach if settings.resolution is None else min(shots.reach, 1 / settings.resolution)
     sample = _sample(shots, s_max)
     found = Inspection(shots.name, shots.unit, _facts(shots, sample), list(shots.notes))
-    suggestion = suggested_size(shots)
+    suggestion = suggested_crystal_size(shots) if settings.bragg else suggested_size(shots)
     found.facts["Size from the autocorrelation"] = (
         "not clear"
         if suggestion is None
         else f"about {suggestion:.3g} {unit}; try --size {ALLOWANCE * suggestion:.3g}"
     )
-    if has_frames(shots) and shots.detector.picture is not None:
+    if (has_frames(shots) or settings.bragg) and shots.detector.picture is not None:
         found.views.append(_picture(shots, "Mean frame", sample.mean))
         found.views.append(_picture(shots, "Mask", np.isfinite(sample.mean)))
     try:

@@ -67,7 +67,7 @@ def write_simulation(
         raise InputError("Dragonfly's format cannot hold a flat pattern.\nUse --format cxi.")
     folder = folder.absolute()
     with claimed(team, folder):
-        team.on_root(lambda: _make_room(folder, overwrite))
+        team.on_root(lambda: make_room(folder, overwrite))
         words = (_write_cxi if format == "cxi" else _write_emc)(team, simulation, folder)
         words += ["--size", f"{setup.size:.12g}", "--resolution", f"{setup.resolution:.12g}"]
 
@@ -96,7 +96,7 @@ def _write_truth(path: Path, simulation: Simulation) -> None:
     write_truth(path, simulation.atoms, truth.fluence, shots, frame_is_open=is_open)
 
 
-def _make_room(folder: Path, overwrite: bool) -> None:
+def make_room(folder: Path, overwrite: bool) -> None:
     """Remove all of an earlier simulation, so that no old file is taken to belong with a new one."""
     found = [folder / name for name in OUTPUTS if os.path.lexists(folder / name)]
     if found and not overwrite:

@@ -94,3 +94,5 @@ class Shots:
     """(count,): the number of each frame among all stored ones, through all inputs. None if they agree."""
     stored_count: int | None = None
     """How many frames the inputs hold, those left out included. None if that is `count`."""
+    bragg_vector: tuple[float, ...] | None = None
+    """For a Bragg scan with a geometry: the s, in 1/Å, from which all its vectors are measured."""

@@ -13,7 +13,9 @@ from speden_hpc.io.frames.locate.panel_geometry import listed_detector
 from speden_hpc.io.frames.orientation_tables import orientations_of, table_of
 from speden_hpc.io.frames.stack import Stack, bare_stack, frame_reader, per_shot
 from speden_hpc.io.open_shots import read_extras, with_detector_files
+from speden_hpc.io.scan.open_scan import assemble_scan, with_degrees
 from speden_hpc.settings.data import DataSettings
+from speden_hpc.settings.run import Settings
 
 
 def _array(name: str, values: ArrayLike) -> Stored:
@@ -59,6 +61,7 @@ def shots_from_arrays(
     background: ArrayLike | None = None,
     options: DataSettings | None = None,
     need_orientations: Need = True,
+    bragg: Settings | None = None,
 ) -> Shots:
     """Every rank passes the same arrays, which are neither copied nor changed; a memory map will do.
 
@@ -66,8 +69,11 @@ def shots_from_arrays(
     (..., 3) in 1/Å, with `response` for what multiplies |F|² in each pixel; without them the geometry
     comes from `options`. `orientations` has a quaternion, a matrix or three Euler angles for each shot.
     A `mask` is true where a pixel is bad, unless `options.mask_marks` says otherwise.
+    `bragg` holds the run's settings if the frames are a scan through a Bragg peak; a window is then copied.
     """
     options = options or DataSettings()
+    if bragg is not None:
+        options = with_degrees(options)
     values = _array("frames", frames)
     if vectors is not None:
         stack = _on_vectors(values, _array("vectors", vectors), options)
@@ -96,4 +102,6 @@ def shots_from_arrays(
     if background is not None:
         level = _array("background", background)
         extras = replace(extras, background=level if level.size > 1 else float(level.whole().flat[0]))
+    if bragg is not None:
+        return assemble_scan([stack], extras, bragg.model_copy(update={"data": options}))
     return assemble([stack], options, extras, need_orientations)

@@ -73,12 +73,16 @@ def open_shots(inputs: Sequence[str], options: DataSettings, need_orientations: 
         from speden_hpc.io.sources.reflection_data import open_lists
 
         return open_lists(names, options)
-    if (geometry := _geom_file(options.detector)) is not None:
-        stacks = [stack for name in names for stack in _read_by_geometry(name, geometry, options)]
-    else:
-        pairs = [(stack, options.detector) for name in names for stack in _read(name, options)]
-        stacks = with_detector_files(pairs, options)
+    stacks = read_stacks(names, options)
     return assemble(stacks, options, read_extras(options, stacks[0].shape), need_orientations)
+
+
+def read_stacks(names: Sequence[str], options: DataSettings) -> list[Stack]:
+    """The frames of each file as they are stored, with what its header and the detector file say."""
+    if (geometry := _geom_file(options.detector)) is not None:
+        return [stack for name in names for stack in _read_by_geometry(name, geometry, options)]
+    pairs = [(stack, options.detector) for name in names for stack in _read(name, options)]
+    return with_detector_files(pairs, options)
 
 
 def _text(name: str) -> str | None:

@@ -1,5 +1,6 @@
 """The description that travels with a set of observations."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -23,6 +24,8 @@ class Provenance:
     """Which chose the free shots."""
     friedel: bool = True
     """Whether s and −s count as one point. Once they have been merged so, nothing can part them."""
+    bragg_vector: Sequence[float] | None = None
+    """For a Bragg scan with a geometry: the s from which the observations' vectors are measured."""
 
     @property
     def flat(self) -> bool:

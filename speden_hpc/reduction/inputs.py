@@ -7,12 +7,14 @@ from speden_hpc.diffraction.shots import Shots
 from speden_hpc.io.files.merged_h5 import is_merged
 from speden_hpc.io.frames.build_shots import Need
 from speden_hpc.io.open_shots import open_shots
+from speden_hpc.io.scan.open_scan import open_scan
 from speden_hpc.model.values import obeys_friedel
 from speden_hpc.observations.from_frames import usable_pixels
 from speden_hpc.observations.merging import merging_voxels
 from speden_hpc.observations.provenance import Provenance
 from speden_hpc.parallel.team import Team
 from speden_hpc.settings.run import Settings
+from speden_hpc.settings.scan import ScanSettings
 
 MERGE_ABOVE = 1.5
 """Pixel values to a merging voxel. With fewer, most voxels would hold one value, and nothing is saved."""
@@ -26,13 +28,21 @@ def open_inputs(team: Team, settings: Settings, need_orientations: Need = True) 
             raise InputError(
                 f"{merged[0]} is already merged, and cannot join other files.\nMerge them in one go."
             )
-        shots = None if merged else open_shots(settings.inputs, settings.data, need_orientations)
+        shots = None if merged else _open(settings, need_orientations)
     if shots is not None and team.max(shots.count) != team.min(shots.count):
         raise InputError(
             f"{shots.name} grew while the ranks were opening it.\n"
             f"Choose the shots that are there, as in --set data.shots=0:{int(team.min(shots.count))}."
         )
     return shots
+
+
+def _open(settings: Settings, need_orientations: Need) -> Shots:
+    if settings.bragg:
+        return open_scan(settings)
+    if settings.scan != ScanSettings():
+        raise InputError("the scan settings are for a Bragg scan.\nAdd --bragg, or leave them out.")
+    return open_shots(settings.inputs, settings.data, need_orientations)
 
 
 def describe(shots: Shots, settings: Settings) -> Provenance:
@@ -53,6 +63,7 @@ def describe(shots: Shots, settings: Settings) -> Provenance:
         free_fraction=settings.validation.free_fraction,
         seed=settings.seed,
         friedel=obeys_friedel(settings.density),
+        bragg_vector=shots.bragg_vector,
     )
 
 

@@ -94,6 +94,8 @@ def _read_stored(team: Team, settings: Settings) -> RawData:
             f"{path} was merged for a size of {about.size:g}, too coarsely for {size:g}.\n"
             f"Merge the shots again with --size {size:g}."
         )
+    if about.bragg_vector is not None and not settings.bragg:
+        raise InputError(f"{path} was merged from a scan through a Bragg peak.\nAdd --bragg.")
     friedel = obeys_friedel(settings.density)
     if about.friedel and not friedel:
         raise InputError(

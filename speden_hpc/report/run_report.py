@@ -3,12 +3,14 @@
 from collections.abc import Mapping, Sequence
 
 from speden_hpc.report import curves
+from speden_hpc.report.crystal import crystal_figures
 from speden_hpc.report.figures import Figure, Table
 from speden_hpc.report.orientations import orientation_figures
 from speden_hpc.report.pages import render_page
 from speden_hpc.report.shots import sample_figure, shot_figures
 from speden_hpc.report.slices import density_pictures, multiplicity_figure
 from speden_hpc.report.wording import UNIT_NAMES
+from speden_hpc.strain.crystal_maps import CrystalMaps
 from speden_hpc.validation.evidence import Findings
 
 MEBIBYTE = 2**20
@@ -21,11 +23,15 @@ def render_report(
     facts: Mapping[str, str],
     stages: Sequence[tuple[str, float, int]],
     settings_toml: str,
+    crystal: CrystalMaps | None = None,
 ) -> str:
     """The page, to be written as UTF-8. A stage is its name, its seconds and its peak bytes."""
     unit = UNIT_NAMES[findings.unit]
     sections: dict[str, Sequence[Figure | None]] = {
-        "The map": [_slices(findings, unit), _projections(findings, unit)],
+        "The map": [
+            *(crystal_figures(crystal, unit) or [_slices(findings, unit)]),
+            _projections(findings, unit),
+        ],
         "Is the map reproducible?": [curves.fsc(findings), curves.prtf(findings)],
         "The map against the data": [
             sample_figure(findings),

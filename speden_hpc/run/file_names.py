@@ -12,7 +12,15 @@ SHOTS = "shots.csv"
 RUN_FILE = "run.toml"
 SUMMARY = "summary.json"
 """Written last: it marks a finished run."""
-RESULTS = (SUMMARY, MAP, PHASE, RESULT, REPORT, SHOTS)
+CRYSTAL_MAPS = {
+    "support": "crystal_support.mrc",
+    "unwrapped_phase": "unwrapped_phase.mrc",
+    "displacement": "displacement.mrc",
+    "strain": "strain.mrc",
+    "d_spacing": "d_spacing.mrc",
+}
+CRYSTAL_VTI = "crystal.vti"
+RESULTS = (SUMMARY, MAP, PHASE, RESULT, REPORT, SHOTS, *CRYSTAL_MAPS.values(), CRYSTAL_VTI)
 
 
 def write_text(path: Path, text: str) -> None:

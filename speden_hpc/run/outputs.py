@@ -16,6 +16,7 @@ from speden_hpc.io.files.shots_csv import write_shots_csv
 from speden_hpc.model.lattice import Density, Lattice
 from speden_hpc.model.real_space import grid_of, regridded
 from speden_hpc.report.run_report import render_report
+from speden_hpc.run.crystal_outputs import crystal_of, crystal_summary, write_crystal
 from speden_hpc.run.file_names import MAP, PHASE, REPORT, RESULT, SHOTS, SUMMARY, write_text
 from speden_hpc.run.reconstruct import Reconstruction
 from speden_hpc.run.runfile import to_toml
@@ -23,6 +24,7 @@ from speden_hpc.run.summary import facts_of, flaws_summary, resolved_settings, s
 from speden_hpc.run.supervisor import Supervisor
 from speden_hpc.runtime.progress import log
 from speden_hpc.settings.run import Settings
+from speden_hpc.strain.crystal_maps import CrystalMaps
 from speden_hpc.validation.evidence import Findings, ShotEvidence
 from speden_hpc.validation.previews import map_views, shot_fits
 from speden_hpc.validation.shot_evidence import shot_evidence, shot_table
@@ -45,8 +47,13 @@ def deliver(found: Reconstruction, shots: Shots | None, settings: Settings, run:
     warnings = (*run.warnings, *found.findings.warnings)
     findings = replace(found.findings, warnings=warnings, notes=shots.notes if shots else ())
     run_file = to_toml(resolved_settings(settings, data, model))
+    crystal = None
+    if settings.bragg:
+        crystal = crystal_of(data.team, lattice, weights, data.about.bragg_vector, settings.output)
     if folder is not None:
         with run.meter.stage("write"):
+            origin = grid_of(lattice, settings.output.oversampling)[1] + found.priors.centre
+            data.team.on_root(lambda: write_crystal(folder, crystal, origin) if crystal else None)
             findings = replace(findings, shot_fits=shot_fits(data, model, shots, found.final.estimate))
             if shots is not None and shots.layout == "frames":
                 findings = replace(findings, shots=_write_shots(found, folder, shots))
@@ -54,8 +61,11 @@ def deliver(found: Reconstruction, shots: Shots | None, settings: Settings, run:
     summary = summary_of(data, model, settings, found.chosen, findings, run.meter.stages)
     summary |= flaws_summary(data, found.fit)
     summary["centre"] = list(found.priors.centre)
+    if settings.bragg:
+        summary["bragg_vector"] = data.about.bragg_vector and list(data.about.bragg_vector)
+        summary["crystal"] = data.team.broadcast(crystal and crystal_summary(crystal))
     if folder is not None:
-        data.team.on_root(lambda: _write_pages(found, folder, findings, summary, run_file))
+        data.team.on_root(lambda: _write_pages(found, folder, findings, summary, run_file, crystal))
     return Solution(lattice, weights, summary)
 
 
@@ -100,12 +110,19 @@ def _write_volumes(
 
 
 def _write_pages(
-    found: Reconstruction, folder: Path, findings: Findings, summary: dict[str, Any], run_file: str
+    found: Reconstruction,
+    folder: Path,
+    findings: Findings,
+    summary: dict[str, Any],
+    run_file: str,
+    crystal: CrystalMaps | None,
 ) -> None:
     stages = [(name, usage["seconds"], usage["peak_bytes"]) for name, usage in summary["stages"].items()]
     facts = facts_of(found.data, found.model, summary)
     title = Path(found.data.about.name).name
-    page = render_report(findings, title=title, facts=facts, stages=stages, settings_toml=run_file)
+    page = render_report(
+        findings, title=title, facts=facts, stages=stages, settings_toml=run_file, crystal=crystal
+    )
     write_text(folder / REPORT, page)
     write_text(folder / SUMMARY, json.dumps(summary, indent=1) + "\n")
 

@@ -3,13 +3,14 @@
 from typing import Annotated, Literal
 
 import numpy as np
-from pydantic import Field, NonNegativeFloat, PositiveInt
+from pydantic import Field, NonNegativeFloat, PositiveInt, ValidationInfo, field_validator
 
 from speden_hpc.base.schema import FileName, Length, Section
 from speden_hpc.costs.likelihood import Likelihood
 from speden_hpc.model.values import DensityKind
 from speden_hpc.settings.data import DataSettings
 from speden_hpc.settings.priors import PriorSettings
+from speden_hpc.settings.scan import ScanSettings
 
 
 class ReadSettings(Section):
@@ -112,6 +113,8 @@ class ValidationSettings(Section):
 class OutputSettings(Section):
     oversampling: Annotated[int, Field(ge=1, le=8)] = 2
     """The number of map voxels to a lattice step."""
+    support_level: Annotated[float, Field(gt=0, lt=1)] = 0.4
+    """Where the support of a [Bragg run](bragg.md) ends, as a share of the modulus inside the crystal."""
 
 
 class CheckpointSettings(Section):
@@ -129,7 +132,9 @@ class Settings(Section):
     resolution: Length | None = None
     """By default, that of the last shell with a photon to a Shannon pixel. For a pattern or volume,
     the default goes no further than the last shell of which half is measured."""
-    density: DensityKind = "positive"
+    bragg: bool = False
+    """True if the data are a scan through a [Bragg peak](bragg.md). The density is then complex."""
+    density: DensityKind = Field(default="positive", validate_default=True)
     """The [values that the density may take](complex.md): `real` allows negative contrast, and `complex`
     absorption or strain too."""
     seed: Annotated[int, Field(ge=0, lt=1 << 63)] = 0
@@ -138,6 +143,8 @@ class Settings(Section):
     """A [map or structure](priors.md) to refine, in place of phase retrieval from random starts."""
     data: DataSettings = Field(default_factory=DataSettings)
     """How to read the [inputs](inputs.md). What is left out is taken from the files or worked out."""
+    scan: ScanSettings = Field(default_factory=ScanSettings)
+    """The geometry and the corrections of a [Bragg scan](bragg.md)."""
     read: ReadSettings = Field(default_factory=ReadSettings)
     """How the pixel values become observations."""
     shots: ShotSettings = Field(default_factory=ShotSettings)
@@ -159,7 +166,12 @@ class Settings(Section):
     checkpoint: CheckpointSettings = Field(default_factory=CheckpointSettings)
     """How the state is [saved](checkpoint.md)."""
 
+    @field_validator("density")
+    @classmethod
+    def _complex_at_a_bragg_peak(cls, density: DensityKind, known: ValidationInfo) -> DensityKind:
+        return "complex" if known.data.get("bragg") else density
+
     @property
     def is_crystal(self) -> bool:
         """Whether the search and the first B factor are those for a strained crystal."""
-        return self.search.prior == "crystal"
+        return self.search.prior == "crystal" or (self.bragg and self.search.prior is None)

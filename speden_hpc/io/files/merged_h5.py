@@ -24,6 +24,8 @@ VERSION = 1
 COLUMNS = ("vectors", "intensity", "weight", "subset", "background")
 STORED_NAMES = {"s_max": "limit"}
 """The keys of the provenance that the file spells otherwise than the code."""
+NOT_IN_FIRST_RELEASE = {"friedel": True, "bragg_vector": None}
+"""It always folded Friedel mates, and read no Bragg scans."""
 
 
 def is_merged(path: str) -> bool:
@@ -90,7 +92,7 @@ def read_provenance(path: str) -> tuple[Provenance, int]:
         text = file["provenance"][...].tobytes()
         if zlib.crc32(text) != file.attrs["crc32"][0]:
             raise ValueError("the checksum of its provenance is wrong")
-        stored = {"friedel": True} | json.loads(text)  # the first release always folded
+        stored = NOT_IN_FIRST_RELEASE | json.loads(text)
         values = {
             field.name: stored[STORED_NAMES.get(field.name, field.name)] for field in fields(Provenance)
         }

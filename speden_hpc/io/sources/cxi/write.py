@@ -32,6 +32,8 @@ class CxiHeader:
     is_pattern: bool = False
     """One 2D frame, with no orientation."""
     is_oriented: bool = True
+    arm: Array | None = None
+    """(3, 3): the rotation that takes the detector out of the beam, as to a Bragg peak."""
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,10 @@ class CxiWriter:
         file["entry_1/instrument_1/source_1/energy"] = HC_JOULE_ANGSTROM / header.wavelength
         detector = file.create_group(DETECTOR)
         detector["x_pixel_size"] = detector["y_pixel_size"] = PIXEL_M
-        detector["corner_position"] = np.array(header.corner) * PIXEL_M
+        arm = np.eye(3) if header.arm is None else header.arm
+        detector["corner_position"] = arm @ header.corner * PIXEL_M
+        if header.arm is not None:
+            detector["basis_vectors"] = -arm.T[[1, 0]] * PIXEL_M
         detector["distance"] = header.corner[2] * PIXEL_M
         detector["mask"] = np.where(header.good, 0, INVALID).astype("<u4")
         stack = () if header.is_pattern else (header.shots,)

@@ -1,0 +1,188 @@
+"""From the frames of a scan to `Shots` whose scattering vectors are measured from the Bragg peak."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from speden_hpc.base.arrays import Array
+from speden_hpc.base.errors import InputError
+from speden_hpc.diffraction.shots import Shots
+from speden_hpc.io.containers.lazy_array import split_member
+from speden_hpc.io.containers.numbering import in_numeric_order
+from speden_hpc.io.containers.open_array import container_of
+from speden_hpc.io.containers.text import text_head
+from speden_hpc.io.frames.calibrate.extras import Extras
+from speden_hpc.io.frames.stack import Stack
+from speden_hpc.io.open_shots import read_extras, read_stacks
+from speden_hpc.io.scan.fields import read_fields
+from speden_hpc.io.scan.frames import ScanFrames, check_stacks, read_frames
+from speden_hpc.io.scan.geometry import ARM, ROCKING, locate_scan
+from speden_hpc.io.scan.instruments import with_instrument
+from speden_hpc.io.scan.monitor import read_monitor
+from speden_hpc.io.scan.parts import Parts
+from speden_hpc.io.scan.peak import Peak, blocks_of, even_background, find_peak
+from speden_hpc.io.scan.sampling import Sampling, from_geometry, on_array_axes, useful_s_max
+from speden_hpc.io.scan.spec import is_spec, read_spec
+from speden_hpc.io.scan.spots import find_spots, given_spots
+from speden_hpc.settings.data import DataSettings
+from speden_hpc.settings.run import Settings
+from speden_hpc.settings.scan import ScanSettings
+
+MOST_SPOTS_NAMED = 4
+EDGE_WIDTHS = 3.0
+"""A peak that is fewer r.m.s. widths from the edge of the scan is cut off."""
+
+
+@np.errstate(all="ignore")  # a header may hold anything; what comes of it is checked
+def open_scan(settings: Settings) -> Shots:
+    """Read the window round the peak into memory. Nothing is communicated: every rank calls this."""
+    specs = [name for name in settings.inputs if _is_spec(name)]
+    names = [name for name in settings.inputs if name not in specs]
+    specs = list(dict.fromkeys([*specs, *filter(None, [settings.scan.spec])]))
+    if not names or len(specs) > 1:
+        raise InputError(
+            f"the inputs are {len(specs)} SPEC files and {len(names)} others.\n"
+            "Give the frames of one scan, and at most one SPEC file."
+        )
+    options = with_degrees(settings.data)
+    names = in_numeric_order(names) if options.file_order == "numeric" else names
+    stacks = read_stacks(names, options.model_copy(update={"layout": options.layout or "frames"}))
+    scan = settings.scan.model_copy(update={"spec": specs[0] if specs else None})
+    settings = settings.model_copy(update={"data": options, "scan": scan})
+    return assemble_scan(stacks, read_extras(options, stacks[0].shape), settings)
+
+
+def with_degrees(options: DataSettings) -> DataSettings:
+    """A rocking curve spans about a degree, so the size of its angles does not tell their unit."""
+    return options.model_copy(update={"angle_unit": options.angle_unit or "degrees"})
+
+
+def _is_spec(name: str) -> bool:
+    path = split_member(name)[0]
+    return container_of(path) is None and is_spec(text_head(path) or "")
+
+
+@np.errstate(all="ignore")
+def assemble_scan(stacks: Sequence[Stack], extras: Extras, settings: Settings) -> Shots:
+    name = stacks[0].name + (f" and {len(stacks) - 1} more" if len(stacks) > 1 else "")
+    check_stacks(name, stacks)
+    _refuse_unused(name, settings.data, settings.scan)
+    stored = (sum(stack.count for stack in stacks), *stacks[0].shape)
+    scan = settings.scan
+    spec = None if scan.spec is None else read_spec(scan.spec, scan.number, stacks[0].files, stored[0])
+    options, scan, known = with_instrument(spec, settings.data, scan)
+    fields = read_fields(extras, stored[1:], scan)
+
+    frames = read_frames(name, stacks, fields, options, scan).noting(*known, *fields.notes, *extras.notes)
+    for box in given_spots(frames, scan.spots, stored):
+        frames.values[box] = np.nan
+    peak = find_peak(frames.values, None if scan.peak is None else np.subtract(scan.peak, frames.corner))
+    frames, background = _without_stray_light(
+        frames, peak, fields.extras.background_of(stacks[0]), stored, scan
+    )
+    monitor = read_monitor(stacks, spec, scan, frames.shots)
+
+    pixel = peak.centre[1:] + frames.corner
+    geometry = locate_scan(name, stacks, pixel, extras.orientations, spec, options, scan)
+    if geometry is None:
+        cell = stored[::-1] if options.cell is None else options.cell[:3]
+        sampling = on_array_axes(peak, frames.values.shape[1:], frames.shots, np.array(cell, float))
+        frames = frames.noting(_note_on_axes(stored, options))
+    elif options.cell is not None:
+        raise InputError(f"{name} has a geometry, which gives its scale.\nLeave out data.cell.")
+    else:
+        sampling = from_geometry(frames, peak, geometry, stored[1:])
+        frames = frames.noting(*geometry.notes)
+    if settings.resolution is None:
+        s_max = useful_s_max(frames, sampling, background, settings.size)
+    else:
+        s_max = 1 / settings.resolution
+
+    parts = Parts(frames, sampling, fields.response[frames.window], background, monitor, s_max)
+    files = [*(path for stack in stacks for path in stack.files), *fields.extras.files]
+    files += [split_member(each)[0] for each in (scan.spec, scan.monitor_file) if each is not None]
+    notes = [*(note for stack in stacks for note in stack.notes), *frames.notes]
+    return Shots(
+        name=name,
+        format=f"Bragg scan, {stacks[0].format}",
+        count=len(parts.frames),
+        quantity="counts" if frames.are_counts else "intensity",
+        layout="volume",
+        unit="pixel" if geometry is None and options.cell is None else "angstrom",
+        detector=next(parts.batches(0, 1)).detector,
+        batches=parts.batches,
+        reach=parts.s_max,
+        has_scales=monitor is not None,
+        files=tuple(dict.fromkeys(files)),
+        notes=(*dict.fromkeys(notes), *_notes_on_peak(frames, peak, sampling)),
+        bragg_vector=None if sampling.bragg_vector is None else tuple(sampling.bragg_vector.tolist()),
+    )
+
+
+def _refuse_unused(name: str, options: DataSettings, scan: ScanSettings) -> None:
+    unused = {
+        "data.layout": options.layout not in (None, "frames"),
+        "data.origin": options.origin == "corner",
+        "--orientations find": options.orientations == "find",
+        "data.binning": options.binning > 1,
+        "the angles of data.cell": any(angle != 90 for angle in (options.cell or ())[3:]),
+    }
+    if typed := [key for key, is_typed in unused.items() if is_typed]:
+        raise InputError(f"{' and '.join(typed)} cannot be used for the Bragg scan {name}.\nLeave that out.")
+    if scan.spec is None and (scan.monitor is not None or scan.number is not None):
+        raise InputError(
+            f"scan.monitor and scan.number refer to a SPEC file, and {name} comes with none.\n"
+            "Give it among the inputs; a list of monitor counts goes with scan.monitor_file."
+        )
+
+
+def _without_stray_light(
+    frames: ScanFrames, peak: Peak, given: Array | None, stored: tuple[int, ...], scan: ScanSettings
+) -> tuple[ScanFrames, Array]:
+    """Mask the spots of other crystals, in place. Also returns the background of the window's pixels."""
+    blocks = blocks_of(frames.values, peak)
+    places = []
+    for box in find_spots(blocks, frames.are_counts) if scan.find_spots else ():
+        spot = np.nan_to_num(frames.values[box])
+        frame, row, column = np.add(np.unravel_index(spot.argmax(), spot.shape), [each.start for each in box])
+        places.append(
+            f"frame {frames.shots[frame]}, row {row + frames.corner[0]}, column {column + frames.corner[1]}"
+        )
+        frames.values[box] = np.nan
+    if places:
+        frames = frames.noting(
+            f"Left out {len(places)} spot{'s' * (len(places) > 1)} of other crystals, at "
+            f"{'; '.join(places[:MOST_SPOTS_NAMED])} (scan.find_spots)."
+        )
+    if given is not None:
+        background = given.reshape(stored[1:])[frames.window] / frames.unit
+        if not ((background >= 0) & (background < np.inf)).all():
+            raise InputError(f"the background of {frames.name} is negative or not a number.\nCorrect it.")
+        return frames, background
+    if level := even_background(blocks):
+        frames = frames.noting(
+            f"An even background of {level:.2g} a pixel is added to the model (data.background)."
+        )
+    return frames, np.full(frames.values.shape[1:], level)
+
+
+def _note_on_axes(stored: tuple[int, ...], options: DataSettings) -> str:
+    scale = "data.cell gives their scale"
+    if options.cell is None:
+        scale = f"lengths are in pixels of the transform of all {' × '.join(map(str, stored))} values"
+    return (
+        f"The scan has no geometry, so frames, rows and columns are z, y and x, and {scale}. For strain, "
+        f"give the energy, the distance, the pixel size, {ARM} and {ROCKING}."
+    )
+
+
+def _notes_on_peak(frames: ScanFrames, peak: Peak, sampling: Sampling) -> Iterator[str]:
+    frame = np.interp(peak.centre[0], np.arange(len(frames.shots)), frames.shots)
+    row, column = peak.centre[1:] + frames.corner
+    spacing = ""
+    if sampling.bragg_vector is not None:
+        spacing = f", at a d-spacing of {1 / np.linalg.norm(sampling.bragg_vector):.4f} Å"
+    yield f"The Bragg peak is at frame {frame:.1f}, row {row:.1f}, column {column:.1f}{spacing} (scan.peak)."
+    margins = np.minimum(peak.centre, np.array(frames.values.shape) - 1 - peak.centre)
+    if (margins < EDGE_WIDTHS * peak.widths).any():
+        yield "The peak lies at the edge of the scan, so that one side of it is missing."
