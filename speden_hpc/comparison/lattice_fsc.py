@@ -78,7 +78,13 @@ class Spectra:
         spectrum = self.of(density)
         if len(self._lattice.axes) < 3:  # a projection is seen on the detector's axes
             return self.aligned(spectrum, reference)
-        return self.placed(density, self.best_placement(spectrum, reference))
+        placement = self.best_placement(spectrum, reference)
+        if self.kind == "positive":
+            return self.placed(density, placement)
+        # The placement is that of the moduli. The twin is the conjugate too, and the overall phase is open.
+        return self.aligned(
+            self.placed(density.conj() if placement.inverted else density, placement), reference
+        )
 
     def best_placement(self, spectrum: Array, reference: Array) -> Placement:
         """For 3D densities. The search needs only coarse copies, so its cost does not grow with the box."""
@@ -110,7 +116,7 @@ class Spectra:
         return max(1 / self._s_max, self._lattice.periods.max() / MOST_SHANNON_VOXELS)
 
     def coarse_map(self, spectrum: Array) -> DensityMap:
-        """A 3D spectrum to `coarse_resolution`, as a whole map on every rank, on an arbitrary scale."""
+        """A 3D spectrum to `coarse_resolution`, as a whole map or modulus on every rank, on any scale."""
         periods = self._lattice.periods
         shape = 2 * np.ceil(periods / self.coarse_resolution).astype(int) + 2
         kept = self._squares <= self.coarse_resolution**-2
@@ -118,8 +124,10 @@ class Spectra:
         table = np.zeros(shape, complex)
         table[tuple(indices.T)] = (spectrum * self._mates)[kept]
         summed = np.fft.fftshift(np.fft.fftn(self.team.sum_array(table)))
-        values = summed.real if obeys_friedel(self.kind) else np.abs(summed)
-        return DensityMap(values, periods / shape, -periods / 2)
+        values = summed.real if obeys_friedel(self.kind) else summed
+        return DensityMap(
+            values if self.kind == "positive" else np.abs(values), periods / shape, -periods / 2
+        )
 
     def _grid(self) -> FourierGrid:
         return FourierGrid(

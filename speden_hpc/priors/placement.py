@@ -147,15 +147,14 @@ class Importer:
         return model.cropped(self._team, np.where(np.array(lattice.box) > 1, 0.75 * edges, np.inf))
 
     def _checked(self, name: str) -> Model:
-        model, about = read_model(self._team, name), self._data.about
+        about = self._data.about
+        model = read_model(self._team, name, may_be_complex=not self._density_model.friedel)
         unit = "angstrom" if isinstance(model, Structure) else model.unit
         if unit not in (None, about.unit):
             raise InputError(
                 f"lengths in {name} are in {unit}s, and those of {about.name} in {about.unit}s.\n"
                 "Give the data's geometry, or a model in their unit."
             )
-        if isinstance(model, Volume) and np.iscomplexobj(model.weights) and self._density_model.friedel:
-            raise InputError(f"{name} holds a complex density.\nGive --density complex, or a real model.")
         if isinstance(model, Volume) and len(model.lattice.axes) < 3 and not about.flat:
             raise InputError(f"{name} is a projection, and {about.name} is 3D.\nGive a 3D model.")
         return model

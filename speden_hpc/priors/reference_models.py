@@ -126,11 +126,17 @@ def sampler_for(team: Team, lattice: Lattice, vectors: Array, dtype: np.dtype) -
     return Sampler(team, replace(lattice, cell=(x, y, z)), vectors, dtype)
 
 
-def read_model(team: Team, name: str | Path) -> Model:
+def read_model(team: Team, name: str | Path, may_be_complex: bool = False) -> Model:
     """Known by its content. Collective."""
     name = str(name)
     with team.together():
         model = _read(team, name)
+    values = model.weights if isinstance(model, Volume) else model.atoms.occupancies
+    if np.iscomplexobj(values) and not may_be_complex:
+        raise InputError(
+            f"{name} holds a complex density, which only a solve with --density complex can take.\n"
+            "Give that, or a real model."
+        )
     if isinstance(model, Volume):
         if bad := int(team.sum(int((~np.isfinite(model.weights)).sum()))):
             raise InputError(f"{name} has {bad} values that are NaN or infinite.\nSet them to zero.")
@@ -148,11 +154,6 @@ def read_lattice_file(team: Team, name: str | Path) -> Volume:
         )
     model = read_model(team, name)
     assert isinstance(model, Volume)
-    if np.iscomplexobj(model.weights):
-        raise InputError(
-            f"{name} holds a complex density, and this step takes a real one.\n"
-            "Give a lattice from a run with a positive or real density."
-        )
     return model
 
 

@@ -11,6 +11,7 @@ from pathlib import Path
 from speden_hpc.base.errors import InputError
 from speden_hpc.diffraction.shots import Shots
 from speden_hpc.io.files.merged_h5 import read_provenance
+from speden_hpc.model.values import obeys_friedel
 from speden_hpc.observations.merging import merging_voxels
 from speden_hpc.parallel.team import Team
 from speden_hpc.phasing.multistart import BATCH, SITES_PER_RANK
@@ -47,7 +48,7 @@ def imagined_job(settings: Settings, shots: int) -> Job:
         raise InputError("with no data, a plan needs --size and --resolution.\nGive both, or name the data.")
     size, s_max = settings.size, 1 / settings.resolution
     pixel_values = shots * math.pi * (DETECTOR_OVERSAMPLING * size * s_max) ** 2
-    merged = pixel_values > MERGE_ABOVE * merging_voxels(size, s_max, False)
+    merged = pixel_values > MERGE_ABOVE * merging_voxels(size, s_max, False, obeys_friedel(settings.density))
     return _job(
         settings,
         size,
@@ -68,7 +69,16 @@ def _job(
     )
     starts = 0 if settings.start else settings.search.starts
     return Job(
-        lattice, size, s_max, shots, pixel_values, merged, real_bytes, starts, settings.output.oversampling
+        lattice,
+        size,
+        s_max,
+        shots,
+        pixel_values,
+        merged,
+        real_bytes,
+        starts,
+        settings.output.oversampling,
+        obeys_friedel(settings.density),
     )
 
 

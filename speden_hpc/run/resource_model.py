@@ -43,6 +43,12 @@ class Job:
     real_bytes: int = 4
     starts: int = 16
     oversampling: int = 2
+    friedel: bool = True
+
+    @property
+    def parts(self) -> int:
+        """The real numbers in a site's value."""
+        return 1 if self.friedel else 2
 
     @property
     def flat(self) -> bool:
@@ -50,7 +56,7 @@ class Job:
 
     def filled(self, pixel_values: float, oversampling: float = 4) -> float:
         """How many voxels so many values fill, if they fall at random and crowd the origin as 1/|s|."""
-        voxels = merging_voxels(self.size * oversampling / 4, self.s_max, self.flat)
+        voxels = merging_voxels(self.size * oversampling / 4, self.s_max, self.flat, self.friedel)
         if self.flat:
             return min(voxels, pixel_values)
         radii = (np.arange(64) + 0.5) / 64
@@ -83,7 +89,7 @@ class Footprint:
         top = job.s_max * job.lattice.periods[1]
         if job.flat:
             below = (heights * np.sqrt(1 - heights**2) + np.arcsin(heights)) * 2 / np.pi
-        elif job.merged and job.fitted > 0.8 * merging_voxels(job.size, job.s_max, False):
+        elif job.merged and job.fitted > 0.8 * merging_voxels(job.size, job.s_max, False, job.friedel):
             below = (3 * heights - heights**3) / 2  # a uniform ball
         else:
             below = 1 - (1 - heights) ** 2
@@ -102,7 +108,14 @@ class Footprint:
     @property
     def _plane_bytes(self) -> int:
         lattice = self.job.lattice
-        return 2 * self.job.real_bytes * lattice.box[0] * lattice.channels * padded_depth(lattice)
+        return (
+            2
+            * self.job.parts
+            * self.job.real_bytes
+            * lattice.box[0]
+            * lattice.channels
+            * padded_depth(lattice)
+        )
 
     @property
     def _plane_count(self) -> int:
@@ -123,12 +136,12 @@ class Footprint:
         fetched = np.maximum(fetched, 0) * (ranks[:, None] != ranks)
         transposed = row_shares * (count - planes) + planes * (1 - row_shares)
         messages = 2 * (active - 1) * (ranks < active) + (fetched > 0).sum(0) + (fetched > 0).sum(1)
-        return messages, self._plane_bytes * (transposed + fetched.sum(0) + fetched.sum(1))
+        return messages * self.job.parts, self._plane_bytes * (transposed + fetched.sum(0) + fetched.sum(1))
 
     def pass_seconds(self) -> float:
         """One evaluation of the cost and its gradient."""
         lattice, (messages, sent) = self.job.lattice, self.traffic()
-        transform = SECONDS_PER_POINT * math.prod(lattice.cell) * lattice.channels
+        transform = SECONDS_PER_POINT * math.prod(lattice.cell) * lattice.channels * self.job.parts
         slabs = ((1 - PLANE_SHARE) * transform + SECONDS_PER_SITE * lattice.sites) * self._row_share
         planes = PLANE_SHARE * transform * np.ptp(self.planes, axis=1).max() / self._plane_count
         network = (
@@ -146,16 +159,19 @@ class Footprint:
     def bytes_by_stage(self) -> dict[str, float]:
         """Peaks above an idle process. The factors were fitted to benchmarks/memory.py."""
         job, lattice, real = self.job, self.job.lattice, self.job.real_bytes
-        volume = real * lattice.sites * self._row_share
-        planes = self._plane_bytes * float(np.ptp(self.planes, axis=1).max())
+        volume = job.parts * real * lattice.sites * self._row_share
+        # The planes of a complex density's two parts are held while their sums and differences are made.
+        planes = job.parts * self._plane_bytes * float(np.ptp(self.planes, axis=1).max())
         if self.ranks > 1:
             planes += self._plane_bytes * self._plane_count * self._row_share
         planes += 2 * real * 13 * lattice.cell[0] * lattice.cell[2] * lattice.channels  # the planes in work
         stored, fitted = (real / 4 * count * self._observation_share for count in (job.stored, job.fitted))
         grid = 0.0
         if job.merged:
-            half, depth, sharing = grid_layout(self.ranks, job.size, job.s_max, job.flat)
-            grid = 0.5 * VOXEL_BYTES * 2 * half**2 * depth / sharing  # the corners are never touched
+            half, depth, sharing = grid_layout(self.ranks, job.size, job.s_max, job.flat, job.friedel)
+            grid = (
+                0.5 * job.parts * VOXEL_BYTES * 2 * half**2 * depth / sharing
+            )  # the corners are never touched
         searched = real / 4 * job.filled(job.pixel_values, 3) * self._observation_share
         voxels = job.oversampling ** len(lattice.axes) / lattice.channels
         stages = {

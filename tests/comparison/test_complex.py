@@ -6,7 +6,10 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from speden_hpc.commands.compare import compare
+from speden_hpc.comparison.lattice_fsc import Spectra
+from speden_hpc.model.lattice import Lattice
 from tests.support import lobes
+from tests.support.direct import my_rows, site_positions
 
 VOXEL = 1.25
 
@@ -65,3 +68,21 @@ def test_another_bragg_origin_is_a_phase_ramp(tmp_path):
     found = write_run(tmp_path, positions, electrons, step, bragg_vector=list(1 + step))
     truth = write_truth(tmp_path, positions, electrons, bragg_vector=np.ones(3))
     assert compare(found, truth, rotate=False).mean_fsc > 0.999
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(("kind", "degrees", "factor"), [("complex", 90, 1j), ("real", 180, -1)])
+def test_half_maps_are_superposed_in_any_twin_and_overall_phase(team, kind, degrees, factor):
+    lattice = Lattice((20, 20, 20), (40, 40, 40), (1.76,) * 3, 0.5)
+    positions, electrons = lobes.atoms(degrees)
+
+    def density(places, weights):
+        values = np.exp(-np.square(site_positions(lattice)[..., None, :] - places).sum(-1) / 4) @ weights
+        return my_rows(team, values if kind == "complex" else values.real)
+
+    spectra = Spectra(team, lattice, 1 / lobes.RESOLUTION, 6, np.float64, kind)
+    fixed = spectra.of(density(positions, electrons))
+    twin = density(
+        0.5 - Rotation.from_euler("x", 20, degrees=True).apply(positions), factor * electrons.conj()
+    )
+    assert spectra.correlation(spectra.superposed(twin, fixed), fixed).min() > 0.98

@@ -15,15 +15,16 @@ from tests.support.problems import reduced, settings_for, simulation
 
 
 @pytest.mark.mpi(min_size=2)
-def test_the_model_counts_the_messages_and_bytes_of_a_real_pass(team):
+@pytest.mark.parametrize("density", ["positive", "complex"])
+def test_the_model_counts_the_messages_and_bytes_of_a_real_pass(team, density):
     made, team = simulation("chain:1000:1", shots=40), Team(Counting(team.comm))
-    data, model = reduced(team, made)
+    data, model = reduced(team, made, density=density)
     fit = Misfit(data, model, data.observations).term(Estimate(model.zeros(team), 0.0))
     team.comm.sent.clear()
     fit.evaluate(model.zeros(team), model.zeros(team))
     found = team.gather_array(np.array([len(team.comm.sent), sum(team.comm.sent)])).max(0)
-    messages, sent = Footprint(job_of(settings_for(made), made.shots()), team.size).traffic()
-    assert abs(found[0] - messages.max()) <= 1
+    messages, sent = Footprint(job_of(settings_for(made, density=density), made.shots()), team.size).traffic()
+    assert abs(found[0] - messages.max()) <= (2 if density == "complex" else 1)
     assert found[1] == pytest.approx(sent.max(), rel=0.15)
 
 
