@@ -3,7 +3,7 @@ import pytest
 from scipy import ndimage
 
 from speden_hpc.model.lattice import Lattice, fast_length
-from speden_hpc.model.partial_coherence import filling, unfaded
+from speden_hpc.model.partial_coherence import incoherent_intensity, without_envelope
 from speden_hpc.model.real_space import centring_shift, grid_of, regridded, shifted, smoothed
 from speden_hpc.model.sampler import Sampler
 from speden_hpc.parallel.team import Team
@@ -55,7 +55,7 @@ def test_a_particle_in_a_corner_is_centred(team):
 def test_the_smear_model_matches_an_average_over_the_smear():
     lattice = Lattice((6, 6, 6), (24, 24, 24), (2.0, 2.0, 2.0), 0.5)
     density, vectors, sigma = random_density(lattice), random_vectors(lattice, 200, 0.3), 0.07 / 12
-    sharp = unfaded(Team(), lattice, density, sigma)
+    sharp = without_envelope(Team(), lattice, density, sigma)
     nodes, weights = np.polynomial.hermite_e.hermegauss(5)
     expected = (
         sum(
@@ -66,9 +66,9 @@ def test_the_smear_model_matches_an_average_over_the_smear():
     )
     sampler = Sampler(Team(), lattice, vectors, np.float64)
     plain = abs(sampler.sample(density)) ** 2
-    assert relative_error(plain + filling(sampler, density, 0, sigma), expected) < 0.05 * relative_error(
-        plain, expected
-    )
+    assert relative_error(
+        plain + incoherent_intensity(sampler, density, 0, sigma), expected
+    ) < 0.05 * relative_error(plain, expected)
 
 
 def test_fast_lengths_are_the_next_of_their_kind():
