@@ -66,6 +66,7 @@ def solve(
     size: float | str | None = None,
     resolution: float | str | None = None,
     density: DensityKind | None = None,
+    symmetry: str | None = None,
     out: FileName | None = None,
     settings: Mapping[str, Any] | None = None,
     resume: bool = False,
@@ -83,6 +84,7 @@ def solve(
         "size": size,
         "resolution": resolution,
         "density": density,
+        "symmetry": symmetry,
         "out": None if out is None else os.fspath(out),
     }
     overrides = dict(flattened(settings or {})) | {

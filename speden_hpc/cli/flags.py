@@ -11,6 +11,7 @@ FLAGS = {
     "--size": ("size", "LENGTH", "the particle's largest diameter, in Å or with a unit (60nm)"),
     "--resolution": ("resolution", "LENGTH", "the resolution limit; default: as far as the data have signal"),
     "--density": ("density", "positive|real|complex", "the values that it may take; default: positive"),
+    "--symmetry": ("symmetry", "GROUP", "impose Cn, Dn, T, O or I, whose axes are found; default: none"),
     "--seed": ("seed", "N", "of the random starts and the free set; default: 0"),
     "--detector": ("data.detector", "FILE", "a Dragonfly detector file"),
     "--orientations": (

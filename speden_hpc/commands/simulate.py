@@ -70,6 +70,8 @@ def write_simulation(
         team.on_root(lambda: make_room(folder, overwrite))
         words = (_write_cxi if format == "cxi" else _write_emc)(team, simulation, folder)
         words += ["--size", f"{setup.size:.12g}", "--resolution", f"{setup.resolution:.12g}"]
+        if setup.experiment.symmetry is not None and not setup.experiment.is_pattern:
+            words += ["--symmetry", setup.experiment.symmetry]
 
         def finish() -> None:
             _write_truth(folder / TRUTH, simulation)

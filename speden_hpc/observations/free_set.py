@@ -8,6 +8,7 @@ from speden_hpc.base.arrays import Array
 from speden_hpc.base.counter_rng import key_of, uniform
 from speden_hpc.observations.observations import FREE, WORK, Observations, voxel_numbers
 from speden_hpc.observations.provenance import Provenance
+from speden_hpc.observations.symmetry import Symmetry
 from speden_hpc.parallel.team import Team
 
 FEWEST_FREE_SHOTS = 2
@@ -24,10 +25,12 @@ class FreeSet:
     """The number of oriented shots; 1 for a pattern, a volume or a list."""
     fraction: float
     seed: int
+    symmetry: Symmetry | None = None
+    """A patch is free together with its mates under this group."""
 
     @classmethod
-    def of(cls, about: Provenance) -> "FreeSet":
-        return cls(about.shots, about.free_fraction, about.seed)
+    def of(cls, about: Provenance, symmetry: Symmetry | None = None) -> "FreeSet":
+        return cls(about.shots, about.free_fraction, about.seed, symmetry)
 
     @property
     def free_shots(self) -> int:
@@ -58,6 +61,8 @@ class FreeSet:
 
     def patch_draws(self, vectors: Array, size: float, s_max: float) -> Array:
         """A random number for the patch that holds each vector. Those below `fraction` are free."""
+        if self.symmetry is not None:
+            vectors = self.symmetry.folded(vectors, friedel=True)
         corners = _patch_corners(vectors, size)
         draws = uniform(key_of(self.seed, 2), voxel_numbers(corners, 1.0))
         kept = min(KEPT_RADIUS, size * s_max / 2) / PATCH_WIDTH

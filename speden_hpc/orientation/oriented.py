@@ -11,6 +11,7 @@ from speden_hpc.diffraction.rotations import matrices_of
 from speden_hpc.diffraction.shots import Batch, Shots
 from speden_hpc.observations.free_set import FreeSet
 from speden_hpc.reduction.inputs import describe
+from speden_hpc.reduction.with_symmetry import group_of
 from speden_hpc.runtime.progress import log
 from speden_hpc.runtime.store import Store
 from speden_hpc.settings.run import Settings
@@ -31,7 +32,7 @@ def oriented(shots: Shots, settings: Settings, store: Store) -> tuple[Shots, "Fo
 
     about = describe(shots, settings)
     halves = FreeSet.of(about).subsets(0, shots.count)
-    work = partial(find_orientations, halves=halves)
+    work = partial(find_orientations, symmetry=group_of(settings, about), halves=halves)
     found = store.step("orient", work, store.team, shots, about.size, about.s_max, settings.seed)
     if found.succeeded:
         log.info(

@@ -29,6 +29,7 @@ from speden_hpc.runtime.progress import log
 from speden_hpc.runtime.store import Store
 from speden_hpc.runtime.tasks import run_tasks
 from speden_hpc.settings.run import SearchPrior, Settings
+from speden_hpc.symmetry.average import symmetrised
 
 BATCH = 4
 """Starts made before their agreement is looked at."""
@@ -69,6 +70,7 @@ def phase(data: Dataset, model: DensityModel, settings: Settings, starts: Starts
     phases = batches.until_agreed(prior)
     shift = centring_shift(data.team, model.lattice, phases.density**2)
     density = shifted(data.team, model.lattice, phases.density, shift)
+    density = symmetrised(data.team, model, density, data.symmetry)
     return replace(phases, density=density, prior=prior, rivals=rivals)
 
 

@@ -5,4 +5,5 @@ observations of them, merged if they are many. `reduce` scales those, marks the 
 to its owner. `choose_model` then picks the lattice and the first B factor.
 
 One raw pattern first passes through `single_pattern`, with the offsets and noise that `ccd_noise` finds.
+If a point group is asked for, `with_symmetry` adds each observation's mates before the free set is marked.
 """

@@ -14,6 +14,7 @@ from speden_hpc.observations.observations import FREE, WORK, Observations, coars
 from speden_hpc.observations.provenance import Provenance
 from speden_hpc.observations.scales import NOMINAL_PHOTONS
 from speden_hpc.observations.shot_parameters import ShotParameters
+from speden_hpc.observations.symmetry import Symmetry
 from speden_hpc.observations.wilson import WilsonProfile
 from speden_hpc.parallel.groups import Groups
 from speden_hpc.parallel.team import Team
@@ -40,10 +41,15 @@ class Dataset:
     """From a weight in the data's own units to one here, but for `amplitude_unit`."""
     cell_points: int
     """Of the transform for which the observations were dealt to the ranks."""
+    symmetry: Symmetry | None = None
+    """The observations include their mates under it."""
+    merged_by_symmetry: bool = False
+    """Whether the pixel values were read one by one, and merged only with those mates."""
 
     @property
     def merged(self) -> bool:
-        return self.observations.shot is None
+        """Whether the shots were merged as they were read."""
+        return self.observations.shot is None and not self.merged_by_symmetry
 
     @property
     def count(self) -> int:
@@ -60,7 +66,7 @@ class Dataset:
 
     @property
     def free_set(self) -> FreeSet:
-        return FreeSet.of(self.about)
+        return FreeSet.of(self.about, self.symmetry)
 
     @property
     def shells(self) -> int:
@@ -82,7 +88,7 @@ class Dataset:
     def pooled(self) -> Observations:
         """The observations to fit. Merged ones of several subsets are merged with each other. Collective."""
         present = self.team.sum_array(np.bincount(self.observations.subset, minlength=FREE + 1)) > 0
-        if self.merged and present.sum() > 1:
+        if self.observations.shot is None and present.sum() > 1:
             return coarsened(
                 self.observations, 1 / (MERGING_OVERSAMPLING * self.about.size), self.about.friedel
             )

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
 from speden_hpc.diffraction.shots import Shots
 from speden_hpc.observations.completeness import completeness_of
@@ -15,6 +16,7 @@ from speden_hpc.observations.observations import Observations
 from speden_hpc.observations.provenance import Provenance
 from speden_hpc.observations.scales import scales_from_overlaps
 from speden_hpc.observations.shot_parameters import ShotParameters
+from speden_hpc.observations.symmetry import Symmetry
 from speden_hpc.observations.wilson import WilsonProfile, signal_limit
 from speden_hpc.parallel.team import Team
 from speden_hpc.reduction.choose_model import lattice_for
@@ -23,6 +25,7 @@ from speden_hpc.reduction.inputs import may_fit_scales
 from speden_hpc.reduction.read import RawData, read, read_placed
 from speden_hpc.reduction.single_pattern import as_started
 from speden_hpc.reduction.stream import Stream
+from speden_hpc.reduction.with_symmetry import group_of, placed_group, with_mates
 from speden_hpc.runtime.progress import log
 from speden_hpc.runtime.store import Store
 from speden_hpc.settings.run import Settings
@@ -35,8 +38,17 @@ SAME_SUMS, SAME_SCALED_SUMS = 1e-7, 0.05
 """Sums in another order differ by rounding. Fitted scales come from a sample that depends on the ranks."""
 
 
-def reduce(team: Team, shots: Shots | None, settings: Settings, store: Store | None = None) -> Dataset:
-    """Collective. What is worked out from the data goes into `store`, so that a resumed run has the same."""
+def reduce(
+    team: Team,
+    shots: Shots | None,
+    settings: Settings,
+    store: Store | None = None,
+    standard_frame: bool = False,
+) -> Dataset:
+    """Collective. What is worked out from the data goes into `store`, so that a resumed run has the same.
+
+    `standard_frame` says that the orientations were found here, so that any symmetry has known axes.
+    """
     store = store or Store(team)
     raw = read(team, shots, as_started(settings, store), store.poll)
     _check_unchanged(team, raw, store)
@@ -46,12 +58,22 @@ def reduce(team: Team, shots: Shots | None, settings: Settings, store: Store | N
     observations = observations.with_fluence(unit**2)
     factor = 1.0 if about.counts else _range_factor(team, observations)
     observations = observations.with_weights_times(factor).astype(settings.model.dtype)
+    unmerged = observations.shot is not None
+    lacks_scales = unmerged and may_fit_scales(shots, settings)
+    symmetry = None
+    if group := group_of(settings, about):
+        if lacks_scales:  # now, since the shots are no longer apart once they are merged with their mates
+            observations = distribute(team, observations)
+            scales = _rough_scales(team, about, observations, store)
+            observations = observations.with_fluence(1.0 if scales is None else scales[observations.shot])
+        symmetry = store.step("symmetry", placed_group, observations, about, group, standard_frame)
+        observations = with_mates(team, about, observations, symmetry)
     if settings.resolution is None:
         about = replace(about, s_max=store.remember("s_max", lambda: useful_s_max(team, about, observations)))
         observations = observations.within(about.s_max)
     _check_resolved(about)
     cell_points = math.prod(lattice_for(settings.model, about.size, 1 / about.s_max, about.flat).cell)
-    observations = _with_owners(team, about, observations, cell_points)
+    observations = _with_owners(team, about, observations, cell_points, symmetry)
     data = Dataset(
         team=team,
         about=about,
@@ -62,8 +84,13 @@ def reduce(team: Team, shots: Shots | None, settings: Settings, store: Store | N
         parameters=ShotParameters(scales),
         weight_per_exposure=factor / photon,
         cell_points=cell_points,
+        symmetry=symmetry,
+        merged_by_symmetry=unmerged and symmetry is not None,
     )
-    return _with_rough_scales(data, store) if may_fit_scales(shots, settings) and not data.merged else data
+    if lacks_scales and symmetry is None:
+        scales = _rough_scales(team, about, observations, store)
+        return data if scales is None else data.with_scales(scales)
+    return data
 
 
 def reduce_again(
@@ -74,7 +101,8 @@ def reduce_again(
     observations = read_placed(Stream(team, shots, poll), about, parameters, dtype, data.merged)
     observations = observations.with_fluence(data.amplitude_unit**2)
     observations = observations.with_weights_times(data.weight_per_exposure).astype(dtype)
-    observations = _with_owners(team, about, observations.within(about.s_max), data.cell_points)
+    observations = with_mates(team, about, observations.within(about.s_max), data.symmetry)
+    observations = _with_owners(team, about, observations, data.cell_points, data.symmetry)
     profile = WilsonProfile.of(team, observations, about.size, about.s_max)
     return replace(data, observations=observations, profile=profile, parameters=parameters)
 
@@ -87,30 +115,30 @@ def to_useful_resolution(data: Dataset, store: Store) -> Dataset:
     )
     about = replace(data.about, s_max=s_max)
     _check_resolved(about)
-    observations = _with_owners(team, about, data.observations.within(s_max), data.cell_points)
+    observations = _with_owners(team, about, data.observations.within(s_max), data.cell_points, data.symmetry)
     profile = WilsonProfile.of(team, observations, about.size, s_max)
     return replace(data, about=about, observations=observations, profile=profile)
 
 
-def _with_owners(team: Team, about: Provenance, observations: Observations, cell_points: int) -> Observations:
-    observations = FreeSet.of(about).with_patches(team, observations, about.size, about.s_max)
+def _with_owners(
+    team: Team, about: Provenance, observations: Observations, cell_points: int, symmetry: Symmetry | None
+) -> Observations:
+    observations = FreeSet.of(about, symmetry).with_patches(team, observations, about.size, about.s_max)
     return distribute(team, observations, cell_points=cell_points)
 
 
-def _with_rough_scales(data: Dataset, store: Store) -> Dataset:
+def _rough_scales(team: Team, about: Provenance, observations: Observations, store: Store) -> Array | None:
     """Unmerged shots are compared where they cross."""
     if "rough scales" not in store:
-        about = data.about
         scales = scales_from_overlaps(
-            data.team, data.observations, about.size, about.shots, about.counts, about.friedel
+            team, observations, about.size, about.shots, about.counts, about.friedel
         )
         store.keep("rough scales", scales)
         if scales is not None:
             log.info(
                 "The fluence varies by about %.0f %%, so each shot has a fitted scale.", 100 * scales.std()
             )
-    scales = store.recall("rough scales", np.ndarray)
-    return data if scales is None else data.with_scales(scales)
+    return store.recall("rough scales", np.ndarray)
 
 
 def useful_s_max(team: Team, about: Provenance, observations: Observations) -> float:

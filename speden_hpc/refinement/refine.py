@@ -21,6 +21,7 @@ from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.runtime.progress import Progress, log
 from speden_hpc.runtime.store import Store
 from speden_hpc.settings.run import RefineSettings
+from speden_hpc.symmetry.average import symmetrised
 
 SMOOTHING_WIDTH = 0.7
 """In lattice steps, of the map toward which the regularisation pulls. Set by trial on simulated proteins."""
@@ -178,7 +179,12 @@ def refine(
 ) -> Refined:
     """Fit all of `data` with hyperparameters that are already chosen. Collective."""
     refiner = Refiner(data, model, priors, settings)
-    return refiner.refine(refiner.starting_from(start.density, chosen), chosen, "Refinement", store)
+    refined = refiner.refine(refiner.starting_from(start.density, chosen), chosen, "Refinement", store)
+    if data.symmetry is None or priors.lower is not None or priors.upper is not None:
+        return refined
+    # Symmetric data alone do not hold it: the fit breaks the symmetry to follow their noise.
+    density = symmetrised(data.team, model, refined.estimate.density, data.symmetry, not priors.files)
+    return replace(refined, estimate=replace(refined.estimate, density=density))
 
 
 def without_partial_coherence(

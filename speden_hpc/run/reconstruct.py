@@ -44,7 +44,7 @@ def reconstruct(shots: Shots | None, settings: Settings, store: Store, run: Supe
         with run.stage("orient"):
             shots, found = oriented(shots, settings, store)
     with run.stage("read"):
-        data = reduce(store.team, shots, settings, store)
+        data = reduce(store.team, shots, settings, store, standard_frame=found is not None)
         data, fit = cleaned(data, shots, settings, ShotModel.of_scales(data.parameters.scales), store)
         model = choose_model(data, settings.model, store, settings.density, settings.is_crystal)
         priors = priors_for(data, model, settings)

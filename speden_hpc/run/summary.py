@@ -22,6 +22,7 @@ from speden_hpc.runtime.stage_usage import Usage
 from speden_hpc.settings.run import Settings
 from speden_hpc.validation.evidence import Findings
 from speden_hpc.validation.shot_evidence import REJECTED_BELOW, background_share
+from speden_hpc.validation.symmetry_check import symmetry_summary
 
 VERSION = 1
 UNIT_NAMES = {"angstrom": "Å", "pixel": "pixels"}
@@ -52,6 +53,7 @@ def summary_of(
         "half_set_note": findings.half_set_note,
         "data_resolution": findings.data_resolution,
         "density": model.kind,
+        "symmetry": symmetry_summary(data.symmetry),
         "unit": data.about.unit,
         "r_work": findings.r_work,
         "r_free": findings.r_free,
@@ -130,6 +132,7 @@ def facts_of(data: Dataset, model: DensityModel, summary: dict[str, Any]) -> dic
         "Observations": f"{summary['observations']:,}{', merged' * summary['merged']}",
         "Likelihood": "Poisson" if data.likelihood == "poisson" else "weighted amplitudes",
         "Density": model.kind,
+        "Symmetry": "none imposed" if data.symmetry is None else data.symmetry.name,
         "Size given": f"{about.size:g} {unit}",
         "Lattice": f"{box} sites {model.lattice.step:.3g} {unit} apart, in a cell of {cell}",
         "B factor of the map": f"{summary['apodisation']:.3g} {unit}² more than the data's",

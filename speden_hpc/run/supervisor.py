@@ -23,6 +23,7 @@ from speden_hpc.runtime.stage_usage import Meter, Usage
 from speden_hpc.runtime.store import Saver, Store
 from speden_hpc.settings.run import Settings
 from speden_hpc.validation.friedel_check import friedel_warnings
+from speden_hpc.validation.symmetry_check import symmetry_warnings
 
 REFINEMENTS = ("cross-validation", "coherence/cross-validation", "final", "halves")
 """The steps that are made again when more iterations are asked for. The searches for the map are kept."""
@@ -60,6 +61,7 @@ class Supervisor:
         team, store, folder = self._team, self.store, self.folder
         log.info("%s", opening_words(data, model))
         self.warnings = store.remember("warnings", lambda: team.on_root(lambda: self._doubts(data)))
+        self.warnings = [*self.warnings, *symmetry_warnings(data.symmetry)]
         for warning in self.warnings:
             log.warning("%s", warning)
         if folder is None:

@@ -3,14 +3,22 @@
 from typing import Annotated, Literal
 
 import numpy as np
-from pydantic import Field, NonNegativeFloat, PositiveInt, ValidationInfo, field_validator
+from pydantic import AfterValidator, Field, NonNegativeFloat, PositiveInt, ValidationInfo, field_validator
 
 from speden_hpc.base.schema import FileName, Length, Section
 from speden_hpc.costs.likelihood import Likelihood
+from speden_hpc.diffraction.point_groups import NAME
 from speden_hpc.model.values import DensityKind
 from speden_hpc.settings.data import DataSettings
 from speden_hpc.settings.priors import PriorSettings
 from speden_hpc.settings.scan import ScanSettings
+
+
+def _group_name(name: str) -> str:
+    symbol = name.strip().upper()
+    if not NAME.fullmatch(symbol):
+        raise ValueError("give a point group: Cn or Dn, such as C3 or D7, or T, O or I")
+    return symbol
 
 
 class ReadSettings(Section):
@@ -137,6 +145,8 @@ class Settings(Section):
     density: DensityKind = Field(default="positive", validate_default=True)
     """The [values that the density may take](complex.md): `real` allows negative contrast, and `complex`
     absorption or strain too."""
+    symmetry: Annotated[str, AfterValidator(_group_name)] | None = None
+    """The particle's [point group](symmetry.md): Cn, Dn, T, O or I. Its axes are found. By default none."""
     seed: Annotated[int, Field(ge=0, lt=1 << 63)] = 0
     """The seed of the random starts and of the free set."""
     start: FileName | None = None

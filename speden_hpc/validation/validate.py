@@ -17,6 +17,7 @@ from speden_hpc.validation.beamstop import beamstop_warnings, open_modes_of
 from speden_hpc.validation.evidence import Findings, Shells, Start, Trial
 from speden_hpc.validation.half_maps import HalfSets
 from speden_hpc.validation.r_factors import Agreement, agreement_of
+from speden_hpc.validation.symmetry_check import symmetry_checks
 
 
 def validate(
@@ -40,6 +41,7 @@ def validate(
         verdict.fits_in_box(share_at_walls(team, model.lattice, final.estimate.density)),
         verdict.falls_with_angle(float(inner / outer)),
         verdict.is_complete_enough(sampled.overall),
+        *symmetry_checks(data.symmetry),
     )
     s = (np.arange(data.shells) + 0.5) * about.s_max / data.shells
     prtf = None if phases is None else phases.prtf
