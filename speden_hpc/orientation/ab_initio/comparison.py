@@ -60,7 +60,7 @@ class Comparison:
         squares = data.weights**2
         self._about_mean = squares * ((net - self._round) ** 2 - data.counts)
         self._about_fit = squares * ((net - self._signal) ** 2 - data.counts)
-        self._norm = squares * self._round**2
+        self._norm = squares * self._round**2 * data.filling
         self._noise = 2 * (squares * (self._signal + self._background)) ** 2
 
     @cached_property
@@ -124,7 +124,12 @@ class Comparison:
 
     def _background_sums(self, shares: Array) -> Array:
         data = self._data
-        variance = self._round * (1 + self._misfit * self._round) + self._background + 0.1 * data.usual + TINY
+        variance = (
+            self._round * (1 + self._misfit * data.filling * self._round)
+            + self._background
+            + 0.1 * data.usual
+            + TINY
+        )
         weights = (data.exposures > 0) / variance
         # Against the spherical mean: the error of a fitted slice would pass some signal to the constant.
         rest = data.counts - self._signal - self._background + data.background

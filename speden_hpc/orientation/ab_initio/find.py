@@ -35,8 +35,9 @@ MOST_ATTEMPTS = (4, 8)
 FEW_SHOTS = 500
 """With fewer, an attempt is cheap and more easily trapped, so the second number of attempts holds."""
 CONVINCING = 0.2
-FAILED = 0.5
-"""Shares of the speckle left unexplained: under the first no other attempt is made."""
+FAILED = 0.4
+"""Shares of the speckle left unexplained: under the first no other attempt is made. Wrong starts on
+ferritin left 0.47 or more, and right ones on every sample under 0.1 unless the particles differed."""
 COLLAPSED = 0.3
 """An attempt whose shots cover less than this share of the views is repeated."""
 

@@ -12,7 +12,7 @@ from speden_hpc.parallel.team import Team
 VARIANCE_LIMITS = (0.001, 2.0)
 """Of the contrast and the misfit. The lower is the error of interpolation; full speckle has 1."""
 VARIANCE_SMOOTHING = 0.4
-MEAN_SMOOTHING = (0.15, 0.08)
+MEAN_SMOOTHING = (0.15, 0.08, 0.04, 0.04)
 """In Shannon pixels. The mean of each ring is corrected at these widths in turn, to follow sharp fringes."""
 FEWEST_PHOTONS = 30.0
 """A correction that rests on this many photons is believed by half."""
@@ -38,7 +38,7 @@ class Model:
     ring_mean: Array
     """The same by ring."""
     contrast: Array
-    """By ring: the variance of the shots about the mean, less photon noise, over the mean's square."""
+    """By ring: the variance of the shots about the mean, less photon noise, over `error_scale` squared."""
     misfit: Array
     """By ring: the same about the fitted intensity, in shots that did not help to fit it."""
     background: Array
@@ -85,6 +85,13 @@ class Tally:
 
     def _parts(self) -> list[Array]:
         return [getattr(self, field.name) for field in fields(self)]
+
+
+def error_scale(model: Model, rings: Rings) -> Array:
+    """By ring: what the contrast and the misfit are relative to. It is the mean with its minima filled,
+    since in the dark fringes of a round particle the departures are no smaller than beside them."""
+    mean = model.ring_mean[: len(rings.radii)]
+    return np.maximum(mean, rings.smoothed(mean, VARIANCE_SMOOTHING))
 
 
 def with_mean(model: Model, tally: Tally, rings: Rings) -> Model:
@@ -177,7 +184,9 @@ def with_temperature(model: Model, tally: Tally) -> Model:
 def with_departures(model: Model, tally: Tally, cube: Cube, rings: Rings, joint_radius: float) -> Model:
     """Fit each half set's intensity to its own shots, and to those of both within `joint_radius`."""
     mean = cube.radial(rings.radii, model.ring_mean)
-    variance = rings.smoothed(model.ring_mean**2 * model.contrast, VARIANCE_SMOOTHING)
+    variance = rings.smoothed(
+        error_scale(model, rings) ** 2 * model.contrast[: len(rings.radii)], VARIANCE_SMOOTHING
+    )
     deviation = cube.radial(rings.radii, np.sqrt(variance))
     joint = cube.radii.ravel()[cube.inside] <= joint_radius
     both = tally.cubes.sum(0)

@@ -11,7 +11,7 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.orientation.ab_initio.binning import Frames
-from speden_hpc.orientation.ab_initio.model import Model
+from speden_hpc.orientation.ab_initio.model import Model, error_scale
 from speden_hpc.orientation.ab_initio.rings import Rings
 
 ERROR_AREA = 1.5
@@ -33,6 +33,8 @@ class Weighted:
     """(F, P), at a level of 1."""
     mean: Array
     """(P,): the model's."""
+    filling: Array
+    """(P,): the square of the error's scale over the mean; above 1 in the mean's minima."""
     usual: Array
     """(P,): the photons that the mean gives at a scale of 1, where no pixel is missing."""
     scales: Array
@@ -49,12 +51,13 @@ def weighted(frames: Frames, model: Model, rings: Rings) -> Weighted:
     mean = model.mean[: rings.count]
     pattern = model.background[: rings.count]
     usual = rings.exposure * envelope * mean
+    filling = np.maximum(rings.on_bins(error_scale(model, rings)) / mean, 1) ** 2
     exposures = frames.exposures * envelope
     background = frames.exposures * (pattern / rings.exposure)
 
     def weights_at(scales: Array, variances: Array) -> Array:
         signal = scales[:, None].astype(np.float32) * usual + TINY
-        error = rings.on_bins(variances * (ERROR_AREA / rings.bin_area))
+        error = filling * rings.on_bins(variances * (ERROR_AREA / rings.bin_area))
         return signal / (signal + pattern + error * signal**2)
 
     first = weights_at(np.ones(1), model.contrast)[0]
@@ -68,6 +71,7 @@ def weighted(frames: Frames, model: Model, rings: Rings) -> Weighted:
         exposures=exposures,
         background=background,
         mean=mean,
+        filling=filling,
         usual=usual,
         scales=scales,
         classes=classes,
