@@ -50,7 +50,25 @@ def reduce(
     `standard_frame` says that the orientations were found here, so that any symmetry has known axes.
     """
     store = store or Store(team)
-    raw = read(team, shots, as_started(settings, store), store.poll)
+    return dataset_of(
+        team,
+        read(team, shots, as_started(settings, store), store.poll),
+        shots,
+        settings,
+        store,
+        standard_frame,
+    )
+
+
+def dataset_of(
+    team: Team,
+    raw: RawData,
+    shots: Shots | None,
+    settings: Settings,
+    store: Store,
+    standard_frame: bool = False,
+) -> Dataset:
+    """For data that are read already. Collective."""
     _check_unchanged(team, raw, store)
     about, observations, scales, photon = raw.about, raw.observations, raw.scales, raw.photon
     del raw  # so that each copy of the observations is freed as the next is made
