@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 
 MOST_RANKS = 4096
 """The model looks at every rank, so it is slow for more."""
+LEAST_SHOWN_BYTES = 1e7
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -65,6 +66,7 @@ def _figures(job: "Job", asked: int | None) -> dict[str, Any]:
         "ranks": footprint.ranks,
         "bytes_per_rank": round(rank_bytes(job, footprint.ranks)),
         "bytes_by_stage": {name: round(peak) for name, peak in footprint.bytes_by_stage().items()},
+        "bytes_of_shot_tables": job.table_bytes,
         "seconds_per_pass": footprint.pass_seconds(),
         "messages_per_pass": int(messages.max()),
         "bytes_per_pass": round(sent.max()),
@@ -80,6 +82,7 @@ def _text(job: "Job", plan: dict[str, Any]) -> str:
         "",
         "These are a model's figures, not measurements.",
         "A pass is one evaluation of the cost and its gradient, and a run takes some thousands.",
+        *_shot_lines(job, plan),
         f"{'ranks':>7}{'GB a rank':>12}{'s a pass':>12}",
     ]
     most = min(4 * plan["sensible_ranks"], job.lattice.box[0], MOST_RANKS)
@@ -89,3 +92,14 @@ def _text(job: "Job", plan: dict[str, Any]) -> str:
         mark = "  ←" * (ranks == plan["ranks"])
         lines.append(f"{ranks:7}{row['bytes_per_rank'] / 1e9:12.2f}{row['seconds_per_pass']:12.2g}{mark}")
     return "\n".join(lines)
+
+
+def _shot_lines(job: "Job", plan: dict[str, Any]) -> list[str]:
+    lines = []
+    if job.orients:
+        peak = plan["bytes_by_stage"]["orient"] / 1e9
+        lines.append(f"Finding the orientations comes first, in up to {peak:.2f} GB a rank.")
+        lines.append("Its time is not modelled, since it depends on the photons and on the starts it needs.")
+    if job.table_bytes >= LEAST_SHOWN_BYTES:
+        lines.append(f"Up to {job.table_bytes / 1e9:.2f} GB on every rank are the tables of all the shots.")
+    return lines

@@ -33,14 +33,17 @@ def job_of(settings: Settings, shots: Shots | None) -> Job:
         about, stored = read_provenance(settings.inputs[0])
         size, s_max = settings.size or about.size, min(about.s_max, 1 / (settings.resolution or 1e-300))
         job = _job(settings, size, s_max, about.flat, about.shots, 0, merged=False)
-        return replace(job, pixel_values=stored * (s_max / about.s_max) ** len(job.lattice.axes))
+        kept = (s_max / about.s_max) ** len(job.lattice.axes)
+        return replace(job, pixel_values=stored * kept, lists_shots=False)
     about = describe(shots, settings)
     if not about.s_max > 0:
         raise InputError(
             f"{about.name} has no usable pixel away from the beam.\nCheck the mask and geometry."
         )
     pixel_values, merged = count_pixel_values(shots, about.s_max), will_merge(shots, about, settings)
-    return _job(settings, about.size, about.s_max, about.flat, about.shots, pixel_values, merged)
+    job = _job(settings, about.size, about.s_max, about.flat, about.shots, pixel_values, merged)
+    fits_shots = shots.layout == "frames" and settings.shots.cycles > 0
+    return replace(job, orients=not shots.has_orientations, fits_shots=fits_shots)
 
 
 def imagined_job(settings: Settings, shots: int) -> Job:
@@ -49,15 +52,9 @@ def imagined_job(settings: Settings, shots: int) -> Job:
     size, s_max = settings.size, 1 / settings.resolution
     pixel_values = shots * math.pi * (DETECTOR_OVERSAMPLING * size * s_max) ** 2
     merged = pixel_values > MERGE_ABOVE * merging_voxels(size, s_max, False, obeys_friedel(settings.density))
-    return _job(
-        settings,
-        size,
-        s_max,
-        False,
-        shots,
-        pixel_values,
-        merged if settings.read.merge is None else settings.read.merge,
-    )
+    merged = merged if settings.read.merge is None else settings.read.merge
+    job = _job(settings, size, s_max, False, shots, pixel_values, merged)
+    return replace(job, orients=settings.data.orientations == "find", fits_shots=settings.shots.cycles > 0)
 
 
 def _job(
@@ -103,13 +100,15 @@ def check_memory(team: Team, settings: Settings, shots: Shots | None, stages: Se
     with team.together():
         job = job_of(settings, shots)
         peaks = Footprint(replace(job, starts=min(job.starts, BATCH)), team.size).bytes_by_stage()
-        needed, held = neighbours * max(peaks[name] for name in stages or peaks), node_bytes()
+        needed = neighbours * max(peaks.get(name, 0) for name in stages or peaks)
+        held = node_bytes()
         if needed > DOUBT * held:
             raise InputError(
                 f"{settings.inputs[0] if shots is None else shots.name}, in a box of "
                 f"{' × '.join(map(str, job.lattice.box))} sites, needs about {needed / 1e9:.0f} GB of memory "
                 f"on this node, which has {held / 1e9:.0f} GB.\n"
-                "Use more nodes or a coarser --resolution; `speden plan` gives the figures."
+                "Use more nodes, fewer ranks on each, or a coarser --resolution; `speden plan` gives the "
+                "figures."
             )
 
 

@@ -12,12 +12,28 @@ from speden_hpc.model.nufft.kernel import TAPS
 from speden_hpc.model.nufft.pruned_fft import padded_depth
 from speden_hpc.observations.decomposition import fair_shares, slack_for
 from speden_hpc.observations.merging import VOXEL_BYTES, grid_layout, merging_voxels
+from speden_hpc.orientation.ab_initio.binning import BINS_PER_SHANNON_PIXEL
+from speden_hpc.orientation.ab_initio.find import DEEPEST, MOST_VALUES
+from speden_hpc.orientation.ab_initio.intensity import VOXELS_PER_SHANNON
+from speden_hpc.orientation.ab_initio.schedule import FINE_STEP, WIDEST_GRID
 from speden_hpc.parallel.slabs import share
 
 IDLE_BYTES = 200e6
 """Python, MPI and the compiler."""
 LOADED_BYTES = 60e6
 """Kernels, HDF5's buffers and batches of frames."""
+
+# Every rank holds the tables of all shots. These are counted from the arrays, and not fitted to measurements.
+LISTED_SHOT_BYTES = 110
+"""A scale, and a row of `shots.csv` while it is summed over the ranks."""
+FITTED_SHOT_BYTES = 190
+"""Ten parameters in the best cycle, the next one and the one being fitted, and a column being summed."""
+FOUND_SHOT_BYTES = 160
+"""A found orientation with its draws. It is held three times while the ranks' parts are joined."""
+ORIENTING_VOXEL_BYTES = 80
+"""Of the cube that shots are oriented against: the minibatches' sums, and the arrays of the fit."""
+SLICE_VALUE_BYTES = 20
+"""Of the slices at every view: the values, their logarithms, and the Fourier series of both."""
 
 # For one core of the machine in docs/performance.md. The time of a site and the planes' share are estimates.
 SECONDS_PER_OBSERVATION = 35e-9
@@ -44,6 +60,12 @@ class Job:
     starts: int = 16
     oversampling: int = 2
     friedel: bool = True
+    orients: bool = False
+    """Whether the shots come without orientations."""
+    lists_shots: bool = True
+    """False for a merged file, whose shots are gone."""
+    fits_shots: bool = False
+    """Whether the shots may get parameters beyond a scale."""
 
     @property
     def parts(self) -> int:
@@ -53,6 +75,12 @@ class Job:
     @property
     def flat(self) -> bool:
         return self.lattice.box[2] == 1
+
+    @property
+    def table_bytes(self) -> int:
+        """What each rank holds of the shots' tables, however many ranks there are."""
+        each = FITTED_SHOT_BYTES if self.fits_shots else LISTED_SHOT_BYTES * self.lists_shots
+        return self.shots * (each + FOUND_SHOT_BYTES * self.orients)
 
     def filled(self, pixel_values: float, oversampling: float = 4) -> float:
         """How many voxels so many values fill, if they fall at random and crowd the origin as 1/|s|."""
@@ -182,4 +210,18 @@ class Footprint:
             "assess": 25 * stored + 107 * fitted + 3 * volume,
             "write": 25 * stored + (4 + 2.5 * voxels) * volume,
         }
-        return {name: LOADED_BYTES + peak for name, peak in stages.items()}
+        peaks = {"orient": self._orienting_bytes()} if job.orients else {}
+        peaks |= {name: peak + job.table_bytes for name, peak in stages.items()}
+        return {name: LOADED_BYTES + peak for name, peak in peaks.items()}
+
+    def _orienting_bytes(self) -> float:
+        """With as many shots in memory as dim ones would need, since their photons are not known yet."""
+        job = self.job
+        radius = min(job.size * job.s_max, DEEPEST)
+        bins = min(math.pi * (BINS_PER_SHANNON_PIXEL * radius) ** 2, job.pixel_values / job.shots)
+        frames = 2 * 4 * min(job.shots * bins, MOST_VALUES) / self.ranks  # twice while they are joined
+        cube = ORIENTING_VOXEL_BYTES * (2 * VOXELS_PER_SHANNON * (radius + 1)) ** 3
+        searched = min(radius, WIDEST_GRID)
+        views = 4 * math.pi * (searched / FINE_STEP) ** 2
+        slices = SLICE_VALUE_BYTES * views * math.pi * (BINS_PER_SHANNON_PIXEL * searched) ** 2
+        return frames + cube + slices + 3 * FOUND_SHOT_BYTES * job.shots

@@ -1,15 +1,18 @@
 import json
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
+from speden_hpc.base.errors import InputError
 from speden_hpc.model.estimate import Estimate
 from speden_hpc.parallel.team import Team
 from speden_hpc.refinement.refine import Misfit
+from speden_hpc.run import plan
 from speden_hpc.run.plan import job_of
 from speden_hpc.run.resource_model import Footprint
-from tests.support.commands import speden
+from tests.support.commands import in_process, speden
 from tests.support.counting import Counting
 from tests.support.problems import reduced, settings_for, simulation
 
@@ -44,3 +47,30 @@ def test_a_job_can_be_planned_before_its_shots_exist():
     assert few["cell"] == [2304] * 3
     assert 8 < few["bytes_per_rank"] / many["bytes_per_rank"] <= 16
     assert speden("plan", "--size", 50).returncode == 2
+
+
+def planned(*words):
+    return in_process("plan", "--size", "30nm", "--resolution", "2nm", *words)
+
+
+def test_every_rank_is_planned_to_hold_the_tables_of_all_shots():
+    few, many = (json.loads(planned("--shots", n, "--ranks", 16, "--json")) for n in (10**7, 2 * 10**7))
+    ten_parameters = 10**7 * 10 * 4
+    assert ten_parameters < many["bytes_per_rank"] - few["bytes_per_rank"] < 10 * ten_parameters
+    assert "orient" not in few["bytes_by_stage"]
+
+
+def test_the_plan_of_raw_hits_has_their_orienting_and_says_what_is_not_modelled():
+    one, four = (json.loads(planned("--orientations=find", "--ranks", n, "--json")) for n in (1, 4))
+    frames = 10_000 * math.pi * (2.5 * 15) ** 2 * 4
+    assert 0.75 * frames <= one["bytes_by_stage"]["orient"] - four["bytes_by_stage"]["orient"] < 2 * frames
+    assert "Its time is not modelled" in planned("--orientations=find")
+
+
+def test_the_memory_check_refuses_shots_that_fit_but_cannot_be_oriented(monkeypatch):
+    made = simulation()
+    settings, shots = settings_for(made), replace(made.shots(), count=2 * 10**6)
+    monkeypatch.setattr(plan, "node_bytes", lambda: 1e9)
+    plan.check_memory(Team(), settings, shots, stages=("orient", "read"))
+    with pytest.raises(InputError, match="fewer ranks on each"):
+        plan.check_memory(Team(), settings, replace(shots, has_orientations=False), stages=("orient", "read"))
