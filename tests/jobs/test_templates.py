@@ -35,10 +35,16 @@ def test_arguments_and_status_pass_unchanged_and_only_a_warning_requeues(tmp_pat
     assert finish(job) == ("<solve><--resume><my shots.cxi><--out><a*>", status)
 
 
+def test_raw_hits_are_oriented_afresh(tmp_path):
+    job = start(tmp_path, "raw_hits.sbatch", f"{ECHO}; exit 2", "my hits.cxi", "--out", "a*")
+    assert finish(job) == ("<solve><--resume><--orientations><find><my hits.cxi><--out><a*>", 2)
+
+
+@pytest.mark.parametrize("template", ["many_nodes.sbatch", "raw_hits.sbatch"])
 @pytest.mark.parametrize("srun", [SAVE_ON_WARNING, DIE_ON_WARNING], ids=["running", "starting"])
 @pytest.mark.parametrize(("restarts", "requeued"), [("19", True), ("20", False)])
-def test_a_warned_job_requeues_itself_a_limited_number_of_times(tmp_path, srun, restarts, requeued):
-    job = start(tmp_path, "many_nodes.sbatch", srun, SLURM_RESTART_COUNT=restarts)
+def test_a_warned_job_requeues_itself_a_limited_number_of_times(tmp_path, template, srun, restarts, requeued):
+    job = start(tmp_path, template, srun, SLURM_RESTART_COUNT=restarts)
     assert job.stdout.readline() == "ready\n"
     job.send_signal(signal.SIGUSR1)
     said, status = finish(job)
@@ -93,7 +99,7 @@ def test_an_array_task_without_a_usable_line_says_why(tmp_path, name, task, mess
     assert (status, message in said) == (2, True)
 
 
-@pytest.mark.parametrize("template", ["one_node.sbatch", "many_nodes.sbatch", "array.sbatch"])
+@pytest.mark.parametrize("template", sorted(path.name for path in JOBS.glob("*.sbatch")))
 @pytest.mark.parametrize(("shell", "binding"), [({}, "cores"), ({"SLURM_STEP_ID": "0"}, "none")])
 def test_a_binding_is_kept_unless_it_is_that_of_an_interactive_shell(tmp_path, template, shell, binding):
     (tmp_path / "list").write_text("a.npy\n")
