@@ -1,7 +1,7 @@
 """A user's models, placed in a run's box and brought onto its lattice and scale."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,10 +9,12 @@ import numpy as np
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
 from speden_hpc.comparison.lattice_fsc import unique_ball
+from speden_hpc.comparison.superpose import Placement
 from speden_hpc.model.density_model import DensityModel
 from speden_hpc.model.lattice import Density, Lattice, fast_length
 from speden_hpc.model.sampler import Sampler
 from speden_hpc.priors.fit_lattice import fit_lattice
+from speden_hpc.priors.other_frame import placed, placed_weights
 from speden_hpc.priors.reference_models import B_PER_SQUARED_RESOLUTION, Model, Structure, Volume, read_model
 from speden_hpc.priors.scale_to_data import Match, match
 from speden_hpc.reduction.dataset import Dataset
@@ -20,6 +22,8 @@ from speden_hpc.runtime.progress import log
 
 TAILS = 3.0
 """Standard deviations of an added B factor's Gaussian, which must not wrap round the cell."""
+KEPT_OF_MAP = 0.75
+"""Box edges from the middle."""
 
 
 def hemisphere_weights(vectors: Array, friedel: bool = True) -> Array:
@@ -38,7 +42,7 @@ def padded(lattice: Lattice, b_factor: float) -> Lattice:
 
 
 class Importer:
-    """All files are moved by one shift, so that they stay in one frame. Every method is collective."""
+    """All files are moved alike, so that they stay in one frame. Every method is collective."""
 
     def __init__(
         self,
@@ -62,6 +66,28 @@ class Importer:
         files = {name: self._checked(name) for name in dict.fromkeys([*models, *weights])}
         self.shift = self._centring([files[name] for name in dict.fromkeys(models)])
         self._files = {name: model.moved(self.shift) for name, model in files.items()}
+        self._models = list(dict.fromkeys(models))
+        self.placement: Placement | None = None
+        """From the files' frame to the box's, once they have been rotated."""
+
+    def place(
+        self, find: Callable[[Model, float | None], Placement | None], name: str, resolution: float | None
+    ) -> None:
+        """Move all files as `find` moves the one named. Call it before any of them is used."""
+        found = find(self._model(name), resolution)
+        if found is None:
+            return
+        half_edge = KEPT_OF_MAP * max(np.array(self._lattice.box) * self._lattice.spacing)
+        files = {
+            name: placed_weights(self._team, file, found, half_edge)
+            if isinstance(file, Volume) and name not in self._models
+            else placed(self._team, self._model(name), found, half_edge)
+            for name, file in self._files.items()
+        }
+        into_box = self._centring([files[name] for name in self._models])
+        self._files = {name: file.moved(into_box) for name, file in files.items()}
+        self.placement = Placement(found.matrix, found.points(self.shift) + into_box)
+        self.shift = np.zeros(3)
 
     def b_factor_for(self, resolution: float | None) -> float:
         """The B factor that takes the data to a lower resolution."""
@@ -144,7 +170,7 @@ class Importer:
         if isinstance(model, Structure):
             return model
         edges = np.array(lattice.box) * lattice.spacing
-        return model.cropped(self._team, np.where(np.array(lattice.box) > 1, 0.75 * edges, np.inf))
+        return model.cropped(self._team, np.where(np.array(lattice.box) > 1, KEPT_OF_MAP * edges, np.inf))
 
     def _checked(self, name: str) -> Model:
         about = self._data.about

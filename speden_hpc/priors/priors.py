@@ -1,13 +1,22 @@
 """What is known beforehand, brought onto a run's lattice and scale."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
+from speden_hpc.comparison.superpose import Placement
 from speden_hpc.costs.terms import Term
 from speden_hpc.model.density_model import DensityModel
 from speden_hpc.model.lattice import Density
 from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.settings.priors import PriorSettings
 from speden_hpc.settings.run import Settings
+
+if TYPE_CHECKING:
+    from speden_hpc.priors.reference_models import Model
+
+Place = Callable[["Model", float | None], Placement | None]
+"""What brings a model, trusted to some resolution, into the data's frame; None if it is there."""
 
 
 @dataclass(frozen=True)
@@ -25,6 +34,8 @@ class Priors:
     files: tuple[str, ...] = ()
     centre: tuple[float, ...] = (0.0, 0.0, 0.0)
     """Where the middle of the box lies in the frame of the user's models."""
+    placement: Placement | None = None
+    """What took the models from their files' frame to the map's, if they were rotated."""
 
     @property
     def fix_b_factor(self) -> bool:
@@ -40,7 +51,7 @@ class Priors:
         return density * (data.amplitude_unit / (prior.scale or 1.0))
 
 
-def priors_for(data: Dataset, model: DensityModel, settings: Settings) -> Priors:
+def priors_for(data: Dataset, model: DensityModel, settings: Settings, place: Place | None = None) -> Priors:
     """Collective, and the same each time that it is called."""
     if settings.start is None and settings.prior == PriorSettings():
         return Priors()
@@ -48,8 +59,11 @@ def priors_for(data: Dataset, model: DensityModel, settings: Settings) -> Priors
 
     prior = settings.prior
     importer, files = restraints.importer_for(data, model, settings)
+    if place is not None and (leading := restraints.leading_model(settings)):
+        importer.place(place, *leading)
     start = None if settings.start is None else importer.density(settings.start, prior.start_resolution)
     terms = restraints.terms_of(data, model, prior, importer)
     frame = restraints.frame_of(prior, importer) if start is None and settings.search.starts else None
     lower, upper = restraints.bounds_of(data, model, prior, start)
-    return Priors(start, terms, lower, upper, frame, files, tuple((0.0 - importer.shift).tolist()))
+    centre = tuple((0.0 - importer.shift).tolist())
+    return Priors(start, terms, lower, upper, frame, files, centre, importer.placement)

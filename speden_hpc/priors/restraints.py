@@ -41,6 +41,15 @@ def importer_for(data: Dataset, model: DensityModel, settings: Settings) -> tupl
     return Importer(data, model, prior.scale, models, parts, weights), tuple(dict.fromkeys(models + weights))
 
 
+def leading_model(settings: Settings) -> tuple[str, float | None] | None:
+    """The most detailed model, which sets the frame of all, and the resolution to which it is trusted."""
+    prior = settings.prior
+    if settings.start is not None:
+        return settings.start, prior.start_resolution
+    tables = (prior.target, prior.low_resolution, prior.empty)
+    return next(((table.model, table.resolution) for table in tables if table and table.model), None)
+
+
 def terms_of(
     data: Dataset, model: DensityModel, prior: PriorSettings, importer: Importer
 ) -> tuple[Term, ...]:

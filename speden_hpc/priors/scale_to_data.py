@@ -70,7 +70,7 @@ def match(dataset: Dataset, given: float | None, model: Model, is_part: bool) ->
     if not (spread > 0 and together > 0):
         raise InputError(
             f"the speckles of {model.name} are not in {about.name}, so it cannot be scaled to them.\n"
-            "Turn it into the particle's frame, or give prior.scale."
+            "Check that it is a part of this particle, and in its frame; or give prior.scale."
         )
     return Match(min(math.sqrt(together / spread), whole.scale), added_b)
 

@@ -48,16 +48,21 @@ def first_map(
     if priors.start is not None or not settings.search.starts:
         density = store.step("start", unrestrained, data, model, priors, settings)
         return FirstMap(Estimate(density, model.b_factor))
-    search = phase_crystal if settings.is_crystal else phase
-    phases = store.step(
-        "search", search, data.work, model, settings, starts or Starts(settings.search.starts)
-    )
+    phases = searched_phases(data, model, settings, store, starts)
     density = with_plain_phase(data.team, model.kind, phases.density)
     if priors.frame is not None:
         spectra = spectra_of(data, model)
         aligned = spectra.aligned(spectra.of(density), spectra.of(priors.frame))
         density = nearest_allowed(model.kind, spectra.density(aligned))
     return FirstMap(Estimate(density, model.b_factor), phases)
+
+
+def searched_phases(
+    data: Dataset, model: DensityModel, settings: Settings, store: Store, starts: Starts | None = None
+) -> Phases:
+    """Made once for each `store`. Collective."""
+    search = phase_crystal if settings.is_crystal else phase
+    return store.step("search", search, data.work, model, settings, starts or Starts(settings.search.starts))
 
 
 def unrestrained(

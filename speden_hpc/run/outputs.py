@@ -61,6 +61,8 @@ def deliver(found: Reconstruction, shots: Shots | None, settings: Settings, run:
     summary = summary_of(data, model, settings, found.chosen, findings, run.meter.stages)
     summary |= flaws_summary(data, found.fit)
     summary["centre"] = list(found.priors.centre)
+    if (placement := found.priors.placement) is not None:
+        summary["model_placement"] = {"matrix": placement.matrix.tolist(), "shift": placement.shift.tolist()}
     if settings.bragg:
         summary["bragg_vector"] = data.about.bragg_vector and list(data.about.bragg_vector)
         summary["crystal"] = data.team.broadcast(crystal and crystal_summary(crystal))

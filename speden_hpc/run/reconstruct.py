@@ -5,13 +5,14 @@ from dataclasses import dataclass
 from speden_hpc.diffraction.shots import Shots
 from speden_hpc.model.density_model import DensityModel
 from speden_hpc.orientation.oriented import oriented
-from speden_hpc.priors.priors import Priors, priors_for
+from speden_hpc.priors.priors import Priors
 from speden_hpc.reduction.choose_model import choose_model
 from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.reduction.reduce import reduce
 from speden_hpc.refinement.cross_validation import cross_validate
 from speden_hpc.refinement.first_map import first_map
 from speden_hpc.refinement.macrocycles import ShotModel, cleaned, phased
+from speden_hpc.refinement.model_frame import priors_in_frame
 from speden_hpc.refinement.refine import Hyperparameters, Refined, refine, without_partial_coherence
 from speden_hpc.refinement.stray_light import with_stray_light
 from speden_hpc.run.supervisor import Supervisor
@@ -47,7 +48,7 @@ def reconstruct(shots: Shots | None, settings: Settings, store: Store, run: Supe
         data = reduce(store.team, shots, settings, store, standard_frame=found is not None)
         data, fit = cleaned(data, shots, settings, ShotModel.of_scales(data.parameters.scales), store)
         model = choose_model(data, settings.model, store, settings.density, settings.is_crystal)
-        priors = priors_for(data, model, settings)
+        priors = priors_in_frame(data, model, settings, store, frame_is_arbitrary=found is not None)
         run.accept(data, model, priors)
     with run.stage("search"):
         data, fit, first = phased(data, shots, model, priors, settings, fit, store)
