@@ -82,7 +82,8 @@ def test_each_mate_has_the_particles_intensity_and_is_free_with_its_original(tea
     names = ("vectors", "intensity", "weight", "subset")
     vectors, intensity, weight, subset = (gathered(team, getattr(data.observations, name)) for name in names)
     true = np.abs(structure_factors(made.atoms, vectors[::20].astype(float)))
-    assert relative_error(np.sqrt(intensity[::20]) * data.amplitude_unit, true) < 0.03
+    # Axes that are 0.4° off give 3 %.
+    assert relative_error(np.sqrt(intensity[::20]) * data.amplitude_unit, true) < 0.04
     assert data.completeness().overall > 0.99
     free = vectors[subset == FREE]
     assert 0.02 < weight[subset == FREE].sum() / weight.sum() < 0.12
