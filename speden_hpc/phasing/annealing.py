@@ -20,6 +20,8 @@ from speden_hpc.phasing.shrinkwrap import UPDATE_EVERY, sparsity_penalty
 
 LENGTH = 4
 """Times the iterations of an ordinary start."""
+ROOM = 1.15
+"""Times the size. An object needs room to grow off centre, and a triangle does not fit its size's circle."""
 MOST_SHANNON_PIXELS = 36
 """From s = 0 to the edge of the data that are used. Finer detail costs time, and comes in afterwards."""
 B_FACTOR = -7.0

@@ -33,7 +33,7 @@ class Rival:
     prior: SearchPrior
     misfit: float
     volume: float
-    """In lattice sites. It and the misfit are the means of the best two starts."""
+    """In lattice sites. It and the misfit are those of the best start."""
     agreement: float
     """The mean FSC between its kept starts."""
 

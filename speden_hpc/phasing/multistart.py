@@ -42,6 +42,9 @@ SITES_PER_RANK = 1 << 20
 """A start gains little from another rank until each has about so many sites. From timings on two ranks."""
 LOST = 0.8
 """Starts on a pattern that agree less than this would fail the verdict, so annealing is tried."""
+OUTCLASSED = 1.7
+"""A solid or annealed start with this many times the best score is left out, even if the best stays alone.
+Negatives and unfinished logos score over twice as much."""
 FOUND_TWICE = 0.9
 """Two annealed starts that agree so well pass the verdict."""
 
@@ -100,8 +103,9 @@ def _contest(batches: "_Batches", flat: bool) -> tuple[Rival, ...]:
     """One batch with each prior, the winner first."""
     priors: tuple[SearchPrior, ...] = ("atoms", "solid")
     rivals = _ranked(list(filter(None, map(batches.rival, priors))))
-    if flat and rivals and rivals[0].agreement < LOST and (annealed := batches.rival("annealed")):
-        rivals = _ranked([*rivals, annealed])
+    if flat and rivals and not rivals[0].agreement >= LOST and (annealed := batches.rival("annealed")):
+        # It is sparse by force, so its small volume proves nothing.
+        rivals.insert(0 if annealed.misfit < rivals[0].misfit else len(rivals), annealed)
     for rival in rivals:
         log.info(
             "Starts with the prior '%s' reach a misfit of %.3f in %.0f sites, and agree at %.2f.",
@@ -111,7 +115,7 @@ def _contest(batches: "_Batches", flat: bool) -> tuple[Rival, ...]:
             rival.agreement,
         )
     if rivals:
-        log.info("The search goes on with '%s', which fits in the least volume.", rivals[0].prior)
+        log.info("The search goes on with '%s', which fits best for its volume.", rivals[0].prior)
     return tuple(rivals)
 
 
@@ -144,9 +148,8 @@ class _Batches:
         if phases is None:
             return None
         volumes = self._volumes(finished)
-        scores = compactness_scores(phases.misfits, volumes)
-        best = [start for start in np.argsort(scores)[:2] if np.isfinite(scores[start])]
-        return Rival(prior, phases.misfits[best].mean(), volumes[best].mean(), shell_mean(phases.pair_fsc))
+        best = np.nanargmin(compactness_scores(phases.misfits, volumes))
+        return Rival(prior, phases.misfits[best], volumes[best], shell_mean(phases.pair_fsc))
 
     def until_agreed(self, prior: SearchPrior) -> Phases:
         while True:
@@ -202,6 +205,7 @@ class _Batches:
             return None
         if prior != "atoms":  # little else keeps these starts from spreading to fit better
             scores = compactness_scores(misfits, self._volumes(finished))
+            scores[scores > OUTCLASSED * np.nanmin(scores)] = np.nan
         spectra = spectra_of(self._data, self._model)
         return replace(
             average_starts(spectra, [start.density for start in finished], scores), misfits=misfits

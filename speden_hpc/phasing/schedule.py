@@ -20,7 +20,7 @@ STIFFEST_FOR_UNKNOWN_NOISE = (STIFFEST, 30.0, STIFFEST, 10.0)
 RANGES: dict[SearchPrior, tuple[tuple[float, float], ...]] = {
     #            radius        B factor  threshold     width       sparsity
     "atoms":    ((0.85, 0.15), (20, 25), (0.2, 0.08),  (1.5, 0.7), (0.4, 0.2)),
-    "solid":    ((0.3, 0.45),  (15, 15), (0.17, 0.06), (1.7, 0.5), (0.0, 0.0)),
+    "solid":    ((0.7, 0.1),   (15, 15), (0.17, 0.06), (1.7, 0.5), (0.0, 0.0)),
     "annealed": ((1.0, 0.0),   (0, 0),   (0.15, 0.05), (2.0, 0.5), (0.1, 0.05)),
 }  # fmt: skip
 """The least value of each drawn number, and the width of its range.
@@ -28,8 +28,12 @@ RANGES: dict[SearchPrior, tuple[tuple[float, float], ...]] = {
 The support of atoms shrinks from the whole size. That of a solid grows from a small ball until the body
 fits, so that it is the smallest that does: a larger one could hold the body's negative.
 """
-NEGATIVE_EVERY = 4
-"""One solid start in so many begins in the whole size, and goes on from the negative of what it finds."""
+SMALLER_SUPPORTS = (0.0, 0.15, 0.3)
+"""Taken off the radius of solid starts in turn, so that each batch tries all of them."""
+NEGATIVE_EVERY = len(SMALLER_SUPPORTS) + 1
+"""The start after those begins in the whole size, and goes on from the negative of what it finds."""
+FLATNESS = 0.02
+"""For solids: weak enough to leave what is measured, so that it only fills the open modes."""
 
 OUTLINE_FORMED, B_FACTOR_LEFT = 0.35, 0.25
 """By this time, only this share of the extra B factor is left."""
@@ -58,6 +62,8 @@ class Schedule:
     sparsity: float
     """The strength of the penalty that pushes weak density toward zero."""
     stiffest: float
+    flatness: float = 0.0
+    """The strength of the pull toward one density throughout the support."""
     negates: bool = False
     """Whether the density is replaced by its negative after the first block."""
     begins_in_ball: bool = True
@@ -75,9 +81,12 @@ class Schedule:
         choices = (STIFFEST,) if noise_is_known else STIFFEST_FOR_UNKNOWN_NOISE
         stiffest = choices[start % len(choices)]
         schedule = cls(key, iterations, radius, b_factor, threshold, width, sparsity, stiffest)
-        if prior == "solid" and (start + 1) % NEGATIVE_EVERY == 0 and iterations > 2 * BLOCK:
-            return replace(schedule, radius=1.0, negates=True)
-        return replace(schedule, begins_in_ball=prior != "annealed")
+        if prior != "solid":
+            return replace(schedule, begins_in_ball=prior == "atoms")
+        schedule, turn = replace(schedule, flatness=FLATNESS), start % NEGATIVE_EVERY
+        if turn < len(SMALLER_SUPPORTS):
+            return replace(schedule, radius=radius - SMALLER_SUPPORTS[turn])
+        return replace(schedule, radius=1.0, negates=True) if iterations > 2 * BLOCK else schedule
 
     def b_factor_at(self, iteration: int) -> float:
         times = (0, OUTLINE_FORMED, DETAIL_FORMED)

@@ -17,6 +17,9 @@ WEAK = 0.1
 """Below this share of the typical density, the penalty has its full strength. Set by trial."""
 OUTSIDE = 1e30
 """A penalty that no gradient outweighs, so that positivity sets the site to zero."""
+BODY_WIDTH = 3.0
+INTERIOR = 0.9
+"""A site is in the interior if the support, smoothed by so many lattice steps, exceeds this there."""
 BLOB_WIDTH = 0.17
 HOLLOW_RADIUS = 0.65
 """Shares of the size and of its radius: a body's negative is a hollow well within a smooth blob."""
@@ -42,7 +45,12 @@ class Shrinkwrap:
         else:
             inside = envelope > schedule.threshold_at(iteration) * typical
         strength = schedule.sparsity * typical * min(1.0, (iteration + UPDATE_EVERY) / FIRST_UPDATE)
-        return sparsity_penalty(envelope, typical, strength, inside)
+        penalty = sparsity_penalty(envelope, typical, strength, inside)
+        if schedule.flatness:
+            # Only hollows are filled: a body's rim and a projection's dome are no reason to empty it.
+            body = smoothed(self.team, self.lattice, inside.astype(envelope.dtype), BODY_WIDTH)
+            penalty -= schedule.flatness * np.maximum(typical - envelope, 0) * (body > INTERIOR)
+        return penalty
 
     def negative(self, density: Density) -> Density:
         """The hollows of `density` as a body. Outside the beamstop, both scatter alike (Babinet)."""

@@ -84,12 +84,15 @@ def search_on(groups: Groups, data: Dataset, model: DensityModel, levelled: bool
 
 def coarse_search_on(groups: Groups, data: Dataset, model: DensityModel) -> Search:
     """The same for the low resolution at which starts are annealed."""
-    about = data.about
+    about = replace(data.about, size=annealing.ROOM * data.about.size)
     s_max = min(about.s_max, annealing.MOST_SHANNON_PIXELS / about.size)
     lattice = lattice_for(ModelSettings(), about.size, 1 / s_max, about.flat)
     coarse = replace(model, lattice=lattice, b_factor=annealing.B_FACTOR * lattice.step**2)
     return search_on(
-        groups, replace(data, observations=data.observations.within(s_max)), coarse, levelled=True
+        groups,
+        replace(data, about=about, observations=data.observations.within(s_max)),
+        coarse,
+        levelled=True,
     )
 
 

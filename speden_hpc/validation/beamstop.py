@@ -6,10 +6,13 @@ from speden_hpc.model.lattice import Density, Lattice
 from speden_hpc.model.real_space import smoothed, typical_density
 from speden_hpc.phasing.open_modes import Beamstop, open_modes
 from speden_hpc.reduction.dataset import Dataset
+from speden_hpc.validation.evidence import Check
 
 SUPPORT_WIDTH = 1.0
 SUPPORT_THRESHOLD = 0.15
 """In lattice steps, and as a share of the typical density: about the support with which a start ends."""
+MOST_IN_PROJECTION = 4
+"""A simulated crystal came out hollow with a dozen."""
 
 
 def open_modes_of(data: Dataset, lattice: Lattice, density: Density) -> int:
@@ -18,6 +21,20 @@ def open_modes_of(data: Dataset, lattice: Lattice, density: Density) -> int:
     envelope = smoothed(team, lattice, np.abs(density), SUPPORT_WIDTH)
     support = envelope > SUPPORT_THRESHOLD * typical_density(team, envelope)
     return open_modes(team, lattice, support, Beamstop.of(team, data.observations.vectors), data.about.size)
+
+
+def beamstop_checks(modes: int, flat: bool, prior: str | None) -> tuple[Check, ...]:
+    """Empty space fixes the open modes of a sparse object, and flatness those of a solid in three dimensions.
+
+    Nothing fixes those of a solid's projection, and its starts agree on a wrong one.
+    """
+    if not (flat and prior == "solid"):
+        return ()
+    finding = (
+        f"The number of open modes is {modes}; {MOST_IN_PROJECTION} are allowed in a solid's projection."
+    )
+    advice = "Only the outline is measured. Use a smaller beamstop, or a longer distance to the detector."
+    return (Check("The beamstop hides little", modes <= MOST_IN_PROJECTION, finding, advice),)
 
 
 def beamstop_warnings(modes: int) -> tuple[str, ...]:

@@ -13,7 +13,7 @@ from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.refinement.cross_validation import Choice
 from speden_hpc.refinement.refine import Refined
 from speden_hpc.validation import verdict
-from speden_hpc.validation.beamstop import beamstop_warnings, open_modes_of
+from speden_hpc.validation.beamstop import beamstop_checks, beamstop_warnings, open_modes_of
 from speden_hpc.validation.evidence import Findings, Shells, Start, Trial
 from speden_hpc.validation.half_maps import HalfSets
 from speden_hpc.validation.r_factors import Agreement, agreement_of
@@ -35,6 +35,8 @@ def validate(
     sampled = data.completeness()
     half_fsc = halves.fsc if halves.counts else None
     inner, outer = data.profile.falling(np.array([0, about.s_max]))
+    modes = open_modes_of(data, model.lattice, final.estimate.density)
+    prior = None if phases is None else phases.prior
     checks = (
         *verdict.phases_confirmed(phases, free, half_fsc),
         verdict.predicts_free_set(free),
@@ -42,6 +44,7 @@ def validate(
         verdict.falls_with_angle(float(inner / outer)),
         verdict.is_complete_enough(sampled.overall),
         *symmetry_checks(data.symmetry),
+        *beamstop_checks(modes, about.flat, prior),
     )
     s = (np.arange(data.shells) + 0.5) * about.s_max / data.shells
     prtf = None if phases is None else phases.prtf
@@ -50,7 +53,6 @@ def validate(
         s, about.s_max, prtf, half_fsc, photons if about.counts else None
     )
     r_free = np.full(data.shells, np.nan) if free is None else free.r_by_shell
-    modes = open_modes_of(data, model.lattice, final.estimate.density)
     return Findings(
         verdict="reliable" if all(check.passed for check in checks) else "unreliable",
         checks=checks,
@@ -76,7 +78,7 @@ def validate(
         shot_fits=(),
         warnings=beamstop_warnings(modes),
         open_modes=modes,
-        prior=None if phases is None else phases.prior,
+        prior=prior,
     )
 
 
