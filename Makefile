@@ -4,7 +4,7 @@ BIN := .venv/bin
 SHELL_SCRIPTS := .ci/run $(wildcard scripts/*.sh jobs/*.sbatch)
 
 .NOTPARALLEL:
-.PHONY: help setup demo test lint settings-page test-slurm check-install check-oldest fuzz paper bench accuracy big-write
+.PHONY: help setup demo test lint settings-page test-slurm check-install check-oldest fuzz paper bench accuracy patterns big-write
 
 help: ## list the targets
 	@sed -n 's/^\([a-z-]*\):.*## /\1|/p' Makefile | awk -F '|' '{ printf "make %-14s %s\n", $$1, $$2 }'
@@ -55,6 +55,9 @@ bench: ## measure speed beside other programs
 
 accuracy: setup ## measure accuracy on simulated shots
 	$(BIN)/python benchmarks/accuracy.py $(ARGS)
+
+patterns: setup ## measure accuracy on single CCD frames of solid particles
+	$(BIN)/python benchmarks/patterns.py $(ARGS)
 
 big-write: setup ## write over 2 GiB from each of two ranks through MPI-IO, and check it
 	bash scripts/launch.sh 2 $(BIN)/python benchmarks/big_write.py $(ARGS)

@@ -11,8 +11,8 @@ from speden_hpc.validation.evidence import Check
 SUPPORT_WIDTH = 1.0
 SUPPORT_THRESHOLD = 0.15
 """In lattice steps, and as a share of the typical density: about the support with which a start ends."""
-MOST_IN_PROJECTION = 4
-"""A simulated crystal came out hollow with a dozen."""
+MOST_IN_PROJECTION = 10
+"""Simulated solids had their radii to 3 % with six open modes, and to 9 % with nineteen."""
 
 
 def open_modes_of(data: Dataset, lattice: Lattice, density: Density) -> int:
@@ -26,7 +26,7 @@ def open_modes_of(data: Dataset, lattice: Lattice, density: Density) -> int:
 def beamstop_checks(modes: int, flat: bool, prior: str | None) -> tuple[Check, ...]:
     """Empty space fixes the open modes of a sparse object, and flatness those of a solid in three dimensions.
 
-    Nothing fixes those of a solid's projection, and its starts agree on a wrong one.
+    A solid's projection is not flat, and its starts all fill those modes in the same way, right or wrong.
     """
     if not (flat and prior == "solid"):
         return ()

@@ -12,9 +12,9 @@ BRIEF = {"search.starts": 2, "search.prior": "solid"}
 
 
 def stray_light(x, y):
-    """Photons in a pixel: a halo, and a streak at 30°."""
+    """Photons in a pixel, 7 % in all: a halo, and a streak at 30°."""
     s = np.hypot(x, y)
-    return 3 * np.exp(-6 * s) + 0.6 * np.exp(-(((x / 2 - y * 0.866) / 0.02) ** 2)) / (s + 0.05) ** 2
+    return 20 * np.exp(-6 * s) + 4 * np.exp(-(((x / 2 - y * 0.866) / 0.02) ** 2)) / (s + 0.05) ** 2
 
 
 @pytest.mark.mpi
@@ -30,6 +30,7 @@ def test_a_halo_and_a_streak_are_found_in_a_ccd_frame(team):
     true = stray_light(*observations.vectors[:, :2].T)
     cross, *norms = team.sum_array(np.array([found @ true, found @ found, true @ true]))
     assert cross / np.sqrt(np.prod(norms)) > 0.8
+    assert 0.5 < cross / norms[1] < 2
 
 
 def test_none_is_fitted_to_photon_counts_unless_that_is_asked_for():

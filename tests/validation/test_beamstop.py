@@ -21,7 +21,7 @@ def test_a_raw_frame_is_solved_with_a_warning_if_the_beamstop_leaves_a_mode_open
 
 
 def test_a_solid_projection_behind_a_wide_beamstop_is_unreliable():
-    shots = patterns.pattern_shots(patterns.counted(patterns.intensity(beamstop=4)))
+    shots = patterns.pattern_shots(patterns.counted(patterns.intensity(beamstop=4.5)))
     brief = {"search.starts": 1, "search.prior": "solid", "refine.iterations": 2, "refine.coherence_width": 0}
     settings = load_settings([], {"size": patterns.SIZE, "resolution": 2.5} | brief)
     checks = solve(Team(), settings, shots, quiet=True).summary["checks"]
