@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from speden_hpc.model.estimate import Estimate
 from speden_hpc.parallel.team import Team
 from speden_hpc.priors.priors import Priors
 from speden_hpc.refinement.first_map import first_map
@@ -20,9 +21,10 @@ def stray_light(x, y):
 @pytest.mark.mpi
 def test_a_halo_and_a_streak_are_found_in_a_ccd_frame(team):
     frame = patterns.on_ccd(patterns.intensity() + stray_light(patterns.X, patterns.Y))
-    data, model, settings = patterns.pattern_problem(team, frame, **BRIEF)
+    data, model, settings = patterns.pattern_problem(team, frame)
     store = Store(team)
-    start = first_map(data, model, Priors(), settings, store).estimate
+    x, y, _ = model.lattice.coordinates(team)
+    start = Estimate(patterns.projection(x, y).astype(model.dtype), model.b_factor)
     lit = with_stray_light(data, model, Priors(), settings, start, store)
     assert np.degrees(store.recall("stray light", StrayLight).angles[0]) == pytest.approx(30, abs=2)
     observations = lit.observations
