@@ -17,7 +17,7 @@ BRIEF |= {"refine.coherence_width": 0, "model.apodisation": 0, "bragg": True}
 
 def test_a_simulated_scan_gives_its_strain_with_the_right_sign(tmp_path):
     in_process(
-        "simulate", "crystal:0", "--bragg", "--photons", "1e7", "--resolution", "300", "--out", tmp_path
+        "simulate", "crystal:1", "--bragg", "--photons", "1e7", "--resolution", "300", "--out", tmp_path
     )
     run = tmp_path / "run"
     in_process("solve", *(tmp_path / "solve.args").read_text().split(), "--out", run)
