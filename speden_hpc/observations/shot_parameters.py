@@ -86,7 +86,9 @@ class ShotParameters:
         given = batch.detector.background
         if self.background is None:
             return given
-        return self.background if given is None else given + self.background
+        count = len(batch.detector.good)
+        fitted = self.background if len(self.background) == count else np.zeros(count)  # another detector
+        return fitted if given is None else given + fitted
 
     def parts(self, batch: Batch, about: Provenance) -> Iterator[tuple[Placement, Array]]:
         """The frames with the numbers of their pixels, such that each part of a frame is in one subset.

@@ -30,6 +30,9 @@ MOST_STEPS = 3
 COHERENCE_WIDTHS = (0.0, 0.07, 0.11, 0.15, 0.19, 0.24, 0.3)
 PATIENCE = 12
 """Iterations without a gain on the free set that end a run."""
+JUDGED_FROM, HOPELESS = 16, 1.05
+"""From that iteration on, a run ends if its free cost is so many times the best run's at the same point.
+No such run went on to win in the accuracy benchmark."""
 LEAST_GAIN = 1e-3
 """As a share of the free set's cost."""
 LEAST_COHERENCE_GAIN = 0.02
@@ -78,7 +81,7 @@ def cross_validate(
     if not first.iterations or not data.team.any((data.observations.subset == FREE).any()):
         return Choice(first)
     runs = _Runs(data, model, priors, settings, start.estimate)
-    trials = runs.run([first], store)
+    trials = runs.run([first], None, store)
     best = 0
     for move, most in _moves(model, priors, settings, coherence_first=first.coherence_width > 0):
         origin = best
@@ -87,7 +90,9 @@ def cross_validate(
                 candidate = move(trials[best].hyperparameters, way)
                 if candidate == trials[best].hyperparameters:
                     break
-                trials = runs.run([*(trial.hyperparameters for trial in trials), candidate], store)
+                trials = runs.run(
+                    [*(trial.hyperparameters for trial in trials), candidate], trials[best], store
+                )
                 latest = len(trials) - 1
                 improves = is_better(trials[latest], trials[best])
                 runs.drop_density(trials, best if improves else latest, store)
@@ -107,6 +112,21 @@ def is_better(trial: Trial, best: Trial) -> bool:
         return False
     gain = LEAST_COHERENCE_GAIN if width and not best_width else LEAST_GAIN
     return min(trial.free) < (1 - gain) * min(best.free)
+
+
+def has_stalled(trial: Trial) -> bool:
+    free = trial.free
+    return len(free) > PATIENCE and min(free[-PATIENCE:]) > (1 - LEAST_GAIN) * min(free[:-PATIENCE])
+
+
+def is_hopeless(trial: Trial, best: Trial) -> bool:
+    """A run with less regularisation converges more slowly, and may still catch up."""
+    if (
+        len(trial.free) <= JUDGED_FROM
+        or trial.hyperparameters.regularisation < best.hyperparameters.regularisation
+    ):
+        return False
+    return min(trial.free) > HOPELESS * min(best.free[: len(trial.free)])
 
 
 def _choice(trials: Sequence[Trial], best: int, size: float) -> Choice:
@@ -152,16 +172,16 @@ class _Runs:
     settings: Settings
     start: Estimate
 
-    def run(self, candidates: Sequence[Hyperparameters], store: Store) -> list[Trial]:
+    def run(self, candidates: Sequence[Hyperparameters], best: Trial | None, store: Store) -> list[Trial]:
         """Each next candidate depends on the last result, so one group of all the ranks runs them."""
-        tasks = {f"trial {k}": partial(self.trial, candidate) for k, candidate in enumerate(candidates)}
+        tasks = {f"trial {k}": partial(self.trial, candidate, best) for k, candidate in enumerate(candidates)}
         return run_tasks(Groups(self.data.team, 1), tasks, store)
 
     def drop_density(self, trials: list[Trial], index: int, store: Store) -> None:
         trials[index] = replace(trials[index], density=None)
         store.keep(f"trial {index}", trials[index])
 
-    def trial(self, candidate: Hyperparameters, store: Store) -> Trial:
+    def trial(self, candidate: Hyperparameters, best: Trial | None, store: Store) -> Trial:
         start = self._refiner.starting_from(self.start.density, candidate)
         free_term = self._free.term(start)
         trial = store.recall("so far", Trial) or Trial(candidate)
@@ -172,7 +192,7 @@ class _Runs:
             work = (*trial.work, cost / self._refiner.misfit.count)
             trial = Trial(candidate, work, free, density if free[-1] <= min(free) else trial.density)
             store.keep("so far", trial)
-            return len(free) > PATIENCE and min(free[-PATIENCE:]) > (1 - LEAST_GAIN) * min(free[:-PATIENCE])
+            return has_stalled(trial) or (best is not None and is_hopeless(trial, best))
 
         title = (
             f"Cross-validation (B {self.model.lattice.b_factor - candidate.b_factor:.3g}, regularisation "

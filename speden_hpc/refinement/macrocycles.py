@@ -39,6 +39,8 @@ FEWEST_SHOTS = 6
 MOST_SEARCHES = 2
 MENDED = 0.01
 """The share of the free deviance that the cycles must remove for another search to see other data."""
+UNJUDGED_CYCLES = 5
+"""So many are kept where there is no free set. Judged runs of simulated shots keep about as many."""
 LEAST_GAIN = 6.0
 """Of the free set's summed deviance: what fitting noise alone might gain."""
 LEAST_SHARE_OF_GAINS = 0.02
@@ -175,8 +177,13 @@ def _cycles(
         trial, done = state.next, len(state.deviances)
         now = data if not done else reduce_again(data, shots, trial.parameters, store.poll)
         reference, estimate = make(now, trial.estimate, store.child("state"))
-        found = survey(stream, now, reference, trial.flaws, settings)
+        # From the first rank, since nodes that round differently must still take the same branches.
+        found = data.team.broadcast(survey(stream, now, reference, trial.flaws, settings))
         gain = state.deviances[-1] - found.free_deviance if done else np.inf
+        if not found.scored_pixels and done < UNJUDGED_CYCLES:
+            gain = np.inf
+        elif done == 1 and _is_asked_for(settings):
+            gain = max(gain, np.finfo(float).tiny)
         needs_scales = reference.is_map and not data.merged and trial.flaws.fits(SCALE)
         if not done and not (found.flaws.beyond_scales or trial.flaws.beyond_scales or needs_scales):
             return None
@@ -197,6 +204,12 @@ def _cycles(
         state = CycleState(best, ShotModel(parameters, found.flaws, estimate, cycles), deviances)
         store.keep("state", state)
         store.mark()
+
+
+def _is_asked_for(settings: Settings) -> bool:
+    """A flaw that the user has turned on is fitted even if the free set gains nothing."""
+    shots = settings.shots
+    return any((shots.background, shots.junk, shots.size, shots.shift, settings.orient.refine))
 
 
 def _news(cycle: Cycle, number: int) -> str:

@@ -175,3 +175,10 @@ def test_one_bad_shot_or_pixel_among_few_does_not_spoil_the_map(fault):
 
     solution = solved(Team(), made, changed(made.shots(), spoil))
     assert scored(Team(), solution, made).mean_fsc > 0.99
+
+
+def test_flaws_are_fitted_with_no_free_set_and_when_asked_for():
+    made = flawed(shots=60, size_spread=0.05)
+    sizes = cleaned_shots(Team(), made, **{"validation.free_fraction": 0})[1].parameters.sizes
+    assert np.std(sizes / made.truth().sizes) < 0.02
+    assert "sizes" in cleaned_shots(Team(), flawed(shots=60), **{"shots.size": True})[1].flaws.names
