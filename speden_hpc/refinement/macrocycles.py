@@ -40,7 +40,7 @@ MOST_SEARCHES = 2
 MENDED = 0.01
 """The share of the free deviance that the cycles must remove for another search to see other data."""
 UNJUDGED_CYCLES = 5
-"""So many are kept where there is no free set. Judged runs of simulated shots keep about as many."""
+"""So many are kept where the free set cannot judge. Judged runs of simulated shots keep about as many."""
 LEAST_GAIN = 6.0
 """Of the free set's summed deviance: what fitting noise alone might gain."""
 LEAST_SHARE_OF_GAINS = 0.02
@@ -180,7 +180,9 @@ def _cycles(
         # From the first rank, since nodes that round differently must still take the same branches.
         found = data.team.broadcast(survey(stream, now, reference, trial.flaws, settings))
         gain = state.deviances[-1] - found.free_deviance if done else np.inf
-        if not found.scored_pixels and done < UNJUDGED_CYCLES:
+        # The map takes up much of an error in the scales, so the free set hardly sees them converge.
+        only_scales = not (trial.flaws.beyond_scales or found.flaws.beyond_scales)
+        if (only_scales or not found.scored_pixels) and done < UNJUDGED_CYCLES:
             gain = np.inf
         elif done == 1 and _is_asked_for(settings):
             gain = max(gain, np.finfo(float).tiny)

@@ -111,7 +111,7 @@ def test_a_sample_is_opened_as_what_it_is(name, layout, quantity):
     ("name", "words"),
     [
         ("dragonfly/config.ini", "data/photons.emc"),
-        ("dragonfly/hdf5_inside.emc", "--detector FILE, --wavelength LENGTH, --orientations FILE"),
+        ("dragonfly/hdf5_inside.emc", "--detector FILE, --wavelength LENGTH;"),
         ("dragonfly/other_detector.dat", "with --detector"),
         ("dragonfly/other_detector.h5", "with --detector"),
         ("dragonfly/quat_4.dat", "data.rotation_table"),

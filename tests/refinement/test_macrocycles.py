@@ -119,7 +119,7 @@ def test_all_flaws_at_once_solve_and_the_table_of_shots_reads_back(tmp_path):
     solution = solved(Team(), made, out=str(tmp_path / "out"))
     assert scored(Team(), solution, made).mean_fsc > 0.97
     assert solution.summary["verdict"] == "reliable"
-    assert np.mean(solution.summary["shells"]["fsc"]) > 0.85
+    assert np.mean(solution.summary["shells"]["fsc"]) > 0.9**2  # each half at 0.9 with the truth
     assert solution.summary["background_share"] == pytest.approx(0.3 / 1.3, rel=0.15)
     assert solution.summary["orientation_error"] == pytest.approx(4, rel=0.2)
     assert "lost orientations" in (tmp_path / "out/report.html").read_text()

@@ -38,10 +38,13 @@ class Flaws:
     lost: bool = False
     """Whether shots that fit badly get a fresh search for their orientation."""
     background: bool = False
+    error: float | None = None
+    """The prediction's relative error, in place of the rung's."""
 
     @property
     def shape(self) -> float:
-        return SHAPES[self.rung]
+        """Of the negative binomial with which the unknowns are fitted."""
+        return SHAPES[self.rung] if self.error is None else self.error**-2
 
     def fits(self, group: slice) -> bool:
         return bool(self.spreads[group].any())

@@ -1,5 +1,7 @@
 """New parameters for every shot."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from speden_hpc.base.arrays import Array
@@ -16,12 +18,17 @@ from speden_hpc.refinement.shots.newton import optimum
 from speden_hpc.refinement.shots.reference import Reference
 from speden_hpc.refinement.shots.unknowns import LEVEL, ROTATION, SCALE, SHIFT, SIZE, Unknowns
 
+SCALES_ERROR = 0.03
+"""Where only scales are fitted, bright pixels count for more. All shots share those near the beam, while
+a map can take up the error of a scale further out."""
 NEGLIGIBLE = 1e-3
 """A smaller weight becomes zero. A junk shot may be a thousand times brighter than a good one."""
 
 
 def refit_shots(stream: Stream, data: Dataset, reference: Reference, flaws: Flaws) -> ShotParameters:
     """From the parameters of `data`, whose background is kept. Collective."""
+    if not flaws.beyond_scales:
+        flaws = replace(flaws, error=SCALES_ERROR)
     columns = _Columns(stream.shots.count, flaws, data.about.size)
     for batch in stream.batches("Fitting shots"):
         for frames in frames_of(batch, stream.shots.quantity, data, reference):
