@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Simulate flawed shots of a small made-up protein, solve them on two ranks, and compare with the truth.
+# Simulate raw hits of a small made-up protein, orient and solve them on two ranks, and compare with the truth.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -7,13 +7,13 @@ speden=.venv/bin/speden
 shots=out/demo/shots
 result=out/demo/result
 
-echo "== 1/3  Simulating shots with stray light, junk and rough orientations"
-$speden simulate chain:600:1 --shots 300 --photons 1e4 --beamstop 0.8 --gap 2 --fluence-spread 0.5 \
-    --background 0.3 --junk 0.2 --angle-error 3 --misoriented 0.1 --out $shots --overwrite
+echo "== 1/3  Simulating raw hits: stray light, some junk, and no orientations"
+$speden simulate chain:300:1 --resolution 5 --shots 600 --photons 5000 --beamstop 0.8 --gap 2 \
+    --fluence-spread 0.5 --background 0.2 --junk 0.1 --unoriented --out $shots --overwrite
 mapfile -t arguments < <(xargs printf '%s\n' <$shots/solve.args)
 
 echo
-echo "== 2/3  Solving them on two ranks, from no starting model"
+echo "== 2/3  Orienting and solving them on two ranks, from no starting model"
 bash scripts/launch.sh 2 $speden solve "${arguments[@]}" --out $result --overwrite
 
 echo
