@@ -61,7 +61,7 @@ def write_export(folder: Path, shots: Shots, merged: RawData, data: Dataset) -> 
         # Dragonfly divides a pixel's response by its mean, so its intensities are those of an average pixel.
         response = shots.detector.response[shots.detector.good].mean()
         scaled = replace(cube, intensity=cube.intensity * response).on(_dragonfly_grid(shots, about))
-        exports.write_dragonfly_output(folder / DRAGONFLY, scaled, table, kept, numbers, stored)
+        exports.write_dragonfly_output(folder / DRAGONFLY, scaled.with_margin(), table, kept, numbers, stored)
         padded = cube.on(exports.pynx_grid(cube.grid))
         exports.write_pynx_cxi(folder / PYNX, padded, shots.detector.wavelength, about.unit == "angstrom")
         unit = "Å" if about.unit == "angstrom" else "pixels"

@@ -37,7 +37,7 @@ class IntensityCube:
 
     grid: CubicGrid
     intensity: Array
-    """Less the background, and never negative; 0 where nothing was measured."""
+    """Less the background, and never negative."""
     weight: Array
     """0 where nothing was measured."""
 
@@ -55,6 +55,17 @@ class IntensityCube:
         kept = measured >= 0.5
         intensity = np.divide(sampled(self.intensity), measured, out=np.zeros_like(measured), where=kept)
         return IntensityCube(grid, intensity, sampled(self.weight) * kept * ratio**3)
+
+    def with_margin(self) -> "IntensityCube":
+        """A voxel beside measured ones gets their mean but no weight, so that slices meet no zeros."""
+        from scipy.ndimage import convolve
+
+        block = np.ones((3, 3, 3))
+        neighbours = convolve((self.weight > 0).astype(float), block, mode="constant")
+        sums = convolve(self.intensity, block, mode="constant")
+        margin = (self.weight == 0) & (neighbours > 0)
+        intensity = np.divide(sums, neighbours, out=self.intensity.copy(), where=margin)
+        return IntensityCube(self.grid, intensity, self.weight)
 
 
 def cube_of(team: Team, observations: Observations, about: Provenance) -> IntensityCube:

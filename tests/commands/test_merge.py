@@ -83,7 +83,8 @@ def test_the_dragonfly_file_predicts_the_photons_by_dragonflys_own_formula(expor
     batch = next(made.shots().batches(5, 6))
     voxels = np.rint(q[good] @ batch.rotations[0]).astype(int) + side // 2
     expected = scales[5] * response[good] / response[good].mean() * intensity[tuple(voxels.T)]
-    ratios = dense(batch)[0][good][expected > 0] / expected[expected > 0]
+    assert expected.all()  # even at the edges of the beamstop and of the data
+    ratios = dense(batch)[0][good] / expected
     assert np.median(ratios) == pytest.approx(1, abs=0.1)
 
 
