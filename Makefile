@@ -1,10 +1,11 @@
 # Every target does the set-up that it needs. PYTHON=/path/to/python3 chooses the interpreter.
 
 BIN := .venv/bin
+DRAGONFLY := .venv/dragonfly
 SHELL_SCRIPTS := .ci/run $(wildcard scripts/*.sh jobs/*.sbatch)
 
 .NOTPARALLEL:
-.PHONY: help setup demo test lint settings-page test-slurm check-install check-oldest fuzz paper bench accuracy patterns big-write
+.PHONY: help setup demo test lint settings-page test-slurm check-install check-oldest fuzz paper bench orienting-chart accuracy patterns big-write
 
 help: ## list the targets
 	@sed -n 's/^\([a-z-]*\):.*## /\1|/p' Makefile | awk -F '|' '{ printf "make %-14s %s\n", $$1, $$2 }'
@@ -51,7 +52,12 @@ paper: ## repeat the experiments of the 2004 paper
 
 bench: ## measure speed beside other programs
 	@bash scripts/setup.sh bench
-	$(BIN)/python benchmarks/speed.py $(ARGS)
+	@bash scripts/install_dragonfly.sh $(DRAGONFLY)
+	PYTHONPATH=$(DRAGONFLY) $(BIN)/python benchmarks/speed.py $(ARGS)
+
+orienting-chart: setup ## chart where orienting works, beside Dragonfly
+	@bash scripts/install_dragonfly.sh $(DRAGONFLY)
+	PYTHONPATH=$(DRAGONFLY) $(BIN)/python benchmarks/orienting_chart.py $(ARGS)
 
 accuracy: setup ## measure accuracy on simulated shots
 	$(BIN)/python benchmarks/accuracy.py $(ARGS)

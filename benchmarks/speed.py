@@ -7,6 +7,7 @@ from timing import ROOT, launch, side_by_side  # first: it sets the threads befo
 
 # isort: split
 import limits
+import orienting
 import passes
 import whole_jobs
 
@@ -41,6 +42,7 @@ def main():
         "merge": lambda: whole_jobs.merging(folder, arguments.molecule),
         "ranks": two_ranks,
         "limits": limits.machine_limits,
+        "orient": lambda: orienting.table(arguments.out / "orienting"),
     }
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     arguments = parser.parse_args()
