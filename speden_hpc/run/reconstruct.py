@@ -18,10 +18,10 @@ from speden_hpc.refinement.stray_light import with_stray_light
 from speden_hpc.run.supervisor import Supervisor
 from speden_hpc.runtime.store import Store
 from speden_hpc.settings.run import Settings
+from speden_hpc.validation.causes.found_orientations import with_orientations
+from speden_hpc.validation.causes.negative_density import negative_density_warnings
 from speden_hpc.validation.evidence import Findings
-from speden_hpc.validation.found_orientations import with_orientations
 from speden_hpc.validation.half_maps import half_sets
-from speden_hpc.validation.negative_density import negative_density_warnings
 from speden_hpc.validation.validate import validate
 
 

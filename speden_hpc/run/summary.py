@@ -20,9 +20,9 @@ from speden_hpc.run.file_names import MAP, REPORT
 from speden_hpc.run.runfile import with_values
 from speden_hpc.runtime.stage_usage import Usage
 from speden_hpc.settings.run import Settings
+from speden_hpc.validation.causes.symmetry import symmetry_summary
 from speden_hpc.validation.evidence import Findings
 from speden_hpc.validation.shot_evidence import REJECTED_BELOW, background_share
-from speden_hpc.validation.symmetry_check import symmetry_summary
 
 VERSION = 1
 UNIT_NAMES = {"angstrom": "Å", "pixel": "pixels"}

@@ -22,8 +22,8 @@ from speden_hpc.runtime.progress import log
 from speden_hpc.runtime.stage_usage import Meter, Usage
 from speden_hpc.runtime.store import Saver, Store
 from speden_hpc.settings.run import Settings
-from speden_hpc.validation.friedel_check import friedel_warnings
-from speden_hpc.validation.symmetry_check import symmetry_warnings
+from speden_hpc.validation.causes.friedel import friedel_warnings
+from speden_hpc.validation.causes.symmetry import symmetry_warnings
 
 REFINEMENTS = ("cross-validation", "coherence/cross-validation", "final", "halves")
 """The steps that are made again when more iterations are asked for. The searches for the map are kept."""

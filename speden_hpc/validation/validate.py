@@ -13,11 +13,11 @@ from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.refinement.cross_validation import Choice
 from speden_hpc.refinement.refine import Refined
 from speden_hpc.validation import verdict
-from speden_hpc.validation.beamstop import beamstop_checks, beamstop_warnings, open_modes_of
+from speden_hpc.validation.causes.beamstop import beamstop_checks, beamstop_warnings, open_modes_of
+from speden_hpc.validation.causes.symmetry import symmetry_checks
 from speden_hpc.validation.evidence import Findings, Shells, Start, Trial
 from speden_hpc.validation.half_maps import HalfSets
 from speden_hpc.validation.r_factors import Agreement, agreement_of
-from speden_hpc.validation.symmetry_check import symmetry_checks
 
 
 def validate(

@@ -22,7 +22,7 @@ from speden_hpc.run.runfile import load_settings
 from speden_hpc.runtime.store import Store
 from speden_hpc.symmetry.average import symmetrised
 from speden_hpc.symmetry.axes import in_frame
-from speden_hpc.validation.symmetry_check import symmetry_warnings
+from speden_hpc.validation.causes.symmetry import symmetry_warnings
 from tests.support import lobes
 from tests.support.direct import all_rows, direct_sum, relative_error
 

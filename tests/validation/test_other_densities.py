@@ -4,7 +4,7 @@ import pytest
 import speden_hpc
 from speden_hpc.io.from_arrays import shots_from_arrays
 from speden_hpc.settings.data import DataSettings
-from speden_hpc.validation.friedel_check import friedel_warnings
+from speden_hpc.validation.causes.friedel import friedel_warnings
 from tests.support import lobes
 
 

@@ -1,0 +1,4 @@
+"""Errors that both halves of the data share, so that no agreement between maps reveals them.
+
+Each module looks for one cause, and gives a `Check` or a warning that names it and says what to try.
+"""
