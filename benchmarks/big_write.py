@@ -33,7 +33,7 @@ def plane(index: int) -> Array:
 def write_and_check(team: Team, folder: Path) -> None:
     import h5py
 
-    from speden_hpc.parallel.slab_hdf5 import has_mpi_io, read_slab, write_slabs
+    from speden_hpc.parallel.files.slab_hdf5 import has_mpi_io, read_slab, write_slabs
 
     if team.size == 1 or not has_mpi_io():
         raise SpedenError("MPI-IO needs several ranks and a parallel h5py.\nRun `make big-write`.")

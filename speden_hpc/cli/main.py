@@ -10,6 +10,7 @@ import signal
 import sys
 from collections.abc import Sequence
 from importlib import import_module
+from types import ModuleType
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from speden_hpc import __version__
@@ -36,6 +37,7 @@ COMMANDS = {
     "regrid": "turn a lattice into a density map",
     "completeness": "say what share of reciprocal space is measured, by shell",
 }
+STEPS = ("forth", "back", "smear", "target", "regrid", "completeness")
 OBJECTS_BETWEEN_COLLECTIONS = 50_000
 """The imports make many objects that last, and searching them for garbage is slow."""
 
@@ -66,7 +68,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         def command(team: "Team") -> None:
             if isinstance(parsed, InputError):
                 raise parsed
-            import_module(f"speden_hpc.cli.{parsed.command}").run(parsed, team)
+            _module(parsed.command).run(parsed, team)
 
         from speden_hpc.parallel.world import run_on_all_ranks
 
@@ -82,8 +84,12 @@ def parse(words: list[str]) -> argparse.Namespace:
     for name, summary in COMMANDS.items():
         command = commands.add_parser(name, help=summary, description=summary[0].upper() + summary[1:] + ".")
         if words[:1] == [name]:
-            import_module(f"speden_hpc.cli.{name}").configure(command)
+            _module(name).configure(command)
     arguments, unknown = parser.parse_known_args(words)
     if unknown:
         commands.choices[arguments.command].error(f"unrecognized arguments: {' '.join(unknown)}")
     return arguments
+
+
+def _module(command: str) -> ModuleType:
+    return import_module(f"speden_hpc.cli.{'steps.' * (command in STEPS)}{command}")

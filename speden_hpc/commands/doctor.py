@@ -60,7 +60,7 @@ def try_folder(team: Team, folder: Path) -> Finding:
     import numpy as np
 
     from speden_hpc.base.errors import SpedenError
-    from speden_hpc.parallel.slab_hdf5 import has_mpi_io, write_slabs
+    from speden_hpc.parallel.files.slab_hdf5 import has_mpi_io, write_slabs
 
     if not team.on_root(folder.is_dir):
         return Finding("Folder", f"{folder} is not a folder", "Name one that exists.", fatal=True)

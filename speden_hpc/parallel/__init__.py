@@ -5,8 +5,8 @@ ranks. A plain command gets a team of one, with no MPI. `threads` shares out the
 which MPI and FFTW are loaded.
 
 An array is split along its first axis into `slabs`. `exchange` moves rows between ranks, and `fft` transposes
-the slabs of a transform. `gather` brings them to the first rank a little at a time. `slab_hdf5` writes them
-to one file, through `hdf5_access`, and `checksums` sums them whatever the split.
+the slabs of a transform. `gather` brings them to the first rank a little at a time. `files` writes them
+to one file.
 
 An error on any rank ends all of them through `failure`. `signals` notes a scheduler's request to stop.
 """

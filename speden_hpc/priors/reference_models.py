@@ -15,7 +15,7 @@ from speden_hpc.io.files.truth import is_truth, read_truth
 from speden_hpc.model.lattice import Density, Lattice, fast_length
 from speden_hpc.model.real_space import apply_along_axes, profiles
 from speden_hpc.model.sampler import Sampler
-from speden_hpc.parallel.hdf5_access import unlocked
+from speden_hpc.parallel.files.hdf5_access import unlocked
 from speden_hpc.parallel.slabs import Slabs
 from speden_hpc.parallel.team import Team
 from speden_hpc.particle.atoms import Atoms

@@ -17,9 +17,9 @@ import numpy as np
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.atomic_write import draft_of
 from speden_hpc.base.errors import InputError, SpedenError
-from speden_hpc.parallel.checksums import crc32, crc32_of_slabs
-from speden_hpc.parallel.hdf5_access import unlocked
-from speden_hpc.parallel.slab_hdf5 import read_slab, write_slabs
+from speden_hpc.parallel.files.checksums import crc32, crc32_of_slabs
+from speden_hpc.parallel.files.hdf5_access import unlocked
+from speden_hpc.parallel.files.slab_hdf5 import read_slab, write_slabs
 from speden_hpc.parallel.team import Team
 from speden_hpc.runtime.folder_lock import check_claim
 

@@ -21,7 +21,7 @@ import numpy as np
 
 from speden_hpc.base.atomic_write import draft_of, whole_file
 from speden_hpc.base.errors import InputError, SpedenError
-from speden_hpc.parallel.slab_hdf5 import write_slabs
+from speden_hpc.parallel.files.slab_hdf5 import write_slabs
 from speden_hpc.parallel.team import Team
 
 log = logging.getLogger("speden")

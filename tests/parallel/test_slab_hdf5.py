@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from speden_hpc.base.errors import SpedenError
-from speden_hpc.parallel import slab_hdf5
-from speden_hpc.parallel.checksums import crc32_of_slabs
-from speden_hpc.parallel.slab_hdf5 import read_slab, write_slabs
+from speden_hpc.parallel.files import slab_hdf5
+from speden_hpc.parallel.files.checksums import crc32_of_slabs
+from speden_hpc.parallel.files.slab_hdf5 import read_slab, write_slabs
 from speden_hpc.parallel.slabs import Slabs
 from tests.support.disks import files_limited_to
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from speden_hpc.base.errors import InputError, SpedenError
-from speden_hpc.parallel import slab_hdf5
+from speden_hpc.parallel.files import slab_hdf5
 from speden_hpc.parallel.slabs import Slabs
 from speden_hpc.parallel.team import Team
 from speden_hpc.runtime.checkpoint import (

@@ -9,7 +9,7 @@ from speden_hpc.base.arrays import Array
 from speden_hpc.base.atomic_write import whole_file
 from speden_hpc.diffraction.ewald import HC_JOULE_ANGSTROM, METRES_PER_ANGSTROM
 from speden_hpc.observations.cube import CubicGrid, IntensityCube
-from speden_hpc.parallel.hdf5_access import unlocked
+from speden_hpc.parallel.files.hdf5_access import unlocked
 
 NO_ROTATION = -1
 PYNX_MULTIPLE = 4

@@ -14,9 +14,9 @@ from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
 from speden_hpc.observations.observations import Observations
 from speden_hpc.observations.provenance import Provenance
-from speden_hpc.parallel.checksums import crc32_of_slabs
-from speden_hpc.parallel.hdf5_access import has_format, unlocked
-from speden_hpc.parallel.slab_hdf5 import read_slab, write_slabs
+from speden_hpc.parallel.files.checksums import crc32_of_slabs
+from speden_hpc.parallel.files.hdf5_access import has_format, unlocked
+from speden_hpc.parallel.files.slab_hdf5 import read_slab, write_slabs
 from speden_hpc.parallel.team import Team
 
 FORMAT = b"speden-merged"

@@ -13,8 +13,8 @@ from speden_hpc.base.errors import InputError
 from speden_hpc.model.lattice import Density, Lattice
 from speden_hpc.model.real_space import grid_of, regridded
 from speden_hpc.parallel.exchange import Delivery
-from speden_hpc.parallel.hdf5_access import has_format, unlocked
-from speden_hpc.parallel.slab_hdf5 import read_slab, write_slabs
+from speden_hpc.parallel.files.hdf5_access import has_format, unlocked
+from speden_hpc.parallel.files.slab_hdf5 import read_slab, write_slabs
 from speden_hpc.parallel.slabs import Slabs
 from speden_hpc.parallel.team import Team
 

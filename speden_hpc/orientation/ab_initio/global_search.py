@@ -7,9 +7,13 @@ import numpy as np
 from speden_hpc.base.arrays import Array
 from speden_hpc.diffraction.rotations import matrices_of
 from speden_hpc.orientation.ab_initio.intensity import kept_positive, slices
-from speden_hpc.orientation.ab_initio.ring_kernels import VIEWS_AT_ONCE, correlate_rings, draw_rotations
+from speden_hpc.orientation.ab_initio.kernels.ring_kernels import (
+    VIEWS_AT_ONCE,
+    correlate_rings,
+    draw_rotations,
+)
+from speden_hpc.orientation.ab_initio.kernels.slice_kernels import LOWEST_INTENSITY
 from speden_hpc.orientation.ab_initio.rings import Rings, waves_at
-from speden_hpc.orientation.ab_initio.slice_kernels import LOWEST_INTENSITY
 from speden_hpc.orientation.ab_initio.views import GOLDEN_ANGLE, zone_shares
 
 SCORES_AT_ONCE = 1 << 17

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from speden_hpc.base.arrays import Array
-from speden_hpc.orientation.ab_initio.slice_kernels import LOWEST_INTENSITY, insert_slices, slice_cube
+from speden_hpc.orientation.ab_initio.kernels.slice_kernels import LOWEST_INTENSITY, insert_slices, slice_cube
 
 VOXELS_PER_SHANNON = 3.0
 """At this sampling, trilinear interpolation is good to a few per cent."""

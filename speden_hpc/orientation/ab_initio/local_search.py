@@ -7,7 +7,7 @@ import numpy as np
 from speden_hpc.base.arrays import Array
 from speden_hpc.diffraction.rotations import matrices_of
 from speden_hpc.orientation.ab_initio.intensity import in_voxels
-from speden_hpc.orientation.ab_initio.slice_kernels import likelihood_derivatives
+from speden_hpc.orientation.ab_initio.kernels.slice_kernels import likelihood_derivatives
 
 MOST_STEPS = 6
 SMALLEST_GAIN = 0.1

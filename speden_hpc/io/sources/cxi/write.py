@@ -11,7 +11,7 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.atomic_write import whole_file
-from speden_hpc.parallel.hdf5_access import unlocked
+from speden_hpc.parallel.files.hdf5_access import unlocked
 
 PIXEL_M = 1e-4
 HC_JOULE_ANGSTROM = 1.986445857e-15

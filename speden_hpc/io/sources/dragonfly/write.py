@@ -13,7 +13,7 @@ import numpy as np
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.atomic_write import whole_file
 from speden_hpc.diffraction.shots import Detector, SparseFrames
-from speden_hpc.parallel.hdf5_access import unlocked
+from speden_hpc.parallel.files.hdf5_access import unlocked
 
 HEADER_WORDS = 256
 PHOTON_SECTIONS = 5

@@ -4,7 +4,7 @@ import argparse
 from typing import TYPE_CHECKING
 
 from speden_hpc.cli.lengths import length
-from speden_hpc.cli.tool_flags import add_cell, add_files, run_job
+from speden_hpc.cli.steps.tool_flags import add_cell, add_files, run_job
 
 if TYPE_CHECKING:
     from speden_hpc.parallel.team import Team

@@ -22,7 +22,7 @@ from speden_hpc.base.arrays import Array
 from speden_hpc.base.atomic_write import publish
 from speden_hpc.base.errors import SpedenError
 from speden_hpc.parallel import team as limits
-from speden_hpc.parallel.hdf5_access import FORMATS, reserve, unlocked
+from speden_hpc.parallel.files.hdf5_access import FORMATS, reserve, unlocked
 from speden_hpc.parallel.slabs import Slabs
 from speden_hpc.parallel.team import Team
 

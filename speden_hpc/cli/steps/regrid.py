@@ -3,7 +3,7 @@
 import argparse
 from typing import TYPE_CHECKING
 
-from speden_hpc.cli.tool_flags import LATTICE, add_files, run_job
+from speden_hpc.cli.steps.tool_flags import LATTICE, add_files, run_job
 
 if TYPE_CHECKING:
     from speden_hpc.parallel.team import Team
