@@ -5,7 +5,7 @@ DRAGONFLY := .venv/dragonfly
 SHELL_SCRIPTS := .ci/run $(wildcard scripts/*.sh jobs/*.sbatch)
 
 .NOTPARALLEL:
-.PHONY: help setup demo test lint settings-page test-slurm check-install check-oldest fuzz paper bench orienting-chart accuracy patterns big-write
+.PHONY: help setup demo test lint settings-page test-slurm check-install check-oldest fuzz paper bench orienting-chart accuracy blind patterns big-write
 
 help: ## list the targets
 	@sed -n 's/^\([a-z-]*\):.*## /\1|/p' Makefile | awk -F '|' '{ printf "make %-14s %s\n", $$1, $$2 }'
@@ -61,6 +61,9 @@ orienting-chart: setup ## chart where orienting works, beside Dragonfly
 
 accuracy: setup ## measure accuracy on simulated shots
 	$(BIN)/python benchmarks/accuracy.py $(ARGS)
+
+blind: setup ## test the verdict and the resolution on 200 randomly drawn experiments
+	$(BIN)/python benchmarks/blind/run.py $(ARGS)
 
 patterns: setup ## measure accuracy on single CCD frames of solid particles
 	$(BIN)/python benchmarks/patterns.py $(ARGS)

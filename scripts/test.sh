@@ -17,6 +17,9 @@ pass() {
     }
 }
 
+# Where PYTHONDONTWRITEBYTECODE is set, each of the tests' many processes would compile the source again.
+.venv/bin/python -m compileall -q speden_hpc
+
 pass "one process, side by side" \
     "${pytest[@]}" -m "not whole_jobs" --numprocesses=logical --maxprocesses=4 --dist=worksteal "$@"
 # Ranks wait for each other, so beside a busy worker they run several times slower.

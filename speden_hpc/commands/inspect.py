@@ -20,7 +20,7 @@ from speden_hpc.reduction.geometry_check import check_geometry
 from speden_hpc.reduction.inputs import has_frames, open_inputs
 from speden_hpc.run.summary import UNIT_NAMES
 from speden_hpc.settings.run import Settings
-from speden_hpc.validation.verdict import LEAST_COMPLETENESS
+from speden_hpc.validation.causes.views import LEAST_COMPLETENESS
 
 MOST_VALUES = 10_000_000
 """Pixel values to look at, which keeps the command to a few seconds."""

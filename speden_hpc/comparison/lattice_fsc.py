@@ -10,6 +10,7 @@ from speden_hpc.base.arrays import Array
 from speden_hpc.comparison.align import FourierGrid, hand_and_shift, overall_phase
 from speden_hpc.comparison.fsc import shell_correlation
 from speden_hpc.comparison.superpose import MOST_SHANNON_VOXELS, Placement, best_placement
+from speden_hpc.model.density_model import DensityModel
 from speden_hpc.model.lattice import Density, Lattice, fast_length
 from speden_hpc.model.sampler import Sampler
 from speden_hpc.model.values import DensityKind, obeys_friedel, value_type
@@ -21,6 +22,8 @@ from speden_hpc.particle.density_map import DensityMap
 
 ZONE_RADIUS = {1: 0.499, 2: 0.706}
 """× 1/spacing, by channels: just inside the largest ball in which no two s have the same transform."""
+FILTER_EDGE = 0.2
+"""The width of a low-pass filter's edge, as a share of the |s| at its middle."""
 
 
 class Spectra:
@@ -44,11 +47,11 @@ class Spectra:
         self._lattice = lattice = replace(lattice, cell=lattice.box)
         zone = ZONE_RADIUS[lattice.channels] / max(lattice.spacing[axis] for axis in lattice.axes)
         self._s_max = min(s_max, zone)
-        self._vectors = unique_ball(team, lattice.periods, self._s_max, obeys_friedel(kind)).astype(dtype)
-        self._sampler = Sampler(team, lattice, self._vectors, value_type(kind, dtype), "on_grid")
-        self._squares = np.einsum("ij,ij->i", self._vectors, self._vectors)
-        self._shell = shell_of(np.sqrt(self._squares), s_max, shells)
-        self._mates = np.where(obeys_friedel(kind) & (self._vectors[:, 1] > 0), 2, 1).astype(dtype)
+        self.vectors = unique_ball(team, lattice.periods, self._s_max, obeys_friedel(kind)).astype(dtype)
+        self._sampler = Sampler(team, lattice, self.vectors, value_type(kind, dtype), "on_grid")
+        self._squares = np.einsum("ij,ij->i", self.vectors, self.vectors)
+        self.shell = shell_of(np.sqrt(self._squares), s_max, shells)
+        self._mates = np.where(obeys_friedel(kind) & (self.vectors[:, 1] > 0), 2, 1).astype(dtype)
 
     def of(self, density: Density) -> Array:
         return self._sampler.sample(density)
@@ -59,7 +62,7 @@ class Spectra:
     def shell_sums(self, values: Array) -> Array:
         """Over the whole of each shell, without s = 0."""
         return self.team.sum_array(
-            np.bincount(self._shell, values * self._mates * (self._squares > 0), self.shells)
+            np.bincount(self.shell, values * self._mates * (self._squares > 0), self.shells)
         )
 
     def correlation(self, one: Array, other: Array) -> Array:
@@ -96,7 +99,7 @@ class Spectra:
     def placed(self, density: Density, placement: Placement) -> Array:
         """The spectrum of a 3D density in its new place; `density` makes a density of that again."""
         team = self.team
-        vectors = (self._vectors @ placement.matrix).astype(self._vectors.dtype)
+        vectors = (self.vectors @ placement.matrix).astype(self.vectors.dtype)
         # A sampler wants each rank to hold its own range of |s_y|. These ranges cut the ball evenly.
         height = np.abs(vectors[:, 1]) / self._s_max
         owners = (team.size * (3 * height - height**3) / 2).astype(int).clip(0, team.size - 1)
@@ -120,7 +123,7 @@ class Spectra:
         periods = self._lattice.periods
         shape = 2 * np.ceil(periods / self.coarse_resolution).astype(int) + 2
         kept = self._squares <= self.coarse_resolution**-2
-        indices = np.rint(self._vectors[kept] * periods).astype(int)
+        indices = np.rint(self.vectors[kept] * periods).astype(int)
         table = np.zeros(shape, complex)
         table[tuple(indices.T)] = (spectrum * self._mates)[kept]
         summed = np.fft.fftshift(np.fft.fftn(self.team.sum_array(table)))
@@ -131,7 +134,7 @@ class Spectra:
 
     def _grid(self) -> FourierGrid:
         return FourierGrid(
-            self.team, self._vectors, self._mates, self._highest_point, self._lattice.step / 2, self.kind
+            self.team, self.vectors, self._mates, self._highest_point, self._lattice.step / 2, self.kind
         )
 
     def _highest_point(self, values: Array) -> Array:
@@ -167,3 +170,10 @@ def half_ball(team: Team, periods: Array, s_max: float) -> Array:
             plane = np.c_[x[rows], np.full(count, height), z[columns]]
             planes.append(plane[max(mine.start - first, 0) : mine.stop - first])
     return np.concatenate(planes)
+
+
+def low_passed(team: Team, model: DensityModel, density: Density, resolution: float) -> Density:
+    """Without detail finer than `resolution`. The edge is a cosine, so the map does not ring. Collective."""
+    spectra = Spectra(team, model.lattice, (1 + FILTER_EDGE / 2) / resolution, 1, model.dtype, model.kind)
+    beyond = (np.linalg.norm(spectra.vectors, axis=1) * resolution - 1) / FILTER_EDGE + 0.5
+    return spectra.density(spectra.of(density) * np.cos(np.pi / 2 * beyond.clip(0, 1)) ** 2)

@@ -31,17 +31,24 @@ class SampledShells:
         return float(self.measured.sum() / max(self.possible.sum(), 1))
 
 
+def measured_voxels(team: Team, vectors: Array, size: float, s_max: float, friedel: bool) -> Array:
+    """(N, 3): this rank's share of the Shannon voxels within `s_max` that hold any rank's vector."""
+    half = math.ceil(size * s_max) + 1
+    side = 2 * half + 1
+    keys = np.rint(vectors * size).clip(-half, half).astype(np.int64) @ np.array([side**2, side, 1])
+    keys = np.unique(np.abs(keys) if friedel else keys)  # a Friedel mate has the opposite key
+    keys = np.unique(Delivery(team, keys % team.size)(keys))
+    voxels = np.transpose(np.unravel_index(keys + half * (side**2 + side + 1), (side,) * 3)) - half
+    return voxels[(voxels**2).sum(1) <= (size * s_max) ** 2]
+
+
 def completeness_of(
     team: Team, vectors: Array, size: float, s_max: float, shells: int, flat: bool, friedel: bool = True
 ) -> SampledShells:
     """Voxels have side 1/`size`, are centred on the origin, and count if their middle is within `s_max`."""
     radius = size * s_max
     half = math.ceil(radius) + 1
-    side = 2 * half + 1
-    keys = np.rint(vectors * size).clip(-half, half).astype(np.int64) @ np.array([side**2, side, 1])
-    keys = np.unique(np.abs(keys) if friedel else keys)  # a Friedel mate has the opposite key
-    keys = np.unique(Delivery(team, keys % team.size)(keys))
-    indices = np.array(np.unravel_index(keys + half * (side**2 + side + 1), (side,) * 3)) - half
+    voxels = measured_voxels(team, vectors, size, s_max, friedel)
 
     def by_shell(squares: Array) -> Array:
         radii = np.sqrt(squares[(squares > 0) & (squares <= radius**2)])
@@ -51,7 +58,7 @@ def completeness_of(
     sheet = line if flat else line[:, None] + line
     possible = sum((by_shell(sheet + row) for row in line[team.rank :: team.size]), np.zeros(shells))
     return SampledShells(
-        team.sum_array(by_shell((indices**2).sum(0))), team.sum_array(possible) / (2 if friedel else 1)
+        team.sum_array(by_shell((voxels**2).sum(1))), team.sum_array(possible) / (2 if friedel else 1)
     )
 
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 DECREASE = 1e-4
 """ρ: the share of the first slope's promise that a step must keep."""
-FLATNESS = 0.1
-"""σ: how far the slope must have fallen."""
+FLATNESS = 0.45
+"""σ: how far the slope must have fallen. Under ½ the next direction descends; less costs evaluations."""
 GROWTH, NEAR_MARGIN, FAR_MARGIN = 9.0, 0.1, 0.5
 """Fletcher's τ₁, τ₂ and τ₃."""
 PATIENCE = 4

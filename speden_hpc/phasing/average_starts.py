@@ -22,6 +22,7 @@ BEST_OF = 4
 """One start in so many, by misfit, sets the standard; but at least two do."""
 STILL_FITS = 2.0
 """Times the best start's error over its explained amplitude. Solids reach 1.5 times their negatives'."""
+FEWEST_UNSELECTED = 3
 ROUNDS = 2
 """The first aligns the starts to the best one, and the second to their mean."""
 
@@ -56,6 +57,13 @@ class Phases:
     """That of the starts above."""
     rivals: tuple[Rival, ...] = ()
     """The priors between which the data chose; none if there was no choice."""
+    unselected_fsc: Array | None = None
+    """As `pair_fsc`, for the half of the starts that fit best, whether or not they agree."""
+
+    @property
+    def starts_fsc(self) -> Array:
+        """A checkpoint of version 1 has only the kept starts' curve."""
+        return self.pair_fsc if self.unselected_fsc is None else self.unselected_fsc
 
 
 def shell_mean(curve: Array) -> float:
@@ -98,7 +106,10 @@ def average_starts(spectra: Spectra, densities: Sequence[Density], misfits: Arra
         reference = reduce(np.add, (found[start] for start in kept)) / len(kept)
     pair_fsc, prtf = _curves(spectra, [found[start] for start in kept], reference)
     density = nearest_allowed(spectra.kind, spectra.density(reference))
-    return Phases(density, misfits, agreements, np.isin(np.arange(len(misfits)), kept), pair_fsc, prtf)
+    unselected = [found[start] for start in order[: max(FEWEST_UNSELECTED, len(order) // 2)]]
+    unselected_fsc = _curves(spectra, unselected, reduce(np.add, unselected) / len(unselected))[0]
+    is_kept = np.isin(np.arange(len(misfits)), kept)
+    return Phases(density, misfits, agreements, is_kept, pair_fsc, prtf, unselected_fsc=unselected_fsc)
 
 
 def _curves(spectra: Spectra, kept: list[Array], mean: Array) -> tuple[Array, Array]:

@@ -33,6 +33,8 @@ from speden_hpc.symmetry.average import symmetrised
 
 BATCH = 4
 """Starts made before their agreement is looked at."""
+PAIR = 2
+"""Easy data need no more, so the first batch is looked at after so many."""
 FEWEST_AGREEING = 3
 CONVERGED = 0.97
 """The search ends once the mean of its starts would correlate so well with another such mean."""
@@ -62,10 +64,13 @@ class Starts:
 
 def phase(data: Dataset, model: DensityModel, settings: Settings, starts: Starts, store: Store) -> Phases:
     """The average of the starts that agree. Collective."""
-    batches = _Batches(data, model, settings, starts, store)
     prior = starts.prior or settings.search.prior
+    is_open = prior is None and model.kind == "positive" and _leaves_modes_open(data, model.lattice)
+    # Solid starts differ by design, and starts on one pattern often stick alike.
+    is_plain = not is_open and prior in (None, "atoms") and not data.about.flat
+    batches = _Batches(data, model, settings, starts, store, may_end_with_a_pair=is_plain)
     rivals: tuple[Rival, ...] = ()
-    if prior is None and model.kind == "positive" and _leaves_modes_open(data, model.lattice):
+    if is_open:
         if "rivals" not in store:
             store.keep("rivals", _contest(batches, data.about.flat), tuple[Rival, ...])
         rivals = store.recall("rivals", tuple[Rival, ...]) or ()
@@ -130,7 +135,13 @@ class _Batches:
     """The starts of one search, by prior. Every method is collective."""
 
     def __init__(
-        self, data: Dataset, model: DensityModel, settings: Settings, starts: Starts, store: Store
+        self,
+        data: Dataset,
+        model: DensityModel,
+        settings: Settings,
+        starts: Starts,
+        store: Store,
+        may_end_with_a_pair: bool,
     ) -> None:
         self._data = data
         self._model = model
@@ -140,6 +151,7 @@ class _Batches:
         count = group_count(data.team.size, model.lattice, starts.most, settings.search.groups)
         self._groups = Groups(data.team, count)
         self._search = search_on(self._groups, data, model)
+        self._may_end_with_a_pair = may_end_with_a_pair
 
     def rival(self, prior: SearchPrior) -> Rival | None:
         """How its starts so far have fared; None if all failed."""
@@ -172,7 +184,10 @@ class _Batches:
         """The iterations of each start so far, and of enough new ones to keep all groups busy."""
         lengths, groups = self._scope(prior).recall("lengths", list) or [], self._groups.count
         stretch = min(LONGEST, 1 + len(lengths) // BATCH * LONGER_PER_BATCH)
-        count = min(math.ceil(BATCH / groups) * groups, self._starts.most - len(lengths))
+        wanted = BATCH - len(lengths) % BATCH
+        if not lengths and self._may_end_with_a_pair:
+            wanted = PAIR
+        count = min(math.ceil(wanted / groups) * groups, self._starts.most - len(lengths))
         lengths += [math.ceil(self._settings.search.iterations * stretch)] * count
         self._scope(prior).keep("lengths", lengths)
         return lengths
@@ -216,5 +231,7 @@ def _agree(phases: Phases, prior: SearchPrior, flat: bool) -> bool:
     kept = int(phases.kept.sum())
     if prior == "annealed":  # each is dear, and two do not agree by chance
         return shell_mean(phases.pair_fsc) >= (LOST if kept >= FEWEST_AGREEING else FOUND_TWICE)
+    if len(phases.kept) == PAIR:  # they were not picked from more, so they do not agree by selection
+        return has_converged(phases, 1)
     # Starts on one pattern often stick alike, half in each hand, and averaging does not mend that.
     return kept >= FEWEST_AGREEING and has_converged(phases, 1 if flat else kept)

@@ -33,6 +33,8 @@ LEAST_SYMMETRIC = 0.1
 STANDARD_ERRORS = 4.0
 FAR_BEYOND = 2.0
 """Sizes. A particle's autocorrelation ends at one, and that of two in contact at two."""
+JUST_BEYOND = 1.05
+"""Sizes. The window widens the autocorrelation a little."""
 WELL_WITHIN = 1 / 6
 """Sizes. Even a thin rod has half of its autocorrelation's power further out."""
 MOSTLY = 2.0
@@ -88,12 +90,38 @@ def _surely_above(values: Array, least: float) -> bool:
     return bool(values.mean() > least and values.mean() > STANDARD_ERRORS * error)
 
 
+def _sample(shots: Shots) -> GriddedFrames | None:
+    return gridded_frames(
+        shots, min(MOST_FRAMES, max(FEWEST_FRAMES, MOST_VALUES // len(shots.detector.good)))
+    )
+
+
+@np.errstate(all="ignore")
+def share_beyond_size(shots: Shots, size: float) -> float | None:
+    """The least share of the speckles' autocorrelation beyond `size` that noise allows; None if unknown.
+
+    Each frame has one vote, so that pairs of particles among the shots do not count.
+    """
+    grid = _sample(shots)
+    if (
+        grid is None
+        or shots.count < FEWEST_FRAMES
+        or JUST_BEYOND * size > NOISE_BEYOND * grid.half * grid.voxel
+    ):
+        return None
+    powers = _ring_powers(grid)[0]
+    radii = np.arange(powers.shape[1]) * grid.voxel
+    beyond = powers @ ((radii > JUST_BEYOND * size) & (radii < FAR_BEYOND * size))
+    whole = np.median(powers @ (radii < FAR_BEYOND * size))
+    spread = np.subtract(*np.percentile(beyond, [75, 25]))
+    least = np.median(beyond) - STANDARD_ERRORS * spread / np.sqrt(len(beyond))
+    return float(np.clip(least / whole, 0, 1)) if whole > 0 else None
+
+
 @np.errstate(all="ignore")
 def _contradicting_size(shots: Shots, size: float) -> float | None:
     """About the size that the speckles show, if that is far from `size`."""
-    grid = gridded_frames(
-        shots, min(MOST_FRAMES, max(FEWEST_FRAMES, MOST_VALUES // len(shots.detector.good)))
-    )
+    grid = _sample(shots)
     if grid is None:
         return None
     above_noise, symmetric = _ring_powers(grid)

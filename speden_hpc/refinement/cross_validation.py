@@ -15,10 +15,11 @@ from speden_hpc.model.estimate import Estimate
 from speden_hpc.model.lattice import Density
 from speden_hpc.observations.observations import FREE
 from speden_hpc.parallel.groups import Groups
+from speden_hpc.phasing.multistart import has_converged
 from speden_hpc.priors.priors import Priors
 from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.refinement.first_map import FirstMap
-from speden_hpc.refinement.refine import Hyperparameters, Misfit, Refiner
+from speden_hpc.refinement.refine import Hyperparameters, Misfit, Refined, Refiner, refine
 from speden_hpc.runtime.store import Store
 from speden_hpc.runtime.tasks import run_tasks
 from speden_hpc.settings.run import Settings
@@ -28,11 +29,12 @@ B_FACTOR_STEP = 6.0
 """In Δr²."""
 MOST_STEPS = 3
 COHERENCE_WIDTHS = (0.0, 0.07, 0.11, 0.15, 0.19, 0.24, 0.3)
-PATIENCE = 12
-"""Iterations without a gain on the free set that end a run."""
-JUDGED_FROM, HOPELESS = 16, 1.05
-"""From that iteration on, a run ends if its free cost is so many times the best run's at the same point.
-No such run went on to win in the accuracy benchmark."""
+PATIENCE, WARM_PATIENCE = 12, 6
+"""Iterations without a gain on the free set that end a run: from the first map, and from the best run's."""
+PACE_OVER = 3
+"""The iterations over which a run's pace is measured."""
+FINAL_ITERATIONS = 10
+"""They take the free set into the best run's map."""
 LEAST_GAIN = 1e-3
 """As a share of the free set's cost."""
 LEAST_COHERENCE_GAIN = 0.02
@@ -65,6 +67,8 @@ class Choice:
     """The best trial's map, which never saw the free set. None if nothing could be tried."""
     trials: tuple[Trial, ...] = ()
     best: int = 0
+    is_warm: bool = False
+    """Whether each trial carried on from the best one before it. The final refinement then does too."""
 
 
 def cross_validate(
@@ -80,7 +84,7 @@ def cross_validate(
     first = replace(first, iterations=settings.refine.iterations)
     if not first.iterations or not data.team.any((data.observations.subset == FREE).any()):
         return Choice(first)
-    runs = _Runs(data, model, priors, settings, start.estimate)
+    runs = _Runs(data, model, priors, settings, start.estimate, _may_be_warm(start))
     trials = runs.run([first], None, store)
     best = 0
     for move, most in _moves(model, priors, settings, coherence_first=first.coherence_width > 0):
@@ -94,47 +98,76 @@ def cross_validate(
                     [*(trial.hyperparameters for trial in trials), candidate], trials[best], store
                 )
                 latest = len(trials) - 1
-                improves = is_better(trials[latest], trials[best])
+                improves = is_better(trials[latest], trials[best], runs.is_warm)
                 runs.drop_density(trials, best if improves else latest, store)
                 if not improves:
                     break
                 best = latest
             if best != origin:
                 break
-    return _choice(trials, best, data.about.size)
+    return _choice(trials, best, data.about.size, runs.is_warm)
 
 
-def is_better(trial: Trial, best: Trial) -> bool:
+def _may_be_warm(start: FirstMap) -> bool:
+    """With weak data or a user's model, stopping early restrains the map, so each trial begins afresh."""
+    return start.phases is not None and has_converged(start.phases, 1)
+
+
+def is_better(trial: Trial, best: Trial, is_warm: bool = False) -> bool:
     width, best_width = trial.hyperparameters.coherence_width, best.hyperparameters.coherence_width
     # Filled minima also flatter a map that is merely unsure. True partial coherence fits all data better.
-    shared = min(len(trial.work), len(best.work)) - 1
-    if width > best_width and trial.work[shared] > best.work[shared]:
+    if width > best_width and _fits_worse(trial, best, is_warm):
         return False
     gain = LEAST_COHERENCE_GAIN if width and not best_width else LEAST_GAIN
     return min(trial.free) < (1 - gain) * min(best.free)
 
 
-def has_stalled(trial: Trial) -> bool:
+def _fits_worse(trial: Trial, best: Trial, is_warm: bool) -> bool:
+    """The working set: where the trial took over from the best run, or after as many iterations as that."""
+    if is_warm:
+        return trial.work[np.argmin(trial.free)] > best.work[np.argmin(best.free)]
+    shared = min(len(trial.work), len(best.work)) - 1
+    return trial.work[shared] > best.work[shared]
+
+
+def has_stalled(trial: Trial, patience: int) -> bool:
     free = trial.free
-    return len(free) > PATIENCE and min(free[-PATIENCE:]) > (1 - LEAST_GAIN) * min(free[:-PATIENCE])
+    return len(free) > patience and min(free[-patience:]) > (1 - LEAST_GAIN) * min(free[:-patience])
 
 
-def is_hopeless(trial: Trial, best: Trial) -> bool:
-    """A run with less regularisation converges more slowly, and may still catch up."""
-    if (
-        len(trial.free) <= JUDGED_FROM
-        or trial.hyperparameters.regularisation < best.hyperparameters.regularisation
-    ):
+def is_hopeless(trial: Trial, best: Trial, patience: int) -> bool:
+    """Whether, at its present pace, it would not reach the best run in as many iterations again."""
+    free = np.minimum.accumulate(trial.free)
+    if len(free) <= patience:
         return False
-    return min(trial.free) > HOPELESS * min(best.free[: len(trial.free)])
+    pace = (free[-1 - PACE_OVER] - free[-1]) / PACE_OVER
+    return bool(free[-1] - pace * len(free) > min(best.free))
 
 
-def _choice(trials: Sequence[Trial], best: int, size: float) -> Choice:
+def _choice(trials: Sequence[Trial], best: int, size: float, is_warm: bool) -> Choice:
     chosen, density = trials[best].hyperparameters, trials[best].density
-    iterations = max(int(np.argmin(trials[best].free)), min(FEWEST_ITERATIONS, chosen.iterations))
+    iterations = int(np.argmin(trials[0 if is_warm else best].free))
+    iterations = max(iterations, min(FEWEST_ITERATIONS, chosen.iterations))
     tested = None if density is None else chosen.estimate(density, size)
     curves = tuple(replace(trial, density=None) for trial in trials)
-    return Choice(replace(chosen, iterations=iterations), tested, curves, best)
+    return Choice(replace(chosen, iterations=iterations), tested, curves, best, is_warm)
+
+
+def final_refinement(
+    data: Dataset,
+    model: DensityModel,
+    priors: Priors,
+    settings: Settings,
+    first: FirstMap,
+    choice: Choice,
+    store: Store,
+) -> Refined:
+    """Against all the data, the free set included. Collective."""
+    chosen, warm = choice.hyperparameters, None
+    if choice.is_warm and choice.tested is not None:
+        chosen = replace(chosen, iterations=min(chosen.iterations, FINAL_ITERATIONS))
+        warm = choice.tested.density
+    return refine(data, model, priors, settings.refine, first.estimate, chosen, store, warm)
 
 
 def _moves(
@@ -171,6 +204,7 @@ class _Runs:
     priors: Priors
     settings: Settings
     start: Estimate
+    is_warm: bool
 
     def run(self, candidates: Sequence[Hyperparameters], best: Trial | None, store: Store) -> list[Trial]:
         """Each next candidate depends on the last result, so one group of all the ranks runs them."""
@@ -185,6 +219,9 @@ class _Runs:
         start = self._refiner.starting_from(self.start.density, candidate)
         free_term = self._free.term(start)
         trial = store.recall("so far", Trial) or Trial(candidate)
+        warm = None
+        if self.is_warm and best is not None and best.density is not None:
+            warm = self._refiner.starting_from(best.density, candidate).density
 
         def watch(density: Density, cost: float) -> bool:
             nonlocal trial
@@ -192,13 +229,14 @@ class _Runs:
             work = (*trial.work, cost / self._refiner.misfit.count)
             trial = Trial(candidate, work, free, density if free[-1] <= min(free) else trial.density)
             store.keep("so far", trial)
-            return has_stalled(trial) or (best is not None and is_hopeless(trial, best))
+            patience = PATIENCE if warm is None else WARM_PATIENCE
+            return has_stalled(trial, patience) or (best is not None and is_hopeless(trial, best, patience))
 
         title = (
             f"Cross-validation (B {self.model.lattice.b_factor - candidate.b_factor:.3g}, regularisation "
             f"{candidate.regularisation:.2g}, coherence width {candidate.coherence_width:g})"
         )
-        self._refiner.refine(start, candidate, title, store, watch)
+        self._refiner.refine(start, candidate, title, store, watch, warm)
         return trial
 
     @cached_property

@@ -18,7 +18,7 @@ from speden_hpc.observations.observations import Observations
 from speden_hpc.optimise.bounded_cg import BoundedCG, Descent, Stops
 from speden_hpc.priors.priors import Priors
 from speden_hpc.reduction.dataset import Dataset
-from speden_hpc.runtime.progress import Progress, log
+from speden_hpc.runtime.progress import Progress
 from speden_hpc.runtime.store import Store
 from speden_hpc.settings.run import RefineSettings
 from speden_hpc.symmetry.average import symmetrised
@@ -111,12 +111,21 @@ class Refiner:
         return estimate if self._priors.start is not None else self.misfit.on_scale(estimate)
 
     def refine(
-        self, start: Estimate, chosen: Hyperparameters, title: str, store: Store, watch: Watcher | None = None
+        self,
+        start: Estimate,
+        chosen: Hyperparameters,
+        title: str,
+        store: Store,
+        watch: Watcher | None = None,
+        warm: Density | None = None,
     ) -> Refined:
+        """The regularisation pulls toward `start`. The descent begins there too, or at `warm`."""
         cost, scale = self._cost(start, chosen.regularisation)
         solver = self._solver(cost, scale, chosen.iterations)
         costs = store.recall("costs", list) or []
-        state = store.recall("descent", Descent) or solver.start(start.density / scale)
+        state = store.recall("descent", Descent) or solver.start(
+            (start.density if warm is None else warm) / scale
+        )
         start = replace(start, density=state.x)  # frees the caller's copy
 
         def note(state: Descent) -> None:
@@ -176,22 +185,14 @@ def refine(
     start: Estimate,
     chosen: Hyperparameters,
     store: Store,
+    warm: Density | None = None,
 ) -> Refined:
     """Fit all of `data` with hyperparameters that are already chosen. Collective."""
     refiner = Refiner(data, model, priors, settings)
-    refined = refiner.refine(refiner.starting_from(start.density, chosen), chosen, "Refinement", store)
+    start = refiner.starting_from(start.density, chosen)
+    refined = refiner.refine(start, chosen, "Refinement", store, warm=warm)
     if data.symmetry is None or priors.lower is not None or priors.upper is not None:
         return refined
     # Symmetric data alone do not hold it: the fit breaks the symmetry to follow their noise.
     density = symmetrised(data.team, model, refined.estimate.density, data.symmetry, not priors.files)
     return replace(refined, estimate=replace(refined.estimate, density=density))
-
-
-def without_partial_coherence(
-    data: Dataset, model: DensityModel, chosen: Hyperparameters, found: Estimate
-) -> Dataset:
-    """With the incoherent part of the map `found` as background: the data as a search should see them."""
-    log.info("The coherence width is about %g Shannon pixels: searching again.", chosen.coherence_width)
-    misfit = Misfit(data, model, data.observations)
-    estimate = misfit.on_scale(chosen.estimate(found.density, data.about.size))
-    return replace(data, observations=misfit.coherent(estimate))

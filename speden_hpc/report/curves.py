@@ -18,11 +18,12 @@ from speden_hpc.report.figures import (
 )
 from speden_hpc.report.wording import UNIT_NAMES, number
 from speden_hpc.validation.evidence import Findings, Trial
+from speden_hpc.validation.resolution import LEVEL
 
 PRTF_THRESHOLD = 0.5
-"""The usual limit of a PRTF's resolution, and the verdict's."""
+"""The usual limit of a PRTF's resolution."""
 HALF_SET_THRESHOLD = 0.143
-"""The half-set FSC at which the full map's expected FSC with the truth is 0.5."""
+"""The usual limit of a half-set FSC's resolution."""
 
 
 def _by_shell(findings: Findings, y: Axis, *series: Series) -> Chart:
@@ -32,15 +33,30 @@ def _by_shell(findings: Findings, y: Axis, *series: Series) -> Chart:
     return Chart(x, y, series)
 
 
-def _agreement(findings: Findings, name: str, curve: Array, threshold: float) -> Chart:
+def _agreement(findings: Findings, name: str, curve: Array, threshold: float, *others: Series) -> Chart:
     s = findings.shells.s
-    series = [Series(name, s, curve)]
+    series = [Series(name, s, curve), *others]
     across = np.array([0, s.max()])
     series.append(Series(number(threshold), across, np.full(2, threshold), GREY, "dashed"))
     if 0 < findings.resolution < np.inf:
         label = f"resolution, {number(findings.resolution)} {UNIT_NAMES[findings.unit]}"
         series.append(Series(label, np.full(2, 1 / findings.resolution), np.arange(2.0), GREEN, "dashed"))
     return _by_shell(findings, Axis(name, (0, 1)), *series)
+
+
+def expected_fsc(findings: Findings) -> Figure | None:
+    shells = findings.shells
+    if shells.expected_fsc is None or not has_values(shells.expected_fsc):
+        return None
+    caption = (
+        "The correlation with the true density that the evidence leads one to expect, shell by shell. "
+        f"The resolution is where it falls to {LEVEL}, unless a failed check shows that it is too hopeful."
+    )
+    starts = (
+        [] if shells.starts_fsc is None else [Series("between starts", shells.s, shells.starts_fsc, ORANGE)]
+    )
+    chart = _agreement(findings, "expected FSC", shells.expected_fsc, LEVEL, *starts)
+    return Figure("How far can the map be trusted?", caption, chart)
 
 
 def fsc(findings: Findings) -> Figure:
@@ -51,10 +67,12 @@ def fsc(findings: Findings) -> Figure:
         return Figure(title, caption, note=findings.half_set_note)
     caption = (
         "The Fourier shell correlation between two maps, each phased on its own from half of the shots. "
-        "At 1 they are the same, and at 0 they are unrelated. Half of the shots give a poorer map than all "
-        f"of them, so the full map holds detail until this curve falls to about {HALF_SET_THRESHOLD}."
+        "At 1 they are the same, and at 0 they are unrelated. Their common outline makes even noise agree a "
+        "little, and the corrected curve has that taken out."
     )
-    chart = _agreement(findings, "FSC", curve, HALF_SET_THRESHOLD)
+    corrected = findings.shells.fsc_corrected
+    others = [] if corrected is None else [Series("corrected", findings.shells.s, corrected, ORANGE)]
+    chart = _agreement(findings, "FSC", curve, HALF_SET_THRESHOLD, *others)
     return Figure(title, caption, chart, note=findings.half_set_note)
 
 
@@ -80,7 +98,9 @@ def fit_by_shell(findings: Findings) -> Figure | None:
     )
     if shells.r_noise is not None:
         series.append(Series("noise alone", shells.s, shells.r_noise, GREY, "dashed"))
-        caption += " The dashed line is the R factor that photon noise would give a perfect map."
+        caption += " A dashed line is the R factor that photon noise would give a perfect map."
+    if shells.r_free_noise is not None:
+        series.append(Series("noise alone, free", shells.s, shells.r_free_noise, ORANGE, "dashed"))
     chart = _by_shell(findings, Axis("R factor", (0,)), *series)
     return Figure("How well does the map predict the data?", caption, chart) if chart.shown else None
 

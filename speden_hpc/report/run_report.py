@@ -32,7 +32,11 @@ def render_report(
             *(crystal_figures(crystal, unit) or [_slices(findings, unit)]),
             _projections(findings, unit),
         ],
-        "Is the map reproducible?": [curves.fsc(findings), curves.prtf(findings)],
+        "Is the map reproducible?": [
+            curves.expected_fsc(findings),
+            curves.fsc(findings),
+            curves.prtf(findings),
+        ],
         "The map against the data": [
             sample_figure(findings),
             curves.fit_by_shell(findings),

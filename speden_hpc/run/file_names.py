@@ -6,6 +6,8 @@ from speden_hpc.base.atomic_write import whole_file
 
 MAP = "density.mrc"
 PHASE = "phase.mrc"
+FILTERED = "filtered.mrc"
+HALF_MAPS = ("half_map_1.mrc", "half_map_2.mrc")
 RESULT = "result.cxi"
 REPORT = "report.html"
 SHOTS = "shots.csv"
@@ -20,7 +22,8 @@ CRYSTAL_MAPS = {
     "d_spacing": "d_spacing.mrc",
 }
 CRYSTAL_VTI = "crystal.vti"
-RESULTS = (SUMMARY, MAP, PHASE, RESULT, REPORT, SHOTS, *CRYSTAL_MAPS.values(), CRYSTAL_VTI)
+MAPS = (MAP, PHASE, FILTERED, *HALF_MAPS, *CRYSTAL_MAPS.values())
+RESULTS = (SUMMARY, *MAPS, RESULT, REPORT, SHOTS, CRYSTAL_VTI)
 
 
 def write_text(path: Path, text: str) -> None:

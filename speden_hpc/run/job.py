@@ -62,8 +62,7 @@ def solve(
         for note in shots.notes if shots else ():
             log.info("%s", note)
         run = Supervisor(team, settings, shots, state or State({"files": files}), stop)
-        found = reconstruct(shots, settings, run.store, run)
-        solution = deliver(found, found.shots, settings, run)
+        solution = deliver(*reconstruct(shots, settings, run.store, run), settings, run)
         log.info("%s", closing_words(solution.summary, folder))
         return solution
 

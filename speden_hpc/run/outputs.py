@@ -9,6 +9,7 @@ import numpy as np
 
 from speden_hpc import __version__
 from speden_hpc.base.arrays import Array
+from speden_hpc.comparison.lattice_fsc import low_passed
 from speden_hpc.diffraction.shots import Shots
 from speden_hpc.io.containers.mrc import write_map
 from speden_hpc.io.files.result_cxi import write_result
@@ -17,8 +18,17 @@ from speden_hpc.model.lattice import Density, Lattice
 from speden_hpc.model.real_space import grid_of, regridded
 from speden_hpc.report.run_report import render_report
 from speden_hpc.run.crystal_outputs import crystal_of, crystal_summary, write_crystal
-from speden_hpc.run.file_names import MAP, PHASE, REPORT, RESULT, SHOTS, SUMMARY, write_text
-from speden_hpc.run.reconstruct import Reconstruction
+from speden_hpc.run.file_names import (
+    FILTERED,
+    HALF_MAPS,
+    MAP,
+    PHASE,
+    REPORT,
+    RESULT,
+    SHOTS,
+    SUMMARY,
+    write_text,
+)
 from speden_hpc.run.runfile import to_toml
 from speden_hpc.run.summary import facts_of, flaws_summary, resolved_settings, summary_of
 from speden_hpc.run.supervisor import Supervisor
@@ -26,8 +36,10 @@ from speden_hpc.runtime.progress import log
 from speden_hpc.settings.run import Settings
 from speden_hpc.strain.crystal_maps import CrystalMaps
 from speden_hpc.validation.evidence import Findings, ShotEvidence
+from speden_hpc.validation.half_maps import HalfSets
 from speden_hpc.validation.previews import map_views, shot_fits
 from speden_hpc.validation.shot_evidence import shot_evidence, shot_table
+from speden_hpc.validation.solved import Solved
 
 
 @dataclass(frozen=True)
@@ -37,15 +49,17 @@ class Solution:
     summary: dict[str, Any]
 
 
-def deliver(found: Reconstruction, shots: Shots | None, settings: Settings, run: Supervisor) -> Solution:
+def deliver(
+    found: Solved, halves: HalfSets, findings: Findings, settings: Settings, run: Supervisor
+) -> Solution:
     """Nothing is written unless the run has a folder. Collective."""
-    data, model, folder = found.data, found.model, run.folder
+    data, model, shots, folder = found.data, found.model, found.shots, run.folder
     lattice, weights = found.final.estimate.as_map(data.team, model.lattice)
     weights = found.priors.for_output(data, settings.prior, weights)
-    for warning in found.findings.warnings:
-        log.warning("%s", warning)
-    warnings = (*run.warnings, *found.findings.warnings)
-    findings = replace(found.findings, warnings=warnings, notes=shots.notes if shots else ())
+    for warning in findings.warnings:
+        if warning not in run.warnings:
+            log.warning("%s", warning)
+    findings = replace(findings, notes=shots.notes if shots else ())
     run_file = to_toml(resolved_settings(settings, data, model))
     crystal = None
     if settings.bragg:
@@ -57,8 +71,9 @@ def deliver(found: Reconstruction, shots: Shots | None, settings: Settings, run:
             findings = replace(findings, shot_fits=shot_fits(data, model, shots, found.final.estimate))
             if shots is not None and shots.layout == "frames":
                 findings = replace(findings, shots=_write_shots(found, folder, shots))
+            _write_checking_maps(found, halves, folder, findings.resolution, settings)
             findings = _write_volumes(found, folder, lattice, weights, findings, settings, run_file)
-    summary = summary_of(data, model, settings, found.chosen, findings, run.meter.stages)
+    summary = summary_of(data, model, settings, found.choice.hyperparameters, findings, run.meter.stages)
     summary |= flaws_summary(data, found.fit)
     summary["centre"] = list(found.priors.centre)
     if (placement := found.priors.placement) is not None:
@@ -71,14 +86,36 @@ def deliver(found: Reconstruction, shots: Shots | None, settings: Settings, run:
     return Solution(lattice, weights, summary)
 
 
-def _write_shots(found: Reconstruction, folder: Path, shots: Shots) -> ShotEvidence | None:
+def _write_shots(found: Solved, folder: Path, shots: Shots) -> ShotEvidence | None:
     table = shot_table(found.data, shots)
     found.data.team.on_root(lambda: write_shots_csv(folder / SHOTS, table, shots.numbers, shots.stored_count))
     return shot_evidence(found.data, found.model, shots, found.fit, found.final.estimate, table)
 
 
+def _write_checking_maps(
+    found: Solved, halves: HalfSets, folder: Path, resolution: float, settings: Settings
+) -> None:
+    """The half maps and the filtered map, on the grid and the scale of the map itself."""
+    team, model, estimate = found.data.team, found.model, found.final.estimate
+    oversampling = settings.output.oversampling
+
+    def write(name: str, density: Density, label: str) -> None:
+        lattice, weights = replace(estimate, density=density).as_map(team, model.lattice)
+        weights = found.priors.for_output(found.data, settings.prior, weights)
+        voxel, origin = grid_of(lattice, oversampling)
+        volume = regridded(team, lattice, weights, oversampling)
+        volume = np.abs(volume) if np.iscomplexobj(volume) else volume
+        write_map(
+            team, folder / name, volume, voxel, origin + found.priors.centre, f"SPEDEN {__version__}: {label}"
+        )
+
+    for name, density in zip(HALF_MAPS, halves.maps, strict=False):
+        write(name, density, "half map")
+    write(FILTERED, low_passed(team, model, estimate.density, resolution), f"filtered to {resolution:.4g}")
+
+
 def _write_volumes(
-    found: Reconstruction,
+    found: Solved,
     folder: Path,
     lattice: Lattice,
     weights: Density,
@@ -112,7 +149,7 @@ def _write_volumes(
 
 
 def _write_pages(
-    found: Reconstruction,
+    found: Solved,
     folder: Path,
     findings: Findings,
     summary: dict[str, Any],

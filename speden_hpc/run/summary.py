@@ -50,6 +50,7 @@ def summary_of(
         "notes": list(findings.notes),
         "resolution": findings.resolution,
         "resolution_criterion": findings.resolution_criterion,
+        "resolution_range": findings.resolution_range,
         "half_set_note": findings.half_set_note,
         "data_resolution": findings.data_resolution,
         "density": model.kind,
@@ -58,6 +59,7 @@ def summary_of(
         "r_work": findings.r_work,
         "r_free": findings.r_free,
         "free_likelihood": findings.free_likelihood,
+        "perfect_map": findings.perfect and asdict(findings.perfect),
         "held_out": findings.held_out,
         "ranks": data.team.size,
         "shots": data.about.shots,
@@ -154,9 +156,10 @@ def opening_words(data: Dataset, model: DensityModel) -> str:
 def closing_words(summary: dict[str, Any], folder: Path | None) -> str:
     """What a run ends with. The verdict comes last, where it is seen."""
     unit = UNIT_NAMES[summary["unit"]]
-    r_work, r_free = (math.nan if summary[key] is None else summary[key] for key in ("r_work", "r_free"))
     lines = [] if folder is None else [f"The map is {folder / MAP}, and the report {folder / REPORT}."]
-    lines.append(f"R is {r_work:.3f}" + ("." if math.isnan(r_free) else f", and R-free {r_free:.3f}."))
+    lines.append(f"{_r_factors(summary, 'R is', 'and R-free')}.")
+    if summary.get("perfect_map"):
+        lines[-1] += f" {_r_factors(summary['perfect_map'], 'At this noise a perfect map gets', 'and')}."
     if set(summary.get("fitted", ())) - {"scales"}:
         lines.append(f"Fitted for the shots: {', '.join(summary['fitted'])}.")
     if summary.get("half_set_note"):
@@ -170,3 +173,8 @@ def closing_words(summary: dict[str, Any], folder: Path | None) -> str:
         if not check["passed"]:
             lines += [f"- {check['finding']}", f"  {check['advice']}"]
     return "\n".join([*lines, "The map is UNRELIABLE: do not interpret it."])
+
+
+def _r_factors(values: dict[str, Any], before_work: str, before_free: str) -> str:
+    work = f"{before_work} {math.nan if values['r_work'] is None else values['r_work']:.3f}"
+    return work if values["r_free"] is None else f"{work}, {before_free} {values['r_free']:.3f}"

@@ -74,12 +74,6 @@ class Supervisor:
         store.save()
         team.on_root(lambda: write_text(folder / RUN_FILE, to_toml(resolved)))
 
-    def warn(self, warnings: list[str]) -> None:
-        """Of what only the map could show."""
-        self.warnings = self.warnings + warnings
-        for warning in warnings:
-            log.warning("%s", warning)
-
     def _doubts(self, data: Dataset) -> list[str]:
         if self._shots is None:
             return []

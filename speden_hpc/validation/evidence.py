@@ -17,6 +17,12 @@ class Check:
     """A sentence with the measured figure and what it had to reach."""
     advice: str = ""
     """What to try if it failed."""
+    value: float | None = None
+    """The measured figure."""
+
+    @property
+    def warning(self) -> str:
+        return f"{self.finding}\n{self.advice}".strip()
 
 
 @dataclass(frozen=True)
@@ -35,6 +41,25 @@ class Shells:
     """How well the starts agree on the phases, from 0 to 1; None without a search."""
     fsc: Array | None
     """Between maps from two halves of the shots, phased apart; None where there are no half sets."""
+    r_free_noise: Array | None = None
+    """As `r_noise`, for the free set."""
+    fsc_corrected: Array | None = None
+    """`fsc` without what the half maps' common outline adds."""
+    starts_fsc: Array | None = None
+    """Between starts that were chosen by their fit alone; None without a search."""
+    free_correlation: Array | None = None
+    """Of the predicted speckle with the free set's, as a share of what a perfect map would get."""
+    expected_fsc: Array | None = None
+    """With the truth. The resolution is where this falls to 0.5."""
+
+
+@dataclass(frozen=True)
+class PerfectMap:
+    """What the statistics of the same names would be if photon noise were the only error."""
+
+    r_work: float
+    r_free: float | None
+    free_likelihood: float | None
 
 
 @dataclass(frozen=True)
@@ -130,7 +155,7 @@ class Findings:
     checks: tuple[Check, ...]
     resolution: float
     resolution_criterion: str
-    """A phrase such as "where the PRTF falls to 0.5" or "the limit of the data"."""
+    """A phrase such as "the limit of the data, as the half maps and the starts confirm"."""
     data_resolution: float
     unit: Literal["angstrom", "pixel"]
     r_work: float
@@ -163,5 +188,9 @@ class Findings:
     """How many smooth changes of the map the beamstop hides from the data."""
     prior: str | None = None
     """That of the search's starts; None without a search."""
+    perfect: PerfectMap | None = None
+    """None unless the data are counts."""
+    resolution_range: tuple[float, float] | None = None
+    """In the best and the worst direction; None without half maps that count."""
     shots: ShotEvidence | None = None
     orientation: OrientationEvidence | None = None

@@ -1,6 +1,6 @@
 """Two maps, each phased from nothing and refined against its own half of the shots, and their FSC."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from speden_hpc.base.arrays import Array
@@ -10,21 +10,26 @@ from speden_hpc.model.estimate import Estimate
 from speden_hpc.model.lattice import Density
 from speden_hpc.observations.observations import WORK
 from speden_hpc.parallel.groups import Groups
+from speden_hpc.phasing.average_starts import Phases
 from speden_hpc.phasing.crystal import phase_crystal
-from speden_hpc.phasing.multistart import BATCH, Starts, group_count, has_converged, phase, spectra_of
+from speden_hpc.phasing.multistart import BATCH, PAIR, Starts, group_count, phase, spectra_of
 from speden_hpc.priors.priors import Priors
 from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.reduction.reduce import reduce_again
-from speden_hpc.refinement.first_map import FirstMap
 from speden_hpc.refinement.macrocycles import ShotModel, cleaned, phased
 from speden_hpc.refinement.refine import Hyperparameters, refine
 from speden_hpc.runtime.store import Store
 from speden_hpc.runtime.tasks import run_tasks
 from speden_hpc.settings.run import Settings
+from speden_hpc.validation.half_fsc import fsc_by_direction, without_mask_effect
+from speden_hpc.validation.solved import Solved
 
 FEWEST_SHOTS = 20
 LEAST_COMPLETENESS = 0.9
 """Of each half, as a share of the whole's. With less, a half is a much harder problem than the whole."""
+MOST_ITERATIONS = 20
+MOST_CYCLES, MOST_MAP_CYCLES = 1, 1
+"""A half map only has to show what the halves share, which the first steps of each fit settle."""
 START_NUMBERS = 1024
 """Set aside for each search, so that no two share a random start."""
 
@@ -37,21 +42,17 @@ class HalfSets:
     """Whether the FSC bears on the verdict and the resolution. The data decide that, never the curve."""
     note: str = ""
     """Why it does not."""
+    corrected: Array | None = None
+    """`fsc` without the effect of the mask."""
+    by_direction: Array | None = None
+    """(cones, shells)."""
+    maps: tuple[Density, ...] = ()
+    """In the frame of the final map."""
 
 
-def half_sets(
-    data: Dataset,
-    searched: Dataset,
-    shots: Shots | None,
-    model: DensityModel,
-    settings: Settings,
-    fit: ShotModel,
-    first: FirstMap,
-    chosen: Hyperparameters,
-    store: Store,
-) -> HalfSets:
-    """`searched` is the data as the last search saw them, and `first` is what it found. Collective."""
-    phases = first.phases
+def half_sets(solved: Solved, settings: Settings, store: Store) -> HalfSets:
+    """Collective."""
+    data, phases = solved.data, solved.first.phases
     if phases is None:
         return HalfSets(note="There is no half-set FSC, since no search was made.")
     if settings.validation.halves is False:
@@ -61,25 +62,43 @@ def half_sets(
     shortage = _shortage(data)
     if shortage and not settings.validation.halves:
         return HalfSets(note=f"There is no half-set FSC: {shortage}.")
-    most = min(settings.search.starts, 2 if has_converged(phases, 2) else BATCH)
-    groups = Groups(data.team, group_count(data.team.size, model.lattice, len(WORK), settings.search.groups))
-    data_here, searched_here = _on(groups, data, searched)
+    maps = _half_maps(solved, phases, settings, store)
+    spectra, lattice = spectra_of(data, solved.model), solved.model.lattice
+
+    def laid_on(density: Density, fixed: Array) -> Array:
+        if data.parameters.orientations is None:
+            return spectra.aligned(spectra.of(density), fixed)
+        return spectra.superposed(density, fixed)
+
+    whole = spectra.of(solved.final.estimate.density)
+    one = laid_on(maps[0], whole)
+    other = laid_on(maps[1], one)
+    return HalfSets(
+        fsc=spectra.correlation(one, other),
+        counts=not shortage,
+        note=f"The half-set FSC does not count: {shortage}." if shortage else "",
+        corrected=without_mask_effect(spectra, lattice, one, other, settings.seed),
+        by_direction=fsc_by_direction(spectra, one, other),
+        maps=(spectra.density(one), spectra.density(other)),
+    )
+
+
+def _half_maps(solved: Solved, phases: Phases, settings: Settings, store: Store) -> list[Density]:
+    model, shots, fit, chosen = solved.model, solved.shots, solved.fit, solved.choice.hyperparameters
+    most = min(settings.search.starts, PAIR if len(phases.kept) <= BATCH else BATCH)
+    chosen = replace(chosen, iterations=min(chosen.iterations, MOST_ITERATIONS))
+    team = solved.data.team
+    groups = Groups(team, group_count(team.size, model.lattice, len(WORK), settings.search.groups))
+    data, searched = _on(groups, solved.data, solved.searched)
     tasks = {}
     for half in WORK:
         starts = Starts(most, first=START_NUMBERS * (half + 1), prior=phases.prior)
         if shots is not None and fit.flaws.beyond_scales:
-            task = partial(_refitted_half_map, data_here, shots, fit, half, model, settings, starts, chosen)
+            task = partial(_refitted_half_map, data, shots, fit, half, model, settings, starts, chosen)
         else:
-            task = partial(_half_map, data_here, searched_here, half, model, settings, starts, chosen)
+            task = partial(_half_map, data, searched, half, model, settings, starts, chosen)
         tasks[f"half {half + 1}"] = task
-    one, other = run_tasks(groups, tasks, store)
-    spectra = spectra_of(data, model)
-    fixed = spectra.of(other)
-    if data.parameters.orientations is None:
-        fsc = spectra.correlation(spectra.aligned(spectra.of(one), fixed), fixed)
-    else:
-        fsc = spectra.correlation(spectra.superposed(one, fixed), fixed)
-    return HalfSets(fsc, not shortage, f"The half-set FSC does not count: {shortage}." if shortage else "")
+    return run_tasks(groups, tasks, store)
 
 
 def _shortage(data: Dataset) -> str:
@@ -133,7 +152,13 @@ def _refitted_half_map(
     """Shots that were fitted against the whole map would agree with it. So a half fits its own afresh."""
     fit = fit.for_half(half)
     data = reduce_again(data, shots, fit.parameters, store.poll)
-    data, fit = cleaned(data, shots, settings, fit, store)
+    data, fit = cleaned(data, shots, _with_cycles(settings, MOST_CYCLES), fit, store)
+    settings = _with_cycles(settings, MOST_MAP_CYCLES)
     data, fit, first = phased(data, shots, model, Priors(), settings, fit, store, starts)
     refined = refine(data, model, Priors(), settings.refine, first.estimate, chosen, store.child("refine"))
     return refined.estimate.density
+
+
+def _with_cycles(settings: Settings, most: int) -> Settings:
+    shots = settings.shots.model_copy(update={"cycles": min(settings.shots.cycles, most)})
+    return settings.model_copy(update={"shots": shots})

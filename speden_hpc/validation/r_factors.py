@@ -1,22 +1,23 @@
 """How well a map's intensities agree with observations. docs/method.md has each statistic's equation."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from speden_hpc.base.arrays import Array
+from speden_hpc.comparison.fsc import shell_correlation
 from speden_hpc.costs.likelihood import STRAY_PHOTONS
 from speden_hpc.observations.observations import Observations, voxel_numbers
+from speden_hpc.observations.provenance import Provenance
 from speden_hpc.observations.shells import shell_of
 from speden_hpc.observations.wilson import WilsonProfile
 from speden_hpc.parallel.team import Team
 
 POOL_OVERSAMPLING = 2
 """Photons are pooled in voxels of half a Shannon voxel before roots are taken: one pixel is mostly noise."""
-GAUSSIAN_FROM = 12.0
-"""Photons, from which the root of a count has a standard deviation of ½ to within 2 %."""
-STANDARD_ERRORS = 2
+MOST_PHOTONS = 1e18
+"""That NumPy can draw."""
 
 
 @dataclass(frozen=True)
@@ -36,19 +37,29 @@ class Pools:
 class SpeckleFit:
     explained: float
     """The share of the speckle's variance about the radial mean, noise aside, that the map predicts."""
-    explained_at_most: float
-    """The same, with two standard errors of the photon noise in its favour."""
+    slope: float
+    """Of the observed speckle against the calculated: 1 for a perfect map, and 0 for an unrelated one."""
+    slope_error: float
+    """From photon noise; 0 unless the data are counts."""
     contrast: float
     """The r.m.s. relative depth of the speckle that the map and the observations share."""
+
+    @property
+    def slope_at_most(self) -> float:
+        """With one standard error added."""
+        return self.slope + self.slope_error
 
 
 @dataclass(frozen=True)
 class Agreement:
     r_factor: float
     r_by_shell: Array
-    r_noise_by_shell: Array | None
     likelihood: float
     speckle: SpeckleFit
+    correlation_by_shell: Array
+    """Of the observed speckle with the calculated, noise included."""
+    perfect: "Agreement | None" = None
+    """The same for counts that are drawn from the map itself; None unless the data are counts."""
 
 
 def agreement_of(
@@ -56,25 +67,35 @@ def agreement_of(
     observations: Observations,
     calculated: Array,
     profile: WilsonProfile,
-    *,
-    size: float,
-    s_max: float,
+    about: Provenance,
     shells: int,
-    counts: bool,
-    friedel: bool = True,
 ) -> Agreement:
     """`calculated` is |F|² at each observation. Some rank must have observations. Collective."""
     radial_mean = profile.falling(observations.radii)
-    pools = pooled(observations, calculated, radial_mean, size if counts else None, friedel)
-    shell = shell_of(pools.radii, s_max, shells)
-    overall, by_shell = r_factor(team, pools, shell, shells)
-    return Agreement(
-        r_factor=overall,
-        r_by_shell=by_shell,
-        r_noise_by_shell=r_factor_of_noise(team, pools, shell, shells) if counts else None,
-        likelihood=likelihood_gain(team, observations, calculated, radial_mean, counts),
-        speckle=speckle_fit(team, pools, counts),
-    )
+    pools = pooled(observations, calculated, radial_mean, about.size if about.counts else None, about.friedel)
+    shell = shell_of(pools.radii, about.s_max, shells)
+
+    def compared(observations: Observations, pools: Pools) -> Agreement:
+        return Agreement(
+            *r_factor(team, pools, shell, shells),
+            likelihood_gain(team, observations, calculated, radial_mean, about.counts),
+            speckle_fit(team, pools, about.counts),
+            speckle_correlation(team, pools, shell, shells),
+        )
+
+    found = compared(observations, pools)
+    if not about.counts:
+        return found
+    rng = np.random.default_rng([about.seed, team.rank])
+    background = observations.intensity - observations.signal
+    drawn = replace(observations, intensity=_drawn(rng, calculated + background, observations.weight))
+    signal = _drawn(rng, pools.calculated + pools.background, pools.weight) - pools.background
+    return replace(found, perfect=compared(drawn, replace(pools, observed=signal)))
+
+
+def _drawn(rng: np.random.Generator, intensity: Array, weight: Array) -> Array:
+    """With photon noise."""
+    return rng.poisson(np.nan_to_num(weight * intensity).clip(0, MOST_PHOTONS)) / weight
 
 
 def pooled(
@@ -106,12 +127,6 @@ def r_factor(team: Team, pools: Pools, shell: Array, shells: int) -> tuple[float
     return float(errors.sum() / total) if total else math.nan, errors / amplitudes
 
 
-def r_factor_of_noise(team: Team, pools: Pools, shell: Array, shells: int) -> Array:
-    """By shell, the R factor that photon noise alone would give a perfect map."""
-    scatter = _root_scatter(pools.weight * (pools.calculated + pools.background)) / np.sqrt(pools.weight)
-    return team.sum_array(np.bincount(shell, scatter, shells)) / _amplitude_sums(team, pools, shell, shells)
-
-
 def likelihood_gain(
     team: Team, observations: Observations, calculated: Array, radial_mean: Array, counts: bool
 ) -> float:
@@ -131,7 +146,6 @@ def speckle_fit(team: Team, pools: Pools, counts: bool) -> SpeckleFit:
     typical_noise = (pools.radial_mean + pools.background) * per_photon
     own_noise = (pools.observed + pools.background) * per_photon
     weight = 1 / (1 + typical_noise)
-    noise = typical_noise * (1 + np.maximum(calculated, 0))
 
     def total(values: Array) -> float:
         return team.sum(np.sum(values))
@@ -139,16 +153,22 @@ def speckle_fit(team: Team, pools: Pools, counts: bool) -> SpeckleFit:
     covariance = total(weight * observed * calculated)
     observed_variance = total(weight * (observed**2 - own_noise))
     calculated_variance = total(weight * calculated**2)
-    covariance_error = math.sqrt(total(weight**2 * calculated**2 * noise))
-    variance_error = math.sqrt(total(weight**2 * noise * (2 * noise + 4 * calculated**2)))
+    covariance_error = math.sqrt(total(weight**2 * calculated**2 * typical_noise))
     return SpeckleFit(
         explained=_squared_correlation(covariance, observed_variance, calculated_variance),
-        explained_at_most=_squared_correlation(
-            covariance + STANDARD_ERRORS * covariance_error,
-            observed_variance - STANDARD_ERRORS * variance_error,
-            calculated_variance,
-        ),
+        slope=covariance / calculated_variance if calculated_variance else 0.0,
+        slope_error=covariance_error / calculated_variance if calculated_variance else 0.0,
         contrast=math.sqrt(max(covariance, 0) / total(weight)),
+    )
+
+
+def speckle_correlation(team: Team, pools: Pools, shell: Array, shells: int) -> Array:
+    """By shell, of the relative departures from the radial mean, each weighted by its photons."""
+    photons = pools.weight * pools.radial_mean**2 / (pools.radial_mean + pools.background)
+    weight = photons / (1 + photons)
+    observed, calculated = (values / pools.radial_mean - 1 for values in (pools.observed, pools.calculated))
+    return shell_correlation(
+        observed, calculated, lambda values: team.sum_array(np.bincount(shell, weight * values, shells))
     )
 
 
@@ -168,12 +188,3 @@ def _cost(calculated: Array, observations: Observations, counts: bool) -> float:
         return float(np.sum(2 * weight * (np.sqrt(calculated) - observations.amplitude) ** 2))
     expected = weight * (calculated + observations.intensity - observations.signal) + STRAY_PHOTONS
     return float(np.sum(expected - (weight * observations.intensity + STRAY_PHOTONS) * np.log(expected)))
-
-
-def _root_scatter(expected: Array) -> Array:
-    """The mean of |√N − √μ| for Poisson's N."""
-    means = np.linspace(1e-3, math.sqrt(GAUSSIAN_FROM), 64)[:, None] ** 2
-    photons = np.arange(4 * int(GAUSSIAN_FROM))
-    chances = np.exp(photons * np.log(means) - means - np.cumsum(np.log(np.maximum(photons, 1))))
-    scatter = (chances * np.abs(np.sqrt(photons) - np.sqrt(means))).sum(1)
-    return np.interp(expected, means[:, 0], scatter, right=1 / math.sqrt(2 * math.pi))

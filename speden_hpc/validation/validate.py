@@ -1,109 +1,141 @@
 """The evidence for a map, gathered into findings."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from speden_hpc.base.arrays import Array
 from speden_hpc.model.density_model import DensityModel
 from speden_hpc.model.estimate import Estimate
-from speden_hpc.model.lattice import Density, Lattice
-from speden_hpc.model.real_space import profiles
-from speden_hpc.observations.completeness import completeness_views
-from speden_hpc.parallel.team import Team
+from speden_hpc.model.lattice import Lattice
+from speden_hpc.observations.completeness import SampledShells, completeness_views
 from speden_hpc.phasing.average_starts import Phases
 from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.refinement.cross_validation import Choice
-from speden_hpc.refinement.refine import Refined
+from speden_hpc.runtime.store import Store
+from speden_hpc.settings.run import Settings
 from speden_hpc.validation import verdict
-from speden_hpc.validation.causes.beamstop import beamstop_checks, beamstop_warnings, open_modes_of
-from speden_hpc.validation.causes.symmetry import symmetry_checks
-from speden_hpc.validation.evidence import Findings, Shells, Start, Trial
+from speden_hpc.validation.causes.diagnosis import diagnose
+from speden_hpc.validation.causes.found_orientations import orientation_evidence
+from speden_hpc.validation.causes.negative_density import negative_density_warnings
+from speden_hpc.validation.evidence import Findings, PerfectMap, Shells, Start, Trial
 from speden_hpc.validation.half_maps import HalfSets
 from speden_hpc.validation.r_factors import Agreement, agreement_of
+from speden_hpc.validation.resolution import (
+    Signal,
+    direction_warnings,
+    estimated,
+    outline_only,
+    range_by_direction,
+)
+from speden_hpc.validation.solved import Solved
+
+LEAST_CEILING = 0.1
+"""Where even a perfect map would correlate less with the free set, that shell tests nothing."""
 
 
 def validate(
-    data: Dataset,
-    model: DensityModel,
-    phases: Phases | None,
-    choice: Choice,
-    final: Refined,
-    halves: HalfSets,
+    solved: Solved, halves: HalfSets, doubts: Sequence[str], settings: Settings, store: Store
 ) -> Findings:
-    """All but the pictures of the map and of the shots. Collective."""
-    about, team = data.about, data.team
-    work = _agreement(data.work, model, choice.tested or final.estimate)
+    """All but the pictures of the map and of the shots. `doubts` are warnings on the input. Collective."""
+    data, model, choice, phases = solved.data, solved.model, solved.choice, solved.first.phases
+    about, sampled = data.about, data.completeness()
+    work = _agreement(data.work, model, choice.tested or solved.final.estimate)
     free = None if choice.tested is None else _agreement(data.free, model, choice.tested)
-    sampled = data.completeness()
-    half_fsc = halves.fsc if halves.counts else None
-    inner, outer = data.profile.falling(np.array([0, about.s_max]))
-    modes = open_modes_of(data, model.lattice, final.estimate.density)
-    prior = None if phases is None else phases.prior
-    checks = (
-        *verdict.phases_confirmed(phases, free, half_fsc),
-        verdict.predicts_free_set(free),
-        verdict.fits_in_box(share_at_walls(team, model.lattice, final.estimate.density)),
-        verdict.falls_with_angle(float(inner / outer)),
-        verdict.is_complete_enough(sampled.overall),
-        *symmetry_checks(data.symmetry),
-        *beamstop_checks(modes, about.flat, prior),
-    )
-    s = (np.arange(data.shells) + 0.5) * about.s_max / data.shells
-    prtf = None if phases is None else phases.prtf
-    photons = data.profile.sums(about.s_max, len(s)) / np.where(sampled.measured, sampled.measured, np.nan)
-    resolution, criterion = verdict.resolution_of(
-        s, about.s_max, prtf, half_fsc, photons if about.counts else None
-    )
-    r_free = np.full(data.shells, np.nan) if free is None else free.r_by_shell
+
+    diagnosis = diagnose(solved, sampled, doubts, settings)
+    confirmations = verdict.phases_confirmed(phases, free, halves.fsc if halves.counts else None)
+    checks = (*diagnosis.checks, verdict.predicts_free_set(free), *confirmations)
+    is_reliable = all(check.passed for check in checks)
+    negative = [] if is_reliable else negative_density_warnings(data, model, settings, phases, store)
+
+    signal = _signal(data, sampled, phases, halves, free)
+    resolution = estimated(signal)
+    lengths = range_by_direction(signal, halves.by_direction)
+    if diagnosis.voids_agreement or verdict.shows_no_speckle(free):
+        resolution, lengths = outline_only(resolution, about.size * (2 if diagnosis.is_cut else 1)), None
+
     return Findings(
-        verdict="reliable" if all(check.passed for check in checks) else "unreliable",
+        verdict="reliable" if is_reliable else "unreliable",
         checks=checks,
-        resolution=resolution,
-        resolution_criterion=criterion,
+        warnings=(*diagnosis.causes, *negative, *diagnosis.cautions, *direction_warnings(lengths)),
+        resolution=resolution.length,
+        resolution_criterion=resolution.criterion,
+        resolution_range=lengths,
         data_resolution=1 / about.s_max,
         unit=about.unit,
         r_work=work.r_factor,
-        r_free=None if free is None else free.r_factor,
-        free_likelihood=None if free is None else free.likelihood,
+        r_free=free.r_factor if free else None,
+        free_likelihood=free.likelihood if free else None,
+        perfect=_perfect_map(work, free),
         held_out="nothing" if free is None else data.free_set.phrase,
-        shells=Shells(s, sampled.by_shell, work.r_by_shell, r_free, work.r_noise_by_shell, prtf, halves.fsc),
+        shells=Shells(
+            s=signal.s,
+            coverage=sampled.by_shell,
+            r_work=work.r_by_shell,
+            r_free=np.full(data.shells, np.nan) if free is None else free.r_by_shell,
+            r_noise=work.perfect.r_by_shell if work.perfect else None,
+            r_free_noise=free.perfect.r_by_shell if free and free.perfect else None,
+            prtf=phases.prtf if phases else None,
+            fsc=halves.fsc,
+            fsc_corrected=halves.corrected,
+            starts_fsc=signal.starts_fsc,
+            free_correlation=signal.free_correlation,
+            expected_fsc=resolution.curve,
+        ),
         half_set_note=halves.note,
         starts=_starts(phases),
         trials=_trials(choice, model.lattice),
-        convergence=final.costs,
+        convergence=solved.final.costs,
         scales=data.parameters.scales,
         sections=(),
         projections=(),
         coverage=completeness_views(
-            team, data.observations.vectors, about.size, about.s_max, about.flat, about.friedel
+            data.team, data.observations.vectors, about.size, about.s_max, about.flat, about.friedel
         ),
         shot_fits=(),
-        warnings=beamstop_warnings(modes),
-        open_modes=modes,
-        prior=prior,
+        open_modes=diagnosis.open_modes,
+        prior=phases.prior if phases else None,
+        orientation=orientation_evidence(solved.orientations),
     )
-
-
-def share_at_walls(team: Team, lattice: Lattice, density: Density) -> float:
-    """Of the squared density, in the box's outermost planes. Squaring discounts the noise."""
-    lines = profiles(team, lattice, density**2)
-    total = lines[0].sum()
-    return float(sum(lines[axis][[0, -1]].sum() for axis in lattice.axes) / total) if total > 0 else 0.0
 
 
 def _agreement(data: Dataset, model: DensityModel, estimate: Estimate) -> Agreement:
-    about = data.about
     observations = data.pooled()
     calculated = estimate.intensities(model.sampler(data.team, observations.vectors))
-    return agreement_of(
-        data.team,
-        observations,
-        calculated,
-        data.profile,
-        size=about.size,
+    return agreement_of(data.team, observations, calculated, data.profile, data.about, data.shells)
+
+
+def _signal(
+    data: Dataset, sampled: SampledShells, phases: Phases | None, halves: HalfSets, free: Agreement | None
+) -> Signal:
+    about = data.about
+    voxels = np.where(sampled.measured, sampled.measured, np.nan)
+    return Signal(
+        s=(np.arange(data.shells) + 0.5) * about.s_max / data.shells,
         s_max=about.s_max,
-        shells=data.shells,
-        counts=about.counts,
-        friedel=about.friedel,
+        starts_fsc=phases.starts_fsc if phases else None,
+        half_fsc=halves.corrected if halves.counts else None,
+        free_correlation=_share_of_ceiling(free) if free else None,
+        free_slope=1.0 if free is None else free.speckle.slope_at_most,
+        photons=data.profile.sums(about.s_max, data.shells) / voxels if about.counts else None,
+        is_crystal=phases is not None and phases.prior == "crystal",
     )
+
+
+def _share_of_ceiling(free: Agreement) -> Array:
+    if free.perfect is None:
+        return free.correlation_by_shell
+    ceiling = free.perfect.correlation_by_shell
+    return np.minimum(free.correlation_by_shell / np.where(ceiling > LEAST_CEILING, ceiling, np.nan), 1)
+
+
+def _perfect_map(work: Agreement, free: Agreement | None) -> PerfectMap | None:
+    if work.perfect is None:
+        return None
+    if free is None or free.perfect is None:
+        return PerfectMap(work.perfect.r_factor, None, None)
+    return PerfectMap(work.perfect.r_factor, free.perfect.r_factor, free.perfect.likelihood)
 
 
 def _starts(phases: Phases | None) -> tuple[Start, ...]:

@@ -1,10 +1,9 @@
-"""From the evidence to a resolution and a verdict.
+"""The checks that the phases are found and the free set is predicted.
 
-The thresholds were set on the simulated runs of docs/accuracy.md, so that table is no blind test of them.
+The thresholds were set on the training runs of benchmarks/blind (seeds 0 to 104), and tested on others.
 """
 
 from speden_hpc.base.arrays import Array
-from speden_hpc.comparison.fsc import crossing
 from speden_hpc.phasing.average_starts import Phases, shell_mean
 from speden_hpc.validation.evidence import Check
 from speden_hpc.validation.r_factors import Agreement
@@ -17,24 +16,22 @@ HALVES_AGREE_WELL, LEAST_AGREEMENT_WITH_HALVES = 0.65, 0.7
 """Halves share no noise, so where they agree well, less is asked of the starts."""
 LEAST_HALF_SET_FSC = 0.45
 """In the mean over shells. Two maps of a protein that share only its outline reach about this."""
-LEAST_EXPLAINED = 0.3
+LEAST_EXPLAINED, LEAST_SLOPE = 0.3, 0.5
+"""Either will do. With few photons the first is too noisy, and the second is the one that decides."""
+STANDARD_ERRORS = 3.0
+"""By which the slope must exceed zero, so that a free set which is all noise passes nothing."""
 LEAST_CONTRAST = 0.2
-LEAST_FALL = 2.0
-LEAST_COMPLETENESS = 0.3
-MOST_AT_WALLS = 0.01
+"""Flat noise and shuffled orientations stay under this, and particles have over 0.3."""
 MOST_R_UNSEARCHED = 0.1
-FEWEST_PHOTONS = 0.5
-"""In a Shannon voxel. With fewer, starts agree only on what their constraints extrapolate."""
-PRTF_LEVEL = 0.5
-HALF_SET_LEVEL = 0.143
-"""Rosenthal and Henderson (2003): here the whole map correlates with the truth at 0.5."""
 
 
 def phases_confirmed(phases: Phases | None, free: Agreement | None, half_fsc: Array | None) -> list[Check]:
     """`half_fsc` is None unless it counts."""
     if phases is None:
         return [fit_confirms_phases(free)]
-    checks = [starts_agree(phases.pair_fsc, int(phases.kept.sum()), len(phases.kept), half_fsc)]
+    # A crystal's starts can stick alike in twos and threes, so those that were kept prove little.
+    pair_fsc = phases.starts_fsc if phases.prior == "crystal" else phases.pair_fsc
+    checks = [starts_agree(pair_fsc, int(phases.kept.sum()), len(phases.kept), half_fsc)]
     return checks if half_fsc is None else [*checks, halves_agree(half_fsc)]
 
 
@@ -51,7 +48,7 @@ def starts_agree(pair_fsc: Array, kept: int, starts: int, half_fsc: Array | None
         "Add shots, ask for a coarser --resolution, check --size, or search longer with "
         "--set search.starts=48 --set search.iterations=1000."
     )
-    return Check("Independent starts agree", kept > 1 and agreement >= least, finding, advice)
+    return Check("Independent starts agree", kept > 1 and agreement >= least, finding, advice, agreement)
 
 
 def halves_agree(half_fsc: Array) -> Check:
@@ -61,7 +58,7 @@ def halves_agree(half_fsc: Array) -> Check:
         f"{LEAST_HALF_SET_FSC} is needed."
     )
     advice = "Add shots, or ask for a coarser --resolution."
-    return Check("The half maps agree", agreement >= LEAST_HALF_SET_FSC, finding, advice)
+    return Check("The half maps agree", agreement >= LEAST_HALF_SET_FSC, finding, advice, agreement)
 
 
 def predicts_free_set(free: Agreement | None) -> Check:
@@ -70,33 +67,26 @@ def predicts_free_set(free: Agreement | None) -> Check:
         finding = "There is no free set, so nothing tests the map."
         return Check(name, False, finding, "Leave validation.free_fraction at its default, or add data.")
     speckle = free.speckle
-    passed = speckle.explained_at_most >= LEAST_EXPLAINED and speckle.contrast >= LEAST_CONTRAST
+    is_significant = speckle.slope >= STANDARD_ERRORS * speckle.slope_error
+    is_predicted = speckle.explained >= LEAST_EXPLAINED or speckle.slope >= LEAST_SLOPE
+    error = f" ± {100 * speckle.slope_error:.0f}" if speckle.slope_error >= 0.005 else ""
     finding = (
-        f"In the free set, the map predicts {100 * speckle.explained:.0f} % of the speckle, at a contrast "
-        f"of {speckle.contrast:.2f}; {100 * LEAST_EXPLAINED:.0f} % and {LEAST_CONTRAST} are needed."
+        f"The free set shows {100 * speckle.slope:.0f}{error} % of the speckle that the map predicts, "
+        f"and the map explains {100 * speckle.explained:.0f} % of the free set's. A perfect map gets 100 % "
+        f"for both, and {100 * LEAST_SLOPE:.0f} % or {100 * LEAST_EXPLAINED:.0f} % is needed."
     )
-    if speckle.explained < LEAST_EXPLAINED <= speckle.explained_at_most:
-        finding += f" Those data are so weak that it may be {100 * speckle.explained_at_most:.0f} %."
     advice = "Check the orientations, geometry and mask with `speden inspect`, and that --size is enough."
-    return Check(name, passed, finding, advice)
+    if shows_no_speckle(free):
+        finding += f" Their shared contrast is only {speckle.contrast:.2f}; {LEAST_CONTRAST} is needed."
+    elif not is_significant:
+        finding += " The free set has too few photons to tell."
+        advice = "Add shots or photons, or raise validation.free_fraction."
+    passed = is_significant and is_predicted and not shows_no_speckle(free)
+    return Check(name, passed, finding, advice, speckle.slope)
 
 
-def falls_with_angle(fall: float) -> Check:
-    """Flat noise is the pattern of a point, which every start finds and which predicts more flat noise."""
-    finding = (
-        f"The mean intensity falls {fall:,.1f}-fold from the beam to the edge; {LEAST_FALL:g}-fold is needed."
-    )
-    advice = "Check with `speden inspect` that the frames hold a particle, and give data.background."
-    return Check("The data show a particle", fall >= LEAST_FALL, finding, advice)
-
-
-def is_complete_enough(completeness: float) -> Check:
-    """From one direction, starts agree on a projection and fill in its depth alike."""
-    finding = f"The completeness is {100 * completeness:.0f} %; {100 * LEAST_COMPLETENESS:.0f} % is needed."
-    advice = (
-        "Add shots in other orientations, or solve one shot as a projection with --set data.layout=pattern."
-    )
-    return Check("The shots cover reciprocal space", completeness >= LEAST_COMPLETENESS, finding, advice)
+def shows_no_speckle(free: Agreement | None) -> bool:
+    return free is not None and free.speckle.contrast < LEAST_CONTRAST
 
 
 def fit_confirms_phases(free: Agreement | None) -> Check:
@@ -109,28 +99,4 @@ def fit_confirms_phases(free: Agreement | None) -> Check:
             f"in the average shell; {MOST_R_UNSEARCHED} is allowed."
         )
     advice = "Solve with the search, without --start, and compare the two maps with `speden compare`."
-    return Check("The fit alone confirms the phases", r_free <= MOST_R_UNSEARCHED, finding, advice)
-
-
-def fits_in_box(at_walls: float) -> Check:
-    finding = (
-        f"{100 * at_walls:.1f} % of the squared density lies on the walls of the box; "
-        f"{100 * MOST_AT_WALLS:.0f} % is allowed."
-    )
-    return Check("The particle fits in the box", at_walls <= MOST_AT_WALLS, finding, "Give a larger --size.")
-
-
-def resolution_of(
-    s: Array, s_max: float, prtf: Array | None, half_fsc: Array | None, photons: Array | None
-) -> tuple[float, str]:
-    """The coarsest of the limits that the evidence sets, and its criterion."""
-    limits = [(s_max, "the limit of the data")]
-    for curve, level, criterion in (
-        (prtf, PRTF_LEVEL, f"where the PRTF falls to {PRTF_LEVEL}"),
-        (half_fsc, HALF_SET_LEVEL, f"where the FSC between the halves falls to {HALF_SET_LEVEL}"),
-        (photons, FEWEST_PHOTONS, f"where a Shannon voxel holds only {FEWEST_PHOTONS} photons"),
-    ):
-        if curve is not None and (found := crossing(s, curve, level)) is not None:
-            limits.append((found, criterion))
-    trusted, criterion = min(limits)
-    return 1 / trusted, criterion
+    return Check("The fit alone confirms the phases", r_free <= MOST_R_UNSEARCHED, finding, advice, r_free)

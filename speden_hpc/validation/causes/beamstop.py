@@ -34,7 +34,7 @@ def beamstop_checks(modes: int, flat: bool, prior: str | None) -> tuple[Check, .
         f"The number of open modes is {modes}; {MOST_IN_PROJECTION} are allowed in a solid's projection."
     )
     advice = "Only the outline is measured. Use a smaller beamstop, or a longer distance to the detector."
-    return (Check("The beamstop hides little", modes <= MOST_IN_PROJECTION, finding, advice),)
+    return (Check("The beamstop hides little", modes <= MOST_IN_PROJECTION, finding, advice, modes),)
 
 
 def beamstop_warnings(modes: int) -> tuple[str, ...]:

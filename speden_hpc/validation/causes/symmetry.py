@@ -18,11 +18,13 @@ def symmetry_checks(symmetry: Symmetry | None) -> list[Check]:
     )
     if symmetry.contradicted:
         finding = f"The symmetry {symmetry.name} is wrong. {finding}"
-    return [Check("The data allow the symmetry", not symmetry.contradicted, finding, ADVICE)]
+    return [
+        Check("The data allow the symmetry", not symmetry.contradicted, finding, ADVICE, symmetry.correlation)
+    ]
 
 
 def symmetry_warnings(symmetry: Symmetry | None) -> list[str]:
-    return [f"{check.finding} {check.advice}" for check in symmetry_checks(symmetry) if not check.passed]
+    return [check.warning for check in symmetry_checks(symmetry) if not check.passed]
 
 
 def symmetry_summary(symmetry: Symmetry | None) -> dict[str, Any] | None:
