@@ -60,6 +60,8 @@ class Starts:
     """The number of the first. Searches that must be independent use different numbers."""
     prior: SearchPrior | None = None
     """That of an earlier search on the same particle. Otherwise the settings or the data choose."""
+    enough: float | None = None
+    """A mean FSC between the kept starts that ends the search early, where a rough map will do."""
 
 
 def phase(data: Dataset, model: DensityModel, settings: Settings, starts: Starts, store: Store) -> Phases:
@@ -168,7 +170,7 @@ class _Batches:
             finished = self._finished(prior)
             phases = self._average(prior, finished)
             spent = len(finished) >= self._starts.most
-            if phases is not None and (spent or _agree(phases, prior, self._data.about.flat)):
+            if phases is not None and (spent or _agree(phases, prior, self._data.about.flat, self._starts)):
                 return phases
             if spent:
                 raise SpedenError(
@@ -227,8 +229,10 @@ class _Batches:
         )
 
 
-def _agree(phases: Phases, prior: SearchPrior, flat: bool) -> bool:
+def _agree(phases: Phases, prior: SearchPrior, flat: bool, starts: Starts) -> bool:
     kept = int(phases.kept.sum())
+    if starts.enough is not None and shell_mean(phases.pair_fsc) >= starts.enough:
+        return True
     if prior == "annealed":  # each is dear, and two do not agree by chance
         return shell_mean(phases.pair_fsc) >= (LOST if kept >= FEWEST_AGREEING else FOUND_TWICE)
     if len(phases.kept) == PAIR:  # they were not picked from more, so they do not agree by selection

@@ -30,6 +30,8 @@ LEAST_COMPLETENESS = 0.9
 MOST_ITERATIONS = 20
 MOST_CYCLES, MOST_MAP_CYCLES = 1, 1
 """A half map only has to show what the halves share, which the first steps of each fit settle."""
+PAIR_AGREEMENT = 0.85
+"""Two starts that agree so well have found the particle. Stuck ones share only its outline."""
 START_NUMBERS = 1024
 """Set aside for each search, so that no two share a random start."""
 
@@ -85,14 +87,15 @@ def half_sets(solved: Solved, settings: Settings, store: Store) -> HalfSets:
 
 def _half_maps(solved: Solved, phases: Phases, settings: Settings, store: Store) -> list[Density]:
     model, shots, fit, chosen = solved.model, solved.shots, solved.fit, solved.choice.hyperparameters
-    most = min(settings.search.starts, PAIR if len(phases.kept) <= BATCH else BATCH)
+    # Where all the data were easy, a half that fails has been unlucky.
+    most = min(settings.search.starts, 2 * BATCH if len(phases.kept) <= PAIR else BATCH)
     chosen = replace(chosen, iterations=min(chosen.iterations, MOST_ITERATIONS))
     team = solved.data.team
     groups = Groups(team, group_count(team.size, model.lattice, len(WORK), settings.search.groups))
     data, searched = _on(groups, solved.data, solved.searched)
     tasks = {}
     for half in WORK:
-        starts = Starts(most, first=START_NUMBERS * (half + 1), prior=phases.prior)
+        starts = Starts(most, first=START_NUMBERS * (half + 1), prior=phases.prior, enough=PAIR_AGREEMENT)
         if shots is not None and fit.flaws.beyond_scales:
             task = partial(_refitted_half_map, data, shots, fit, half, model, settings, starts, chosen)
         else:
