@@ -68,7 +68,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         def command(team: "Team") -> None:
             if isinstance(parsed, InputError):
                 raise parsed
-            _module(parsed.command).run(parsed, team)
+            module_of(parsed.command).run(parsed, team)
 
         from speden_hpc.parallel.world import run_on_all_ranks
 
@@ -84,12 +84,12 @@ def parse(words: list[str]) -> argparse.Namespace:
     for name, summary in COMMANDS.items():
         command = commands.add_parser(name, help=summary, description=summary[0].upper() + summary[1:] + ".")
         if words[:1] == [name]:
-            _module(name).configure(command)
+            module_of(name).configure(command)
     arguments, unknown = parser.parse_known_args(words)
     if unknown:
         commands.choices[arguments.command].error(f"unrecognized arguments: {' '.join(unknown)}")
     return arguments
 
 
-def _module(command: str) -> ModuleType:
+def module_of(command: str) -> ModuleType:
     return import_module(f"speden_hpc.cli.{'steps.' * (command in STEPS)}{command}")

@@ -84,8 +84,9 @@ def cross_validate(
     first = replace(first, iterations=settings.refine.iterations)
     if not first.iterations or not data.team.any((data.observations.subset == FREE).any()):
         return Choice(first)
-    runs = _Runs(data, model, priors, settings, start.estimate, _may_be_warm(start))
+    runs = _Runs(data, model, priors, settings, start.estimate)
     trials = runs.run([first], None, store)
+    runs.is_warm = _may_be_warm(start, trials[0])
     best = 0
     for move, most in _moves(model, priors, settings, coherence_first=first.coherence_width > 0):
         origin = best
@@ -108,9 +109,13 @@ def cross_validate(
     return _choice(trials, best, data.about.size, runs.is_warm)
 
 
-def _may_be_warm(start: FirstMap) -> bool:
-    """With weak data or a user's model, stopping early restrains the map, so each trial begins afresh."""
-    return start.phases is not None and has_converged(start.phases, 1)
+def _may_be_warm(start: FirstMap, first: Trial) -> bool:
+    """Whether a trial may carry on from the best one before it.
+
+    With weak data or a user's model, stopping early restrains the map, so each trial must begin afresh.
+    And after a run that was cut short, any trial would win by its further iterations.
+    """
+    return start.phases is not None and has_converged(start.phases, 1) and has_stalled(first, PATIENCE)
 
 
 def is_better(trial: Trial, best: Trial, is_warm: bool = False) -> bool:
@@ -204,7 +209,7 @@ class _Runs:
     priors: Priors
     settings: Settings
     start: Estimate
-    is_warm: bool
+    is_warm: bool = False
 
     def run(self, candidates: Sequence[Hyperparameters], best: Trial | None, store: Store) -> list[Trial]:
         """Each next candidate depends on the last result, so one group of all the ranks runs them."""

@@ -39,6 +39,8 @@ FEWEST_SHOTS = 6
 MOST_SEARCHES = 2
 MENDED = 0.01
 """The share of the free deviance that the cycles must remove for another search to see other data."""
+SPOILT = 0.1
+"""Where they remove this share, even starts that agreed had fitted the flaw, as with one bright droplet."""
 UNJUDGED_CYCLES = 5
 """So many are kept where the free set cannot judge. Judged runs of simulated shots keep about as many."""
 LEAST_GAIN = 6.0
@@ -134,11 +136,13 @@ def phased(
         if better is None:
             break
         deviances = [cycle.free_deviance for cycle in better.cycles[len(fit.cycles) :]]
-        is_mended = better.flaws.beyond_scales and min(deviances) < (1 - MENDED) * deviances[0]
+        removed = 1 - min(deviances) / deviances[0] if better.flaws.beyond_scales and deviances[0] > 0 else 0
         fit = replace(better, estimate=None)
         data = reduce_again(data, shots, fit.parameters, store.poll)
         first = replace(first, estimate=better.estimate or first.estimate)
-        if first.phases is None or not is_mended or has_converged(first.phases, int(first.phases.kept.sum())):
+        if first.phases is None:
+            break
+        if removed <= (SPOILT if has_converged(first.phases, int(first.phases.kept.sum())) else MENDED):
             break
     return data, fit, first
 
@@ -198,7 +202,8 @@ def _cycles(
         enough = max(LEAST_GAIN / max(found.scored_pixels, 1), LEAST_SHARE_OF_GAINS * np.ptp(deviances))
         if (gain < enough and found.flaws.names == trial.flaws.names) or done >= settings.shots.cycles:
             return best
-        earlier = state.best.parameters.background if done else None
+        # With fitted levels, the free set cannot see a leap that goes too far.
+        earlier = state.best.parameters.background if done and trial.parameters.levels is None else None
         background = extrapolated(earlier, trial.parameters.background, found.background)
         now = replace(now, parameters=replace(now.parameters, background=background))
         parameters = refit_shots(stream, now, reference, found.flaws)

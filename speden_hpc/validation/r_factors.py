@@ -43,6 +43,8 @@ class SpeckleFit:
     """From photon noise; 0 unless the data are counts."""
     contrast: float
     """The r.m.s. relative depth of the speckle that the map and the observations share."""
+    photons: float
+    """In all; infinite unless the data are counts."""
 
     @property
     def slope_at_most(self) -> float:
@@ -159,6 +161,7 @@ def speckle_fit(team: Team, pools: Pools, counts: bool) -> SpeckleFit:
         slope=covariance / calculated_variance if calculated_variance else 0.0,
         slope_error=covariance_error / calculated_variance if calculated_variance else 0.0,
         contrast=math.sqrt(max(covariance, 0) / total(weight)),
+        photons=total(pools.weight * (pools.observed + pools.background)) if counts else math.inf,
     )
 
 

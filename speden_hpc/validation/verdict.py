@@ -20,6 +20,8 @@ LEAST_EXPLAINED, LEAST_SLOPE = 0.3, 0.5
 """Either will do. With few photons the first is too noisy, and the second is the one that decides."""
 STANDARD_ERRORS = 3.0
 """By which the slope must exceed zero, so that a free set which is all noise passes nothing."""
+FEWEST_PHOTONS = 10
+"""With fewer in the free set, one lucky photon can be that many standard errors."""
 LEAST_CONTRAST = 0.2
 """Flat noise and shuffled orientations stay under this, and particles have over 0.3."""
 MOST_R_UNSEARCHED = 0.1
@@ -67,7 +69,9 @@ def predicts_free_set(free: Agreement | None) -> Check:
         finding = "There is no free set, so nothing tests the map."
         return Check(name, False, finding, "Leave validation.free_fraction at its default, or add data.")
     speckle = free.speckle
-    is_significant = speckle.slope >= STANDARD_ERRORS * speckle.slope_error
+    is_significant = (
+        speckle.slope >= STANDARD_ERRORS * speckle.slope_error and speckle.photons >= FEWEST_PHOTONS
+    )
     is_predicted = speckle.explained >= LEAST_EXPLAINED or speckle.slope >= LEAST_SLOPE
     error = f" ± {100 * speckle.slope_error:.0f}" if speckle.slope_error >= 0.005 else ""
     finding = (

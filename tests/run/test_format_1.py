@@ -45,5 +45,6 @@ def test_a_finished_run_is_returned_as_it_is_and_takes_more_iterations(tmp_path)
     old = run(tmp_path)
     assert old.summary == FINISHED
     new = run(tmp_path, {"refine.iterations": 16, "validation.halves": None})
-    assert new.summary["iterations"] > FINISHED["iterations"]
+    assert "16/16" in (tmp_path / "speden.log").read_text()
+    assert new.summary["r_work"] < FINISHED["r_work"]
     assert np.corrcoef(old.density.ravel(), new.density.ravel())[0, 1] > 0.99

@@ -5,12 +5,11 @@ import os
 import subprocess
 import sys
 from contextlib import redirect_stdout
-from importlib import import_module
 from pathlib import Path
 
 import pytest
 
-from speden_hpc.cli.main import parse
+from speden_hpc.cli.main import module_of, parse
 from speden_hpc.parallel.team import Team
 
 SHARED = Path(__file__).resolve().parents[3] / "shared"
@@ -57,5 +56,5 @@ def in_process(*words):
     """What a command prints. It saves the second that a new process takes; a failure is raised."""
     arguments = parse(list(map(str, words)))
     with redirect_stdout(io.StringIO()) as printed:
-        import_module(f"speden_hpc.cli.{arguments.command}").run(arguments, Team())
+        module_of(arguments.command).run(arguments, Team())
     return printed.getvalue()

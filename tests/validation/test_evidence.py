@@ -4,15 +4,19 @@ import numpy as np
 import pytest
 
 from speden_hpc.commands.particle_size import suggested_size
+from speden_hpc.comparison.fsc import crossing
 from speden_hpc.diffraction.rotations import matrices_of, quaternions_of
 from speden_hpc.observations.completeness import completeness_of
+from speden_hpc.observations.provenance import Provenance
 from speden_hpc.observations.wilson import WilsonProfile
 from speden_hpc.orientation.convention_check import convention_warnings
 from speden_hpc.parallel.team import Team
 from speden_hpc.validation.r_factors import agreement_of
-from speden_hpc.validation.verdict import LEAST_EXPLAINED, crossing
+from speden_hpc.validation.verdict import predicts_free_set
 from tests.support.direct import my_rows
 from tests.support.problems import observations_at, simulation
+
+ABOUT = Provenance("made up", "none", 1, "frames", "angstrom", True, 30, 1, 0.05, 0)
 
 
 def ball(count, seed=0):
@@ -40,26 +44,29 @@ def test_a_perfect_model_is_as_far_from_the_counts_as_noise_predicts_and_a_wrong
     data, rng = observations_at(ball(40_000)), np.random.default_rng(1)
     truth, wrong = 60 * rng.exponential(size=(2, len(data)))
     data = replace(data, intensity=rng.poisson(truth * data.weight) / data.weight)
-    given = {"size": 30, "s_max": 1, "shells": 1, "counts": True}
-    good, bad = (
-        agreement_of(Team(), data, m, WilsonProfile.of(Team(), data, 3, 1), **given) for m in (truth, wrong)
-    )
-    assert good.r_factor == pytest.approx(good.r_noise_by_shell[0], rel=0.03)
-    assert good.speckle.explained > 0.95 > 0.01 > bad.speckle.explained_at_most
+    profile = WilsonProfile.of(Team(), data, 3, 1)
+    good, bad = (agreement_of(Team(), data, model, profile, ABOUT, 1) for model in (truth, wrong))
+    assert good.r_factor == pytest.approx(good.perfect.r_factor, rel=0.03)
+    assert good.likelihood == pytest.approx(good.perfect.likelihood, rel=0.05)
+    assert good.speckle.slope == pytest.approx(1, abs=0.03)
+    assert bad.r_factor > 2 * bad.perfect.r_factor
+    assert good.speckle.explained > 0.95 > 0.01 > bad.speckle.explained
     assert good.likelihood > 0 > bad.likelihood
 
 
-def test_few_held_out_photons_do_not_condemn_a_perfect_model():
-    given, bounds = {"size": 30, "s_max": 1, "shells": 1, "counts": True}, []
-    for seed in range(40):
-        data, rng = observations_at(ball(600, seed)), np.random.default_rng(seed)
-        truth = 3 * rng.gamma(3, 1 / 3, len(data))
-        data = replace(data, intensity=rng.poisson(truth * data.weight) / data.weight)
-        found = agreement_of(
-            Team(), data, truth, WilsonProfile(np.array([0.5]), np.array([3.0]), np.ones(1)), **given
-        )
-        bounds.append((found.speckle.explained, found.speckle.explained_at_most))
-    assert np.min(bounds, 0)[0] < LEAST_EXPLAINED < np.min(bounds, 0)[1]
+def passes(photons, is_right, seed):
+    data, rng = observations_at(ball(600, seed)), np.random.default_rng(seed)
+    truth, other = photons * rng.exponential(size=(2, len(data)))
+    data = replace(data, intensity=rng.poisson(truth * data.weight) / data.weight)
+    profile = WilsonProfile(np.array([0.5]), np.array([photons]), np.ones(1))
+    found = agreement_of(Team(), data, truth if is_right else other, profile, ABOUT, 1)
+    return predicts_free_set(found).passed
+
+
+@pytest.mark.parametrize("photons", [0.1, 1.0, 10.0])
+def test_noise_in_the_free_set_gives_doubt_and_never_passes_a_wrong_model(photons):
+    assert sum(passes(photons, False, seed) for seed in range(60)) <= 1
+    assert (sum(passes(photons, True, seed) for seed in range(60)) > 55) == (photons == 10)
 
 
 def test_a_crossing_is_interpolated_and_a_lone_dip_is_not_one():

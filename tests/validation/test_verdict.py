@@ -1,20 +1,30 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from speden_hpc.parallel.team import Team
 from speden_hpc.phasing.average_starts import Phases
 from speden_hpc.validation import half_maps
-from speden_hpc.validation.verdict import phases_confirmed, resolution_of
+from speden_hpc.validation.resolution import (
+    Signal,
+    direction_warnings,
+    estimated,
+    outline_only,
+    range_by_direction,
+)
+from speden_hpc.validation.verdict import phases_confirmed
 from tests.support.problems import BRIEF, simulation, solved
 
 S = (np.arange(8) + 0.5) / 32
+SOUND = Signal(S, 0.25, np.ones(8), np.ones(8), None, 1.0, None)
 
 
-def judged(half_fsc, agreement=0.9, prtf=None):
-    prtf = np.ones(8) if prtf is None else prtf
-    phases = Phases(None, np.ones(4), np.ones(4), np.ones(4, bool), np.full(8, agreement), prtf)
+def judged(half_fsc, agreement=1.0):
+    starts = np.full(8, agreement)
+    phases = Phases(None, np.ones(4), np.ones(4), np.ones(4, bool), starts, starts)
     passed = all(check.passed for check in phases_confirmed(phases, None, half_fsc))
-    return passed, resolution_of(S, 0.25, prtf, half_fsc, None)[0]
+    return passed, estimated(replace(SOUND, starts_fsc=starts, half_fsc=half_fsc)).length
 
 
 def test_a_worse_half_set_fsc_never_improves_the_resolution_or_the_verdict():
@@ -22,8 +32,8 @@ def test_a_worse_half_set_fsc_never_improves_the_resolution_or_the_verdict():
     for _ in range(3000):
         better = np.clip(np.linspace(1, rng.uniform(-0.5, 1), 8) + rng.normal(0, 0.15, 8), -1, 1)
         worse = better - rng.exponential(rng.uniform(0.01, 0.6), 8) * (rng.random(8) < rng.random())
-        others = rng.uniform(0.65, 1), np.linspace(1, rng.uniform(0.3, 1), 8)
-        (passed, resolution), (still_passed, coarser) = judged(better, *others), judged(worse, *others)
+        agreement = rng.uniform(0.65, 1)
+        (passed, resolution), (still_passed, coarser) = judged(better, agreement), judged(worse, agreement)
         assert passed >= still_passed
         assert coarser >= resolution
         changes += passed > still_passed, coarser > resolution
@@ -33,17 +43,43 @@ def test_a_worse_half_set_fsc_never_improves_the_resolution_or_the_verdict():
 def test_halves_that_share_nothing_fail_the_map_and_leave_the_coarsest_shell():
     assert judged(np.ones(8)) == (True, 4)
     assert judged(np.zeros(8)) == (False, 1 / S[0])
-    assert judged(np.array([1, 0.6, 0.1, 0, 0, 0, 0, 0]))[1] == pytest.approx(32 / (1.5 + 0.457 / 0.5))
+    assert judged(np.array([1, 1, 0, 0, 0, 0, 0, 0]))[1] == pytest.approx(32 / 2)
+
+
+def test_starts_that_agree_beyond_the_last_photons_do_not_set_the_resolution():
+    photons = np.array([np.nan, 1e6, 1e6, 1e6, 0, 0, 0, 0])
+    assert estimated(replace(SOUND, half_fsc=None, photons=photons)).length == pytest.approx(32 / 4, 1e-4)
+
+
+def test_without_halves_a_free_set_that_lacks_the_predicted_speckle_coarsens_the_resolution():
+    signal = replace(SOUND, half_fsc=None, starts_fsc=np.linspace(1, 0.6, 8))
+    assert estimated(signal).length == 4
+    assert estimated(replace(signal, free_slope=0.3)).length > 8
+
+
+def test_a_shared_error_leaves_the_outline_and_never_refines_the_resolution():
+    assert outline_only(estimated(SOUND), 40).length == 20
+    assert outline_only(estimated(replace(SOUND, half_fsc=np.zeros(8))), 40).length == 64
+
+
+def test_one_poor_cone_gives_the_range_and_a_warning():
+    cones = np.ones((13, 8))
+    cones[:, :2] = np.nan
+    assert not direction_warnings(range_by_direction(SOUND, cones))
+    cones[5, 4:] = 0
+    assert range_by_direction(SOUND, cones) == (4, 8)
+    assert "from 4 to 8" in direction_warnings((4, 8))[0]
 
 
 def test_the_summary_states_the_resolution_at_which_the_half_maps_part(monkeypatch):
-    def falling(data, *_):
-        return half_maps.HalfSets(np.where(np.arange(data.shells) < 2, 1, -0.714), counts=True)
+    def falling(solved, *_):
+        curve = np.where(np.arange(solved.data.shells) < 2, 1.0, 0.0)
+        return half_maps.HalfSets(curve, counts=True, corrected=curve)
 
     monkeypatch.setattr("speden_hpc.run.reconstruct.half_sets", falling)
     summary = solved(Team(), simulation(), **{"search.starts": 2, "refine.iterations": 4}).summary
-    assert summary["resolution"] == pytest.approx(2 / sum(summary["shells"]["s"][1:3]))
-    assert summary["verdict"] == "unreliable"
+    assert summary["resolution"] == pytest.approx(2 / sum(summary["shells"]["s"][1:3]), rel=0.01)
+    assert "half maps" in summary["resolution_criterion"]
 
 
 @pytest.mark.parametrize("forced", [None, True])

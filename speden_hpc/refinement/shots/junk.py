@@ -22,6 +22,8 @@ JUNK_FROM = 3
 """Junk scatters at least so many rungs of `ERRORS` more than the typical shot. Good shots get one more."""
 ROUND_SHAPES = (SHAPES[1], 2.0)
 """About a shot's own radial profile: for a droplet, and for the speckles of some other particle."""
+BLANK_SHAPES = (SHAPES[0], SHAPES[1])
+"""Without the first, a blank on a well-known background would pass for a faint particle."""
 RINGS_ACROSS = 2
 """Rings of that profile across a Shannon pixel."""
 FIRST_SHARES = (0.85, 0.05, 0.05, 0.05)
@@ -61,12 +63,15 @@ def likelihoods_of(
     )
     predicted[..., 0] -= occam[:, None]
     expected, penalty = _with_own_rings(frames, frames.signal(scales, frames.pixels.radial_mean), stray)
-    smooth, speckled = (
-        log_likelihoods(frames.counts, expected, frames.folds, shape) for shape in ROUND_SHAPES
-    )
-    round_ = np.where(smooth[:, :1] > speckled[:, :1], smooth, speckled)
+    round_ = _at_best(frames, expected, ROUND_SHAPES)
     round_[:, 0] -= scale_penalty + penalty
-    return Likelihoods(predicted, round_, log_likelihoods(frames.counts, stray, frames.folds, SHAPES[1]))
+    return Likelihoods(predicted, round_, _at_best(frames, stray, BLANK_SHAPES))
+
+
+def _at_best(frames: Frames, expected: Array, shapes: tuple[float, float]) -> Array:
+    """With whichever shape suits each shot's fitted pixels."""
+    one, other = (log_likelihoods(frames.counts, expected, frames.folds, shape) for shape in shapes)
+    return np.where(one[:, :1] > other[:, :1], one, other)
 
 
 def _with_own_rings(frames: Frames, signal: Array, stray: Array) -> tuple[Array, Array]:

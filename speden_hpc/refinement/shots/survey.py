@@ -184,18 +184,24 @@ def _background(
     if data.team.any(any(not np.array_equal(frames.pixels.numbers, pixels.numbers) for frames, _ in fitted)):
         return None
     sums = BackgroundSums(pixels)
+    levels = np.zeros(2)
     for frames, fit in fitted:
         kinds = junk.probabilities(fit.likelihoods.by_kind(rung), shares)
         if shares[junk.SINGLE] < 0.5:
             kinds[:, junk.SINGLE] = 1 - kinds[:, junk.BLANK]
         sums.add(frames, fit.optimum, kinds[:, junk.SINGLE], kinds[:, junk.BLANK], junk.SHAPES[rung])
+        levels += kinds[:, junk.SINGLE] @ fit.optimum.unknowns.levels, kinds[:, junk.SINGLE].sum()
     correction = sums.correction(data.team, reference.is_map)
     before = data.parameters.background
     if before is None and not (correction.is_certain or settings.shots.background):
         return None
     pattern = np.zeros(len(detector.good)) if before is None else before.copy()
     pattern[pixels.numbers] += np.maximum(correction.change, -pixels.background)
-    return pattern
+    if data.parameters.levels is None or not reference.is_map:  # merged shots give too low a level
+        return pattern
+    # The correction goes with the levels as they were fitted here, and the stored ones have a mean of 1.
+    total, count = data.team.sum_array(levels)
+    return pattern * (total / count if count else 1)
 
 
 def _free_deviance(rows: Rows, by_kind: Array, flaws: Flaws) -> float:
