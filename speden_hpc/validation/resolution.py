@@ -1,6 +1,6 @@
 """The FSC that a map is expected to have with the truth, and the resolution that follows from it.
 
-The numbers were fitted to the true FSC of the training runs of benchmarks/blind (seeds 0 to 104).
+The numbers were fitted to the true FSC of the training runs of benchmarks/blind (seeds below 2000).
 """
 
 from dataclasses import dataclass, replace
@@ -15,7 +15,9 @@ POWER = 0.4
 """Of each of the two FSCs. Theory gives ½ for independent maps, and the final map is better than those."""
 CRYSTAL_POWER = 2.0
 """A crystal's starts share a smooth phase and a flat modulus, so they agree more than they are right."""
-NOISE_PHOTONS = 0.25
+SLOPE_POWER, LEAST_SLOPE = 0.25, 0.3
+"""The slope of a small free set is rough, so it has a small say."""
+NOISE_PHOTONS = 0.5
 """In a Shannon voxel. With so few, the noise equals the signal; the support does the rest."""
 OUTLINE = 2.0
 """In Shannon voxels. The outline alone gives a true FSC over 0.5 to about here."""
@@ -44,7 +46,8 @@ class Signal:
     free_slope: float
     """The share of the predicted speckle that the free set shows, at most."""
     photons: Array | None
-    """In a Shannon voxel; None unless the data are counts."""
+    """In a measured Shannon voxel; None unless the data are counts."""
+    completeness: Array
     is_crystal: bool = False
 
 
@@ -60,20 +63,26 @@ def estimated(signal: Signal) -> Resolution:
 
 def expected_fsc(signal: Signal) -> tuple[Array | None, str]:
     """With the truth; and the evidence that it rests on, as a phrase."""
+    completeness = _or_from_beyond(signal.completeness)
     if signal.starts_fsc is None:
         curve, source = signal.free_correlation, "the held-out pixels"
     elif signal.half_fsc is None:
-        power = CRYSTAL_POWER if signal.is_crystal else 2 * POWER
-        curve = signal.starts_fsc.clip(0, 1) ** power * np.sqrt(np.clip(signal.free_slope, 0, 1))
+        curve = signal.starts_fsc.clip(0, 1) ** (CRYSTAL_POWER if signal.is_crystal else 1)
+        # Where data are missing, starts agree on what their constraints fill in.
+        curve = curve * np.sqrt(completeness) * np.clip(signal.free_slope, LEAST_SLOPE, 1) ** SLOPE_POWER
         source = "the starts and the held-out pixels"
     else:
         curve = (signal.half_fsc.clip(0, 1) * signal.starts_fsc.clip(0, 1)) ** POWER
         source = "the half maps and the starts"
     if curve is not None and signal.photons is not None:
-        # A shell behind the beamstop is fixed by those beyond it.
-        photons = np.maximum.accumulate(np.nan_to_num(signal.photons)[::-1].clip(0))[::-1]
+        photons = _or_from_beyond(signal.photons) * completeness
         curve = curve * np.sqrt(photons / (photons + NOISE_PHOTONS))
     return curve, source
+
+
+def _or_from_beyond(curve: Array) -> Array:
+    """A shell behind the beamstop is fixed by those beyond it, so it takes the best of their values."""
+    return np.maximum.accumulate(np.nan_to_num(curve)[::-1].clip(0))[::-1]
 
 
 def outline_only(found: Resolution, size: float) -> Resolution:

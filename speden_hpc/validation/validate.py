@@ -52,7 +52,7 @@ def validate(
     signal = _signal(data, sampled, phases, halves, free)
     resolution = estimated(signal)
     lengths = range_by_direction(signal, halves.by_direction)
-    if diagnosis.voids_agreement or verdict.shows_no_speckle(free):
+    if diagnosis.voids_agreement or verdict.refutes(free):
         resolution, lengths = outline_only(resolution, about.size * (2 if diagnosis.is_cut else 1)), None
 
     return Findings(
@@ -119,6 +119,7 @@ def _signal(
         free_correlation=_share_of_ceiling(free) if free else None,
         free_slope=1.0 if free is None else free.speckle.slope_at_most,
         photons=data.profile.sums(about.s_max, data.shells) / voxels if about.counts else None,
+        completeness=sampled.by_shell,
         is_crystal=phases is not None and phases.prior == "crystal",
     )
 

@@ -1,6 +1,6 @@
 """The checks that the phases are found and the free set is predicted.
 
-The thresholds were set on the training runs of benchmarks/blind (seeds 0 to 104), and tested on others.
+The thresholds were set on the training runs of benchmarks/blind (seeds below 2000), and tested on others.
 """
 
 from speden_hpc.base.arrays import Array
@@ -10,7 +10,7 @@ from speden_hpc.validation.r_factors import Agreement
 
 LEAST_AGREEMENT = 0.8
 """Starts share the outline and fit the same noise, so even wrong ones reach a mean FSC of 0.7."""
-LEAST_AGREEMENT_OF_TWO = 0.88
+LEAST_AGREEMENT_OF_TWO, LEAST_AGREEMENT_OF_TWO_CRYSTALS = 0.88, 0.97
 """The best two of many may agree by selection alone."""
 HALVES_AGREE_WELL, LEAST_AGREEMENT_WITH_HALVES = 0.65, 0.7
 """Halves share no noise, so where they agree well, less is asked of the starts."""
@@ -24,6 +24,8 @@ FEWEST_PHOTONS = 10
 """With fewer in the free set, one lucky photon can be that many standard errors."""
 LEAST_CONTRAST = 0.2
 """Flat noise and shuffled orientations stay under this, and particles have over 0.3."""
+WIDEST_ERROR = 0.25
+"""Of the slope. A free set that is noisier than this refutes nothing."""
 MOST_R_UNSEARCHED = 0.1
 
 
@@ -33,13 +35,14 @@ def phases_confirmed(phases: Phases | None, free: Agreement | None, half_fsc: Ar
         return [fit_confirms_phases(free)]
     # A crystal's starts can stick alike in twos and threes, so those that were kept prove little.
     pair_fsc = phases.starts_fsc if phases.prior == "crystal" else phases.pair_fsc
-    checks = [starts_agree(pair_fsc, int(phases.kept.sum()), len(phases.kept), half_fsc)]
+    of_two = LEAST_AGREEMENT_OF_TWO_CRYSTALS if phases.prior == "crystal" else LEAST_AGREEMENT_OF_TWO
+    checks = [starts_agree(pair_fsc, int(phases.kept.sum()), len(phases.kept), half_fsc, of_two)]
     return checks if half_fsc is None else [*checks, halves_agree(half_fsc)]
 
 
-def starts_agree(pair_fsc: Array, kept: int, starts: int, half_fsc: Array | None) -> Check:
+def starts_agree(pair_fsc: Array, kept: int, starts: int, half_fsc: Array | None, of_two: float) -> Check:
     agreement = shell_mean(pair_fsc)
-    least = LEAST_AGREEMENT if kept > 2 else LEAST_AGREEMENT_OF_TWO
+    least = LEAST_AGREEMENT if kept > 2 else of_two
     if half_fsc is not None and shell_mean(half_fsc) >= HALVES_AGREE_WELL:
         least = LEAST_AGREEMENT_WITH_HALVES
     finding = f"Only {kept} of {starts} starts could be used, so none confirms another."
@@ -80,17 +83,22 @@ def predicts_free_set(free: Agreement | None) -> Check:
         f"for both, and {100 * LEAST_SLOPE:.0f} % or {100 * LEAST_EXPLAINED:.0f} % is needed."
     )
     advice = "Check the orientations, geometry and mask with `speden inspect`, and that --size is enough."
-    if shows_no_speckle(free):
+    if refutes(free):
         finding += f" Their shared contrast is only {speckle.contrast:.2f}; {LEAST_CONTRAST} is needed."
     elif not is_significant:
         finding += " The free set has too few photons to tell."
         advice = "Add shots or photons, or raise validation.free_fraction."
-    passed = is_significant and is_predicted and not shows_no_speckle(free)
+    passed = is_significant and is_predicted and speckle.contrast >= LEAST_CONTRAST
     return Check(name, passed, finding, advice, speckle.slope)
 
 
-def shows_no_speckle(free: Agreement | None) -> bool:
-    return free is not None and free.speckle.contrast < LEAST_CONTRAST
+def refutes(free: Agreement | None) -> bool:
+    """Whether the free set lacks the map's speckles, though it has the photons to show them."""
+    return (
+        free is not None
+        and free.speckle.contrast < LEAST_CONTRAST
+        and free.speckle.slope_error <= WIDEST_ERROR
+    )
 
 
 def fit_confirms_phases(free: Agreement | None) -> Check:

@@ -17,7 +17,7 @@ from speden_hpc.validation.verdict import phases_confirmed
 from tests.support.problems import BRIEF, simulation, solved
 
 S = (np.arange(8) + 0.5) / 32
-SOUND = Signal(S, 0.25, np.ones(8), np.ones(8), None, 1.0, None)
+SOUND = Signal(S, 0.25, np.ones(8), np.ones(8), None, 1.0, None, np.ones(8))
 
 
 def judged(half_fsc, agreement=1.0):
@@ -54,7 +54,8 @@ def test_starts_that_agree_beyond_the_last_photons_do_not_set_the_resolution():
 def test_without_halves_a_free_set_that_lacks_the_predicted_speckle_coarsens_the_resolution():
     signal = replace(SOUND, half_fsc=None, starts_fsc=np.linspace(1, 0.6, 8))
     assert estimated(signal).length == 4
-    assert estimated(replace(signal, free_slope=0.3)).length > 8
+    assert estimated(replace(signal, free_slope=0.3)).length > 4.5
+    assert estimated(replace(signal, completeness=np.full(8, 0.4))).length > 6
 
 
 def test_a_shared_error_leaves_the_outline_and_never_refines_the_resolution():
