@@ -2,10 +2,11 @@
 
 BIN := .venv/bin
 DRAGONFLY := .venv/dragonfly
+MPICH := .venv/mpich
 SHELL_SCRIPTS := .ci/run $(wildcard scripts/*.sh jobs/*.sbatch)
 
 .NOTPARALLEL:
-.PHONY: help setup demo test lint settings-page test-slurm check-install check-oldest fuzz paper bench orienting-chart accuracy patterns big-write
+.PHONY: help setup demo test lint settings-page test-slurm test-nodes test-mpich check-install check-oldest fuzz paper bench orienting-chart accuracy patterns big-write
 
 help: ## list the targets
 	@sed -n 's/^\([a-z-]*\):.*## /\1|/p' Makefile | awk -F '|' '{ printf "make %-14s %s\n", $$1, $$2 }'
@@ -35,6 +36,15 @@ settings-page: setup ## write the list in docs/settings.md from the settings' do
 test-slurm: ## run the templates in jobs/, and interactive shells, under a private SLURM on loopback
 	@bash scripts/setup.sh test
 	@bash scripts/test_slurm.sh
+
+test-nodes: ## as root, run jobs over TCP between nodes that are namespaces of this machine
+	@bash scripts/setup.sh test
+	@bash scripts/test_nodes.sh
+
+test-mpich: ## test under conda-forge's MPICH, and move checkpoints between it and Open MPI
+	@bash scripts/setup.sh test
+	@bash scripts/install_mpich.sh $(MPICH)
+	@bash scripts/test_mpich.sh $(MPICH)
 
 check-install: setup ## install a wheel and a git URL in new environments, and solve with each
 	@bash scripts/check_install.sh

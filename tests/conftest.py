@@ -11,6 +11,8 @@ pytest_plugins = ["tests.support.ranks"]
 
 def pytest_addoption(parser):
     parser.addoption("--slurm", action="store_true", help="start a private SLURM and run the job templates")
+    parser.addoption("--nodes", action="store_true", help="make nodes on a private network and run jobs")
+    parser.addoption("--mpich", metavar="FOLDER", help="an environment with MPICH, to trade checkpoints with")
 
 
 def pytest_configure(config):

@@ -1,6 +1,5 @@
 """Whole solves that are killed and resumed."""
 
-import json
 import os
 import random
 import shlex
@@ -17,6 +16,7 @@ import numpy as np
 import pytest
 
 from tests.support.commands import environment, in_process, launcher, speden
+from tests.support.jobs import score
 
 EVERY_STEP = ("--set", "checkpoint.seconds=0.001")
 DRAFTS = ".*checkpoint*.part"
@@ -78,12 +78,6 @@ def kill_after(words, folder, ranks, checkpoints, seconds=0.0, while_writing=Fal
         job.kill()
         job.wait()
     return any(folder.glob(DRAFTS))
-
-
-def score(folder, shots):
-    return json.loads(in_process("compare", folder / "density.mrc", shots / "truth.npz", "--json"))[
-        "mean_fsc"
-    ]
 
 
 @pytest.mark.timeout(900)

@@ -4,15 +4,13 @@ import json
 import re
 import shlex
 import sys
-from pathlib import Path
 
 import pytest
 
 from tests.support.commands import speden
+from tests.support.jobs import SPEDEN, output, submit
 from tests.support.slurm import ENDED, running_cluster, wait_for
 
-JOBS = Path(__file__).parents[2] / "jobs"
-SPEDEN = Path(sys.executable).with_name("speden")
 TWO_NODES = ("--nodes=2", "--ntasks-per-node=1")
 
 pytestmark = [pytest.mark.skipif("not config.option.slurm", reason="needs --slurm"), pytest.mark.timeout(900)]
@@ -46,19 +44,6 @@ def here(tmp_path, slurm):
     yield folder
     slurm.cancel_all()
     print(output(folder))
-
-
-def submit(slurm, here, template, options, words, launcher="srun"):
-    """Copy a template, edit its site's block as a user would, and queue it."""
-    text = (JOBS / template).read_text()
-    if launcher != "srun":
-        text = re.sub(r"(?m)^launcher=.*", f"launcher=({launcher})", text)
-    (here / template).write_text(text)
-    return slurm.run("sbatch", "--parsable", *options, template, *words, cwd=here, SPEDEN=str(SPEDEN))
-
-
-def output(here):
-    return "".join(path.read_text() for path in sorted(here.glob("slurm-*.out")))
 
 
 def wait_for_checkpoint(slurm, job, folder):

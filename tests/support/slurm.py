@@ -17,10 +17,8 @@ from tests.support.commands import environment
 NODES = ("one", "two")
 PROMPT = "ready-for-a-command:"
 ENDED = ("COMPLETED", "FAILED", "CANCELLED", "TIMEOUT", "NODE_FAIL")
-CONFIGURATION = """
+COMMON_CONFIGURATION = """
 ClusterName=speden
-SlurmctldHost={host}(127.0.0.1)
-SlurmctldPort={ports[0]}
 SlurmUser={user}
 SlurmdUser={user}
 AuthType=auth/none
@@ -28,7 +26,6 @@ CredType=cred/none
 ProctrackType=proctrack/linuxproc
 TaskPlugin=task/none
 MpiDefault=pmix
-CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
 SelectType=select/cons_tres
 SelectTypeParameters=CR_CPU
 SchedulerParameters=sched_interval=1,batch_sched_delay=0
@@ -36,13 +33,18 @@ SlurmdParameters=config_overrides
 MailProg=/bin/true
 LaunchParameters=use_interactive_step
 StateSaveLocation={folder}/state
-SlurmdSpoolDir={folder}/%n
-TmpFS={folder}/%n
 SlurmctldPidFile={folder}/slurmctld.pid
 SlurmdPidFile={folder}/%n.pid
+PartitionName=test Nodes=one,two Default=YES State=UP
+"""
+ON_LOOPBACK = """
+SlurmctldHost={host}(127.0.0.1)
+SlurmctldPort={ports[0]}
+CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
+SlurmdSpoolDir={folder}/%n
+TmpFS={folder}/%n
 NodeName=one NodeHostname={host} NodeAddr=127.0.0.1 Port={ports[1]} CPUs=2
 NodeName=two NodeHostname={host} NodeAddr=127.0.0.1 Port={ports[2]} CPUs=2
-PartitionName=test Nodes=one,two Default=YES State=UP
 """
 OPEN_MPI = {
     "OMPI_MCA_btl_tcp_if_include": "lo",
@@ -62,11 +64,11 @@ def wait_for(condition, what, seconds=240):
 
 
 class Cluster:
-    def __init__(self, folder):
+    def __init__(self, folder, variables):
         outside = {
             name: value for name, value in environment().items() if not re.match("S(LURM|BATCH)_", name)
         }
-        self.environment = outside | OPEN_MPI | {"SLURM_CONF": str(folder / "slurm.conf")}
+        self.environment = outside | variables | {"SLURM_CONF": str(folder / "slurm.conf")}
 
     def run(self, *words, cwd=None, check=True, **extra):
         result = subprocess.run(
@@ -119,6 +121,10 @@ class Cluster:
             lambda: (fields := self.job(job))["JobState"] in states and fields, f"job {job}: {states}"
         )
 
+    def wait_until_idle(self):
+        states = ("sinfo", "--noheader", "--Node", "--format=%T")
+        wait_for(lambda: self.run(*states, check=False).split() == ["idle", "idle"], "idle nodes", 60)
+
     def cancel_all(self):
         self.run("scancel", "--partition=test", check=False)
         wait_for(lambda: not self.run("squeue", "--noheader", check=False), "an empty queue", 90)
@@ -132,7 +138,7 @@ def _free_ports(count):
 
 
 @contextmanager
-def _daemon(cluster, log, *command):
+def daemon(cluster, log, *command):
     with log.open("w") as output:
         process = subprocess.Popen(
             command, stdout=output, stderr=output, env=cluster.environment, cwd=log.parent
@@ -149,25 +155,28 @@ def _daemon(cluster, log, *command):
 
 
 @contextmanager
-def running_cluster():
-    with ExitStack() as stack:
-        # Not pytest's folder: the path of a socket must be short.
-        folder = Path(
-            stack.enter_context(tempfile.TemporaryDirectory(prefix="slurm", ignore_cleanup_errors=True))
-        )
+def configured_folder(nodes, **values):
+    """A temporary folder with SLURM's settings. `nodes` is the part that says where the daemons are."""
+    # Not pytest's folder: the path of a socket must be short.
+    with tempfile.TemporaryDirectory(prefix="slurm", ignore_cleanup_errors=True) as path:
+        folder = Path(path)
         for name in ("state", *NODES):
             (folder / name).mkdir()
-        host = socket.gethostname().partition(".")[0]
-        settings = CONFIGURATION.format(
-            host=host, user=getpass.getuser(), folder=folder, ports=_free_ports(3)
-        )
+        settings = (nodes + COMMON_CONFIGURATION).format(user=getpass.getuser(), folder=folder, **values)
         (folder / "slurm.conf").write_text(settings)
         (folder / "cgroup.conf").write_text("CgroupPlugin=cgroup/v1\n")
-        cluster = Cluster(folder)
-        stack.enter_context(_daemon(cluster, folder / "slurmctld.log", "slurmctld", "-D"))
+        yield folder
+
+
+@contextmanager
+def running_cluster():
+    with ExitStack() as stack:
+        host = socket.gethostname().partition(".")[0]
+        folder = stack.enter_context(configured_folder(ON_LOOPBACK, host=host, ports=_free_ports(3)))
+        cluster = Cluster(folder, OPEN_MPI)
+        stack.enter_context(daemon(cluster, folder / "slurmctld.log", "slurmctld", "-D"))
         for node in NODES:
-            stack.enter_context(_daemon(cluster, folder / f"{node}.log", "slurmd", "-D", "-N", node))
-        states = ("sinfo", "--noheader", "--Node", "--format=%T")
-        wait_for(lambda: cluster.run(*states, check=False).split() == ["idle", "idle"], "idle nodes", 60)
+            stack.enter_context(daemon(cluster, folder / f"{node}.log", "slurmd", "-D", "-N", node))
+        cluster.wait_until_idle()
         stack.callback(cluster.cancel_all)
         yield cluster

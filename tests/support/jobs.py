@@ -1,0 +1,44 @@
+"""Submitting the templates in jobs/, and seeing how far a job has come."""
+
+import json
+import re
+import sys
+from pathlib import Path
+
+from speden_hpc.parallel.hdf5_access import unlocked
+from tests.support.commands import in_process
+
+JOBS = Path(__file__).parents[2] / "jobs"
+SPEDEN = Path(sys.executable).with_name("speden")
+
+
+def submit(slurm, here, template, options, words, launcher="srun"):
+    """Copy a template, edit its site's block as a user would, and queue it."""
+    text = (JOBS / template).read_text()
+    if launcher != "srun":
+        text = re.sub(r"(?m)^launcher=.*", f"launcher=({launcher})", text)
+    (here / template).write_text(text)
+    return slurm.run("sbatch", "--parsable", *options, template, *words, cwd=here, SPEDEN=str(SPEDEN))
+
+
+def output(here):
+    return "".join(path.read_text() for path in sorted(here.glob("slurm-*.out")))
+
+
+def manifest(folder):
+    """That of the newest checkpoint, which is empty until there is one."""
+    try:
+        with unlocked(folder / "checkpoint.h5", "r") as file:
+            return json.loads(file["manifest"][...].tobytes())
+    except FileNotFoundError:
+        return {"record": {}, "volumes": {}, "arrays": {}}
+
+
+def summary(folder):
+    return json.loads((folder / "summary.json").read_text())
+
+
+def score(folder, shots):
+    """The mean FSC of a run's map with the truth of its simulated shots."""
+    compared = in_process("compare", folder / "density.mrc", shots / "truth.npz", "--json")
+    return json.loads(compared)["mean_fsc"]
