@@ -2,13 +2,15 @@
 
 BIN := .venv/bin
 DRAGONFLY := .venv/dragonfly
+MPICH := .venv/mpich
 SHELL_SCRIPTS := .ci/run $(wildcard scripts/*.sh jobs/*.sbatch)
 
 .NOTPARALLEL:
-.PHONY: help setup demo test lint settings-page test-slurm check-install check-oldest fuzz paper bench orienting-chart accuracy blind patterns big-write
+.PHONY: help setup demo test lint manual settings-page test-slurm test-nodes test-mpich check-install check-oldest
+.PHONY: fuzz paper bench orienting-chart accuracy blind patterns big-write
 
 help: ## list the targets
-	@sed -n 's/^\([a-z-]*\):.*## /\1|/p' Makefile | awk -F '|' '{ printf "make %-14s %s\n", $$1, $$2 }'
+	@sed -n 's/^\([a-z-]*\):.*## /\1|/p' Makefile | awk -F '|' '{ printf "make %-16s %s\n", $$1, $$2 }'
 
 setup: ## install MPI, FFTW and parallel HDF5 if they are missing, and build .venv
 	@bash scripts/setup.sh
@@ -21,20 +23,35 @@ test: ## lint, then test on one process and on 2, 3 and 5 ranks
 	@$(MAKE) --no-print-directory lint
 	@bash scripts/test.sh
 
-lint: ## ruff, mypy, the rule on imports, shellcheck
+lint: ## ruff, mypy, the rule on imports, shellcheck, the manual's links
 	@bash scripts/setup.sh lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(BIN)/shellcheck -x $(SHELL_SCRIPTS)
+	@$(MAKE) --no-print-directory manual
 
-settings-page: setup ## write the list in docs/settings.md from the settings' docstrings
+manual: ## build the manual in out/manual, and check its links
+	@bash scripts/setup.sh lint
+	$(BIN)/mkdocs build --quiet --strict --config-file configs/mkdocs.yml
+
+settings-page: setup ## write docs/settings.md and docs/commands.md from the docstrings and the flags
 	$(BIN)/python scripts/settings_page.py
+	$(BIN)/python scripts/commands_page.py
 
 test-slurm: ## run the templates in jobs/, and interactive shells, under a private SLURM on loopback
 	@bash scripts/setup.sh test
 	@bash scripts/test_slurm.sh
+
+test-nodes: ## as root, run jobs over TCP between nodes that are namespaces of this machine
+	@bash scripts/setup.sh test
+	@bash scripts/test_nodes.sh
+
+test-mpich: ## test under conda-forge's MPICH, and move checkpoints between it and Open MPI
+	@bash scripts/setup.sh test
+	@bash scripts/install_mpich.sh $(MPICH)
+	@bash scripts/test_mpich.sh $(MPICH)
 
 check-install: setup ## install a wheel and a git URL in new environments, and solve with each
 	@bash scripts/check_install.sh
@@ -47,7 +64,7 @@ fuzz: ## read thousands of damaged files of each kind
 	$(BIN)/python benchmarks/fuzz.py $(ARGS)
 
 paper: ## repeat the experiments of the 2004 paper
-	@bash scripts/setup.sh paper
+	@bash scripts/setup.sh
 	$(BIN)/python benchmarks/paper/run.py $(ARGS)
 
 bench: ## measure speed beside other programs
