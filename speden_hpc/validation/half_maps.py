@@ -18,6 +18,7 @@ from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.reduction.reduce import reduce_again
 from speden_hpc.refinement.macrocycles import ShotModel, cleaned, phased
 from speden_hpc.refinement.refine import Hyperparameters, refine
+from speden_hpc.runtime.progress import log
 from speden_hpc.runtime.store import Store
 from speden_hpc.runtime.tasks import run_tasks
 from speden_hpc.settings.run import Settings
@@ -64,6 +65,7 @@ def half_sets(solved: Solved, settings: Settings, store: Store) -> HalfSets:
     shortage = _shortage(data)
     if shortage and not settings.validation.halves:
         return HalfSets(note=f"There is no half-set FSC: {shortage}.")
+    log.info("Solving each half of the shots on its own, to test the map.")
     maps = _half_maps(solved, phases, settings, store)
     spectra, lattice = spectra_of(data, solved.model), solved.model.lattice
 

@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 from speden_hpc.parallel.hdf5_access import unlocked
+
 from tests.support.commands import in_process
 
 JOBS = Path(__file__).parents[2] / "jobs"

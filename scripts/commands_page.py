@@ -1,0 +1,41 @@
+"""Write docs/commands.md from the commands' own flags and help texts."""
+
+import argparse
+from collections.abc import Iterator
+from pathlib import Path
+
+from speden_hpc.cli.main import COMMANDS, module_of
+
+PAGE = Path(__file__).parents[1] / "docs" / "commands.md"
+OPENING = """# Commands
+
+<!-- `make settings-page` writes this page, from speden_hpc/cli/. -->
+
+`speden COMMAND --help` prints the same. A length may have a unit, as in `60nm`; without one it is in Å.
+`--set` gives any of the [settings](settings.md)."""
+
+
+def page() -> str:
+    return "\n".join([OPENING, *(line for name in COMMANDS for line in _command(name))]) + "\n"
+
+
+def _command(name: str) -> Iterator[str]:
+    parser = argparse.ArgumentParser(add_help=False)
+    module_of(name).configure(parser)
+    summary = COMMANDS[name]
+    yield from ["", f"## speden {name}", "", f"{summary[0].upper()}{summary[1:]}.", ""]
+    yield from ["| Argument | Meaning |", "|---|---|"]
+    for action in parser._actions:  # argparse has no public list of them
+        if action.help != argparse.SUPPRESS:
+            cells = (f"`{_spelling(action)}`", (action.help or "") % vars(action))
+            yield "| " + " | ".join(cell.replace("|", r"\|") for cell in cells) + " |"
+
+
+def _spelling(action: argparse.Action) -> str:
+    value = action.metavar or ",".join(map(str, action.choices or ())) or action.dest.upper()
+    words = [value] if isinstance(value, str) else list(value)
+    return " ".join([*action.option_strings[:1], *(words if action.nargs != 0 else [])])
+
+
+if __name__ == "__main__":
+    PAGE.write_text(page(), encoding="utf-8")
