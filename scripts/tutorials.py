@@ -43,7 +43,7 @@ def panels(folder: Path) -> dict[str, np.ndarray]:
 
 
 def draw(pictures: dict[str, np.ndarray], path: Path) -> None:
-    figure = Figure(figsize=(2.6 * len(pictures), 2.8), layout="constrained")
+    figure = Figure(figsize=(2.6 * len(pictures), 3.1), layout="constrained")
     for axes, (title, values) in zip(figure.subplots(1, len(pictures)), pictures.items(), strict=True):
         image = axes.imshow(values, origin="lower", cmap="RdBu_r" if title == "Strain" else "viridis")
         if title == "Strain":

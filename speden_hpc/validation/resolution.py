@@ -1,6 +1,6 @@
 """The FSC that a map is expected to have with the truth, and the resolution that follows from it.
 
-The numbers were fitted to the true FSC of the training runs of benchmarks/blind (seeds below 2000).
+The numbers were fitted to the true FSC of the training runs of benchmarks/blind (seeds below 3000).
 """
 
 from dataclasses import dataclass, replace

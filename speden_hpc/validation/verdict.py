@@ -1,6 +1,6 @@
 """The checks that the phases are found and the free set is predicted.
 
-The thresholds were set on the training runs of benchmarks/blind (seeds below 2000), and tested on others.
+The thresholds were set on the training runs of benchmarks/blind (seeds below 3000), and tested on others.
 """
 
 from speden_hpc.base.arrays import Array
@@ -24,8 +24,6 @@ FEWEST_PHOTONS = 10
 """With fewer in the free set, one lucky photon can be that many standard errors."""
 LEAST_CONTRAST = 0.2
 """Flat noise and shuffled orientations stay under this, and particles have over 0.3."""
-WIDEST_ERROR = 0.25
-"""Of the slope. A free set that is noisier than this refutes nothing."""
 MOST_R_UNSEARCHED = 0.1
 
 
@@ -83,22 +81,21 @@ def predicts_free_set(free: Agreement | None) -> Check:
         f"for both, and {100 * LEAST_SLOPE:.0f} % or {100 * LEAST_EXPLAINED:.0f} % is needed."
     )
     advice = "Check the orientations, geometry and mask with `speden inspect`, and that --size is enough."
-    if refutes(free):
+    if is_significant and speckle.contrast < LEAST_CONTRAST:
         finding += f" Their shared contrast is only {speckle.contrast:.2f}; {LEAST_CONTRAST} is needed."
     elif not is_significant:
-        finding += " The free set has too few photons to tell."
-        advice = "Add shots or photons, or raise validation.free_fraction."
+        finding += " That may be chance."
+        advice = f"Add shots or photons if they are few. {advice}"
     passed = is_significant and is_predicted and speckle.contrast >= LEAST_CONTRAST
     return Check(name, passed, finding, advice, speckle.slope)
 
 
 def refutes(free: Agreement | None) -> bool:
-    """Whether the free set lacks the map's speckles, though it has the photons to show them."""
-    return (
-        free is not None
-        and free.speckle.contrast < LEAST_CONTRAST
-        and free.speckle.slope_error <= WIDEST_ERROR
-    )
+    """Whether the free set gives no sign of the map's speckles, as when the orientations are wrong."""
+    if free is None:
+        return False
+    speckle = free.speckle
+    return speckle.contrast < LEAST_CONTRAST or speckle.slope < min(LEAST_SLOPE, speckle.slope_error)
 
 
 def fit_confirms_phases(free: Agreement | None) -> Check:

@@ -182,3 +182,13 @@ def test_flaws_are_fitted_with_no_free_set_and_when_asked_for():
     sizes = cleaned_shots(Team(), made, **{"validation.free_fraction": 0})[1].parameters.sizes
     assert np.std(sizes / made.truth().sizes) < 0.02
     assert "sizes" in cleaned_shots(Team(), flawed(shots=60), **{"shots.size": True})[1].flaws.names
+
+
+def test_where_every_shot_looks_like_junk_none_is_rejected(monkeypatch):
+    def all_blank(by_kind, _shares):
+        return np.tile([0.0, 0, 0, 1], (len(by_kind), 1))
+
+    monkeypatch.setattr("speden_hpc.refinement.shots.junk.probabilities", all_blank)
+    data, fit = cleaned_shots(Team(), flawed(shots=30), **{"shots.junk": True, "shots.background": False})
+    assert fit.parameters.weights.tolist() == [1] * 30
+    assert data.count > 0

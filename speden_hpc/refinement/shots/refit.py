@@ -21,6 +21,8 @@ from speden_hpc.refinement.shots.unknowns import LEVEL, ROTATION, SCALE, SHIFT, 
 SCALES_ERROR = 0.03
 """Where only scales are fitted, bright pixels count for more. All shots share those near the beam, while
 a map can take up the error of a scale further out."""
+LEAST_KEPT = 0.1
+"""If a smaller share of the shots fit, the reference is at fault, and none is rejected."""
 NEGLIGIBLE = 1e-3
 """A smaller weight becomes zero. A junk shot may be a thousand times brighter than a good one."""
 
@@ -88,6 +90,8 @@ class _Columns:
             name: team.sum_array(column).astype(np.float32) for name, column in self._columns.items()
         }
         unseen = columns.pop("seen") == 0
+        if columns["weights"][~unseen].mean() < LEAST_KEPT:
+            columns["weights"] = (~unseen).astype(np.float32)
         weights = columns["weights"] if self._has_junk else columns.pop("weights")
         background = before.background
         for name in columns.keys() & {"scales", "sizes", "levels"}:
