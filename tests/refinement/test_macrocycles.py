@@ -14,7 +14,7 @@ from speden_hpc.runtime.store import Store
 from speden_hpc.simulate.shot_truth import Kind
 from speden_hpc.simulate.shots import dense, sparse
 from tests.support.flawed import ALL_FLAWS, cleaned_shots, degrees_off, flawed
-from tests.support.problems import BRIEF, scored, settings_for, solved
+from tests.support.problems import BRIEF, scored, settings_for, simulation, solved
 
 
 def changed(shots, change):
@@ -24,6 +24,11 @@ def changed(shots, change):
 def test_sound_shots_get_scales_and_nothing_else():
     summary = solved(Team(), flawed(), **{"validation.halves": False, "search.starts": 2}).summary
     assert (summary["fitted"], summary["cycles"]) == (["scales"], [])
+
+
+def test_the_fringes_of_a_round_particle_are_not_taken_for_a_background():
+    made = simulation("virus:1", shots=300, photons=2e4, resolution=40, beamstop=0.8, fluence_spread=0.5)
+    assert cleaned_shots(Team(), made)[1].flaws.names == ("scales",)
 
 
 @pytest.mark.parametrize("form", [dense, sparse])

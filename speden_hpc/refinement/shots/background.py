@@ -21,6 +21,8 @@ from speden_hpc.refinement.shots.newton import Optimum
 
 RINGS_ACROSS = 3
 """Rings across a Shannon pixel."""
+THIN_RINGS_ACROSS = 12
+"""The uneven part is proved within such rings. In wider ones, a round particle's steep fringes feign one."""
 REGRESSORS = 5
 """a · mean, mean, a · speckle, speckle, level. The counts follow them as a sixth column."""
 CORRELATED = 4.0
@@ -94,7 +96,7 @@ class BackgroundSums:
         """Collective."""
         products, residuals = team.sum_array(self._products), team.sum_array(self._residuals)
         pixels = self.pixels
-        rings = np.unique((pixels.radii * RINGS_ACROSS).astype(int), return_inverse=True)[1]
+        rings = _rings(pixels, RINGS_ACROSS)
         members = np.bincount(rings)
         signal = (pixels.radial_mean * pixels.response).astype(float)
         ring_signal = np.bincount(rings, signal) / members
@@ -106,8 +108,14 @@ class BackgroundSums:
         is_round = ((share > LEAST_SHARE) & (share > CERTAIN_FROM * error)).sum() >= FEWEST_RINGS
         ring_radii = np.bincount(rings, pixels.radii) / members
         change = np.interp(pixels.radii, ring_radii, share * ring_signal)
-        uneven, is_uneven = _uneven_part(pixels, rings, residuals, signal)
+        uneven = _uneven_part(pixels, rings, residuals, signal)[0]
+        is_uneven = _uneven_part(pixels, _rings(pixels, THIN_RINGS_ACROSS), residuals, signal)[1]
         return Correction(change + uneven, bool(is_round or is_uneven))
+
+
+def _rings(pixels: Pixels, across: int) -> Array:
+    """Each pixel's ring, numbered with no gaps, for so many rings across a Shannon pixel."""
+    return np.unique((pixels.radii * across).astype(int), return_inverse=True)[1]
 
 
 def extrapolated(earlier: Array | None, last: Array | None, proposed: Array | None) -> Array | None:
