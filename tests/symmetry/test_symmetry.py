@@ -1,3 +1,4 @@
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -15,8 +16,11 @@ from speden_hpc.model.lattice import Lattice
 from speden_hpc.observations.observations import FREE
 from speden_hpc.parallel.team import Team
 from speden_hpc.particle.structure_factors import structure_factors
+from speden_hpc.phasing.multistart import phase
+from speden_hpc.reduction.choose_model import choose_model
 from speden_hpc.reduction.read import read
 from speden_hpc.reduction.reduce import reduce, reduce_again
+from speden_hpc.refinement.first_map import searched_phases
 from speden_hpc.run.job import solve
 from speden_hpc.run.runfile import load_settings
 from speden_hpc.runtime.store import Store
@@ -174,3 +178,17 @@ def test_what_is_no_group_and_a_single_pattern_are_refused():
 
 def test_a_simulation_passes_its_group_on(tmp_path):
     assert write_simulation(Team(), simulation("D3", 12), tmp_path)[-2:] == ["--symmetry", "D3"]
+
+
+@pytest.mark.parametrize(("wrong", "right"), [("atoms", "solid"), ("solid", "atoms")])
+def test_a_round_particle_takes_the_prior_whose_map_refines_better(monkeypatch, wrong, right):
+    def spoilt(data, model, settings, starts, store):
+        found = phase(data, model, settings, replace(starts, prior="atoms"), store)
+        density = np.roll(found.density, 3, 0) * found.density if starts.prior == wrong else found.density
+        return replace(found, density=density, prior=starts.prior)
+
+    monkeypatch.setattr("speden_hpc.refinement.first_map.phase", spoilt)
+    made = simulation("O")
+    settings = settings_for(made, "O", {"search.starts": 2, "search.iterations": 200})
+    data = reduce(Team(), made.shots(), settings)
+    assert searched_phases(data, choose_model(data, settings.model), settings, Store(Team())).prior == right

@@ -137,8 +137,8 @@ def _atoms(stored: dict[str, Array]) -> Atoms:
     needed = MEMBERS if "version" in stored else ("positions", "electrons", "b_factor")
     if missing := [name for name in needed if name not in stored]:
         raise ValueError(f"it has no {' and no '.join(missing)}")
-    if "version" not in stored:  # another program's file, in which these names may be of the shots
-        stored = {name: values for name, values in stored.items() if name not in ("kinds", "extra_b")}
+    if "version" not in stored and np.size(stored.get("kinds", 0)) != len(stored["positions"]):
+        stored.pop("kinds", None)  # another program's kinds of shot
     positions = stored["positions"]
     electrons, b_factors, kinds = (
         np.broadcast_to(values, len(positions)).copy()

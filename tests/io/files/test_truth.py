@@ -24,8 +24,9 @@ def test_atoms_come_back_from_a_new_file_and_from_the_sample(tmp_path):
         assert (stored.resolution, stored.ball_radius) == (3.5, 2)
 
 
-def test_three_arrays_describe_point_atoms(tmp_path):
-    np.savez_compressed(tmp_path / "truth.npz", **POINTS)
+@pytest.mark.parametrize("of_the_shots", [{}, {"kinds": [0, 2, 0, 1, 0]}])
+def test_three_arrays_describe_point_atoms(tmp_path, of_the_shots):
+    np.savez_compressed(tmp_path / "truth.npz", **POINTS, **of_the_shots)
     exact = np.exp(2j * np.pi * S) @ [6, 7, 8] * np.exp(-5 * (S * S).sum(1))
     np.testing.assert_allclose(structure_factors(read_truth(tmp_path / "truth.npz"), S), exact, atol=1e-6)
 

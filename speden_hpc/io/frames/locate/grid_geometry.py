@@ -75,6 +75,8 @@ def grid_offsets(
     indices = [(np.arange(n) + n // 2 * corner) % n for n in shape]
     if centre is not None:
         centre = (centre + half) % shape if corner else centre
+        if len(shape) == 2 and (friedel := beam_centre.match_friedel_mates(read, shape)).contradicts(centre):
+            notes.append(f"data.centre was used, but Friedel symmetry gives {index_text(friedel.centre)}.")
     elif corner:
 
         def unwrapped(start: int, stop: int) -> Array:
