@@ -16,6 +16,7 @@ from speden_hpc.model.lattice import Lattice
 from speden_hpc.observations.observations import FREE
 from speden_hpc.parallel.team import Team
 from speden_hpc.particle.structure_factors import structure_factors
+from speden_hpc.phasing.average_starts import Phases
 from speden_hpc.phasing.multistart import phase
 from speden_hpc.reduction.choose_model import choose_model
 from speden_hpc.reduction.read import read
@@ -182,7 +183,7 @@ def test_a_simulation_passes_its_group_on(tmp_path):
 
 @pytest.mark.parametrize(("wrong", "right"), [("atoms", "solid"), ("solid", "atoms")])
 def test_a_round_particle_takes_the_prior_whose_map_refines_better(monkeypatch, wrong, right):
-    def spoilt(data, model, settings, starts, store):
+    def spoilt(data, model, settings, starts, store) -> Phases:
         found = phase(data, model, settings, replace(starts, prior="atoms"), store)
         density = np.roll(found.density, 3, 0) * found.density if starts.prior == wrong else found.density
         return replace(found, density=density, prior=starts.prior)
