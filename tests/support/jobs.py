@@ -5,7 +5,7 @@ import re
 import sys
 from pathlib import Path
 
-from speden_hpc.parallel.hdf5_access import unlocked
+from speden_hpc.parallel.files.hdf5_access import unlocked
 
 from tests.support.commands import in_process
 
