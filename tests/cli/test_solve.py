@@ -77,7 +77,9 @@ def test_the_cxi_result_holds_the_same_map_as_the_mrc(finished):
         image = cxi["entry_1/image_1"]
         np.testing.assert_allclose(cxi["entry_1/data_1/data"], mrc.data, atol=1e-5 * mrc.data.max())
         np.testing.assert_allclose(image["image_size"][...] * 1e10, mrc.header.cella.tolist(), rtol=1e-6)
-        assert mrc.data[image["mask"][...] == 0x10000].sum() > 0.8 * mrc.data.sum()
+        inside, share = image["mask"][...] == 0x10000, mrc.data / mrc.data.max()
+        assert share[inside].min() == pytest.approx(0.05, abs=1e-3)
+        assert share[~inside].max() == pytest.approx(0.05, abs=1e-3)
         assert image["data_type"][()] == b"electron density"
 
 
