@@ -6,7 +6,6 @@ import sys
 from pathlib import Path
 
 from speden_hpc.parallel.files.hdf5_access import unlocked
-
 from tests.support.commands import in_process
 
 JOBS = Path(__file__).parents[2] / "jobs"
