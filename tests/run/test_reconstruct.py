@@ -13,6 +13,7 @@ from speden_hpc.model.sampler import Sampler
 from speden_hpc.parallel.team import Team
 from speden_hpc.particle.structure_factors import structure_factors
 from speden_hpc.phasing.admm import Search
+from speden_hpc.refinement.coherence import cross_validated
 from speden_hpc.run.job import solve
 from speden_hpc.run.runfile import load_settings
 from speden_hpc.settings.data import DataSettings
@@ -55,14 +56,20 @@ def test_no_rank_of_a_split_solve_holds_a_whole_volume_or_all_the_observations(
         return run(sampler, step, density, gradient, *columns, **field)
 
     def peak(team, out):
-        tracemalloc.start()
-        summary = solved(
-            team, made, out=str(out), **BRIEF, **{"search.groups": 1, "read.merge": False}
-        ).summary
-        try:
-            return tracemalloc.get_traced_memory()[1], summary["observations"]
-        finally:
+        """Of refinement. In so small a job, the bounded copies that fit the shots would hide the rest."""
+        peaks = []
+
+        def traced(*arguments):
+            tracemalloc.start()
+            found = cross_validated(*arguments)
+            peaks.append(tracemalloc.get_traced_memory()[1])
             tracemalloc.stop()
+            return found
+
+        monkeypatch.setattr("speden_hpc.run.reconstruct.cross_validated", traced)
+        changes = BRIEF | {"search.groups": 1, "read.merge": False}
+        summary = solved(team, made, out=str(out), **changes).summary
+        return peaks[0], summary["observations"]
 
     solved(Team(), simulation(), **BRIEF)  # loads what any run needs
     alone, total = peak(Team(), shared_path / str(team.rank))
