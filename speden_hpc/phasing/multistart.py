@@ -19,9 +19,10 @@ from speden_hpc.phasing.schedule import Schedule
 from speden_hpc.phasing.shrinkwrap import Shrinkwrap
 from speden_hpc.phasing.single_start import (
     FinishedStart,
-    coarse_search_on,
+    annealing_search_on,
+    halved_searches_on,
     run_annealed_start,
-    run_start,
+    run_start_from_coarse,
     search_on,
 )
 from speden_hpc.reduction.dataset import Dataset
@@ -153,6 +154,7 @@ class _Batches:
         count = group_count(data.team.size, model.lattice, starts.most, settings.search.groups)
         self._groups = Groups(data.team, count)
         self._search = search_on(self._groups, data, model)
+        self._coarser = halved_searches_on(self._groups, data, model)
         self._may_end_with_a_pair = may_end_with_a_pair
 
     def rival(self, prior: SearchPrior) -> Rival | None:
@@ -197,18 +199,18 @@ class _Batches:
     def _finished(self, prior: SearchPrior) -> list[FinishedStart]:
         """Run the planned starts that have not been run yet."""
         store = self._scope(prior)
-        run = partial(run_start, self._search)
+        # If the first batch does not agree, the coarse data may be the cause.
+        first, later = (partial(run_start_from_coarse, [self._search, *more]) for more in (self._coarser, ()))
         if prior == "annealed":
-            run = partial(
-                run_annealed_start, coarse_search_on(self._groups, self._data, self._model), self._search
-            )
+            coarse = annealing_search_on(self._groups, self._data, self._model)
+            first = later = partial(run_annealed_start, coarse, self._search)
         tasks = {}
         for k, length in enumerate(store.recall("lengths", list) or self._add_batch(prior)):
             schedule = Schedule.of(
                 self._settings.seed, self._starts.first + k, length, self._data.about.counts, prior
             )
             title = f"Search, start {k + 1}" if prior == "atoms" else f"Search, {prior} start {k + 1}"
-            tasks[f"start {k}"] = partial(run, schedule, title)
+            tasks[f"start {k}"] = partial(first if k < BATCH else later, schedule, title)
         return run_tasks(self._groups, tasks, store)
 
     def _volumes(self, finished: list[FinishedStart]) -> Array:

@@ -88,6 +88,11 @@ class Schedule:
             return replace(schedule, radius=radius - SMALLER_SUPPORTS[turn])
         return replace(schedule, radius=1.0, negates=True) if iterations > 2 * BLOCK else schedule
 
+    @property
+    def last_block(self) -> int:
+        """The iteration at which it begins."""
+        return (self.iterations - 1) // BLOCK * BLOCK
+
     def b_factor_at(self, iteration: int) -> float:
         times = (0, OUTLINE_FORMED, DETAIL_FORMED)
         values = (self.b_factor, B_FACTOR_LEFT * self.b_factor, 0)
