@@ -39,17 +39,20 @@ class Tuning:
     """`num_div` of each stage, which gives 10(5n³ + n) rotations."""
     beta: float = 1.0
     """The first power of the likelihood. Bright shots need a low one."""
+    last_beta: float = 1.0
+    """Where the doubling ends. Above it, very bright shots all collapse onto one view."""
 
 
 def oriented_by_dragonfly(shots, tuning):
     """The result, and the file of quaternions. A run with the same tuning is not repeated."""
-    folder = shots / "-".join(map(str, ("dragonfly", *tuning.divisions, tuning.beta)))
+    folder = shots / "-".join(map(str, ("dragonfly", *tuning.divisions, tuning.beta, tuning.last_beta)))
     if not (folder / RESULT).exists():
-        launch(1, __file__, shots, folder, "--beta", tuning.beta, "--divisions", *tuning.divisions)
+        betas = ("--beta", tuning.beta, tuning.last_beta)
+        launch(1, __file__, shots, folder, *betas, "--divisions", *tuning.divisions)
     return json.loads((folder / RESULT).read_text()), folder / ORIENTATIONS
 
 
-def iterations(shots, folder, divisions, beta, resume):
+def iterations(shots, folder, divisions, beta, last_beta, resume):
     """Yield the CPU seconds of each iteration, and each shot's likeliest rotation after it."""
     from dragonfly import Iterate
     from dragonfly.recon import EMCRecon
@@ -64,7 +67,7 @@ def iterations(shots, folder, divisions, beta, resume):
         "need_scaling": 1,
         "beta": beta,
         "beta_factor": 1,
-        "beta_schedule": f"2 {ANNEALING_PERIOD}" if beta < 1 else "1 100",
+        "beta_schedule": "1 100",
     }
     with (folder / "config.ini").open("w") as file:
         config.write(file)
@@ -74,6 +77,7 @@ def iterations(shots, folder, divisions, beta, resume):
     number = state.params.start_iter
     while True:
         state.params.iteration = number
+        state.params.beta_factor = min(2 ** ((number - 1) // ANNEALING_PERIOD), last_beta / beta)
         started = time.process_time()
         emc.run_iteration()
         seconds = time.process_time() - started
@@ -87,11 +91,11 @@ def run(shots, folder, tuning):
     np.random.seed(0)  # Dragonfly's starting guess
     counted = {"seconds": 0.0, "iterations": []}
     for stage, divisions in enumerate(tuning.divisions):
-        beta = 1.0 if stage else tuning.beta
-        annealing = ANNEALING_PERIOD * int(np.ceil(-np.log2(beta)))
+        beta = tuning.last_beta if stage else tuning.beta
+        annealing = ANNEALING_PERIOD * int(np.ceil(np.log2(tuning.last_beta / beta)))
         patience = 1 if stage else SEARCH_PATIENCE
         spent, best, best_number, before = counted["seconds"], np.inf, 0, None
-        steps = iterations(shots, folder, divisions, beta, resume=stage > 0)
+        steps = iterations(shots, folder, divisions, beta, tuning.last_beta, resume=stage > 0)
         for number, (seconds, found) in enumerate(steps, 1):
             spent += seconds
             errors = rotation_errors(found, truth)
@@ -117,10 +121,10 @@ def main():
     parser.add_argument("shots", type=Path, help="a folder from speden simulate --format emc")
     parser.add_argument("out", type=Path)
     parser.add_argument("--divisions", type=int, nargs="+", required=True)
-    parser.add_argument("--beta", type=float, default=1.0)
+    parser.add_argument("--beta", type=float, nargs=2, default=(1.0, 1.0), metavar=("FIRST", "LAST"))
     given = parser.parse_args()
     given.out.mkdir(parents=True, exist_ok=True)
-    run(given.shots.resolve(), given.out.resolve(), Tuning(tuple(given.divisions), given.beta))
+    run(given.shots.resolve(), given.out.resolve(), Tuning(tuple(given.divisions), *given.beta))
 
 
 if __name__ == "__main__":

@@ -14,15 +14,15 @@ from speden_hpc.model.lattice import Lattice
 from speden_hpc.model.real_space import centring_shift, shifted
 from speden_hpc.parallel.groups import Groups
 from speden_hpc.phasing.average_starts import Phases, Rival, average_starts, compactness_scores, shell_mean
+from speden_hpc.phasing.coarse_to_fine import halved_searches_on, run_quick_start
 from speden_hpc.phasing.open_modes import Beamstop, open_modes
 from speden_hpc.phasing.schedule import Schedule
 from speden_hpc.phasing.shrinkwrap import Shrinkwrap
 from speden_hpc.phasing.single_start import (
     FinishedStart,
     annealing_search_on,
-    halved_searches_on,
     run_annealed_start,
-    run_start_from_coarse,
+    run_start,
     search_on,
 )
 from speden_hpc.reduction.dataset import Dataset
@@ -78,7 +78,7 @@ def phase(data: Dataset, model: DensityModel, settings: Settings, starts: Starts
             store.keep("rivals", _contest(batches, data.about.flat), tuple[Rival, ...])
         rivals = store.recall("rivals", tuple[Rival, ...]) or ()
     prior = prior or (rivals[0].prior if rivals else "atoms")
-    phases = batches.until_agreed(prior)
+    phases = batches.quick_pair() or batches.until_agreed(prior)
     shift = centring_shift(data.team, model.lattice, phases.density**2)
     density = shifted(data.team, model.lattice, phases.density, shift)
     density = symmetrised(data.team, model, density, data.symmetry)
@@ -154,7 +154,6 @@ class _Batches:
         count = group_count(data.team.size, model.lattice, starts.most, settings.search.groups)
         self._groups = Groups(data.team, count)
         self._search = search_on(self._groups, data, model)
-        self._coarser = halved_searches_on(self._groups, data, model)
         self._may_end_with_a_pair = may_end_with_a_pair
 
     def rival(self, prior: SearchPrior) -> Rival | None:
@@ -166,6 +165,24 @@ class _Batches:
         volumes = self._volumes(finished)
         best = np.nanargmin(compactness_scores(phases.misfits, volumes))
         return Rival(prior, phases.misfits[best], volumes[best], shell_mean(phases.pair_fsc))
+
+    def quick_pair(self) -> Phases | None:
+        """Two starts from coarse to fine, if the particle is large and they agree."""
+        if not self._may_end_with_a_pair or self._starts.most < PAIR or "lengths" in self._store:
+            return None
+        coarser = halved_searches_on(self._groups, self._data, self._model)
+        if not coarser:
+            return None
+        run, length = partial(run_quick_start, [self._search, *coarser]), self._settings.search.iterations
+        tasks = {
+            f"start {k}": partial(run, self._schedule(k, length, "atoms"), f"Search, quick start {k + 1}")
+            for k in range(PAIR)
+        }
+        phases = self._average("atoms", run_tasks(self._groups, tasks, self._store.child("quick")))
+        if phases is not None and _agree(phases, "atoms", self._data.about.flat, self._starts):
+            return phases
+        self._store.forget("quick")
+        return None
 
     def until_agreed(self, prior: SearchPrior) -> Phases:
         while True:
@@ -184,6 +201,10 @@ class _Batches:
     def _scope(self, prior: SearchPrior) -> Store:
         return self._store if prior == "atoms" else self._store.child(prior)
 
+    def _schedule(self, start: int, length: int, prior: SearchPrior) -> Schedule:
+        number = self._starts.first + start
+        return Schedule.of(self._settings.seed, number, length, self._data.about.counts, prior)
+
     def _add_batch(self, prior: SearchPrior) -> list[int]:
         """The iterations of each start so far, and of enough new ones to keep all groups busy."""
         lengths, groups = self._scope(prior).recall("lengths", list) or [], self._groups.count
@@ -199,18 +220,15 @@ class _Batches:
     def _finished(self, prior: SearchPrior) -> list[FinishedStart]:
         """Run the planned starts that have not been run yet."""
         store = self._scope(prior)
-        # If the first batch does not agree, the coarse data may be the cause.
-        first, later = (partial(run_start_from_coarse, [self._search, *more]) for more in (self._coarser, ()))
+        run = partial(run_start, self._search)
         if prior == "annealed":
-            coarse = annealing_search_on(self._groups, self._data, self._model)
-            first = later = partial(run_annealed_start, coarse, self._search)
+            run = partial(
+                run_annealed_start, annealing_search_on(self._groups, self._data, self._model), self._search
+            )
         tasks = {}
         for k, length in enumerate(store.recall("lengths", list) or self._add_batch(prior)):
-            schedule = Schedule.of(
-                self._settings.seed, self._starts.first + k, length, self._data.about.counts, prior
-            )
             title = f"Search, start {k + 1}" if prior == "atoms" else f"Search, {prior} start {k + 1}"
-            tasks[f"start {k}"] = partial(first if k < BATCH else later, schedule, title)
+            tasks[f"start {k}"] = partial(run, self._schedule(k, length, prior), title)
         return run_tasks(self._groups, tasks, store)
 
     def _volumes(self, finished: list[FinishedStart]) -> Array:

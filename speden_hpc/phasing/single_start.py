@@ -1,7 +1,6 @@
 """One start from noise to its map, as a task that can be saved after any block of iterations."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,7 +8,6 @@ import numpy as np
 from speden_hpc.model.density_model import DensityModel
 from speden_hpc.model.lattice import Density, Lattice
 from speden_hpc.observations.observations import Observations, coarsened
-from speden_hpc.observations.wilson import first_b_factor
 from speden_hpc.parallel.groups import Groups
 from speden_hpc.phasing import annealing
 from speden_hpc.phasing.admm import Iterate, Search
@@ -25,8 +23,6 @@ FINE_OVERSAMPLING, COARSE_OVERSAMPLING = 3, 2
 FEW_PHOTONS = 3.0
 MOST_PER_SITE = 2.5
 """With more observations than this to a lattice site, or mostly weak ones, the coarse grid is taken."""
-FEWEST_SHANNON_PIXELS = 12
-"""From s = 0 to the edge of the data. A start begins at half the resolution if that leaves so many."""
 
 
 @dataclass(frozen=True)
@@ -48,21 +44,6 @@ def run_start(search: Search, schedule: Schedule, title: str, store: Store) -> F
                     return FinishedStart(iterate.mean, misfit)
                 store.keep("iterate", iterate)
                 store.mark()
-
-
-def run_start_from_coarse(
-    searches: Sequence[Search], schedule: Schedule, title: str, store: Store
-) -> FinishedStart:
-    """All of the schedule on the last and coarsest of `searches`, and its last block again on each other."""
-    search, *coarser = searches
-    if coarser and "iterate" not in store:
-        rough = store.step("coarse", run_start_from_coarse, coarser, schedule, f"{title}, coarse")
-        if math.isnan(rough.misfit):
-            return FinishedStart(search.begin(schedule).mean, math.nan)
-        density = annealing.resampled(store.team, rough.density, coarser[0].lattice, search.lattice)
-        store.keep("iterate", search.begin(schedule, density, schedule.last_block))
-        store.forget("coarse")
-    return run_start(search, schedule, title, store)
 
 
 def run_annealed_start(
@@ -99,17 +80,6 @@ def search_on(groups: Groups, data: Dataset, model: DensityModel, levelled: bool
     return Search(
         data.team, model.lattice, observations, photons, data.about.size, model.b_factor, model.kind, levelled
     )
-
-
-def halved_searches_on(groups: Groups, data: Dataset, model: DensityModel) -> list[Search]:
-    """The same at half the resolution, at a quarter, and so on. None for a small particle or one pattern."""
-    about = replace(data.about, s_max=data.about.s_max / 2)
-    if about.flat or about.size * about.s_max < FEWEST_SHANNON_PIXELS:
-        return []
-    lattice = lattice_for(ModelSettings(), about.size, 1 / about.s_max, about.flat)
-    model = replace(model, lattice=lattice, b_factor=first_b_factor(data.profile, lattice.step))
-    data = replace(data, about=about, observations=data.observations.within(about.s_max))
-    return [search_on(groups, data, model), *halved_searches_on(groups, data, model)]
 
 
 def annealing_search_on(groups: Groups, data: Dataset, model: DensityModel) -> Search:

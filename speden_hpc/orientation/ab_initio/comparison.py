@@ -3,7 +3,6 @@
 from functools import cached_property
 
 import numpy as np
-from scipy.special import gammaln
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.orientation.ab_initio.expectation import Expectation
@@ -74,6 +73,8 @@ class Comparison:
         return _odds((misfit - OUTLIER**2) / 2) + _odds((BLANK**2 - presence) / 2)
 
     def _round_odds(self, gains: Array) -> Array:
+        from scipy.special import gammaln
+
         zones = (self._rings.bin_radii - self._rings.bin_radii[0]).astype(int)
         firsts = np.flatnonzero(np.diff(zones, prepend=-1))
         found = np.maximum(np.add.reduceat(self._net, firsts, axis=1, dtype=float), 0)

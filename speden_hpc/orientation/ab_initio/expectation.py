@@ -7,7 +7,6 @@ mixture of Gaussians about its highest peaks, which are found off the grid.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtri
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.counter_rng import key_of, uniform
@@ -84,6 +83,8 @@ def _grid_posterior(data: Weighted, search: GlobalSearch, key: int, draws: int, 
 
 def _draws_about(maxima: Maxima, trials: Array, masses: Array, shots: Array, key: int, draws: int) -> Array:
     """Shot f has the peaks `trials[f]`, whose log masses are `masses[f]`."""
+    from scipy.special import ndtri
+
     shares = np.exp(masses - masses.max(1, keepdims=True)).cumsum(1)
     targets = (np.arange(draws) + uniform(key, shots)[:, None]) / draws * shares[:, -1:]
     places = (targets[:, :, None] >= shares[:, None, :-1]).sum(2)
