@@ -1,9 +1,10 @@
 """The FSC that a map is expected to have with the truth, and the resolution that follows from it.
 
-The numbers were fitted to the true FSC of the training runs of benchmarks/blind (seeds below 3000).
+The numbers were fitted to the true FSC of the training runs of benchmarks/blind (seeds below 4000).
 """
 
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
@@ -13,8 +14,9 @@ from speden_hpc.comparison.fsc import crossing
 LEVEL = 0.5
 POWER = 0.4
 """Of each of the two FSCs. Theory gives ½ for independent maps, and the final map is better than those."""
-CRYSTAL_POWER = 2.0
-"""A crystal's starts share a smooth phase and a flat modulus, so they agree more than they are right."""
+STARTS_POWER = {"shots": 1.0, "pattern": 1.5, "crystal": 2.0}
+"""Of the starts' FSC, where there are no halves. Starts on one pattern often stick alike, and a crystal's
+share a smooth phase and a flat modulus, so they agree more than they are right."""
 SLOPE_POWER, LEAST_SLOPE = 0.25, 0.3
 """The slope of a small free set is rough, so it has a small say."""
 NOISE_PHOTONS = 0.5
@@ -48,7 +50,7 @@ class Signal:
     photons: Array | None
     """In a measured Shannon voxel; None unless the data are counts."""
     completeness: Array
-    is_crystal: bool = False
+    kind: Literal["shots", "pattern", "crystal"] = "shots"
 
 
 def estimated(signal: Signal) -> Resolution:
@@ -67,7 +69,7 @@ def expected_fsc(signal: Signal) -> tuple[Array | None, str]:
     if signal.starts_fsc is None:
         curve, source = signal.free_correlation, "the held-out pixels"
     elif signal.half_fsc is None:
-        curve = signal.starts_fsc.clip(0, 1) ** (CRYSTAL_POWER if signal.is_crystal else 1)
+        curve = signal.starts_fsc.clip(0, 1) ** STARTS_POWER[signal.kind]
         # Where data are missing, starts agree on what their constraints fill in.
         curve = curve * np.sqrt(completeness) * np.clip(signal.free_slope, LEAST_SLOPE, 1) ** SLOPE_POWER
         source = "the starts and the held-out pixels"

@@ -120,7 +120,7 @@ def _signal(
         free_slope=1.0 if free is None else free.speckle.slope_at_most,
         photons=data.profile.sums(about.s_max, data.shells) / voxels if about.counts else None,
         completeness=sampled.by_shell,
-        is_crystal=phases is not None and phases.prior == "crystal",
+        kind="crystal" if phases and phases.prior == "crystal" else "pattern" if about.flat else "shots",
     )
 
 

@@ -1,6 +1,6 @@
 """The checks that the phases are found and the free set is predicted.
 
-The thresholds were set on the training runs of benchmarks/blind (seeds below 3000), and tested on others.
+The thresholds were set on the training runs of benchmarks/blind (seeds below 4000), and tested on others.
 """
 
 from speden_hpc.base.arrays import Array
@@ -8,7 +8,7 @@ from speden_hpc.phasing.average_starts import Phases, shell_mean
 from speden_hpc.validation.evidence import Check
 from speden_hpc.validation.r_factors import Agreement
 
-LEAST_AGREEMENT = 0.8
+LEAST_AGREEMENT, LEAST_AGREEMENT_WITHOUT_HALVES = 0.8, 0.85
 """Starts share the outline and fit the same noise, so even wrong ones reach a mean FSC of 0.7."""
 LEAST_AGREEMENT_OF_TWO, LEAST_AGREEMENT_OF_TWO_CRYSTALS = 0.88, 0.97
 """The best two of many may agree by selection alone."""
@@ -40,7 +40,8 @@ def phases_confirmed(phases: Phases | None, free: Agreement | None, half_fsc: Ar
 
 def starts_agree(pair_fsc: Array, kept: int, starts: int, half_fsc: Array | None, of_two: float) -> Check:
     agreement = shell_mean(pair_fsc)
-    least = LEAST_AGREEMENT if kept > 2 else of_two
+    of_more = LEAST_AGREEMENT_WITHOUT_HALVES if half_fsc is None else LEAST_AGREEMENT
+    least = of_more if kept > 2 else of_two
     if half_fsc is not None and shell_mean(half_fsc) >= HALVES_AGREE_WELL:
         least = LEAST_AGREEMENT_WITH_HALVES
     finding = f"Only {kept} of {starts} starts could be used, so none confirms another."

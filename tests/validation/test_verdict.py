@@ -58,6 +58,18 @@ def test_without_halves_a_free_set_that_lacks_the_predicted_speckle_coarsens_the
     assert estimated(replace(signal, completeness=np.full(8, 0.4))).length > 6
 
 
+def test_without_halves_more_is_asked_of_the_starts():
+    assert judged(np.full(8, 0.6), agreement=0.82)[0]
+    assert not judged(None, agreement=0.82)[0]
+    assert judged(None, agreement=0.86)[0]
+
+
+def test_starts_on_one_pattern_count_for_less():
+    signal = replace(SOUND, half_fsc=None, starts_fsc=np.linspace(1, 0.55, 8))
+    assert estimated(signal).length == 4
+    assert estimated(replace(signal, kind="pattern")).length > 4.5
+
+
 def test_a_shared_error_leaves_the_outline_and_never_refines_the_resolution():
     assert outline_only(estimated(SOUND), 40).length == 20
     assert outline_only(estimated(replace(SOUND, half_fsc=np.zeros(8))), 40).length == 64

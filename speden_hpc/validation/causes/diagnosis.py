@@ -8,6 +8,7 @@ import numpy as np
 from speden_hpc.observations.completeness import SampledShells
 from speden_hpc.settings.run import Settings
 from speden_hpc.validation.causes.beamstop import beamstop_checks, beamstop_warnings, open_modes_of
+from speden_hpc.validation.causes.centre import centre_checks
 from speden_hpc.validation.causes.found_orientations import orientation_checks
 from speden_hpc.validation.causes.no_particle import falls_with_angle
 from speden_hpc.validation.causes.residuals import detector_warnings, misfit_checks, residuals_of
@@ -47,6 +48,8 @@ def diagnose(solved: Solved, sampled: SampledShells, doubts: Sequence[str], sett
         views_check(sampled, about.flat),
         *symmetry_checks(data.symmetry),
     ]
+    if (shots := solved.shots) is not None and shots.layout == "pattern" and about.friedel:
+        of_input += data.team.on_root(lambda: centre_checks(shots, about.size))
     of_map = [*orientation_checks(solved.orientations), *misfit_checks(residuals), *of_size]
     of_beamstop = beamstop_checks(modes, about.flat, phases.prior if phases else None)
     causes = [
