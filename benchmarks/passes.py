@@ -10,12 +10,15 @@ from pathlib import Path
 import numpy as np
 from timing import cubic_lattice, made_up_observations, seconds_of, side_by_side
 
+from speden_hpc.cli.flags import settings_of
+from speden_hpc.cli.main import parse
 from speden_hpc.costs.likelihood import fit_to
 from speden_hpc.io.from_arrays import shots_from_arrays
 from speden_hpc.model.sampler import Sampler
 from speden_hpc.parallel.team import Team
 from speden_hpc.phasing.admm import BLOCK, Schedule, Search
 from speden_hpc.reduction.choose_model import choose_model
+from speden_hpc.reduction.inputs import open_inputs
 from speden_hpc.reduction.reduce import reduce
 from speden_hpc.run.runfile import load_settings
 
@@ -52,18 +55,28 @@ def _in_pass_order(lattice, data):
     order = Sampler(Team(), lattice, data.vectors, np.float32).order
     vectors = data.vectors[order]
     vectors[vectors[:, 1] < 0] *= -1
-    return replace(data, vectors=vectors, intensity=data.intensity[order])
+    return replace(data.each(lambda column: column[order]), vectors=vectors)
 
 
-def cost_and_gradient(count=5_000_000, cell=128):
+def cost_and_gradient(words):
+    """On made-up points, and on the observations that `speden solve` fits with the arguments `words`."""
+    yield from _beside_libraries("5 million points", cubic_lattice(128), made_up_observations(5_000_000, 0.5))
+    settings = settings_of(parse(["solve", *words]), Team())
+    dataset = reduce(Team(), open_inputs(Team(), settings), settings)
+    lattice, data = choose_model(dataset, settings.model).lattice, dataset.pooled()
+    data = replace(data, vectors=data.vectors * np.float32(lattice.step))
+    title = f"the large job's {len(data) / 1e6:.1f} million observations"
+    yield from _beside_libraries(title, replace(lattice, spacing=(1.0, 1.0, 1.0)), data)
+
+
+def _beside_libraries(title, lattice, data):
     """All get the same unknowns and the same sorted points, and each peer is no more accurate than needed."""
-    lattice = cubic_lattice(cell)
-    data = _in_pass_order(lattice, made_up_observations(count, s_max=0.5))
+    data = _in_pass_order(lattice, data)
     density = np.random.default_rng(1).standard_normal(lattice.zeros(Team(), "f4").shape, np.float32)
     grid = density[:, 0].astype(np.complex64)
     angles = 2 * np.pi * data.vectors
     amplitude = data.amplitude
-    checked = slice(None, None, count // CHECKED_POINTS)
+    checked = slice(None, None, len(data) // CHECKED_POINTS)
     x, y, z = (
         np.exp(1j * np.outer(along, lattice.places(0)[0])) for along in angles[checked].T.astype(float)
     )
@@ -95,7 +108,7 @@ def cost_and_gradient(count=5_000_000, cell=128):
             return cost, adjoint(values).real
 
         yield side_by_side(
-            f"Cost and gradient beside {name} (errors {ours:.1e} and {theirs:.1e})",
+            f"Cost and gradient on {title} beside {name} (errors {ours:.1e} and {theirs:.1e})",
             partial(seconds_of, lambda: fit.evaluate(density, sampler.zeros()), 3),
             partial(seconds_of, peer),
         )

@@ -7,6 +7,7 @@ from timing import ROOT, launch, side_by_side  # first: it sets the threads befo
 
 # isort: split
 import limits
+import merging
 import orienting
 import passes
 import whole_jobs
@@ -30,16 +31,15 @@ def two_ranks():
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--molecule", default="chain:1000:7", help="for the whole jobs, as for speden simulate"
-    )
+    parser.add_argument("--molecule", default="chain:1000:7", help="for merging, as for speden simulate")
     parser.add_argument("--out", type=Path, default=ROOT / "out/bench")
+    parser.add_argument("--jobs", nargs="+", choices=whole_jobs.JOBS, default=list(whole_jobs.JOBS))
     parts = {
-        "gradient": passes.cost_and_gradient,
+        "gradient": lambda: passes.cost_and_gradient(whole_jobs.Job(arguments.out / "large").words),
         "transform": transforms,
         "search": passes.search_iteration,
-        "job": lambda: whole_jobs.solving(folder, arguments.molecule),
-        "merge": lambda: whole_jobs.merging(folder, arguments.molecule),
+        "job": lambda: whole_jobs.whole_jobs(arguments.out, arguments.jobs),
+        "merge": lambda: merging.merging(folder, arguments.molecule),
         "ranks": two_ranks,
         "limits": limits.machine_limits,
         "orient": lambda: orienting.table(arguments.out / "orienting"),

@@ -30,8 +30,12 @@ def seconds_of(work, repeats=1):
 
 
 def side_by_side(title, ours, theirs, rounds=5):
-    """`ours` and `theirs` each return seconds. Print the median ratio of alternating runs, and its range."""
-    times = [(ours(), theirs()) for _ in range(rounds)]
+    """`ours` and `theirs` each return seconds, and run in turn."""
+    return ratio_row(title, [(ours(), theirs()) for _ in range(rounds)])
+
+
+def ratio_row(title, times):
+    """The median ratio of their time to ours over the pairs in `times`, and its range."""
     ratios = [b / a for a, b in times]
     a, b = (statistics.median(column) for column in zip(*times, strict=True))
     spread = f"{min(ratios):.2f}–{max(ratios):.2f}"

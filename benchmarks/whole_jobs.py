@@ -1,108 +1,94 @@
-"""Whole commands beside their peers."""
+"""Whole jobs beside the first release, and on two ranks beside one."""
 
+import json
+import shlex
+import statistics
+import subprocess
+import sys
+import tarfile
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+from io import BytesIO
+from pathlib import Path
 
-import h5py
-import numpy as np
-from scipy import fft
-from scipy.spatial.transform import Rotation
-from timing import seconds_of, side_by_side, simulated, solved
+from timing import ONE_THREAD, ROOT, ratio_row, seconds_of, simulated, solved
 
-from speden_hpc.parallel.team import Team
-from speden_hpc.reduction.inputs import open_inputs
-from speden_hpc.reduction.read import read
-from speden_hpc.run.runfile import load_settings
-
-HOLES = ("--beamstop", 0.8, "--gap", 2, "--resolution", 4)
-YARDSTICK_PAIRS = 3500
-"""Of transforms: five random starts of 700 iterations each, in a program that phases on a grid."""
-TIMED_PAIRS = 350
+FIRST_RELEASE = "c606fd6"
+ROUNDS = 3
+HOLES = "--beamstop 0.8 --gap 2"
+JOBS = {
+    "small": f"chain:1000:7 --shots 12 --photons 1e6 --resolution 4 {HOLES}",
+    "large": f"chain:28000:1 --shots 400 --photons 2e5 --fluence-spread 0.4 --resolution 5 {HOLES}",
+    "raw": f"chain:1000:1 --shots 5000 --photons 1000 --fluence-spread 0.5 --resolution 5 {HOLES} "
+    "--unoriented --format emc",
+}
 
 
-def solving(folder, molecule):
-    """The yardstick is no program and makes no map: a tenth of it is timed, and scaled up."""
-    arguments = simulated(folder / "twelve", molecule, "--shots", 12, "--photons", 1e6, *HOLES)
-    volume = np.random.default_rng(0).random((96,) * 3).astype(np.complex64)
+@dataclass(frozen=True)
+class Job:
+    """Shots in `folder`. They are simulated unless it has a `solve.args`, so it may hold any others."""
 
-    def job(ranks):
-        return seconds_of(lambda: solved(arguments, folder / "result", ranks=ranks))
+    folder: Path
 
-    job(1)  # fills the kernel cache
-    yield side_by_side(
-        "The whole job beside bare FFTs: 3,500 pairs of 96³, with no program round them",
-        lambda: job(1),
-        lambda: YARDSTICK_PAIRS * seconds_of(lambda: fft.ifftn(fft.fftn(volume)), TIMED_PAIRS),
-        rounds=3,
-    )
-    yield side_by_side("The whole job on 2 ranks beside 1", lambda: job(2), lambda: job(1))
+    @property
+    def words(self):
+        return simulated(self.folder, *shlex.split(JOBS[self.folder.name]))
 
-    def two_at_once():
+    def seconds(self, ranks=1, out="result"):
+        """Of the whole command, and of each stage."""
+        words = self.words
+        whole = seconds_of(lambda: solved(words, self.folder / out, ranks=ranks))
+        stages = json.loads((self.folder / out / "summary.json").read_text())["stages"]
+        return {"whole": whole} | {name: stage["seconds"] for name, stage in stages.items()}
+
+    def seconds_of_first_release(self):
+        out = self.folder.resolve() / "first-release"
+        command = [sys.executable, "-m", "speden_hpc", "solve", *self.words, "--out", out, "--overwrite"]
+        source = _first_release(self.folder.resolve().parent / FIRST_RELEASE)
+        environment = ONE_THREAD | {"PYTHONPATH": str(source)}
+        run = partial(subprocess.run, command, cwd=source, env=environment, check=True, capture_output=True)
+        return {"whole": seconds_of(run)}
+
+    def seconds_each_of_two_at_once(self):
+        """What the machine allows two ranks at best."""
         with ThreadPoolExecutor(2) as pool:
-            return seconds_of(lambda: list(pool.map(lambda name: solved(arguments, folder / name), "ab"))) / 2
-
-    title = "Two whole jobs at once, each on one rank, beside one at a time"
-    yield side_by_side(title, two_at_once, lambda: job(1), rounds=3)
+            return {"whole": seconds_of(lambda: list(pool.map(partial(self.seconds, 1), "ab"))) / 2}
 
 
-def _numpy_merge(folder, wavelength, size, resolution):
-    """Exposure, centroids and photons in the same merging voxels, as one would write it with NumPy."""
-    with h5py.File(folder / "detector.h5") as file:
-        q = np.c_[file["qx"][:], file["qy"][:], file["qz"][:]] / (wavelength * file["ewald_rad"][()])
-        good = file["mask"][:] < 2
-        response = file["corr"][:]
-    good &= np.linalg.norm(q, axis=1) <= 1 / resolution
-    pixels = (4 * size * q[good]).astype("f4")
-    slots = np.cumsum(good) - 1
-    response = response[good]
-    rotations = (
-        Rotation.from_quat(np.loadtxt(folder / "orientations.txt"), scalar_first=True)
-        .as_matrix()
-        .astype("f4")
-    )
-    words = np.fromfile(folder / "photons.emc", "i4")[256:]
-    count = len(rotations)
-    ones, multi = (np.r_[0, np.cumsum(words[k * count : (k + 1) * count])] for k in (0, 1))
-    lone, several, numbers = np.split(words[2 * count :], [ones[-1], ones[-1] + multi[-1]])
-    half = int(4 * size / resolution) + 2
-    sums = np.zeros((5, 4 * half**3))
-    for first in range(0, count, 250):
-        last = min(first + 250, count)
-        places = pixels @ rotations[first:last]
-        places *= np.where(places[..., 1:2] < 0, np.float32(-1), np.float32(1))
-        x, y, z = np.moveaxis((places + np.float32([half, 0, half])).astype("i4"), 2, 0)
-        voxels = ((y * 2 * half + x) * 2 * half + z).astype(np.intp)
-        weights = np.tile(response, last - first)
-        sums[0] += np.bincount(voxels.ravel(), weights, sums.shape[1])
-        for axis in range(3):
-            sums[1 + axis] += np.bincount(voxels.ravel(), weights * places[..., axis].ravel(), sums.shape[1])
-        for offsets, where, photons in ((ones, lone, None), (multi, several, numbers)):
-            part = slice(offsets[first], offsets[last])
-            frames = np.repeat(np.arange(last - first), np.diff(offsets[first : last + 1]))
-            hit = voxels[frames, slots[where[part]]]
-            sums[4] += np.bincount(hit, None if photons is None else photons[part], sums.shape[1])
-    return sums
+def _first_release(folder):
+    if not folder.exists():
+        archive = subprocess.check_output(["git", "archive", FIRST_RELEASE, "speden_hpc"], cwd=ROOT)
+        with tarfile.open(fileobj=BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
+    return folder
 
 
-def merging(folder, molecule, shots=100_000):
-    folder = folder / f"sparse-{shots}"
-    words = simulated(folder, molecule, "--shots", shots, "--photons", 100, "--format", "emc", *HOLES)
-    flags = {flag[2:]: value for flag, value in zip(words[1::2], words[2::2], strict=True)}
-    settings = load_settings(
-        words[:1],
-        {key if key in ("size", "resolution") else f"data.{key}": value for key, value in flags.items()},
-    )
-    photons = []
+def whole_jobs(out, names):
+    """All the runs of a job alternate, so that one-rank times serve both of its comparisons."""
+    warm_up = Job(out / "small")  # fills the kernel caches
+    warm_up.seconds(), warm_up.seconds(2), warm_up.seconds_of_first_release()
+    for name in names:
+        job = Job(out / name)
+        runs = {"one": job.seconds, "two": partial(job.seconds, 2)}
+        if name == "raw":
+            runs["pair"] = job.seconds_each_of_two_at_once
+        else:
+            runs["first"] = job.seconds_of_first_release
+        rounds = [{key: run() for key, run in runs.items()} for _ in range(ROUNDS)]
+        yield from _rows(name, {key: [each[key] for each in rounds] for key in runs})
 
-    def ours():
-        found = read(Team(), open_inputs(Team(), settings), settings).observations
-        photons.append(found.weight @ found.intensity)
 
-    def theirs():
-        photons.append(
-            _numpy_merge(folder, settings.data.wavelength, settings.size, settings.resolution)[4].sum()
-        )
+def _rows(name, times):
+    def row(title, ours, theirs, stage="whole"):
+        pairs = [(a[stage], b[stage]) for a, b in zip(times[ours], times[theirs], strict=True)]
+        return ratio_row(f"The {name} job{title}", pairs)
 
-    ours()
-    title = f"Reading and merging {shots:,} sparse shots beside our own NumPy version"
-    yield side_by_side(title, lambda: seconds_of(ours), lambda: seconds_of(theirs), rounds=3)
-    assert np.allclose(photons, photons[0]), "the two merged different numbers of photons"
+    if "first" in times:
+        yield row(f" beside {FIRST_RELEASE}", "one", "first")
+    yield row(" on two ranks beside one", "two", "one")
+    if "pair" in times:
+        yield row(", its orienting on two ranks beside one", "two", "one", "orient")
+        yield row(" twice at once, each on one rank, beside one at a time", "pair", "one")
+    medians = {stage: statistics.median(each[stage] for each in times["one"]) for stage in times["one"][0]}
+    yield f"The {name} job on one rank, in s: " + ", ".join(f"{k} {v:.1f}" for k, v in medians.items())
