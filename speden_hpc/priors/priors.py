@@ -8,6 +8,7 @@ from speden_hpc.comparison.superpose import Placement
 from speden_hpc.costs.terms import Term
 from speden_hpc.model.density_model import DensityModel
 from speden_hpc.model.lattice import Density
+from speden_hpc.parallel.team import Team
 from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.settings.priors import PriorSettings
 from speden_hpc.settings.run import Settings
@@ -51,9 +52,21 @@ class Priors:
         return density * (data.amplitude_unit / (prior.scale or 1.0))
 
 
+def check_priors(team: Team, settings: Settings) -> None:
+    """Refuse a model that cannot be read, before the data are. Collective."""
+    if _are_given(settings):
+        from speden_hpc.priors.restraints import check_readable
+
+        check_readable(team, settings)
+
+
+def _are_given(settings: Settings) -> bool:
+    return settings.start is not None or settings.prior != PriorSettings()
+
+
 def priors_for(data: Dataset, model: DensityModel, settings: Settings, place: Place | None = None) -> Priors:
     """Collective, and the same each time that it is called."""
-    if settings.start is None and settings.prior == PriorSettings():
+    if not _are_given(settings):
         return Priors()
     from speden_hpc.priors import restraints  # most runs need none of its readers
 

@@ -16,7 +16,10 @@ from speden_hpc.costs.target_masks import region_of, stiffness_of
 from speden_hpc.costs.terms import Term
 from speden_hpc.model.density_model import DensityModel
 from speden_hpc.model.lattice import Density
+from speden_hpc.model.values import obeys_friedel
+from speden_hpc.parallel.team import Team
 from speden_hpc.priors.placement import Importer
+from speden_hpc.priors.reference_models import read_model
 from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.settings.priors import LowResolutionSettings, PriorSettings, Region, TargetSettings
 from speden_hpc.settings.run import Settings
@@ -28,6 +31,20 @@ FAINTEST = 1e-3
 
 def importer_for(data: Dataset, model: DensityModel, settings: Settings) -> tuple[Importer, tuple[str, ...]]:
     """With every file that the settings name, and those names."""
+    models, parts, weights = _named_files(settings)
+    importer = Importer(data, model, settings.prior.scale, models, parts, weights)
+    return importer, tuple(dict.fromkeys(models + weights))
+
+
+def check_readable(team: Team, settings: Settings) -> None:
+    """Refuse what can be refused without the data. Collective."""
+    models, _, weights = _named_files(settings)
+    for name in dict.fromkeys(models + weights):
+        read_model(team, name, may_be_complex=not obeys_friedel(settings.density))
+
+
+def _named_files(settings: Settings) -> tuple[list[str], list[str], list[str]]:
+    """The models, those of them that may be parts of the particle, and the maps of weights."""
     start, prior = settings.start, settings.prior
     if start is None and (prior.complete or prior.start_resolution):
         key = "complete" if prior.complete else "start_resolution"
@@ -38,7 +55,7 @@ def importer_for(data: Dataset, model: DensityModel, settings: Settings) -> tupl
         name for name in (start if prior.complete else None, prior.target and prior.target.model) if name
     ]
     weights = [table.weights for table in (prior.target, prior.empty) if table and table.weights]
-    return Importer(data, model, prior.scale, models, parts, weights), tuple(dict.fromkeys(models + weights))
+    return models, parts, weights
 
 
 def leading_model(settings: Settings) -> tuple[str, float | None] | None:

@@ -10,6 +10,7 @@ from speden_hpc.io.files.result_cxi import read_lattice
 from speden_hpc.parallel.fft import require_library
 from speden_hpc.parallel.signals import StopRequest, catching_signals
 from speden_hpc.parallel.team import Team
+from speden_hpc.priors.priors import check_priors
 from speden_hpc.reduction.geometry_check import with_checked_geometry
 from speden_hpc.reduction.inputs import open_inputs
 from speden_hpc.reduction.spikes import without_spikes
@@ -42,6 +43,8 @@ def solve(
     shots = shots and with_checked_geometry(team, shots, settings)
     shots = shots and without_spikes(shots)
     check_memory(team, settings, shots)
+    if shots is not None and not shots.has_orientations:
+        check_priors(team, settings)  # orienting is long, and its checkpoint replaces an earlier run
     files = resume_checks.digests(team, settings.inputs if shots is None else shots.files)
     with ExitStack() as stack:
         stop = StopRequest()
@@ -55,7 +58,7 @@ def solve(
                 resume_checks.check_files(folder, state.record["files"], files)
             summary = None if overwrite or wants_more else resume_checks.finished_summary(team, folder)
             if summary is not None:
-                return _finished(team, folder, summary, quiet)
+                return _finished(team, folder, summary, state, quiet)
         stack.enter_context(logging_to(team, folder, quiet=quiet))
         ranks = f"{team.size} rank{'s' * (team.size > 1)}"
         log.info("SPEDEN %s on %s%s.", __version__, ranks, "" if state is None else ", resuming")
@@ -67,8 +70,16 @@ def solve(
         return solution
 
 
-def _finished(team: Team, folder: Path, summary: dict[str, Any], quiet: bool) -> Solution:
+def _finished(
+    team: Team, folder: Path, summary: dict[str, Any], state: State | None, quiet: bool
+) -> Solution:
+    if state is not None:
+        models = state.record.get("prior files", [])
+        kept = team.on_root(lambda: [name for name, _, _ in models if Path(name).exists()])
+        resume_checks.check_files(folder, models, resume_checks.digests(team, kept))
     with logging_to(team, None, quiet=quiet):
+        if state is None:
+            log.warning("%s has no checkpoint, so its settings and files cannot be compared.", folder)
         log.info("%s is finished already.\n%s", folder, closing_words(summary, folder))
     with team.together():
         return Solution(*read_lattice(team, folder / RESULT), summary)

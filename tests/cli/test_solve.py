@@ -111,6 +111,29 @@ def test_refused_input_does_not_cost_an_earlier_result(shots, finished, tmp_path
     assert (tmp_path / "density.mrc").read_bytes() == (finished / "density.mrc").read_bytes()
 
 
+def test_a_bad_model_is_refused_before_orienting_replaces_an_earlier_result(shots, finished, tmp_path):
+    shutil.copytree(finished, tmp_path, dirs_exist_ok=True)
+    (model := tmp_path / "model.pdb").write_text("no atoms")
+    words = ("--out", tmp_path, "--overwrite", "--orientations", "find", "--start", model)
+    assert "model.pdb" in refuse("solve", *shots, *words)
+    assert (tmp_path / "density.mrc").read_bytes() == (finished / "density.mrc").read_bytes()
+
+
+def test_a_finished_run_is_not_passed_off_for_one_from_an_edited_model(shots, finished, tmp_path):
+    model = shutil.copy(finished / "density.mrc", tmp_path / "model.mrc")
+    words = ("solve", *shots, "--out", tmp_path / "run", "--resume", "--start", model)
+    succeed(*words)
+    with mrcfile.open(model, "r+") as file:
+        file.data[:] *= 2
+    assert "model.mrc has changed" in refuse(*words)
+
+
+def test_a_finished_run_without_its_checkpoint_says_that_nothing_was_compared(shots, finished, tmp_path):
+    shutil.copytree(finished, tmp_path, dirs_exist_ok=True, ignore=shutil.ignore_patterns("checkpoint*"))
+    done = speden("solve", *shots, "--out", tmp_path, "--resume", "--seed", 1)
+    assert "cannot be compared" in done.stdout + done.stderr
+
+
 def test_a_resumed_run_takes_more_iterations_but_not_changed_data(shots, tmp_path):
     shutil.copy(shots[0], tmp_path / "shots.cxi")
     words = ("solve", tmp_path / "shots.cxi", *shots[1:], *QUICK, "--out", tmp_path / "out", "--resume")
