@@ -32,14 +32,15 @@ def run(arguments: argparse.Namespace, team: "Team") -> None:
     def work() -> None:
         from speden_hpc.commands.inspect import inspect
         from speden_hpc.report.inspect_report import render_inspection
-        from speden_hpc.run.outputs import write_text
+        from speden_hpc.run.file_names import write_text
 
         found = inspect(settings)
         path = _page_path(arguments.out)
         page = render_inspection(
             title=found.name,
             facts=found.facts,
-            warnings=[*found.warnings, *found.notes],
+            warnings=found.warnings,
+            notes=found.notes,
             views=found.views,
             unit=found.unit,
         )

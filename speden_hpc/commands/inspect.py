@@ -11,6 +11,7 @@ from speden_hpc.commands.crystal_size import suggested_crystal_size
 from speden_hpc.commands.particle_size import suggested_size
 from speden_hpc.diffraction.shots import Shots
 from speden_hpc.io.files.merged_h5 import read_merged
+from speden_hpc.model.values import obeys_friedel
 from speden_hpc.observations.completeness import completeness_of, completeness_views
 from speden_hpc.observations.from_frames import dense_values, parts_of, photon_value, usable_pixels
 from speden_hpc.orientation.convention_check import convention_warnings
@@ -85,7 +86,8 @@ def inspect(settings: Settings) -> Inspection:
         return found
     _add_oversampling(found, shots, size)
     if shots.has_orientations or shots.count == 1:
-        _add_completeness(found, sample.vectors, size, s_max, shots.layout == "pattern")
+        flat = shots.layout == "pattern"
+        _add_completeness(found, sample.vectors, size, s_max, flat, obeys_friedel(settings.density))
         found.facts["Completeness"] += sample.scope(shots)
         data = settings.data
         found.warnings += convention_warnings(
@@ -168,12 +170,14 @@ def _add_oversampling(found: Inspection, shots: Shots, size: float) -> None:
         found.warnings.append("The speckles are hardly wider than the pixels, so phasing is likely to fail.")
 
 
-def _add_completeness(found: Inspection, vectors: Array, size: float, s_max: float, flat: bool) -> None:
-    share = completeness_of(Team(), vectors, size, s_max, 1, flat).overall
+def _add_completeness(
+    found: Inspection, vectors: Array, size: float, s_max: float, flat: bool, friedel: bool
+) -> None:
+    share = completeness_of(Team(), vectors, size, s_max, 1, flat, friedel).overall
     found.facts["Completeness"] = (
         f"{100 * share:.0f} % of the Shannon voxels to {1 / s_max:.4g} {UNIT_NAMES[found.unit]}"
     )
-    found.views += completeness_views(Team(), vectors, size, s_max, flat)
+    found.views += completeness_views(Team(), vectors, size, s_max, flat, friedel)
     if share < LEAST_COMPLETENESS:
         found.warnings.append("The data are far from complete.\nAdd shots, or give a coarser --resolution.")
 
@@ -190,5 +194,5 @@ def _of_merged(settings: Settings) -> Inspection:
     if about.counts:
         photons = np.sum(observations.weight * observations.intensity)
         found.facts["Photons"] = f"{photons / about.shots:.4g} a shot"
-    _add_completeness(found, observations.vectors, about.size, about.s_max, about.flat)
+    _add_completeness(found, observations.vectors, about.size, about.s_max, about.flat, about.friedel)
     return found

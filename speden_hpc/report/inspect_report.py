@@ -24,12 +24,13 @@ def render_inspection(
     facts: Mapping[str, str],
     warnings: Sequence[str],
     views: Sequence[View],
+    notes: Sequence[str] = (),
     unit: str = "angstrom",
 ) -> str:
     """The page, to be written as UTF-8.
 
-    A view with "mask" in its title is 1 where a pixel is used. One with "coverage" in its title, or
-    with axes named from s, is a section of counts as in `Findings.coverage`. Any other is a frame.
+    A view with "mask" in its title is 1 where a pixel is used. One with axes named from s is a
+    section of counts as in `Findings.coverage`. Any other is a frame.
     """
     figures: list[Figure | None] = []
     reciprocal_sections = []
@@ -37,7 +38,7 @@ def render_inspection(
         if "mask" in view.title.casefold():
             mask = picture(reduced(view), Colours(0, 1))
             figures.append(Figure("Which pixels are used?", MASK_CAPTION, pictures=[mask]))
-        elif "coverage" in view.title.casefold() or all(axis.startswith("s") for axis in view.axes):
+        elif all(axis.startswith("s") for axis in view.axes):
             reciprocal_sections.append(view)
         else:
             small = reduced(view)
@@ -49,5 +50,6 @@ def render_inspection(
         {"Pictures": figures},
         title=title,
         warnings=warnings,
+        notes=notes,
         facts=Table((), list(facts.items()), "facts"),
     )

@@ -143,8 +143,8 @@ def _cycles(shots: ShotEvidence) -> Figure | None:
         name = f"{count}. {cycle.fitted}" + ("" if cycle.kept else " (discarded)")
         rows.append((name, number(cycle.free_deviance, 5), number(gain, 2)))
     caption = (
-        f"{fitted}Each cycle fits the shots to the map, and then the map to the shots. Its gain is the fall "
-        "in the deviance of the free set since the last cycle that was kept."
+        f"{fitted}Each cycle fits the shots: at first to each other, and after the search to the map, which "
+        "it then refines. Its gain is the fall in the free set's deviance since the last cycle that was kept."
     )
     table = Table(("Cycle", "Free deviance", "Gain"), rows)
     return Figure("What did each cycle gain?", caption, chart, table=table, wide=True)
