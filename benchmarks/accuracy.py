@@ -20,7 +20,7 @@ GOOD = [
     (PROTEIN, f"--shots 60 --photons 5000 {HOLES}", ""),
     (PROTEIN, f"--shots 10000 --photons 100 --format emc {HOLES}", ""),
     ("chain:1000:7", f"--shots 16 --photons 1e6 {HOLES}", ""),
-    (PROTEIN, f"--shots 40 --photons 1e6 --jitter 0.5 {HOLES}", ""),
+    (PROTEIN, f"--shots 40 --photons 1e6 --fluence-spread 0.5 {HOLES}", ""),
 ]
 DOUBTFUL = [
     *((SMALL, f"--shots {shots} --photons 1e6 {HOLES}", "") for shots in (1, 2, 3, 5)),

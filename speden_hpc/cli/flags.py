@@ -13,7 +13,7 @@ FLAGS = {
     "--density": ("density", "positive|real|complex", "the values that it may take; default: positive"),
     "--symmetry": ("symmetry", "GROUP", "impose Cn, Dn, T, O or I, whose axes are found; default: none"),
     "--seed": ("seed", "N", "of the random starts and the free set; default: 0"),
-    "--detector": ("data.detector", "FILE", "a Dragonfly detector file"),
+    "--detector": ("data.detector", "FILE", "a Dragonfly detector file, or a CrystFEL geometry"),
     "--orientations": (
         "data.orientations",
         "FILE",

@@ -45,7 +45,7 @@ class ShotParameters:
     @property
     def beyond_scales(self) -> bool:
         """Whether anything more than a scale was fitted to the shots' pixels."""
-        columns = (self.weights, self.orientations, self.sizes, self.shifts, self.background)
+        columns = (self.weights, self.orientations, self.sizes, self.shifts, self.levels, self.background)
         return any(column is not None for column in columns)
 
     def subsets(self, batch: Batch, about: Provenance) -> Array:

@@ -24,7 +24,7 @@ class Point(NamedTuple):
 def search_line(evaluate: Callable[[float], Point], start: Point, step: float, noise: float) -> Point | None:
     """A point that passes the strong Wolfe test, or None if no step lowers the cost by more than `noise`.
 
-    The point returned is always the last one evaluated.
+    After `PATIENCE` evaluations a sufficient decrease will do. The point returned is the last one evaluated.
     """
     best, other = start, None
     for evaluation in range(MOST_EVALUATIONS):

@@ -5,6 +5,7 @@ hides the particle's mass, it first lets starts with several priors compete. A `
 `Schedule` through the projections of `admm`, within the support that `shrinkwrap` finds, on observations
 weighted by `density_compensation`; a hard one begins with `annealing`. `average_starts` aligns the starts
 and averages those that agree. `signed_values` is the projection for a density that is not positive.
+A large particle first tries the quick starts of `coarse_to_fine`.
 
 A strained crystal has a search of its own, `crystal.phase_crystal`, whose starts are in `crystal_start`.
 """

@@ -123,7 +123,7 @@ def _contest(batches: "_Batches", flat: bool) -> tuple[Rival, ...]:
             rival.agreement,
         )
     if rivals:
-        log.info("The search goes on with '%s', which fits best for its volume.", rivals[0].prior)
+        log.info("The search goes on with the prior '%s'.", rivals[0].prior)
     return tuple(rivals)
 
 

@@ -90,8 +90,8 @@ class Schedule:
 
     @property
     def last_block(self) -> int:
-        """The iteration at which it begins."""
-        return (self.iterations - 1) // BLOCK * BLOCK
+        """The iteration at which the last whole one begins."""
+        return max(self.iterations - BLOCK, 0) // BLOCK * BLOCK
 
     def b_factor_at(self, iteration: int) -> float:
         times = (0, OUTLINE_FORMED, DETAIL_FORMED)

@@ -6,7 +6,7 @@ number of iterations. The step sizes and the least gains were set by trial on si
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -14,14 +14,12 @@ from speden_hpc.model.density_model import DensityModel
 from speden_hpc.model.estimate import Estimate
 from speden_hpc.model.lattice import Density
 from speden_hpc.observations.observations import FREE
-from speden_hpc.parallel.groups import Groups
 from speden_hpc.phasing.multistart import has_converged
 from speden_hpc.priors.priors import Priors
 from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.refinement.first_map import FirstMap
 from speden_hpc.refinement.refine import Hyperparameters, Misfit, Refined, Refiner, refine
 from speden_hpc.runtime.store import Store
-from speden_hpc.runtime.tasks import run_tasks
 from speden_hpc.settings.run import Settings
 
 REGULARISATION_STEP = 6.0
@@ -212,9 +210,8 @@ class _Runs:
     is_warm: bool = False
 
     def run(self, candidates: Sequence[Hyperparameters], best: Trial | None, store: Store) -> list[Trial]:
-        """Each next candidate depends on the last result, so one group of all the ranks runs them."""
-        tasks = {f"trial {k}": partial(self.trial, candidate, best) for k, candidate in enumerate(candidates)}
-        return run_tasks(Groups(self.data.team, 1), tasks, store)
+        """Each next candidate depends on the last result, so they run in turn on all the ranks."""
+        return [store.step(f"trial {k}", self.trial, each, best) for k, each in enumerate(candidates)]
 
     def drop_density(self, trials: list[Trial], index: int, store: Store) -> None:
         trials[index] = replace(trials[index], density=None)

@@ -1,6 +1,7 @@
 """The map from which refinement begins: the search's, or one made from a user's model."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from speden_hpc.model.density_model import DensityModel
@@ -70,10 +71,14 @@ def searched_phases(
     """Made once for each `store`. Collective."""
     starts = starts or Starts(settings.search.starts)
     is_round = data.symmetry is not None and len(data.symmetry.matrices) >= ROUND_FROM
-    search = phase_crystal if settings.is_crystal else phase
+    search = search_for(settings)
     if is_round and model.kind == "positive" and not (starts.prior or settings.search.prior):
         search = _better_of_both_priors
     return store.step("search", search, data.work, model, settings, starts)
+
+
+def search_for(settings: Settings) -> Callable[..., Phases]:
+    return phase_crystal if settings.is_crystal else phase
 
 
 def _better_of_both_priors(

@@ -140,7 +140,7 @@ def phased(
         fit = replace(better, estimate=None)
         data = reduce_again(data, shots, fit.parameters, store.poll)
         first = replace(first, estimate=better.estimate or first.estimate)
-        if first.phases is None:
+        if first.phases is None or not first.may_be_searched_again:
             break
         if removed <= (SPOILT if has_converged(first.phases, int(first.phases.kept.sum())) else MENDED):
             break

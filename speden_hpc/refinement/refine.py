@@ -126,7 +126,7 @@ class Refiner:
         state = store.recall("descent", Descent) or solver.start(
             (start.density if warm is None else warm) / scale
         )
-        start = replace(start, density=state.x)  # frees the caller's copy
+        start = replace(start, density=state.x)  # no longer holds the first density
 
         def note(state: Descent) -> None:
             costs.append(state.cost)

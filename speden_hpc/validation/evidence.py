@@ -46,7 +46,7 @@ class Shells:
     fsc_corrected: Array | None = None
     """`fsc` without what the half maps' common outline adds."""
     starts_fsc: Array | None = None
-    """Between starts that were chosen by their fit alone; None without a search."""
+    """Between starts that were chosen by their fit and volume, not for agreeing; None without a search."""
     free_correlation: Array | None = None
     """Of the predicted speckle with the free set's, as a share of what a perfect map would get."""
     expected_fsc: Array | None = None

@@ -11,11 +11,11 @@ from speden_hpc.model.lattice import Density
 from speden_hpc.observations.observations import WORK
 from speden_hpc.parallel.groups import Groups
 from speden_hpc.phasing.average_starts import Phases
-from speden_hpc.phasing.crystal import phase_crystal
-from speden_hpc.phasing.multistart import BATCH, PAIR, Starts, group_count, phase, spectra_of
+from speden_hpc.phasing.multistart import BATCH, Starts, group_count, has_converged, spectra_of
 from speden_hpc.priors.priors import Priors
 from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.reduction.reduce import reduce_again
+from speden_hpc.refinement.first_map import search_for
 from speden_hpc.refinement.macrocycles import ShotModel, cleaned, phased
 from speden_hpc.refinement.refine import Hyperparameters, refine
 from speden_hpc.runtime.progress import log
@@ -90,7 +90,7 @@ def half_sets(solved: Solved, settings: Settings, store: Store) -> HalfSets:
 def _half_maps(solved: Solved, phases: Phases, settings: Settings, store: Store) -> list[Density]:
     model, shots, fit, chosen = solved.model, solved.shots, solved.fit, solved.choice.hyperparameters
     # Where all the data were easy, a half that fails has been unlucky.
-    most = min(settings.search.starts, 2 * BATCH if len(phases.kept) <= PAIR else BATCH)
+    most = min(settings.search.starts, 2 * BATCH if has_converged(phases, 1) else BATCH)
     chosen = replace(chosen, iterations=min(chosen.iterations, MOST_ITERATIONS))
     team = solved.data.team
     groups = Groups(team, group_count(team.size, model.lattice, len(WORK), settings.search.groups))
@@ -136,8 +136,7 @@ def _half_map(
     chosen: Hyperparameters,
     store: Store,
 ) -> Density:
-    search = phase_crystal if settings.is_crystal else phase
-    phases = store.step("search", search, searched.half(half), model, settings, starts)
+    phases = store.step("search", search_for(settings), searched.half(half), model, settings, starts)
     start = Estimate(phases.density, model.b_factor)
     refined = refine(data.half(half), model, Priors(), settings.refine, start, chosen, store.child("refine"))
     return refined.estimate.density

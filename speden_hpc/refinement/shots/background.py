@@ -16,7 +16,7 @@ import numpy as np
 from speden_hpc.base.arrays import Array
 from speden_hpc.parallel.team import Team
 from speden_hpc.refinement.shots.frames import Frames, Pixels
-from speden_hpc.refinement.shots.kernels import FAINTEST
+from speden_hpc.refinement.shots.kernels import FAINTEST, SCORED
 from speden_hpc.refinement.shots.newton import Optimum
 
 RINGS_ACROSS = 3
@@ -59,7 +59,7 @@ class BackgroundSums:
         self._residuals = np.zeros((3, count))
 
     def add(self, frames: Frames, fitted: Optimum, single: Array, blank: Array, shape: float) -> None:
-        """`single` and `blank` are the shots' probabilities of being so. No free pixel may be in `frames`."""
+        """`single` and `blank` are the shots' probabilities of being so. Scored pixels are left out."""
         unknowns, ones = fitted.unknowns, np.ones(len(frames))
         has_particle = (single >= blank)[:, None]
         mean = frames.signal(ones, frames.pixels.radial_mean) * has_particle
@@ -74,7 +74,7 @@ class BackgroundSums:
         weight = np.maximum(single, blank).astype(np.float32)[:, None] / (
             noise + noise**2 / np.float32(shape)
         )
-        weight *= frames.folds < 2
+        weight *= frames.folds != SCORED
         # The scale comes from the other fold, or its noise would be that of the counts it is to explain.
         linearised = fitted.linearised
         steps = linearised.gradient[:, ::-1, 0] / np.maximum(linearised.information[:, ::-1, 0, 0], 1)

@@ -12,6 +12,7 @@ import numpy as np
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.jit.compiled import compiled, inlined
 from speden_hpc.base.jit.logarithm import log, log_gamma
+from speden_hpc.refinement.shots.unknowns import COUNT
 
 SCORED = 2
 """The fold of a pixel that is not fitted."""
@@ -19,7 +20,6 @@ FAINTEST = np.float32(1e-4)
 """Photons, added to every expectation: a photon where none is expected costs much, but not everything."""
 LOWEST = np.float32(0.01)
 """Of the radial mean. Between its nodes a spline can dip below zero."""
-UNKNOWNS = 8
 
 
 class Geometry(NamedTuple):
@@ -130,7 +130,7 @@ def linearise(
     count = pixels.shape[1]
     places = np.empty((3, inner), np.float32)
     values = np.zeros((4, count), np.float32)
-    jacobian = np.empty((UNKNOWNS, count), np.float32)
+    jacobian = np.empty((COUNT, count), np.float32)
     expected, weighted = np.empty(count, np.float32), np.empty(count, np.float32)
     weight, residual = np.empty(count, np.float32), np.empty(count, np.float32)
     for frame in range(len(counts)):
@@ -173,7 +173,7 @@ def linearise(
             for p in range(count):
                 variance = expected[p] + expected[p] * expected[p] / np.float32(shape)
                 weight[p] = np.float32(folds[frame, p] == fold) / variance
-            for row in range(UNKNOWNS):
+            for row in range(COUNT):
                 for p in range(count):
                     weighted[p] = weight[p] * jacobian[row, p]
                 found.gradient[frame, fold, row] = _sum_of_products(weighted, residual)

@@ -11,7 +11,7 @@ MOST_OFFSET = 0.2
 
 
 def centre_checks(shots: Shots, size: float) -> list[Check]:
-    """For a density that obeys Friedel's law. None unless the data show another centre than was used."""
+    """For a density that obeys Friedel's law. Empty unless the data show another centre than was used."""
     batch = next(shots.batches(0, 1))
     detector, frames = batch.detector, batch.frames
     if detector.picture is None or isinstance(frames, SparseFrames):
