@@ -11,7 +11,7 @@ from speden_hpc.io.containers.lazy_array import Stored, in_memory, sides
 from speden_hpc.io.frames.build_shots import Need, assemble
 from speden_hpc.io.frames.locate.panel_geometry import listed_detector
 from speden_hpc.io.frames.orientation_tables import orientations_of, table_of
-from speden_hpc.io.frames.stack import Stack, bare_stack, frame_reader, per_shot
+from speden_hpc.io.frames.stack import Stack, bare_stack, frame_reader, one_for_all_frames, per_shot
 from speden_hpc.io.open_shots import read_extras, with_detector_files
 from speden_hpc.io.scan.open_scan import assemble_scan, with_degrees
 from speden_hpc.settings.data import DataSettings
@@ -85,7 +85,7 @@ def shots_from_arrays(
     if response is not None:
         if stack.detector is None:
             raise InputError("response needs vectors.\nGive both, or let the geometry decide the response.")
-        factors = frame_reader(_array("response", response), 1, stack.shape)(0, 1)[0].astype(float)
+        factors = one_for_all_frames(_array("response", response), stack.shape)
         stack = replace(stack, detector=replace(stack.detector, response=factors))
     if sigmas is not None:
         stack = replace(stack, sigmas=frame_reader(_array("sigmas", sigmas), stack.count, stack.shape))

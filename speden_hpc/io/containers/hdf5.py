@@ -198,17 +198,20 @@ def _check_filters(name: str, node: Any) -> None:
             )
 
 
-def numbers(groups: Any, *names: str) -> Array | None:
-    """A small dataset as float64 with at least one axis, or None if there is none."""
-    node = find(groups, *names)
-    if node is None:
-        return None
+def values_of(node: Any) -> Array:
+    """A small dataset as float64 with at least one axis."""
     with np.errstate(invalid="ignore"):
         return stored(node).real().whole().astype(float)
 
 
+def numbers(groups: Any, *names: str) -> Array | None:
+    """The values of the first dataset with one of these names, or None if there is none."""
+    node = find(groups, *names)
+    return None if node is None else values_of(node)
+
+
 def needed_numbers(group: Any, *names: str) -> Array:
-    return stored(require(group, *names)).real().whole().astype(float)
+    return values_of(require(group, *names))
 
 
 def scalar(groups: Any, *names: str) -> float | None:

@@ -23,8 +23,6 @@ from speden_hpc.parallel.gather import collect_sections
 from speden_hpc.parallel.team import Team
 from speden_hpc.particle.density_map import RIGHT_ANGLES, DensityMap, unit_edges
 
-__all__ = ["DensityMap", "MapFile", "is_map", "open_map", "read_map", "write_map"]
-
 HEADER_BYTES = 1024
 LABEL_LENGTH = 80
 IMOD_STAMP = 1146047817

@@ -1,5 +1,6 @@
-"""Files of models and results, each read or written whole.
+"""Files of models and results.
 
 `pdb` and `truth` give `Atoms`; `hkl` gives and writes reflection lists; `merged_h5` and `result_cxi` hold
-what a run has merged and found. They build on `containers`, and know nothing of frames.
+what a run has merged and found, and `shots_csv` what it found for each shot. `exports` and `vti` write for
+other programs. None of them knows of frames.
 """

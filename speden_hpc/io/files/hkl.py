@@ -55,7 +55,7 @@ class Reflections:
 
 
 def paper_sigmas(indices: Array, amplitudes: Array) -> Array:
-    """Eq. 10."""
+    """The σ of each amplitude by Eq. 10 of the paper. F(000) gets a tenth of what another would."""
     return np.where(indices.any(1), 0.1, 0.01) * np.sqrt(amplitudes.mean() / 10 + amplitudes)
 
 

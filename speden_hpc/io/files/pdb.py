@@ -14,8 +14,6 @@ from speden_hpc.io.containers.lazy_array import reading
 from speden_hpc.io.containers.text import read_text, text_head
 from speden_hpc.particle.atoms import Atoms
 
-__all__ = ["Atoms", "is_structure", "read_structure"]
-
 MOST_ATOMS = 50_000_000
 HEAD_BYTES = 1 << 16
 """The first record may follow a long comment."""

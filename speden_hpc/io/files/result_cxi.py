@@ -10,6 +10,7 @@ import numpy as np
 from speden_hpc import __version__
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
+from speden_hpc.diffraction.ewald import METRES_PER_ANGSTROM
 from speden_hpc.model.lattice import Density, Lattice
 from speden_hpc.model.real_space import grid_of, regridded
 from speden_hpc.parallel.exchange import Delivery
@@ -27,7 +28,6 @@ WEIGHTS = "entry_1/lattice/weights"
 INSIDE_SUPPORT = 0x10000
 SUPPORT_SHARE = 0.05
 """Of the highest density."""
-METRES = 1e-10
 
 
 def write_result(
@@ -49,7 +49,7 @@ def write_result(
     image = image.astype(np.complex64 if is_complex else np.float32, copy=False)
     mask = _support(team, np.abs(image)) * np.uint32(INSIDE_SUPPORT)
     voxel, origin = grid_of(lattice, oversampling)
-    length = METRES if unit == "angstrom" else 1.0
+    length = METRES_PER_ANGSTROM if unit == "angstrom" else 1.0
 
     def describe(file: h5py.File) -> None:
         file.attrs.update(format=np.bytes_(FORMAT), version=VERSION if is_complex else 1)

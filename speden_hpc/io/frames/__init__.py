@@ -9,7 +9,7 @@
                                                                          ▼
                                                                 Batch, with its Detector
 
-read       A module of `io.sources` makes a `Stack` (`stack.py`) of each file. It reads headers only.
+read       A module of `io.sources` makes a `Stack` (`stack.py`) of each file. The frames stay in it.
 calibrate  `calibrate/` applies masks, dark, gain and threshold, and leaves out what is no measurement.
 locate     `locate/` gives each pixel its scattering vector and its response, from header and settings.
 

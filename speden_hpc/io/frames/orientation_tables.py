@@ -92,7 +92,7 @@ def _counts_rows(column: Array) -> bool:
 
 
 def _in_shot_order(table: Table, values: Array) -> Array:
-    """Rows that carry a shot number may come in any order, but none may be missing."""
+    """Rows whose shot numbers rise are taken as they stand. Others are sorted, and none may be missing."""
     index = table.find(*INDEX_NAMES)
     if index is None or index in table.faults or (np.diff(table.values[:, index]) > 0).all():
         return values

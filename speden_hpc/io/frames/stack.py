@@ -151,10 +151,15 @@ def bare_stack(array: Stored, format: str, path: str) -> Stack:
     )
 
 
+def _is_one_frame(own: tuple[int, ...], wanted: tuple[int, ...]) -> bool:
+    """Neither shape has an axis of length 1. Either may list the pixels in one row."""
+    return own == wanted or (math.prod(own) == math.prod(wanted) and 1 in (len(own), len(wanted)))
+
+
 def is_constant(array: Stored, count: int, shape: tuple[int, ...]) -> bool:
     """Whether a mask, dark or the like is one for all frames; if not, it has one for each."""
     own, wanted = (tuple(n for n in lengths if n != 1) for lengths in (array.shape, shape))
-    if own == wanted or (array.size == math.prod(shape) and 1 in (len(own), len(wanted))):
+    if _is_one_frame(own, wanted):
         return True
     if own == (count, *wanted):
         return False
@@ -174,8 +179,17 @@ def frame_reader(array: Stored, count: int, shape: tuple[int, ...]) -> Reader:
     return lambda start, stop: squeezed.read(start, stop).reshape(-1, pixels)
 
 
+def one_for_all_frames(array: Stored, shape: tuple[int, ...]) -> Array:
+    """(P,) float64, of a companion that cannot differ from frame to frame."""
+    own, wanted = (tuple(n for n in lengths if n != 1) for lengths in (array.shape, shape))
+    if not _is_one_frame(own, wanted):
+        advice = "Transpose it." if own[::-1] == wanted else "Give one array, which serves all frames."
+        raise InputError(f"{array.name} is {sides(array.shape)}, but a frame is {sides(shape)}.\n{advice}")
+    return array.real().whole().ravel().astype(float)
+
+
 def per_shot(name: str, what: str, values: Array, count: int, shape: tuple[int, ...] = ()) -> Array:
-    """CalibratedFrames of one `shape`, given once or for each shot, as (1 or count, *shape)."""
+    """Values of one `shape`, given once or for each shot, as (1 or count, *shape)."""
     if values.size not in (math.prod(shape), count * math.prod(shape)):
         raise InputError(
             f"{name} has {count} shots, but its {what} is {sides(values.shape)}.\n"

@@ -3,7 +3,8 @@
     frames.py     calibrates the frames and keeps a window round the peak (`fields.py`, `bad_pixels.py`)
     peak.py       finds the peak's centre and width, and the even background
     spots.py      masks the spots of other crystals
-    geometry.py   places each pixel, by the header or by the diffractometer's circles (`spec.py`)
+    geometry.py   places each pixel, by the header or by the diffractometer's circles (`spec.py`,
+                  and `instruments.py` for the beamlines that are known)
     sampling.py   measures the pixels' scattering vectors from the peak, and decides how far out to go
     parts.py      crops the frames to that, and yields them with their exposure (`monitor.py`)
     open_scan.py  takes a scan through these steps

@@ -1,7 +1,6 @@
 """Frames in a file that says nothing of the experiment: a plain array, a detector image, or raw binary."""
 
 from contextlib import suppress
-from dataclasses import replace
 
 from speden_hpc.base.errors import InputError
 from speden_hpc.io.containers import raw
@@ -64,28 +63,19 @@ def _frames_first(array: Stored, container: str | None, options: DataSettings) -
     return array
 
 
-def _stack(array: Stored, format: str, path: str) -> Stack:
-    stack = bare_stack(array, format, path)
-    return replace(
-        stack,
-        files=tuple(dict.fromkeys((*stack.files, *array.files))),
-        notes=tuple(dict.fromkeys((*stack.notes, *array.notes))),
-    )
-
-
 def _read_headerless(path: str, options: DataSettings) -> Stack:
     """Dragonfly's photons, whose header has no signature, or a cube or square of float64."""
     header = dragonfly_photons.photon_header(path)
     side = dragonfly_output.cube_side(path)
-    try:
-        if header is not None:
+    if header is not None:
+        try:
             return dragonfly_photons.read_binary_photons(path)
-    except InputError:
-        if header is None or header[0] > 0 or (side is None and raw.open_square(path) is None):
-            raise
+        except InputError:  # the first values of a cube or square may look like a header with no frames
+            if header[0] > 0 or (side is None and raw.open_square(path) is None):
+                raise
     square = None if options.layout == "volume" else raw.open_square(path)
     if square is not None and (side is None or options.layout or raw.is_square_not_cube(square, side)):
-        return _stack(square, "raw binary", path)
+        return bare_stack(square, "raw binary", path)
     if side is not None:
         return dragonfly_output.read_cube(path, side, options)
     raise InputError(
@@ -101,7 +91,7 @@ def read_bare(name: str, options: DataSettings) -> Stack:
         if container is not None and not options.raw_offset:
             raise InputError(f"{path} is {container}, and states its own shape.\nLeave out data.raw_shape.")
         frames = raw.open_frames(path, options.raw_shape, options.raw_type, options.raw_offset)
-        return _stack(frames, "raw binary", path)
+        return bare_stack(frames, "raw binary", path)
     if options.raw_type is not None or options.raw_offset:
         raise InputError(
             f"data.raw_type and data.raw_offset need the shape of a frame of {path}.\n"
@@ -109,4 +99,4 @@ def read_bare(name: str, options: DataSettings) -> Stack:
         )
     if container is None and text_head(path) is None:
         return _read_headerless(path, options)
-    return _stack(_frames_first(open_array(name), container, options), container or "text", path)
+    return bare_stack(_frames_first(open_array(name), container, options), container or "text", path)

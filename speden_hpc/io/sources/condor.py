@@ -81,6 +81,7 @@ def read_condor(path: str, file: Any, member: str | None, options: DataSettings)
         layout="frames",
         camera=_camera(file, count, binning),
         files=(path,),
+        notes=frames.notes,
     )
     if incomplete is not None and incomplete.any():
         note = f"Left out the {incomplete.sum()} bins at the edge that Condor padded with zeros."

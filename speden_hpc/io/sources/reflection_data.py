@@ -16,7 +16,8 @@ from speden_hpc.settings.data import DataSettings
 
 PART = 1 << 16
 """The reflections in a batch."""
-SETTINGS = {"cell", "sigma", "quantity", "wavelength", "file_order"}
+SETTINGS = {"cell", "sigma", "quantity", "wavelength", "file_order", "check_size"}
+"""The `data.` settings that a list accepts."""
 
 
 def _vectors(name: str, found: Reflections, options: DataSettings) -> Array:

@@ -59,15 +59,10 @@ def factor_of(node: Any, known: dict[str, float], attribute: str = "units") -> f
     return known.get(unit)
 
 
-def values_of(node: Any) -> Array:
-    with np.errstate(invalid="ignore"):
-        return hdf5.stored(node).real().whole().astype(float)
-
-
 def metres(groups: Any, *names: str) -> Array | None:
     """The first of these lengths that is there. With no unit it is in metres already."""
     node = hdf5.find(groups, *names)
-    return None if node is None else values_of(node) * (factor_of(node, METRES) or 1)
+    return None if node is None else hdf5.values_of(node) * (factor_of(node, METRES) or 1)
 
 
 def per_angstrom(node: Any) -> float:
@@ -83,7 +78,7 @@ def _typical(values: Array) -> float:
 
 def _from_energy(node: Any) -> tuple[Array | None, list[str]]:
     """Wavelengths in Å; None for an energy that is not the photons'."""
-    values = values_of(node)
+    values = hdf5.values_of(node)
     factor = factor_of(node, ELECTRONVOLTS)
     notes = []
     if factor is None and node.name.lower().endswith("_ev"):

@@ -85,6 +85,10 @@ def test_sigma_follows_equation_10_when_asked(path):
     assert not opened(path, cell=10, sigma="none").has_sigmas
 
 
+def test_a_list_accepts_the_setting_that_overrules_the_check_of_its_size(path):
+    np.testing.assert_array_equal(readings(opened(path, cell=10, check_size=False))[1][0], AMPLITUDES)
+
+
 def test_a_column_named_i_holds_intensities_and_a_list_with_no_l_is_flat(path):
     path.write_text("# cell 10 10 10\nh k l I\n1 0 0 4\n0 1 0 -1\n")
     shots = opened(path)

@@ -85,6 +85,13 @@ def test_a_background_goes_to_the_model_and_leaves_the_counts(tmp_path, settings
         np.testing.assert_array_equal(shots.detector.background, expected)
 
 
+def test_a_background_for_each_shot_is_refused_with_advice_that_works(tmp_path, settings):
+    path = saved(tmp_path / "a.npy", x.FRAMES)
+    message = refusal(path, **settings, background=path)
+    assert "is 7 × 11 × 14, but a frame is 11 × 14.\nGive one array, which serves all frames." in message
+    assert "Transpose it" in refusal(path, **settings, background=saved(tmp_path / "b.npy", x.FRAMES[0].T))
+
+
 def test_a_mask_of_either_polarity_and_rectangles_exclude_the_same_pixels(tmp_path, settings):
     bad, path = np.zeros(x.SHAPE, bool), saved(tmp_path / "a.npy", x.FRAMES)
     bad[2:5, 6:12] = bad[10, 0] = True

@@ -86,6 +86,14 @@ def test_condor_flattens_the_sphere_only_for_atoms(tmp_path, model, depth):
     np.testing.assert_allclose(vectors, x.VECTORS[::-1] * [1, 1, depth], atol=1e-9)
 
 
+def test_the_frames_that_a_stopped_condor_never_wrote_draw_a_note(tmp_path):
+    name = "entry_1/data_1/data"
+    path = write_condor(tmp_path / "a", {name: None})
+    with h5py.File(path, "a") as file:
+        file.create_dataset(name, x.FRAMES.shape, "i4", chunks=(1, *x.SHAPE))[:5] = x.FRAMES[:5, ::-1, ::-1]
+    assert any(note.startswith("28.6% of") and "never written" in note for note in opened(path).notes)
+
+
 def test_condor_pads_a_frame_before_it_bins_it(tmp_path):
     def bins(values):
         return np.pad(values, [(0, 0), (0, 1), (0, 1)]).reshape(-1, 4, 3, 5, 3).sum((2, 4))

@@ -11,7 +11,7 @@ from speden_hpc.io.containers.lazy_array import Stored
 from speden_hpc.io.frames.calibrate import mask_conventions, masks
 from speden_hpc.io.frames.calibrate.sampling import Selection
 from speden_hpc.io.frames.orientation_tables import Orientations
-from speden_hpc.io.frames.stack import Stack, frame_reader, is_constant
+from speden_hpc.io.frames.stack import Stack, frame_reader, is_constant, one_for_all_frames
 from speden_hpc.settings.data import DataSettings
 
 
@@ -35,7 +35,7 @@ class Extras:
     def background_of(self, stack: Stack) -> Array | None:
         if not isinstance(self.background, Stored):
             return None if self.background is None else np.full(stack.pixels, self.background)
-        return frame_reader(self.background, 1, stack.shape)(0, 1)[0].astype(float)
+        return one_for_all_frames(self.background, stack.shape)
 
 
 def _share(array: Stored, selection: Selection, total: int) -> Stored:

@@ -48,7 +48,7 @@ def as_image(stack: Stack, image: Any, options: DataSettings) -> Stack:
         return _with_coordinates(stack, node, shape)
     size = hdf5.find(image, "image_size")
     if size is not None and (size.size or 0) >= len(shape) and options.cell is None:
-        extents = units.values_of(size).flat[: len(shape)] * units.per_angstrom(size)
+        extents = hdf5.values_of(size).flat[: len(shape)] * units.per_angstrom(size)
         if ((extents > PLAUSIBLE_EXTENTS[0]) & (extents < PLAUSIBLE_EXTENTS[1])).all():
             cell = np.resize(shape[::-1] / extents, 3)
             stack = replace(stack, cell=cell).noting(NO_TWO_PI)

@@ -12,7 +12,7 @@ from speden_hpc.io.containers.open_array import open_array
 from speden_hpc.io.frames.calibrate.extras import Extras
 from speden_hpc.io.frames.orientation_tables import Orientations, open_table
 from speden_hpc.io.frames.shot_selection import chosen_shots
-from speden_hpc.io.frames.stack import Stack, frame_reader
+from speden_hpc.io.frames.stack import Stack, one_for_all_frames
 from speden_hpc.io.sources.dragonfly.config import Run
 from speden_hpc.settings.data import DataSettings
 
@@ -26,10 +26,10 @@ def _with_background(stack: Stack, path: str | None) -> Stack:
     """`emc` takes the expected photons of each pixel from a dataset /background, or from raw float64."""
     if path is None or stack.detector is None:
         return stack
-    values = frame_reader(open_array(path, ("background",), stack.shape), 1, stack.shape)(0, 1)[0]
+    values = one_for_all_frames(open_array(path, ("background",), stack.shape), stack.shape)
     return replace(
         stack,
-        detector=replace(stack.detector, background=values.astype(float)),
+        detector=replace(stack.detector, background=values),
         files=(*stack.files, path),
         notes=(*stack.notes, f"The background in {path} is added to the model (data.background)."),
     )

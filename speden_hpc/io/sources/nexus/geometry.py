@@ -67,7 +67,7 @@ def _offset(node: Any) -> Array:
 
 
 def _transformation(node: Any, count: int) -> Placement:
-    values = per_shot(node.file.filename, node.name, units.values_of(node), count)
+    values = per_shot(node.file.filename, node.name, hdf5.values_of(node), count)
     values = values[:1] if (values == values[0]).all() else values
     vector = _three_numbers(node, "vector")
     if hdf5.words(node.attrs.get("transformation_type")) == "rotation":
@@ -145,7 +145,7 @@ def _beam_offset(path: str, detector: Any, axis: str, pixel: Array, count: int) 
     if node is None:
         return None
     in_pixels = units.unit_of(node) in ("", *units.PIXELS)
-    values = per_shot(path, node.name, units.values_of(node), count)
+    values = per_shot(path, node.name, hdf5.values_of(node), count)
     return values * (pixel if in_pixels else units.factor_of(node, units.METRES))
 
 
