@@ -1,5 +1,6 @@
 """The base class and the value types of all settings."""
 
+import os
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -68,7 +69,8 @@ def _with_kind(value: object, check: Callable[[object], float]) -> float:
 def anchor(path: str, info: ValidationInfo) -> str:
     """Make a path absolute: from the run file's folder if the context names one, else from here."""
     folder = (info.context or {}).get("folder", Path.cwd())
-    return str(Path(folder, Path(path).expanduser()).absolute())
+    # Not `Path.expanduser`, which raises an error for a name such as `~shots.cxi`.
+    return str(Path(folder, os.path.expanduser(path)).absolute())
 
 
 Length = Annotated[float, BeforeValidator(to_angstroms), Field(gt=0), WrapValidator(_with_kind)]
