@@ -1,0 +1,11 @@
+import pytest
+
+from speden_hpc.base.atomic_write import whole_file
+from speden_hpc.base.errors import SpedenError
+
+
+def test_a_draft_that_cannot_be_made_is_reported_under_the_name_of_its_file(tmp_path):
+    (tmp_path / "result").touch()
+    path = tmp_path / "result" / "density.mrc"
+    with pytest.raises(SpedenError, match=r"cannot write .*result/density\.mrc"), whole_file(path) as draft:
+        draft.write_bytes(b"")
