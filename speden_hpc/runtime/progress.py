@@ -40,9 +40,18 @@ class _Screen(logging.Handler):
             if record.levelno >= logging.WARNING:
                 print("warning: " + record.getMessage().replace("\n", "\n" + 9 * " "), file=sys.stderr)
             else:
-                print(record.getMessage(), flush=True)
+                _print_news(record.getMessage())
             for bar in self.bars:
                 bar.refresh()
+
+
+def _print_news(text: str) -> None:
+    """Escape what the locale cannot encode, as Python itself does on standard error."""
+    try:
+        print(text, flush=True)
+    except UnicodeEncodeError:
+        encoding = sys.stdout.encoding
+        print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
 
 class _LogFile(logging.FileHandler):

@@ -1,3 +1,4 @@
+import io
 import logging
 import re
 from pathlib import Path
@@ -39,6 +40,19 @@ def test_a_terminal_gets_a_bar_and_the_log_file_does_not(tmp_path, capsys, monke
         count_to(Team(), 5)
     assert "\rrefine:   0%|" in capsys.readouterr().out
     assert len((tmp_path / LOG_NAME).read_text().splitlines()) == 1
+
+
+@pytest.mark.parametrize(
+    ("encoding", "news", "shown"),
+    [("latin-1", "λ is 3 Å", b"\\u03bb is 3 \xc5\n"), ("utf-8", "caf\udce9.cxi", b"caf\\udce9.cxi\n")],
+    ids=["a Greek letter in a Latin-1 locale", "a Latin-1 file name in a UTF-8 locale"],
+)
+def test_news_that_the_screen_cannot_encode_does_not_end_a_run(monkeypatch, encoding, news, shown):
+    screen = io.BytesIO()
+    monkeypatch.setattr("sys.stdout", io.TextIOWrapper(screen, encoding))
+    with logging_to(Team(), None):
+        log.info("%s", news)
+    assert screen.getvalue() == shown
 
 
 def test_the_error_that_ends_a_run_is_in_the_log_and_left_for_the_caller_to_print(tmp_path, capsys):
