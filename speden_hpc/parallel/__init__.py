@@ -6,7 +6,7 @@ which MPI and FFTW are loaded.
 
 An array is split along its first axis into `slabs`. `exchange` moves rows between ranks, and `fft` transposes
 the slabs of a transform. `gather` brings them to the first rank a little at a time. `files` writes them
-to one file.
+to one file. `groups` cuts a team into parts that work side by side.
 
 An error on any rank ends all of them through `failure`. `signals` notes a scheduler's request to stop.
 """

@@ -15,7 +15,7 @@ from speden_hpc.orientation.ab_initio.weights import weighted
 from speden_hpc.parallel.team import Team
 
 RUNS = 64
-"""A part of the shots is read in this many runs from all over the data, or one for each rank if more."""
+"""A part of the shots is read in this many runs from all over the data, on any number of ranks."""
 VALUES_AT_ONCE = 1 << 18
 SURVEY_PASSES = 5
 ENVELOPE_WIDTH = 0.6
