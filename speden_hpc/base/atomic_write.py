@@ -1,11 +1,26 @@
 """Files that appear whole or not at all."""
 
+import errno
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from speden_hpc.base.errors import SpedenError
+
+ADVICE = {
+    (errno.ENOSPC, errno.EDQUOT): "Free some space, or write to another folder.",
+    (errno.ENOENT, errno.ENOTDIR): "Create its folder, or write to another folder.",
+    (errno.EACCES, errno.EPERM, errno.EROFS): "Choose a folder that you may write in.",
+    (errno.EISDIR, errno.ENAMETOOLONG): "Give the file another name.",
+    (errno.EFBIG,): "Raise the limit on a file's size (ulimit -f), or write to another file system.",
+}
+
+
+def advice_on(error: OSError) -> str:
+    """The way out of a failed write."""
+    known = (advice for codes, advice in ADVICE.items() if error.errno in codes)
+    return next(known, "Check the disk, or write to another folder.")
 
 
 def draft_of(path: Path) -> Path:
@@ -28,9 +43,7 @@ def whole_file(path: Path) -> Iterator[Path]:
         yield draft
         publish(draft, path)
     except OSError as error:
-        raise SpedenError(
-            f"cannot write {path}: {error.strerror or error}.\nFree some space, or write to another folder."
-        ) from error
+        raise SpedenError(f"cannot write {path}: {error.strerror or error}.\n{advice_on(error)}") from error
     finally:
         with suppress(OSError):  # what stopped the writing may stop this too, and must not hide the message
             draft.unlink()
