@@ -8,6 +8,7 @@ import json
 import logging
 import os
 import random
+import re
 import secrets
 import socket
 import threading
@@ -32,6 +33,17 @@ SILENCE_SECONDS = 60.0
 """A claim from another machine that has not been touched for this long is a dead job's."""
 DYING_SECONDS = 5.0
 """The ranks of a killed `mpirun` outlive it by a moment, so a living process is given this long to go."""
+TRIAL = "trial.h5"
+OUTPUT_NAMES = (
+    r"(density|phase|filtered|half_map_[12])\.mrc",
+    r"(crystal_support|unwrapped_phase|displacement|strain|d_spacing)\.mrc",
+    r"result\.cxi|report\.html|shots\.csv|run\.toml|summary\.json|crystal\.vti|checkpoint(\.previous)?\.h5",
+    r"shots\.cxi|photons\.emc|detector\.h5|orientations\.txt|truth\.npz|solve\.args",
+    re.escape(TRIAL),
+)
+"""What a run or a simulation writes in its folder. Other programs, too, name unfinished files `.part`."""
+OWN_DRAFT = re.compile(rf"\.+({'|'.join(OUTPUT_NAMES)})(\.part|(\.part)?\.[0-9a-f]{{8}}\.part([-.].*)?)")
+"""A draft of `whole_file`; or one of `write_slabs`, or a lock file that MPI-IO put beside that."""
 
 _held: dict[Path, Path] = {}
 
@@ -75,7 +87,7 @@ def claimed(team: Team, folder: Path) -> Iterator[None]:
     """
     with ExitStack() as stack:
         team.on_root(lambda: stack.enter_context(_claim(folder)))
-        trial = draft_of(folder / "trial.h5")
+        trial = draft_of(folder / TRIAL)
         try:
             write_slabs(team, trial, lambda file: None, {"ranks": np.array([team.rank])})
         except SpedenError as error:
@@ -117,11 +129,10 @@ def _claim(folder: Path) -> Iterator[None]:
     threading.Thread(target=beat, name="speden claim", daemon=True).start()
     _held[claim.parent] = claim
     try:
-        for pattern in (".*.part", ".*.part[-.]*"):  # the second are MPI-IO's lock files
-            for draft in folder.glob(pattern):
-                if PREFIX not in draft.name:
-                    with suppress(OSError):
-                        draft.unlink()
+        for draft in folder.glob(".*.part*"):
+            if OWN_DRAFT.fullmatch(draft.name):
+                with suppress(OSError):
+                    draft.unlink()
         yield
     finally:
         done.set()

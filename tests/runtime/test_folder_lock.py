@@ -9,10 +9,13 @@ from contextlib import contextmanager
 
 import pytest
 
+from speden_hpc.base.atomic_write import draft_of
 from speden_hpc.base.errors import InputError, SpedenError
+from speden_hpc.commands import simulate
 from speden_hpc.parallel.team import Team
+from speden_hpc.run import file_names
 from speden_hpc.runtime import folder_lock
-from speden_hpc.runtime.checkpoint import NEWEST, State, load_checkpoint, save_checkpoint
+from speden_hpc.runtime.checkpoint import NEWEST, PREVIOUS, State, load_checkpoint, save_checkpoint
 from speden_hpc.runtime.folder_lock import PREFIX, claimed
 from tests.support.commands import environment
 
@@ -147,3 +150,20 @@ def test_checkpoints_need_no_file_locks(tmp_path):
             assert load_checkpoint(ALONE, tmp_path).record == {"step": 1}
             save_checkpoint(ALONE, tmp_path, State({"step": 2}))
     assert load_checkpoint(ALONE, tmp_path).record == {"step": 2}
+
+
+def test_the_drafts_of_every_output_are_cleared_and_other_programs_files_stay(tmp_path):
+    outputs = (*file_names.RESULTS, file_names.RUN_FILE, *simulate.OUTPUTS, NEWEST, PREVIOUS)
+    slabs = [
+        ".result.cxi.0123abcd.part",
+        "..checkpoint.h5.part.0123abcd.part",
+        "..trial.h5.part.0123abcd.part",
+    ]
+    drafts = [draft_of(tmp_path / name).name for name in outputs]
+    drafts += [name + lock for name in slabs for lock in ("", "-1234-56.lock", ".locktest.0")]
+    others = {".run12.cxi.part", ".notes.part.txt", ".movie.0123abcd.part", ".density.mrc.part.bak"}
+    for name in (*drafts, *others):
+        (tmp_path / name).touch()
+    with claimed(ALONE, tmp_path):
+        pass
+    assert {path.name for path in tmp_path.iterdir()} == others
