@@ -5,7 +5,9 @@ its top, so that `--help` loads neither MPI nor the compiler.
 """
 
 import argparse
+import codecs
 import gc
+import io
 import signal
 import sys
 from collections.abc import Sequence
@@ -53,8 +55,18 @@ class _Parser(argparse.ArgumentParser):
             super()._print_message(message, file)
 
 
+def _escape_on_stdout() -> None:
+    """Escape what the locale cannot encode, as Python itself does on standard error."""
+    if not isinstance(sys.stdout, io.TextIOWrapper):
+        return
+    # That pair already prints everything, and a file's name as the bytes that the shell knows.
+    if (codecs.lookup(sys.stdout.encoding).name, sys.stdout.errors) != ("utf-8", "surrogateescape"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     start_with_one_thread()
+    _escape_on_stdout()
     # Do not use gc.freeze as well: HDF5 crashes if one of its objects outlives Python.
     gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
     # A scheduler's warning may come before a run is ready for it, or after; it must not kill.

@@ -17,3 +17,16 @@ def test_help_loads_neither_mpi_nor_the_compiler(words):
     imported = {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}
     assert "argparse" in imported
     assert not imported & HEAVY
+
+
+@pytest.mark.parametrize("encoding", ["ascii", "ascii:surrogateescape"])
+@pytest.mark.parametrize(
+    ("words", "escape"), [("solve --help", rb"\xc5"), ("plan --size 100 --resolution 10", rb"\xd7")]
+)
+def test_what_standard_output_cannot_encode_is_escaped(words, escape, encoding):
+    command = [sys.executable, "-m", "speden_hpc", *words.split()]
+    result = subprocess.run(
+        command, capture_output=True, timeout=120, env=environment(PYTHONIOENCODING=encoding)
+    )
+    assert result.returncode == 0, result.stderr
+    assert escape in result.stdout
