@@ -13,7 +13,7 @@ from speden_hpc.io.frames.locate.panel_geometry import listed_detector
 from speden_hpc.io.frames.orientation_tables import orientations_of, table_of
 from speden_hpc.io.frames.stack import Stack, bare_stack, frame_reader, one_for_all_frames, per_shot
 from speden_hpc.io.open_shots import read_extras, with_detector_files
-from speden_hpc.io.scan.open_scan import assemble_scan, with_degrees
+from speden_hpc.io.scan.open_scan import assemble_scan
 from speden_hpc.settings.data import DataSettings
 from speden_hpc.settings.run import Settings
 
@@ -72,8 +72,6 @@ def shots_from_arrays(
     `bragg` holds the run's settings if the frames are a scan through a Bragg peak; a window is then copied.
     """
     options = options or DataSettings()
-    if bragg is not None:
-        options = with_degrees(options)
     values = _array("frames", frames)
     if vectors is not None:
         stack = _on_vectors(values, _array("vectors", vectors), options)
@@ -92,10 +90,10 @@ def shots_from_arrays(
     if scales is not None:
         given = per_shot("frames", "scales", _array("scales", scales).whole().astype(float), stack.count)
         stack = replace(stack, scales=np.broadcast_to(given, stack.count))
-    extras = read_extras(options, stack.shape)
+    extras = read_extras(options, stack.shape, rocking=bragg is not None)
     if orientations is not None:
         table = table_of("orientations", np.atleast_2d(_array("orientations", orientations).whole()))
-        extras = replace(extras, orientations=orientations_of(table, options))
+        extras = replace(extras, orientations=orientations_of(table, options, rocking=bragg is not None))
     if mask is not None:
         extras = replace(extras, mask=_array("mask", mask))
         options = options.model_copy(update={"mask_marks": options.mask_marks or "bad"})

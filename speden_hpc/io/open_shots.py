@@ -187,17 +187,17 @@ def _with_european_xfel_mask(path: str, file: Any, member: str, options: DataSet
     return [with_own_mask(read_bare(f"{path}:{member}", options), hdf5.stored(mask), EUROPEAN_XFEL, options)]
 
 
-def _orientations(options: DataSettings, search: Search | None) -> Orientations | None:
+def _orientations(options: DataSettings, search: Search | None, rocking: bool) -> Orientations | None:
     if options.orientations is not None and options.angles is not None:
         raise InputError("both data.orientations and data.angles are set.\nGive one of them.")
     if isinstance(options.angles, str):
-        return series_of(open_table(options.angles), options)
+        return series_of(open_table(options.angles), options, rocking)
     if options.angles is not None:
-        return series_of(table_of("data.angles", np.array(options.angles or [np.nan])), options)
+        return series_of(table_of("data.angles", np.array(options.angles or [np.nan])), options, rocking)
     if options.orientations is None or options.orientations == "find":
         return None
     indexed = dragonfly_output.read_indexed(options.orientations, options, search)
-    return indexed or orientations_of(open_table(options.orientations), options)
+    return indexed or orientations_of(open_table(options.orientations), options, rocking)
 
 
 def _mask_convention(name: str, mask: Stored) -> Convention | None:
@@ -207,9 +207,13 @@ def _mask_convention(name: str, mask: Stored) -> Convention | None:
 
 
 def read_extras(
-    options: DataSettings, frame: tuple[int, ...] | None = None, search: Search | None = None
+    options: DataSettings,
+    frame: tuple[int, ...] | None = None,
+    search: Search | None = None,
+    *,
+    rocking: bool = False,
 ) -> Extras:
-    """Open the files that the settings name, the detector aside."""
+    """Open the files that the settings name, the detector aside. `rocking` is true for a Bragg scan."""
 
     def companion(name: str | None, *usual: str) -> Stored | None:
         return None if name is None else open_array(name, usual, frame).real()
@@ -219,7 +223,7 @@ def read_extras(
     names = (table, options.angles, options.rotation_table, options.mask, options.dark, level)
     mask = companion(options.mask, "mask")
     return Extras(
-        orientations=_orientations(options, search),
+        orientations=_orientations(options, search, rocking),
         mask=mask,
         dark=companion(options.dark, "dark", "data_dark"),
         background=companion(level, "background", "data_white") if isinstance(level, str) else level,

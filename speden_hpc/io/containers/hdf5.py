@@ -219,6 +219,11 @@ def scalar(groups: Any, *names: str) -> float | None:
     return None if values is None else float(values.flat[0])
 
 
+def unit_of(node: Any, attribute: str = "units") -> str:
+    """In small letters; empty if none is stated."""
+    return words(node.attrs.get(attribute, node.attrs.get("unit"))).casefold()
+
+
 def words(value: Any) -> str:
     """An attribute or dataset of text, in any of the ways HDF5 stores one."""
     if is_dataset(value) and hasattr(value, "file"):

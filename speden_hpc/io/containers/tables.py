@@ -41,6 +41,8 @@ class Table:
     """A shorter line of numbers above the rest, whose first is the number of rows."""
     faults: dict[int, str] = field(default_factory=dict)
     """For each column with a cell that is not a number, where the first is."""
+    unit: str = ""
+    """The `units` attribute of an HDF5 dataset, in small letters."""
 
     @property
     def width(self) -> int:

@@ -56,7 +56,7 @@ def assemble(
         raise InputError(f"data.sigma=paper is for reflection lists, which {name} is not.\nLeave it out.")
     shots = chosen_shots(name, total, options)
     asked_to_find = options.orientations == "find"
-    orientations = None if asked_to_find else extras.orientations or own_orientations(name, stacks)
+    orientations = None if asked_to_find else extras.orientations or own_orientations(name, stacks, options)
     layout = layout_of(name, stacks, len(shots), asked_to_find or orientations is not None, options)
     if layout == "frames" and need_orientations:
         refuse_incomplete(name, stacks, orientations is not None or need_orientations == "or find", options)

@@ -44,6 +44,8 @@ class FileShots:
             if background is not None:
                 sound &= (background >= 0) & (background < np.inf)
                 background = np.where(good, background / self.frames.unit, 0)
+                if self.frames.quantity == "amplitude":  # a background is an intensity even then
+                    background /= self.frames.unit
         if (good & ~sound).any():
             raise InputError(
                 f"{stack.name}: the position, correction or background of pixel {np.argmax(good & ~sound)} "

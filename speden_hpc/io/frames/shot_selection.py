@@ -10,7 +10,7 @@ from speden_hpc.base.errors import InputError
 from speden_hpc.diffraction.rotations import are_rotations
 from speden_hpc.io.frames.calibrate.sampling import Selection, shot_list
 from speden_hpc.io.frames.locate.panel_geometry import overridden
-from speden_hpc.io.frames.orientation_tables import Orientations
+from speden_hpc.io.frames.orientation_tables import Orientations, scalar_first
 from speden_hpc.io.frames.stack import Stack
 from speden_hpc.settings.data import SHOT_RANGE, DataSettings
 
@@ -73,7 +73,7 @@ def with_geometry(selections: Sequence[Selection], options: DataSettings) -> tup
     ]
 
 
-def own_orientations(name: str, stacks: Sequence[Stack]) -> Orientations | None:
+def own_orientations(name: str, stacks: Sequence[Stack], options: DataSettings) -> Orientations | None:
     tables = [stack.quaternions for stack in stacks if stack.quaternions is not None]
     if len(tables) < len(stacks):
         return None
@@ -83,7 +83,43 @@ def own_orientations(name: str, stacks: Sequence[Stack]) -> Orientations | None:
                 f"{stack.name} has {stack.count} shots but {len(table)} orientations.\n"
                 "Give one for each shot with --orientations."
             )
-    return Orientations(name, np.concatenate(tables))
+    stored = [stack.stores_quaternions for stack in stacks]
+    tables = [
+        scalar_first(table, options) if own else table for table, own in zip(tables, stored, strict=True)
+    ]
+    return Orientations(name, np.concatenate(tables), follows_order=any(stored))
+
+
+def notes_on_order(found: Orientations, options: DataSettings) -> list[str]:
+    """Why `data.quaternion_order` was not applied, if it is set."""
+    if options.quaternion_order == "wxyz" or found.follows_order:
+        return []
+    if found.named:
+        return [f"The header of {found.name} names its columns, and overrules data.quaternion_order."]
+    return [f"data.quaternion_order is not used: the rotations of {found.name} are not quaternions."]
+
+
+def _check_count(
+    name: str, count: int, shots: Array, found: Orientations, options: DataSettings
+) -> list[str]:
+    """Rows go to shots in turn, so their numbers may differ only if shots are chosen. Returns notes."""
+    held = len(found.quaternions)
+    if held == count:
+        return []
+    span = None if found.labels is None else f"{found.labels[0]:.15g} to {found.labels[-1]:.15g}"
+    if options.shots is not None and shots[-1] < held:
+        note = f"The rows of {found.name} go to the shots in turn; their numbers, {span}, are not used."
+        return [note] if span else []
+    subject = "" if found.name == name else f"{found.name} has "
+    fault = f"{name} has {count} shots but {subject}{held} orientations"
+    if span:
+        raise InputError(
+            f"{fault}, numbered {span}.\n"
+            f"Give one for each shot, or number each row by its shot, from 0 to {count - 1}."
+        )
+    raise InputError(
+        f"{fault}.\nGive one for each shot, or choose shots with --set data.shots=0:{min(count, held)}."
+    )
 
 
 def _usable_scales(name: str, scales: Array, shots: Array, notes: list[str]) -> Array:
@@ -121,13 +157,7 @@ def choose(
     own = [stack.scales for stack in stacks if stack.scales is not None]
     scales = np.concatenate(own) if len(own) == len(stacks) else None
     if found is not None:
-        held = len(found.quaternions)
-        if held != count and (options.shots is None or shots[-1] >= held):
-            subject = "" if found.name == name else f"{found.name} has "
-            raise InputError(
-                f"{name} has {count} shots but {subject}{held} orientations.\n"
-                f"Give one for each shot, or choose shots with --set data.shots=0:{min(count, held)}."
-            )
+        notes += _check_count(name, count, shots, found, options)
         shots = shots if found.usable is None else shots[found.usable[shots]]
         if not shots.size:
             raise InputError(
@@ -142,10 +172,7 @@ def choose(
         return Choice(shots, None, scales, tuple(notes))
     quaternions = found.quaternions if len(shots) == len(found.quaternions) else found.quaternions[shots]
     _check_rotations(found.name, quaternions, shots)
-    if options.quaternion_order == "xyzw" and found.named:
-        notes.append(f"The header of {found.name} names its columns, and overrules data.quaternion_order.")
-    elif options.quaternion_order == "xyzw":
-        quaternions = np.roll(quaternions, 1, axis=1)
+    notes += notes_on_order(found, options)
     if options.invert_rotations:
         quaternions = quaternions * [1, -1, -1, -1]
     return Choice(shots, quaternions, scales, tuple(notes))

@@ -101,6 +101,8 @@ class Stack:
     gains: Array | None = None
     """(count,): detector units for one photon."""
     quaternions: Array | None = None
+    stores_quaternions: bool = False
+    """Whether `quaternions` are the file's own numbers, and were not made from axes or angles."""
     scales: Array | None = None
     files: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()

@@ -13,7 +13,7 @@ from speden_hpc.diffraction import ewald, rotations
 from speden_hpc.diffraction.shots import Detector
 from speden_hpc.io.frames.locate import panel_geometry
 from speden_hpc.io.frames.orientation_tables import Orientations
-from speden_hpc.io.frames.shot_selection import own_orientations
+from speden_hpc.io.frames.shot_selection import notes_on_order, own_orientations
 from speden_hpc.io.frames.stack import Camera, Stack
 from speden_hpc.io.scan.spec import SpecScan
 from speden_hpc.settings.data import DataSettings
@@ -82,6 +82,19 @@ def _header(stacks: Sequence[Stack]) -> Camera:
     return replace(stacks[0].camera, **joined)
 
 
+def unused_conventions(options: DataSettings) -> list[str]:
+    """The notes for a scan whose rotations come from no table."""
+    typed = {
+        "data.quaternion_order": options.quaternion_order != "wxyz",
+        "data.invert_rotations": options.invert_rotations,
+    }
+    return [
+        f"{key} is not used: the scan has no table of orientations or angles."
+        for key, is_typed in typed.items()
+        if is_typed
+    ]
+
+
 def _crystal_rotations(
     name: str,
     stacks: Sequence[Stack],
@@ -89,27 +102,29 @@ def _crystal_rotations(
     spec: SpecScan | None,
     options: DataSettings,
     scan: ScanSettings,
-) -> Array | None:
-    """With `scan.step`, the crystal's frame is the laboratory's at the middle of the scan."""
+) -> tuple[Array | None, list[str]]:
+    """With notes. With `scan.step`, the crystal's frame is the laboratory's at the middle of the scan."""
     count = sum(stack.count for stack in stacks)
     if sum(each is not None for each in (scan.sample, scan.step, given)) > 1:
         raise InputError(
             f"the rocking angles of {name} are given twice.\n"
             "Give one of scan.sample, scan.step, data.angles and data.orientations."
         )
+    unused = unused_conventions(options)
     if scan.sample is not None:
-        return np.broadcast_to(rotation_of(scan.sample, spec, "scan.sample"), (count, 3, 3))
+        return np.broadcast_to(rotation_of(scan.sample, spec, "scan.sample"), (count, 3, 3)), unused
     if scan.step is not None:
-        return _about(np.array(options.axis), scan.step * (np.arange(count) - (count - 1) / 2))
-    found = given or own_orientations(name, stacks)
+        return _about(np.array(options.axis), scan.step * (np.arange(count) - (count - 1) / 2)), unused
+    found = given or own_orientations(name, stacks, options)
     if found is None:
-        return None
+        return None, unused
     if len(found.quaternions) not in (1, count) or not rotations.are_rotations(found.quaternions).all():
         raise InputError(
             f"{found.name} has {len(found.quaternions)} angles or orientations for {count} frames, or one "
             "that is no rotation.\nGive one for each frame."
         )
-    return np.broadcast_to(rotations.matrices_of(found.quaternions), (count, 3, 3))
+    turns = np.broadcast_to(rotations.matrices_of(found.quaternions), (count, 3, 3))
+    return turns.mT if options.invert_rotations else turns, [*found.notes, *notes_on_order(found, options)]
 
 
 def _on_arm(camera: Camera, arm: Array, beam: Array, scan: ScanSettings) -> Camera:
@@ -164,7 +179,7 @@ def locate_scan(
     """None if neither the files nor the settings give a geometry. `given` is from `data.angles` or so."""
     count = sum(stack.count for stack in stacks)
     stack = replace(stacks[0], name=name, count=count, camera=_header(stacks))
-    turns = _crystal_rotations(name, stacks, given, spec, options, scan)
+    turns, notes = _crystal_rotations(name, stacks, given, spec, options, scan)
     camera = _camera(stack, options, scan)
     listed = stack.detector if scan.detector is None else None
     missing = []
@@ -183,8 +198,7 @@ def locate_scan(
     if turns is None:  # a scan of the energy
         turns = np.broadcast_to(np.eye(3), (count, 3, 3))
     if listed is not None:
-        return ScanGeometry(lambda _: listed, turns, ())
-    notes = []
+        return ScanGeometry(lambda _: listed, turns, tuple(notes))
     if scan.detector is not None:
         if options.centre is not None and len(options.centre) != 2:
             raise InputError("data.centre has three numbers.\nGive the direct beam's [row, column].")

@@ -16,7 +16,7 @@ from speden_hpc.io.frames.stack import Stack
 from speden_hpc.io.open_shots import read_extras, read_stacks
 from speden_hpc.io.scan.fields import read_fields
 from speden_hpc.io.scan.frames import ScanFrames, check_stacks, read_frames
-from speden_hpc.io.scan.geometry import ARM, ROCKING, locate_scan
+from speden_hpc.io.scan.geometry import ARM, ROCKING, locate_scan, unused_conventions
 from speden_hpc.io.scan.instruments import with_instrument
 from speden_hpc.io.scan.monitor import read_monitor
 from speden_hpc.io.scan.parts import Parts
@@ -44,17 +44,12 @@ def open_scan(settings: Settings) -> Shots:
             f"the inputs are {len(specs)} SPEC files and {len(names)} others.\n"
             "Give the frames of one scan, and at most one SPEC file."
         )
-    options = with_degrees(settings.data)
+    options = settings.data
     names = in_numeric_order(names) if options.file_order == "numeric" else names
     stacks = read_stacks(names, options.model_copy(update={"layout": options.layout or "frames"}))
     scan = settings.scan.model_copy(update={"spec": specs[0] if specs else None})
-    settings = settings.model_copy(update={"data": options, "scan": scan})
-    return assemble_scan(stacks, read_extras(options, stacks[0].shape), settings)
-
-
-def with_degrees(options: DataSettings) -> DataSettings:
-    """A rocking curve spans about a degree, so the size of its angles does not tell their unit."""
-    return options.model_copy(update={"angle_unit": options.angle_unit or "degrees"})
+    settings = settings.model_copy(update={"scan": scan})
+    return assemble_scan(stacks, read_extras(options, stacks[0].shape, rocking=True), settings)
 
 
 def _is_spec(name: str) -> bool:
@@ -87,7 +82,7 @@ def assemble_scan(stacks: Sequence[Stack], extras: Extras, settings: Settings) -
     if geometry is None:
         cell = stored[::-1] if options.cell is None else options.cell[:3]
         sampling = on_array_axes(peak, frames.values.shape[1:], frames.shots, np.array(cell, float))
-        frames = frames.noting(_note_on_axes(stored, options))
+        frames = frames.noting(_note_on_axes(stored, options), *unused_conventions(options))
     elif options.cell is not None:
         raise InputError(f"{name} has a geometry, which gives its scale.\nLeave out data.cell.")
     else:
@@ -102,6 +97,8 @@ def assemble_scan(stacks: Sequence[Stack], extras: Extras, settings: Settings) -
     files = [*(path for stack in stacks for path in stack.files), *fields.extras.files]
     files += [split_member(each)[0] for each in (scan.spec, scan.monitor_file) if each is not None]
     notes = [*(note for stack in stacks for note in stack.notes), *frames.notes]
+    if options.sigma == "paper":
+        notes.append("data.sigma=paper is not used: it is for reflection lists.")
     return Shots(
         name=name,
         format=f"Bragg scan, {stacks[0].format}",

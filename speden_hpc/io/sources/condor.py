@@ -88,7 +88,7 @@ def read_condor(path: str, file: Any, member: str | None, options: DataSettings)
         stack = masks.without(stack, incomplete).noting(note)
     if f"{PARTICLE}/extrinsic_quaternion" in file:
         quaternions = _for_each_shot(file, f"{PARTICLE}/extrinsic_quaternion", count, (4,))
-        stack = replace(stack, quaternions=np.broadcast_to(quaternions, (count, 4)))
+        stack = replace(stack, quaternions=np.broadcast_to(quaternions, (count, 4)), stores_quaternions=True)
     if f"{PARTICLE}/intensity" in file:
         fluences = _for_each_shot(file, f"{PARTICLE}/intensity", count)
         stack = replace(stack, scales=np.broadcast_to(fluences, count))

@@ -68,6 +68,7 @@ def read_skopi(path: str, file: Any, member: str | None, options: DataSettings) 
         layout="frames",
         detector=detector,
         quaternions=_quaternions(path, file),
+        stores_quaternions=True,
         scales=hdf5.needed_numbers(file, "fluences").ravel() if has_fluences else None,
         files=tuple(dict.fromkeys([path, *frames.files])),
         notes=(*frames.notes, note),

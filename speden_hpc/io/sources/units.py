@@ -9,6 +9,7 @@ from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
 from speden_hpc.diffraction.ewald import HC_JOULE_ANGSTROM, JOULES_PER_EV, METRES_PER_ANGSTROM
 from speden_hpc.io.containers import hdf5
+from speden_hpc.io.containers.hdf5 import unit_of
 from speden_hpc.io.frames.stack import per_shot
 
 
@@ -42,9 +43,12 @@ SAME_BEAM = 0.1
 """Two energies that differ by a smaller share are both the photons'."""
 
 
-def unit_of(node: Any, attribute: str = "units") -> str:
-    """In small letters; empty if none is stated."""
-    return hdf5.words(node.attrs.get(attribute, node.attrs.get("unit"))).casefold()
+def unknown_unit(node: Any, taken: str) -> str:
+    """The note on a dataset that is read in the unit `taken`, because its own is not understood."""
+    return (
+        f"{node.name} is in {unit_of(node)!r}, which is no known unit of that quantity; "
+        f"it is taken to be in {taken}."
+    )
 
 
 def factor_of(node: Any, known: dict[str, float], attribute: str = "units") -> float | None:
@@ -65,10 +69,13 @@ def metres(groups: Any, *names: str) -> Array | None:
     return None if node is None else hdf5.values_of(node) * (factor_of(node, METRES) or 1)
 
 
-def per_angstrom(node: Any) -> float:
-    """What converts reciprocal lengths to 1/Å. They are in 1/m, or say `1/nm`, `nm^-1` or the like."""
-    match = re.fullmatch(r"1\s*/\s*(\w+)|(\w+?)\s*(?:\^|\*\*)?\(?(?:-1|⁻¹)\)?", unit_of(node))
-    return METRES_PER_ANGSTROM / METRES.get(match[1] or match[2], 1.0) if match else METRES_PER_ANGSTROM
+def per_angstrom(node: Any) -> tuple[float, list[str]]:
+    """What converts reciprocal lengths to 1/Å, with notes. They are in 1/m, or say `1/nm`, `nm^-1` or so."""
+    unit = unit_of(node)
+    match = re.fullmatch(r"1\s*/\s*(\w+)|(\w+?)\s*(?:\^|\*\*)?\(?(?:-1|⁻¹)\)?", unit)
+    if match and (length := METRES.get(match[1] or match[2])) is not None:
+        return METRES_PER_ANGSTROM / length, []
+    return METRES_PER_ANGSTROM, [unknown_unit(node, "1/m")] if unit else []
 
 
 def _typical(values: Array) -> float:

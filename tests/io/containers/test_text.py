@@ -187,3 +187,60 @@ def test_a_run_file_as_editors_save_it_equals_the_clean_one(tmp_path, text, enco
 def test_a_faulty_line_of_a_run_file_is_quoted(tmp_path, line, words):
     with pytest.raises(InputError, match=words):
         read_toml(str(written(tmp_path / "run.toml", f"{line}\n{RUN_FILE}")))
+
+
+@pytest.mark.parametrize("form", ["matrices", "direction cosines", "Euler angles", "CXI", "a series"])
+def test_the_order_of_quaternions_leaves_other_forms_of_rotation_alone(tmp_path, form):
+    settings = {}
+    if form == "a series":
+        settings = {"angles": list(range(10, 80, 10))}
+    elif form == "Euler angles":
+        angles = x.TURNS.as_euler("ZYZ", degrees=True)
+        settings = {"orientations": saved(tmp_path / "t.npy", angles), "euler": "ZYZ"}
+    elif form != "CXI":
+        settings = {"orientations": written(tmp_path / "t", SAVED[form])}
+    path = x.write_cxi(tmp_path / "a.cxi")
+    shots = opened(path, quaternion_order="xyzw", **settings)
+    np.testing.assert_array_equal(x.readings(shots)[0], x.readings(opened(path, **settings))[0])
+    assert "data.quaternion_order is not used" in " ".join(shots.notes)
+
+
+def test_the_order_of_quaternions_holds_for_those_in_a_data_file(tmp_path):
+    path = x.write_skopi(tmp_path / "a.h5", {"orientations": x.TURNS.as_quat()})
+    shots = opened(path, quaternion_order="xyzw")
+    np.testing.assert_allclose(x.readings(shots)[0], x.SAMPLED, atol=1e-9)
+    assert "quaternion_order" not in " ".join(shots.notes)
+
+
+@pytest.mark.parametrize(
+    "table", [lines(x.TURNS.as_quat()), SAVED["matrices"], SAVED["a header in a comment"]]
+)
+def test_the_order_of_quaternions_holds_for_a_table_of_rotations_only_if_it_is_open(frames, tmp_path, table):
+    indices = written(tmp_path / "indices", "".join(f"{shot}\n" for shot in range(7)))
+    settings = {"orientations": indices, "rotation_table": written(tmp_path / "table", table)}
+    assert_is_the_experiment(opened(frames, quaternion_order="xyzw", **settings))
+
+
+def numbered(path, numbers, shots):
+    return written(path, "shot w x y z\n" + lines(np.c_[numbers, x.QUATERNIONS[shots]]))
+
+
+@pytest.mark.parametrize("listed", [[0, 2, 3, 6], [3, 4, 5]])
+def test_rows_whose_shot_numbers_have_gaps_go_to_those_shots(frames, tmp_path, listed):
+    table = numbered(tmp_path / "t", listed, listed)
+    assert_is_the_experiment(opened(frames, orientations=table), listed)
+    assert_is_the_experiment(opened(frames, orientations=table, shots="0:4"), [n for n in listed if n < 4])
+
+
+def test_angles_whose_frame_numbers_have_gaps_go_to_those_frames(frames, tmp_path):
+    shots = opened(frames, angles=written(tmp_path / "t", "frame angle\n0 10\n2 30\n5 60\n"))
+    assert shots.numbers.tolist() == [0, 2, 5]
+    np.testing.assert_allclose(next(shots.batches(0, 3)).rotations[:, 0, 2], np.sin(np.radians([10, 30, 60])))
+
+
+def test_shot_numbers_beyond_the_inputs_are_labels_and_need_a_row_for_each_shot(frames, tmp_path):
+    events = 100 + 3 * np.arange(7)
+    assert_is_the_experiment(opened(frames, orientations=numbered(tmp_path / "t", events, slice(7))))
+    message = refusal(frames, orientations=numbered(tmp_path / "t", events[:5], slice(5)))
+    assert "100 to 112" in message
+    assert "data.shots" not in message

@@ -2,6 +2,7 @@ import h5py
 import numpy as np
 import pytest
 import tifffile
+from scipy.spatial.transform import Rotation
 
 from speden_hpc.base.errors import InputError
 from tests.support import scans as x
@@ -169,3 +170,51 @@ def test_a_geometry_that_cannot_be_used_is_named(frames, settings, message):
 def test_a_spec_file_that_does_not_fit_is_named(frames, tmp_path, settings, message):
     with pytest.raises(InputError, match=f"(?s){message}"):
         x.opened(frames, x.write_spec(tmp_path / "a.spec"), **x.GEOMETRY | settings)
+
+
+@pytest.mark.parametrize(
+    ("header", "factor"),
+    [("", 1), ("theta (rad)", np.pi / 180), ("ThetaRad", np.pi / 180), ("theta (mrad)", np.pi / 0.18)],
+)
+def test_rocking_angles_are_in_the_unit_of_their_header_or_else_in_degrees(frames, tmp_path, header, factor):
+    np.savetxt(tmp_path / "angles", x.ANGLES * factor, header=header)
+    assert_placed(x.opened(frames, data__angles=str(tmp_path / "angles"), **x.GEOMETRY))
+
+
+@pytest.mark.parametrize("header", ["chi (rad),theta (deg)", "chi (rad),theta"])
+def test_the_unit_of_another_column_is_not_that_of_the_rocking_angles(frames, tmp_path, header):
+    np.savetxt(tmp_path / "angles", np.c_[0 * x.ANGLES, x.ANGLES], delimiter=",", header=header)
+    assert_placed(x.opened(frames, data__angles=str(tmp_path / "angles"), **x.GEOMETRY))
+
+
+@pytest.mark.parametrize(("unit", "factor"), [("rad", np.pi / 180), ("Degrees", 1), ("steps", 1)])
+def test_rocking_angles_are_in_the_unit_of_their_attribute(frames, tmp_path, unit, factor):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["theta"] = x.ANGLES * factor
+        file["theta"].attrs["units"] = unit
+    shots = x.opened(frames, data__angles=f"{tmp_path}/a.h5:/theta", **x.GEOMETRY)
+    assert_placed(shots)
+    assert ("no known unit" in " ".join(shots.notes)) == (unit == "steps")
+
+
+def test_a_line_of_units_may_follow_the_names(frames, tmp_path):
+    rows = np.c_[np.radians(x.ANGLES), 0 * x.ANGLES]
+    np.savetxt(tmp_path / "angles", rows, header="theta seconds\n(rad) (s)", comments="")
+    assert_placed(x.opened(frames, data__angles=str(tmp_path / "angles"), **x.GEOMETRY))
+
+
+def test_a_scans_table_of_rotations_follows_the_conventions_that_are_set(frames, tmp_path):
+    table = x.saved(tmp_path / "q.npy", Rotation.from_matrix(x.turns()).inv().as_quat())
+    conventions = {"data.quaternion_order": "xyzw", "data.invert_rotations": True}
+    shots = x.opened(frames, data__orientations=table, **conventions, **x.GEOMETRY)
+    assert_placed(shots)
+    assert "is not used" not in " ".join(shots.notes)
+
+
+@pytest.mark.parametrize("geometry", [{}, x.GEOMETRY | {"scan.step": 0.014}])
+def test_settings_that_a_scan_has_no_use_for_are_named(frames, geometry):
+    unused = {"data.quaternion_order": "xyzw", "data.invert_rotations": True, "data.sigma": "paper"}
+    shots = x.opened(frames, **unused, **geometry)
+    for key in unused:
+        assert any(note.startswith(key) and "is not used" in note for note in shots.notes)
+    np.testing.assert_array_equal(x.gathered(shots)[1], x.gathered(x.opened(frames, **geometry))[1])

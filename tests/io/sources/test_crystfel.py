@@ -153,3 +153,19 @@ def test_any_value_may_be_missing_or_senseless(tmp_path):
             except InputError:
                 refused += 1
     assert refused > len(lines)
+
+
+def test_every_flag_of_a_panel_counts(tmp_path):
+    text = HEAD + "flag_equal = 1\nflag_equal = 2\nflag_morethan = 6\nflag_morethan = 9\n" + STACK + panels(0)
+    shots = opened(saved(tmp_path / "a.npy", FRAMES), **settings_for(tmp_path, text + "b/flag_equal = 3\n"))
+    bad = np.isin(FRAMES, (1, 2)) | (FRAMES > 6)
+    bad[:, 1] |= FRAMES[:, 1] == 3
+    assert_is_the_experiment(shots, bad)
+
+
+@pytest.mark.parametrize("unit", ["mm", "steps"])
+def test_a_dataset_in_an_unknown_unit_is_read_in_the_default_one_with_a_note(tmp_path, unit):
+    path = write_hdf5(tmp_path / "a", {"data/data": FRAMES, "z": 4.0, "z@units": unit})
+    shots = opened(path, **settings_for(tmp_path, HEAD.replace("0.004", "/z") + STACK + panels(0)))
+    assert_is_the_experiment(shots)
+    assert ("no known unit" in " ".join(shots.notes)) == (unit == "steps")

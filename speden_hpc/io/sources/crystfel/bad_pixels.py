@@ -106,9 +106,9 @@ def with_masks(stack: Stack, geometry: GeomFile, blocks: list[Array], options: D
 def with_flags(stack: Stack, geometry: GeomFile, blocks: list[Array]) -> Stack:
     users = defaultdict(list)
     for panel, block in zip(geometry.panels, blocks, strict=True):
-        equal = (panel.number("flag_equal"),) if "flag_equal" in panel.values else ()
-        above = min(panel.number("flag_morethan", np.inf), panel.number("max_adu", np.inf))
-        if (flags := Flags(equal, panel.number("flag_lessthan", -np.inf), above)) != Flags():
+        below = max(panel.flagged("flag_lessthan"), default=-np.inf)
+        above = min((*panel.flagged("flag_morethan"), panel.number("max_adu", np.inf)))
+        if (flags := Flags(panel.flagged("flag_equal"), below, above)) != Flags():
             users[flags].append(block)
     for flags, own in users.items():
         stack = masks.without_values(stack, _within(flags.pixels, own, stack.pixels))

@@ -24,7 +24,13 @@ from speden_hpc.settings.data import DataSettings
 
 
 def _quantity(
-    stack: Stack, section: Section, key: str, known: dict[str, float], literal: str, stored: str
+    stack: Stack,
+    section: Section,
+    key: str,
+    known: dict[str, float],
+    literal: str,
+    stored: str,
+    notes: list[str],
 ) -> Array:
     """A number or a dataset of the data file, with a unit or else in the `literal` or `stored` one."""
     match = re.fullmatch(rf"([-+]?{NUMBER}|/\S+)\s*([A-Za-z]*)", section.values.get(key, ""))
@@ -42,27 +48,30 @@ def _quantity(
     array = open_array(located(path, where)).real()
     if not unit and "%" not in where:
         with hdf5.open_hdf5(path) as file:
-            unit = units.unit_of(hdf5.require(file, where))
+            node = hdf5.require(file, where)
+            if (unit := hdf5.unit_of(node)) and unit not in known:
+                notes.append(units.unknown_unit(node, stored))
     values = per_shot(path, where, array.whole().astype(float), stack.count)
     return (values[:1] if (values == values[0]).all() else values) * known.get(unit, known[stored.lower()])
 
 
-def _wavelengths(stack: Stack, top: Section) -> Array | None:
+def _wavelengths(stack: Stack, top: Section, notes: list[str]) -> Array | None:
     if "wavelength" in top.values:
-        return _quantity(stack, top, "wavelength", units.METRES, "m", "m") / METRES_PER_ANGSTROM
+        return _quantity(stack, top, "wavelength", units.METRES, "m", "m", notes) / METRES_PER_ANGSTROM
     if "photon_energy" in top.values:
-        energies = _quantity(stack, top, "photon_energy", units.ELECTRONVOLTS, "eV", "eV")
+        energies = _quantity(stack, top, "photon_energy", units.ELECTRONVOLTS, "eV", "eV", notes)
         return HC_JOULE_ANGSTROM / (energies * JOULES_PER_EV)
     return stack.camera.wavelength
 
 
-def _camera(stack: Stack, geometry: GeomFile, panels: PanelMap, options: DataSettings) -> Camera:
+def _camera(
+    stack: Stack, geometry: GeomFile, panels: PanelMap, options: DataSettings, notes: list[str]
+) -> Camera:
     shift = np.zeros((1, 3))
     for axis, key in enumerate(("detector_shift_x", "detector_shift_y")):
         if key in geometry.top.values:
-            shift = (
-                shift + _quantity(stack, geometry.top, key, units.METRES, "m", "m")[:, None] * np.eye(3)[axis]
-            )
+            along = _quantity(stack, geometry.top, key, units.METRES, "m", "m", notes)
+            shift = shift + along[:, None] * np.eye(3)[axis]
     lengths: dict[str | None, Array] = {}
     corners = []
     bases = []
@@ -71,7 +80,7 @@ def _camera(stack: Stack, geometry: GeomFile, panels: PanelMap, options: DataSet
         if options.distance is not None and (text is None or text.startswith("/")):
             lengths[text] = np.zeros(1)  # the typed distance takes its place
         elif text not in lengths:
-            lengths[text] = _quantity(stack, panel, "clen", units.METRES, "m", "mm")
+            lengths[text] = _quantity(stack, panel, "clen", units.METRES, "m", "mm", notes)
         if not panel.number("res") > 0:
             raise panel.fault("res", "the number of pixels in a metre")
         pixel = 1 / panel.number("res")
@@ -83,7 +92,7 @@ def _camera(stack: Stack, geometry: GeomFile, panels: PanelMap, options: DataSet
         corners.append(corner + lengths[text][:, None] * BEAM + shift)
         bases.append([panel.direction("ss") * pixel, panel.direction("fs") * pixel])
     return Camera(
-        wavelength=_wavelengths(stack, geometry.top) if options.wavelength is None else None,
+        wavelength=_wavelengths(stack, geometry.top, notes) if options.wavelength is None else None,
         corners=np.stack(np.broadcast_arrays(*corners), axis=1),
         bases=np.array(bases)[None],
         panels=panels,
@@ -113,15 +122,18 @@ def with_geometry(stack: Stack, geometry: GeomFile, options: DataSettings) -> St
     bad = np.ones(stack.pixels, bool)
     for panel, block in zip(geometry.panels, blocks, strict=True):
         bad[block] = in_regions(geometry, panel, block.shape)
+    notes: list[str] = []
+    camera = _camera(stack, geometry, PanelMap.of(blocks, stack.pixels), options, notes)
     stack = replace(
         masks.without(stack, bad),
         layout="frames",
         detector=None,
-        camera=_camera(stack, geometry, PanelMap.of(blocks, stack.pixels), options),
+        camera=camera,
         files=(*stack.files, geometry.path),
     ).noting(
         f"{geometry.path} places {len(blocks)} panels; {bad.sum():,} pixels are in its bad regions or on no "
-        "panel, and are left out. Its adu_per_photon or adu_per_eV is not applied (data.gain)."
+        "panel, and are left out. Its adu_per_photon or adu_per_eV is not applied (data.gain).",
+        *notes,
     )
     stack = with_masks(stack, geometry, blocks, options)
     return with_flags(stack, geometry, blocks) if options.flag_values is None else stack

@@ -15,6 +15,8 @@ from speden_hpc.io.containers.text import read_text, text_head
 NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 PANEL_LINE = re.compile(r"^[ \t]*[^\s;/=]+/(corner_x|min_fs)[ \t]*=", re.MULTILINE)
 LARGEST_FILE_BYTES = 1 << 24
+FLAG_KEYS = ("flag_equal", "flag_lessthan", "flag_morethan")
+"""Each line with one of these adds a test. With any other key, a later line replaces an earlier one."""
 OLDER_KEYS = {
     "mask": "mask0_data",
     "mask_file": "mask0_file",
@@ -30,6 +32,8 @@ class Section:
     path: str
     name: str
     values: dict[str, str] = field(default_factory=dict)
+    flags: list[tuple[str, str]] = field(default_factory=list)
+    """The key and value of every line with one of `FLAG_KEYS`."""
 
     def fault(self, key: str, expected: str) -> InputError:
         place = f"{self.name}/{key}" if self.name else key
@@ -44,6 +48,11 @@ class Section:
         if not re.fullmatch(rf"[-+]?{NUMBER}", text) or not math.isfinite(float(text)):
             raise self.fault(key, "a number")
         return float(text)
+
+    def flagged(self, key: str) -> tuple[float, ...]:
+        """The numbers of all lines with this one of `FLAG_KEYS`."""
+        lines = (Section(self.path, self.name, {key: text}) for own, text in self.flags if own == key)
+        return tuple(line.number(key) for line in lines)
 
     def integer(self, key: str, default: int | None = None) -> int:
         """Decimal, or hexadecimal after 0x."""
@@ -96,8 +105,12 @@ def read_geom_file(path: str) -> GeomFile:
             continue
         name, _, key = key.rpartition("/")
         if name and name not in sections:
-            sections[name] = Section(path, name, {} if name.startswith("bad") else dict(top.values))
-        (sections[name] if name else top).values[OLDER_KEYS.get(key, key)] = value
+            defaults = Section(path, "") if name.startswith("bad") else top
+            sections[name] = Section(path, name, dict(defaults.values), list(defaults.flags))
+        section = sections[name] if name else top
+        section.values[OLDER_KEYS.get(key, key)] = value
+        if key in FLAG_KEYS:
+            section.flags.append((key, value))
     panels = [section for name, section in sections.items() if not name.startswith("bad")]
     if not panels:
         raise InputError(f"{path} describes no panel.\nGive the detector's whole geometry file.")

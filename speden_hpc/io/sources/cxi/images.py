@@ -48,10 +48,11 @@ def as_image(stack: Stack, image: Any, options: DataSettings) -> Stack:
         return _with_coordinates(stack, node, shape)
     size = hdf5.find(image, "image_size")
     if size is not None and (size.size or 0) >= len(shape) and options.cell is None:
-        extents = hdf5.values_of(size).flat[: len(shape)] * units.per_angstrom(size)
+        per_angstrom, notes = units.per_angstrom(size)
+        extents = hdf5.values_of(size).flat[: len(shape)] * per_angstrom
         if ((extents > PLAUSIBLE_EXTENTS[0]) & (extents < PLAUSIBLE_EXTENTS[1])).all():
             cell = np.resize(shape[::-1] / extents, 3)
-            stack = replace(stack, cell=cell).noting(NO_TWO_PI)
+            stack = replace(stack, cell=cell).noting(NO_TWO_PI, *notes)
     return stack
 
 
@@ -59,7 +60,7 @@ def _with_coordinates(stack: Stack, node: Any, shape: tuple[int, ...]) -> Stack:
     listed = hdf5.stored(node).real()
     path = node.file.filename
     member = node.name
-    per_angstrom = units.per_angstrom(node)
+    per_angstrom, notes = units.per_angstrom(node)
     if listed.shape != (3, *shape):
         raise InputError(
             f"{listed.name} is {sides(listed.shape)}, but the image is {sides(shape)}.\n"
@@ -70,7 +71,7 @@ def _with_coordinates(stack: Stack, node: Any, shape: tuple[int, ...]) -> Stack:
         with hdf5.open_hdf5(path) as file:
             return np.moveaxis(file[member][:, start:stop].astype(float), 0, -1) * per_angstrom
 
-    stack = stack.noting(NO_TWO_PI)
+    stack = stack.noting(NO_TWO_PI, *notes)
     if stack.layout == "volume":
         return replace(stack, vectors=vectors)
     ones = np.ones(stack.pixels)

@@ -11,7 +11,7 @@ from speden_hpc.io.containers import hdf5
 from speden_hpc.io.containers.lazy_array import file_size, raw_array, sides, split_member
 from speden_hpc.io.containers.open_array import container_of
 from speden_hpc.io.containers.text import text_head
-from speden_hpc.io.frames.orientation_tables import Orientations, open_table, orientations_of
+from speden_hpc.io.frames.orientation_tables import Orientations, open_table, orientations_of, scalar_first
 from speden_hpc.io.frames.stack import Reader, Stack
 from speden_hpc.io.sources.dragonfly.detector import read_detector
 from speden_hpc.io.sources.dragonfly.search import Search, check_mode, look_up, searched_table
@@ -22,16 +22,23 @@ SMALLEST_CUBE = 9
 MOST_MODES = 1_000_000
 
 
-def _table(path: str, own: Array | None, options: DataSettings) -> Array:
+def _table(path: str, own: Array | None, options: DataSettings) -> Orientations:
     if options.rotation_table is not None:
-        return orientations_of(open_table(options.rotation_table), options).quaternions
+        return orientations_of(open_table(options.rotation_table), options)
     if own is None or own.ndim != 2 or own.shape[1] not in (4, 5):
         raise InputError(
             f"{path} holds the index of each shot's rotation, but no table of rotations.\n"
             "Give the table that Dragonfly made for this num_div (--set data.rotation_table=FILE), "
             "or use --orientations find."
         )
-    return own[:, :4]
+    return Orientations(path, scalar_first(own[:, :4], options), follows_order=True)
+
+
+def _read_as(found: Orientations, table: Orientations) -> Orientations:
+    """What was looked up in a table was read as that table was."""
+    return replace(
+        found, named=table.named, follows_order=table.follows_order, notes=table.notes + found.notes
+    )
 
 
 def _modes(file: Any, indices: Array, rotations: int, search: Search) -> Search:
@@ -63,15 +70,15 @@ def _read_output(path: str, file: Any, options: DataSettings, search: Search) ->
         raise InputError(f"{path} is from a run that sorted patterns in 2D.\nUse --orientations find.")
     indices = hdf5.needed_numbers(file, "orientations")
     own = hdf5.numbers(file, "quaternions")
-    table = _table(path, own, options)
+    given = _table(path, own, options)
     if own is not None and options.rotation_table is None:
-        search = replace(search, rotations=len(table))
-    table = searched_table(path, table, search)
+        search = replace(search, rotations=len(own))
+    table = searched_table(path, given.quaternions, search)
     found = look_up(path, indices, table, _modes(file, indices, len(table), search), options.mode)
     scales = hdf5.numbers(file, "scale")
     if scales is not None and scales.shape != indices.shape:
         raise InputError(f"{path} has {len(indices)} orientations but {scales.size} scales.\nWrite it again.")
-    return replace(found, scales=scales)
+    return replace(_read_as(found, given), scales=scales)
 
 
 def read_indexed(name: str, options: DataSettings, search: Search | None = None) -> Orientations | None:
@@ -90,8 +97,9 @@ def read_indexed(name: str, options: DataSettings, search: Search | None = None)
         indices = listed.columns([listed.width - 1])[:, 0]
     else:
         return None
-    table = searched_table(path, _table(path, None, options), search)
-    return look_up(path, indices.astype(float), table, search, options.mode)
+    given = _table(path, None, options)
+    table = searched_table(path, given.quaternions, search)
+    return _read_as(look_up(path, indices.astype(float), table, search, options.mode), given)
 
 
 def _as_volume(path: str, side: int, read: Reader, bad: Reader, options: DataSettings) -> Stack:

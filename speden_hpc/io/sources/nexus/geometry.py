@@ -61,7 +61,7 @@ def _three_numbers(node: Any, name: str) -> Array:
 
 
 def _offset(node: Any) -> Array:
-    own = units.METRES.get(units.unit_of(node), 1.0)
+    own = units.METRES.get(hdf5.unit_of(node), 1.0)
     stated = units.factor_of(node, units.METRES, "offset_units") if "offset_units" in node.attrs else None
     return _three_numbers(node, "offset") * (stated or own)
 
@@ -144,7 +144,7 @@ def _beam_offset(path: str, detector: Any, axis: str, pixel: Array, count: int) 
     node = hdf5.find(detector, f"beam_center_{axis}", f"beam_centre_{axis}")
     if node is None:
         return None
-    in_pixels = units.unit_of(node) in ("", *units.PIXELS)
+    in_pixels = hdf5.unit_of(node) in ("", *units.PIXELS)
     values = per_shot(path, node.name, hdf5.values_of(node), count)
     return values * (pixel if in_pixels else units.factor_of(node, units.METRES))
 
