@@ -26,7 +26,7 @@ class Case:
 CASES = {
     "dim": Case("chain:300:1", f"--shots 3000 --photons 300 {SMALL}", Tuning((3, 6))),
     "protein": Case("chain:1000:1", f"--shots 5000 --photons 1000 {SMALL}", Tuning((4, 8), 0.25)),
-    "bright": Case("chain:700:2", f"--shots 150 --photons 1e5 {SMALL}", Tuning((6, 10), 0.001)),
+    "bright": Case("chain:700:2", f"--shots 150 --photons 1e5 {SMALL}", Tuning((6, 10), 0.002, 0.032)),
     "virus": Case(
         "virus:1",
         "--shots 2000 --photons 3000 --resolution 40 --wavelength 4 --beamstop 0.8",

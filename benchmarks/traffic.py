@@ -17,6 +17,7 @@ from speden_hpc.refinement.refine import Misfit
 from speden_hpc.run.plan import imagined_job, job_of, rank_bytes
 from speden_hpc.run.resource_model import Footprint
 from speden_hpc.run.runfile import load_settings
+from speden_hpc.run.time_model import seconds_by_stage
 
 sys.path.append(str(ROOT))
 from tests.support.counting import Counting
@@ -45,23 +46,35 @@ def counted(orientations):
 
 
 def modelled():
-    print("\n| Cell | Ranks | GB a rank | s a pass | Efficiency | Messages | MB sent |\n" + "|---" * 7 + "|")
+    """For ten million dim shots with no orientations."""
+    headings = (
+        "Cell",
+        "Ranks",
+        "GB a rank",
+        "Orienting",
+        "Reading",
+        "The rest",
+        "s a pass",
+        "Its efficiency",
+    )
+    print(f"\n| {' | '.join(headings)} |\n" + "|---" * len(headings) + "|")
     for cell, counts in (
-        (256, (1, 4, 16, 64)),
-        (512, (4, 16, 64, 256)),
-        (1024, (64, 256, 1024)),
+        (128, (16, 64)),
+        (256, (16, 64, 256)),
+        (512, (64, 256)),
+        (1024, (256, 1024)),
         (2048, (256, 1024)),
     ):
-        job = imagined_job(load_settings([], {"size": 4 * (0.22 * cell - 2), "resolution": 4}), 10_000_000)
+        given = {"size": 4 * (0.22 * cell - 2), "resolution": 4, "data.orientations": "find"}
+        job = imagined_job(load_settings([], given), 10_000_000)
         for ranks in counts:
-            model = Footprint(job, ranks)
-            messages, sent = model.traffic()
-            seconds = model.pass_seconds()
+            seconds = Footprint(job, ranks).pass_seconds()
             efficiency = Footprint(job, 1).pass_seconds() / (ranks * seconds)
-            figures = (
-                f"{rank_bytes(job, ranks) / 1e9:.1f} | {seconds:.2g} | {efficiency:.2f} | {messages.max()}"
-            )
-            print(f"| {cell}³ | {ranks} | {figures} | {sent.max() / 1e6:.0f} |")
+            stages = seconds_by_stage(job, ranks)
+            times = [stages.pop("orient"), stages.pop("read"), sum(stages.values())]
+            cells = [f"{cell}³", ranks, f"{rank_bytes(job, ranks) / 1e9:.1f}"]
+            cells += [*(f"{part / 60:.1f} min" for part in times), f"{seconds:.2g}", f"{efficiency:.2f}"]
+            print(f"| {' | '.join(map(str, cells))} |")
 
 
 if __name__ == "__main__":

@@ -33,7 +33,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace, team: "Team") -> None:
     from speden_hpc.reduction.inputs import open_inputs
-    from speden_hpc.run.plan import imagined_job, job_of
+    from speden_hpc.run.plan import imagined_job, surveyed_job
+    from speden_hpc.run.time_model import slowness
 
     if not (arguments.ranks is None or 1 <= arguments.ranks <= MOST_RANKS) or arguments.shots < 1:
         raise InputError(
@@ -43,20 +44,22 @@ def run(arguments: argparse.Namespace, team: "Team") -> None:
     shots = open_inputs(team, settings, "or find") if settings.inputs else None
 
     def work() -> None:
-        job = job_of(settings, shots) if settings.inputs else imagined_job(settings, arguments.shots)
-        plan = _figures(job, arguments.ranks)
+        job = surveyed_job(settings, shots) if settings.inputs else imagined_job(settings, arguments.shots)
+        plan = _figures(job, arguments.ranks, slowness())
         print(json.dumps(plan) if arguments.json else _text(job, plan), flush=True)
 
     team.on_root(work)
 
 
-def _figures(job: "Job", asked: int | None) -> dict[str, Any]:
+def _figures(job: "Job", asked: int | None, slowness: float) -> dict[str, Any]:
     from speden_hpc.run.plan import rank_bytes, sensible_ranks
     from speden_hpc.run.resource_model import Footprint
+    from speden_hpc.run.time_model import seconds_by_stage
 
     sensible = sensible_ranks(job)
     footprint = Footprint(job, asked or sensible)
     messages, sent = footprint.traffic()
+    seconds = {name: slowness * part for name, part in seconds_by_stage(job, footprint.ranks).items()}
     return {
         "box": job.lattice.box,
         "cell": job.lattice.cell,
@@ -67,7 +70,10 @@ def _figures(job: "Job", asked: int | None) -> dict[str, Any]:
         "bytes_per_rank": round(rank_bytes(job, footprint.ranks)),
         "bytes_by_stage": {name: round(peak) for name, peak in footprint.bytes_by_stage().items()},
         "bytes_of_shot_tables": job.table_bytes,
-        "seconds_per_pass": footprint.pass_seconds(),
+        "slowness": slowness,
+        "seconds": sum(seconds.values()),
+        "seconds_by_stage": seconds,
+        "seconds_per_pass": slowness * footprint.pass_seconds(),
         "messages_per_pass": int(messages.max()),
         "bytes_per_pass": round(sent.max()),
     }
@@ -80,26 +86,55 @@ def _text(job: "Job", plan: dict[str, Any]) -> str:
         f"About {plan['observations']:,} observations{', after merging' * job.merged}.",
         f"A sensible number of ranks is {plan['sensible_ranks']}.",
         "",
-        "These are a model's figures, not measurements.",
-        "A pass is one evaluation of the cost and its gradient, and a run takes some thousands.",
-        *_shot_lines(job, plan),
-        f"{'ranks':>7}{'GB a rank':>12}{'s a pass':>12}",
+        "These are a model's figures, not measurements, for cores like this one.",
+        "The times are for sound shots. Flaws, or a search that needs many starts, can triple them.",
+        *_shot_lines(job),
+        "",
+        *_stage_table(plan),
+        "",
+        *_rank_table(job, plan),
+    ]
+    return "\n".join(lines)
+
+
+def _shot_lines(job: "Job") -> list[str]:
+    lines = []
+    if job.orients and not job.edge_photons:
+        lines.append("The shots are taken to be dim. Bright ones are oriented sooner, and in less memory.")
+    if job.table_bytes >= LEAST_SHOWN_BYTES:
+        lines.append(f"Up to {job.table_bytes / 1e9:.2f} GB on every rank are the tables of all the shots.")
+    return lines
+
+
+def _stage_table(plan: dict[str, Any]) -> list[str]:
+    from speden_hpc.run.resource_model import IDLE_BYTES
+
+    lines = [
+        f"On {plan['ranks']} rank{'s' * (plan['ranks'] > 1)}:",
+        f"{'stage':>7}{'GB a rank':>12}{'time':>12}",
+    ]
+    for name, seconds in plan["seconds_by_stage"].items():
+        peak = IDLE_BYTES + plan["bytes_by_stage"].get(name, 0)
+        lines.append(f"{name:>7}{peak / 1e9:12.2f}{_duration(seconds):>12}")
+    return lines
+
+
+def _rank_table(job: "Job", plan: dict[str, Any]) -> list[str]:
+    lines = [
+        "The whole job. A pass is one evaluation of the cost and its gradient.",
+        f"{'ranks':>7}{'GB a rank':>12}{'time':>12}{'s a pass':>12}",
     ]
     most = min(4 * plan["sensible_ranks"], job.lattice.box[0], MOST_RANKS)
     powers = (1 << exponent for exponent in range(most.bit_length()))
     for ranks in sorted({*powers, plan["ranks"]}):
-        row = _figures(job, ranks)
+        row = _figures(job, ranks, plan["slowness"])
+        times = f"{_duration(row['seconds']):>12}{row['seconds_per_pass']:12.2g}"
         mark = "  ←" * (ranks == plan["ranks"])
-        lines.append(f"{ranks:7}{row['bytes_per_rank'] / 1e9:12.2f}{row['seconds_per_pass']:12.2g}{mark}")
-    return "\n".join(lines)
-
-
-def _shot_lines(job: "Job", plan: dict[str, Any]) -> list[str]:
-    lines = []
-    if job.orients:
-        peak = plan["bytes_by_stage"]["orient"] / 1e9
-        lines.append(f"Finding the orientations comes first, in up to {peak:.2f} GB a rank.")
-        lines.append("Its time is not modelled, since it depends on the photons and on the starts it needs.")
-    if job.table_bytes >= LEAST_SHOWN_BYTES:
-        lines.append(f"Up to {job.table_bytes / 1e9:.2f} GB on every rank are the tables of all the shots.")
+        lines.append(f"{ranks:7}{row['bytes_per_rank'] / 1e9:12.2f}{times}{mark}")
     return lines
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.1f} s" if seconds < 10 else f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"

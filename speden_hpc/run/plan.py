@@ -13,6 +13,7 @@ from speden_hpc.diffraction.shots import Shots
 from speden_hpc.io.files.merged_h5 import read_provenance
 from speden_hpc.model.values import obeys_friedel
 from speden_hpc.observations.merging import merging_voxels
+from speden_hpc.orientation.ab_initio.find import edge_photons
 from speden_hpc.parallel.team import Team
 from speden_hpc.phasing.multistart import BATCH, SITES_PER_RANK
 from speden_hpc.reduction.choose_model import lattice_for
@@ -46,6 +47,14 @@ def job_of(settings: Settings, shots: Shots | None) -> Job:
     return replace(job, orients=not shots.has_orientations, fits_shots=fits_shots)
 
 
+def surveyed_job(settings: Settings, shots: Shots | None) -> Job:
+    """With the brightness of raw hits, which takes reading some of them."""
+    job = job_of(settings, shots)
+    if shots is None or not job.orients:
+        return job
+    return replace(job, edge_photons=edge_photons(shots, job.size, job.s_max))
+
+
 def imagined_job(settings: Settings, shots: int) -> Job:
     if settings.size is None or settings.resolution is None:
         raise InputError("with no data, a plan needs --size and --resolution.\nGive both, or name the data.")
@@ -76,6 +85,7 @@ def _job(
         starts,
         settings.output.oversampling,
         obeys_friedel(settings.density),
+        search_iterations=settings.search.iterations,
     )
 
 

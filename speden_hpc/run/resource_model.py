@@ -1,4 +1,4 @@
-"""A model of what a run needs from each rank: memory, messages and time. docs/performance.md states it."""
+"""A model of each rank's memory, messages and time in a pass. docs/performance.md states it."""
 
 import math
 from dataclasses import dataclass
@@ -15,13 +15,21 @@ from speden_hpc.observations.merging import VOXEL_BYTES, grid_layout, merging_vo
 from speden_hpc.orientation.ab_initio.binning import BINS_PER_SHANNON_PIXEL
 from speden_hpc.orientation.ab_initio.find import DEEPEST, MOST_VALUES
 from speden_hpc.orientation.ab_initio.intensity import VOXELS_PER_SHANNON
-from speden_hpc.orientation.ab_initio.schedule import FINE_STEP, WIDEST_GRID
+from speden_hpc.orientation.ab_initio.schedule import (
+    COARSE_STEP,
+    FARTHEST_CLIMB,
+    FINAL_PHOTONS,
+    SETTLING_SHOTS,
+    WIDEST_GRID,
+)
 from speden_hpc.parallel.slabs import share
 
-IDLE_BYTES = 200e6
+IDLE_BYTES = 180e6
 """Python, MPI and the compiler."""
-LOADED_BYTES = 60e6
+LOADED_BYTES = 55e6
 """Kernels, HDF5's buffers and batches of frames."""
+ORIENTED_BYTES = 45e6
+"""The kernels of orienting, and what the allocator keeps of its arrays."""
 
 # Every rank holds the tables of all shots. These are counted from the arrays, and not fitted to measurements.
 LISTED_SHOT_BYTES = 110
@@ -34,6 +42,8 @@ ORIENTING_VOXEL_BYTES = 80
 """Of the cube that shots are oriented against: the minibatches' sums, and the arrays of the fit."""
 SLICE_VALUE_BYTES = 20
 """Of the slices at every view: the values, their logarithms, and the Fourier series of both."""
+SHARP_EDGE_PHOTONS = 20
+"""Shots with so many are taken to be placed well enough for a smaller grid of rotations."""
 
 # For one core of the machine in docs/performance.md. The time of a site and the planes' share are estimates.
 SECONDS_PER_OBSERVATION = 35e-9
@@ -66,6 +76,9 @@ class Job:
     """False for a merged file, whose shots are gone."""
     fits_shots: bool = False
     """Whether the shots may get parameters beyond a scale."""
+    edge_photons: float = 0.0
+    """Of a mean shot, in the outermost Shannon shell that orients it. Unknown ones are taken to be few."""
+    search_iterations: int = 400
 
     @property
     def parts(self) -> int:
@@ -81,6 +94,24 @@ class Job:
         """What each rank holds of the shots' tables, however many ranks there are."""
         each = FITTED_SHOT_BYTES if self.fits_shots else LISTED_SHOT_BYTES * self.lists_shots
         return self.shots * (each + FOUND_SHOT_BYTES * self.orients)
+
+    @property
+    def orienting_radius(self) -> float:
+        """In Shannon pixels."""
+        return min(self.size * self.s_max, DEEPEST)
+
+    @property
+    def orienting_bins(self) -> float:
+        """Of one shot."""
+        disk = math.pi * (BINS_PER_SHANNON_PIXEL * self.orienting_radius) ** 2
+        return min(disk, self.pixel_values / self.shots)
+
+    @property
+    def working_shots(self) -> float:
+        """Those that orienting holds in memory: one and a half windows for each of the two halves."""
+        voxels = 2 * math.pi * self.orienting_radius**2
+        window = FINAL_PHOTONS * voxels / self.edge_photons if self.edge_photons > 0 else math.inf
+        return min(self.shots, 3 * max(window, SETTLING_SHOTS), MOST_VALUES / max(self.orienting_bins, 1))
 
     def filled(self, pixel_values: float, oversampling: float = 4) -> float:
         """How many voxels so many values fill, if they fall at random and crowd the origin as 1/|s|."""
@@ -203,7 +234,7 @@ class Footprint:
         searched = real / 4 * job.filled(job.pixel_values, 3) * self._observation_share
         voxels = job.oversampling ** len(lattice.axes) / lattice.channels
         stages = {
-            "read": 72 * stored + grid,
+            "read": (100 if job.fits_shots and job.merged else 72) * stored + grid,
             "search": 25 * stored
             + max(82 * stored, 55 * searched + planes + (5 + 1.7 * job.starts) * volume),
             "refine": 25 * stored + 57 * fitted + planes + 14 * volume,
@@ -212,16 +243,15 @@ class Footprint:
         }
         peaks = {"orient": self._orienting_bytes()} if job.orients else {}
         peaks |= {name: peak + job.table_bytes for name, peak in stages.items()}
-        return {name: LOADED_BYTES + peak for name, peak in peaks.items()}
+        return {name: LOADED_BYTES + ORIENTED_BYTES * job.orients + peak for name, peak in peaks.items()}
 
     def _orienting_bytes(self) -> float:
-        """With as many shots in memory as dim ones would need, since their photons are not known yet."""
         job = self.job
-        radius = min(job.size * job.s_max, DEEPEST)
-        bins = min(math.pi * (BINS_PER_SHANNON_PIXEL * radius) ** 2, job.pixel_values / job.shots)
-        frames = 2 * 4 * min(job.shots * bins, MOST_VALUES) / self.ranks  # twice while they are joined
-        cube = ORIENTING_VOXEL_BYTES * (2 * VOXELS_PER_SHANNON * (radius + 1)) ** 3
-        searched = min(radius, WIDEST_GRID)
-        views = 4 * math.pi * (searched / FINE_STEP) ** 2
+        frames = 2 * 4 * job.working_shots * job.orienting_bins / self.ranks  # twice while they are joined
+        cube = ORIENTING_VOXEL_BYTES * (2 * VOXELS_PER_SHANNON * (job.orienting_radius + 1)) ** 3
+        searched = min(job.orienting_radius, WIDEST_GRID)
+        if job.edge_photons >= SHARP_EDGE_PHOTONS:
+            searched = min(searched, job.orienting_radius / FARTHEST_CLIMB)
+        views = 4 * math.pi * (searched / COARSE_STEP) ** 2
         slices = SLICE_VALUE_BYTES * views * math.pi * (BINS_PER_SHANNON_PIXEL * searched) ** 2
         return frames + cube + slices + 3 * FOUND_SHOT_BYTES * job.shots

@@ -9,9 +9,10 @@ from speden_hpc.base.errors import InputError
 from speden_hpc.model.estimate import Estimate
 from speden_hpc.parallel.team import Team
 from speden_hpc.refinement.refine import Misfit
-from speden_hpc.run import plan
+from speden_hpc.run import plan, time_model
 from speden_hpc.run.plan import job_of
 from speden_hpc.run.resource_model import Footprint
+from speden_hpc.run.time_model import seconds_by_stage
 from tests.support.commands import in_process, speden
 from tests.support.counting import Counting
 from tests.support.problems import reduced, settings_for, simulation
@@ -60,11 +61,40 @@ def test_every_rank_is_planned_to_hold_the_tables_of_all_shots():
     assert "orient" not in few["bytes_by_stage"]
 
 
-def test_the_plan_of_raw_hits_has_their_orienting_and_says_what_is_not_modelled():
+def test_the_plan_of_raw_hits_has_their_orienting_and_says_what_it_assumes():
     one, four = (json.loads(planned("--orientations=find", "--ranks", n, "--json")) for n in (1, 4))
     frames = 10_000 * math.pi * (2.5 * 15) ** 2 * 4
     assert 0.75 * frames <= one["bytes_by_stage"]["orient"] - four["bytes_by_stage"]["orient"] < 2 * frames
-    assert "Its time is not modelled" in planned("--orientations=find")
+    assert "taken to be dim" in planned("--orientations=find")
+
+
+def test_bright_hits_are_planned_with_fewer_in_memory_and_a_shorter_orienting():
+    def job(photons):
+        made = simulation(shots=50, photons=photons)
+        shots = replace(made.shots(), has_orientations=False)
+        found = plan.surveyed_job(settings_for(made), shots)
+        batch = next(shots.batches(0, 50))
+        radii = np.linalg.norm(batch.detector.vectors, axis=1) * made.setup.size
+        at_edge = batch.detector.good & (abs(radii - (found.orienting_radius - 0.5)) < 0.5)
+        assert found.edge_photons == pytest.approx(batch.frames[:, at_edge].sum(1).mean(), rel=0.2)
+        return replace(found, shots=10**5, pixel_values=2000 * found.pixel_values)
+
+    dim, bright = job(200), job(1e5)
+    assert bright.working_shots == 3000 < dim.working_shots / 2
+    assert seconds_by_stage(bright, 1)["orient"] < seconds_by_stage(dim, 1)["orient"]
+
+
+def test_the_plan_times_the_stages_of_a_run_and_shares_the_work_on_shots_among_the_ranks(monkeypatch):
+    def seconds(ranks, slowness):
+        monkeypatch.setattr(time_model, "slowness", lambda: slowness)
+        found = json.loads(planned("--orientations=find", "--shots", 10**7, "--ranks", ranks, "--json"))
+        assert found["seconds"] == pytest.approx(sum(found["seconds_by_stage"].values()))
+        return found["seconds_by_stage"]
+
+    one, eight = seconds(1, 1.0), seconds(8, 3.0)
+    assert list(one) == ["start", "orient", "read", "search", "refine", "assess", "write"]
+    assert eight["start"] == pytest.approx(3 * one["start"])
+    assert eight["orient"] == pytest.approx(3 * one["orient"] / 8, rel=0.02)
 
 
 def test_the_memory_check_refuses_shots_that_fit_but_cannot_be_oriented(monkeypatch):

@@ -105,6 +105,13 @@ def find_orientations(
     )
 
 
+def edge_photons(shots: Shots, size: float, s_max: float) -> float:
+    """The first shots' mean, in the outermost Shannon shell that orienting uses."""
+    source = _binned(shots, size, s_max)
+    counts = next(source.read(0, min(shots.count, SURVEYED_SHOTS))).counts
+    return float(counts[:, source.bins.within(source.bins.radii[-1] - 1) :].sum(dtype=float)) / len(counts)
+
+
 def _keep_freed_memory() -> None:
     """Once glibc has freed a block this large, it reuses smaller ones and maps no new pages for them."""
     np.empty(30 << 20, np.uint8)
@@ -119,8 +126,9 @@ def _binned(shots: Shots, size: float, s_max: float) -> BinnedShots:
     radii = np.linalg.norm(shots.detector.vectors[usable_pixels(shots.detector, s_max)], axis=1)
     if len(radii) >= FEWEST_BINS and np.ptp(radii) * size >= 1:
         s_max = min(s_max, radii.min() + DEEPEST / size)
-        source = BinnedShots(shots, size, s_max, photon_value(shots) or 1.0)
-        if shots.quantity != "counts" and photon_value(shots) is None:
+        photon = photon_value(shots)
+        source = BinnedShots(shots, size, s_max, photon or 1.0)
+        if shots.quantity != "counts" and photon is None:
             counts = next(source.read(0, shots.count)).counts
             edge = float(np.abs(counts[:, counts.shape[1] // 2 :]).mean(dtype=float))
             source = BinnedShots(shots, size, s_max, edge / NOMINAL_PHOTONS or 1.0)

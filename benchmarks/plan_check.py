@@ -1,0 +1,102 @@
+"""`speden plan` beside default solves on one core, of jobs that it was not fitted to."""
+
+import argparse
+import json
+import shlex
+from pathlib import Path
+
+from timing import ROOT, seconds_of, simulated, solved, speden  # first: it sets the threads
+
+# isort: split
+import numpy as np
+from scipy.optimize import nnls
+
+from speden_hpc.cli.flags import settings_of
+from speden_hpc.cli.main import parse
+from speden_hpc.parallel.team import Team
+from speden_hpc.reduction.inputs import open_inputs
+from speden_hpc.run import time_model
+from speden_hpc.run.plan import surveyed_job
+
+COMMON = "--beamstop 0.8 --gap 2 --fluence-spread 0.4"
+RAW = "--unoriented --format emc"
+FITTED = (
+    "chain:300:1 --shots 12 --photons 1e6 --resolution 4",
+    "chain:1000:1 --shots 40 --photons 1e5 --resolution 4",
+    "chain:1000:2 --shots 400 --photons 5000 --resolution 4",
+    "chain:1000:3 --shots 50000 --photons 200 --resolution 4 --format emc",
+    "chain:4000:1 --shots 100 --photons 1e6 --resolution 4",
+    "chain:4000:2 --shots 2000 --photons 5000 --resolution 5",
+    "chain:12000:1 --shots 300 --photons 2e5 --resolution 5",
+    "chain:28000:1 --shots 400 --photons 2e5 --resolution 5",
+    f"chain:300:1 --shots 3000 --photons 300 --resolution 5 {RAW}",
+    f"chain:1000:1 --shots 5000 --photons 1000 --resolution 5 {RAW}",
+    f"chain:700:2 --shots 150 --photons 1e5 --resolution 5 {RAW}",
+    f"chain:300:2 --shots 30000 --photons 100 --resolution 5 {RAW}",
+    f"chain:3000:1 --shots 2000 --photons 1e4 --resolution 5 {RAW}",
+    f"chain:300:3 --shots 80000 --photons 500 --resolution 5 {RAW}",
+    f"chain:100:1 --shots 500 --photons 3000 --resolution 5 {RAW}",
+    f"chain:2000:1 --shots 10000 --photons 3000 --resolution 6 {RAW}",
+)
+UNSEEN = (
+    "chain:600:5 --shots 20 --photons 1e6 --resolution 3.5 --seed 5",
+    "chain:7000:5 --shots 500 --photons 5e4 --resolution 5 --seed 5",
+    "chain:2000:5 --shots 20000 --photons 1000 --resolution 4.5 --format emc --seed 5",
+    f"chain:500:5 --shots 8000 --photons 500 --resolution 5 --seed 5 {RAW}",
+    f"chain:1800:5 --shots 1000 --photons 2e4 --resolution 5 --seed 5 {RAW}",
+)
+
+
+def measured(out, job):
+    """The arguments of the solve, its seconds and its stages. A job that is in `out` is not run again."""
+    folder = out / "".join(job.replace(":", "-").split())
+    words, record = simulated(folder, *shlex.split(f"{job} {COMMON}"), ranks=1), folder / "seconds.json"
+    if not record.exists():
+        record.write_text(json.dumps(seconds_of(lambda: solved(words, folder / "result"))))
+    stages = json.loads((folder / "result/summary.json").read_text())["stages"]
+    return words, json.loads(record.read_text()), stages
+
+
+def table(out, jobs):
+    yield "| Shots | Seconds | Planned / measured | MB | Planned / measured |\n" + "|---" * 5 + "|"
+    for job in jobs:
+        words, seconds, stages = measured(out, job)
+        plan = json.loads(speden("plan", *words, "--ranks", 1, "--json"))
+        peak = max(stage["peak_bytes"] for stage in stages.values())
+        times = f"{seconds:.0f} | {plan['seconds'] / seconds:.2f}"
+        yield f"| `{job}` | {times} | {peak / 1e6:.0f} | {plan['bytes_per_rank'] / peak:.2f} |"
+
+
+def fitted_costs(out):
+    """By non-negative least squares on each stage's error, relative to the root of its time and the job's."""
+    rows = {stage: [] for stage in time_model.COSTS}
+    for job in FITTED:
+        words, whole, stages = measured(out, job)
+        seconds = {name: stage["seconds"] for name, stage in stages.items()}
+        seconds["start"] = whole - sum(seconds.values())
+        settings = settings_of(parse(["solve", *words]), Team())
+        planned = surveyed_job(settings, open_inputs(Team(), settings, "or find"))
+        for stage, kinds in time_model.amounts(planned, 1).items():
+            row = [*(kinds[kind] for kind in time_model.COSTS[stage]), seconds[stage]]
+            rows[stage].append(np.array(row) / np.sqrt(seconds[stage] * whole))
+    for stage, kinds in time_model.COSTS.items():
+        system = np.array(rows[stage])
+        norms = np.linalg.norm(system[:, :-1], axis=0)
+        costs = nnls(system[:, :-1] / norms, system[:, -1])[0] / norms
+        yield f"{stage!r}: {dict(zip(kinds, (float(f'{cost:.2g}') for cost in costs), strict=True))},"
+    yield f"PROBE_SECONDS = {time_model.slowness() * time_model.PROBE_SECONDS:.2g}"
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--fit", action="store_true", help="fit the model's times again, and print them")
+    parser.add_argument("--out", type=Path, default=ROOT / "out/bench/plan")
+    given = parser.parse_args()
+    if given.fit:
+        print("\n".join(fitted_costs(given.out)))
+    for line in table(given.out, FITTED if given.fit else UNSEEN):
+        print(line, flush=True)
+
+
+if __name__ == "__main__":
+    main()

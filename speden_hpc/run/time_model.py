@@ -1,0 +1,72 @@
+"""A model of the time that each stage of a default job takes, on sound shots. docs/performance.md states it.
+
+A stage's time is a sum over its kinds of work, each an amount times a cost. The amounts follow from the job.
+The costs come from `benchmarks/plan_check.py --fit`, and `slowness` carries them to another processor.
+"""
+
+import math
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from speden_hpc.phasing.multistart import PAIR, group_count
+from speden_hpc.run.resource_model import Footprint, Job
+from speden_hpc.validation.half_maps import FEWEST_SHOTS
+
+COSTS = {
+    "start": {"jobs": 2.3},
+    "orient": {"jobs": 2.5, "working bins": 6.5e-7, "bins": 2e-7},
+    "read": {"jobs": 0.15, "pixel values": 2.2e-8, "observations": 2.6e-6},
+    "search": {"jobs": 0.5, "pixel values": 0, "search passes": 1.1},
+    "refine": {"jobs": 0.01, "passes": 130},
+    "assess": {"jobs": 0.084, "passes": 0, "search passes": 1.7},
+    "write": {"jobs": 0.048, "shots": 4.2e-6, "sites": 1.6e-6},
+}
+"""Seconds for each unit of work. A pass counts as its modelled time, so its cost is a number of passes."""
+PROBE_SECONDS = 0.0033
+"""What `slowness` times, on the core that `COSTS` were fitted on."""
+
+
+def amounts(job: Job, ranks: int) -> dict[str, dict[str, float]]:
+    """By stage, the busiest rank's work of each kind."""
+    passes = Footprint(job, ranks).pass_seconds()
+    pixel_values = job.pixel_values / ranks
+    has_halves = job.shots >= FEWEST_SHOTS and not job.flat
+    # The search merges its observations more coarsely, and a pair of starts runs side by side if it can.
+    groups = group_count(ranks, job.lattice, PAIR, None)
+    searched = replace(job, merged=False, pixel_values=job.filled(job.pixel_values, 3))
+    search_passes = Footprint(searched, ranks // groups).pass_seconds() / groups * bool(job.starts)
+    work = {
+        "start": {},
+        "orient": {
+            "working bins": job.working_shots * job.orienting_bins / ranks,
+            "bins": job.shots * job.orienting_bins / ranks,
+        },
+        "read": {"pixel values": pixel_values, "observations": job.stored / ranks},
+        "search": {"pixel values": pixel_values, "search passes": search_passes * job.search_iterations},
+        "refine": {"passes": passes},
+        "assess": {"passes": passes, "search passes": search_passes * job.search_iterations * has_halves},
+        "write": {"shots": job.shots * job.lists_shots, "sites": job.lattice.sites / ranks},
+    }
+    return {stage: {"jobs": 1.0} | kinds for stage, kinds in work.items() if job.orients or stage != "orient"}
+
+
+def seconds_by_stage(job: Job, ranks: int) -> dict[str, float]:
+    """On the core that `COSTS` were fitted on."""
+    return {
+        stage: sum(COSTS[stage][kind] * amount for kind, amount in kinds.items())
+        for stage, kinds in amounts(job, ranks).items()
+    }
+
+
+def slowness() -> float:
+    """How many times as long this core takes as that one, for a transform and a gather from the cache."""
+    volume = np.ones((64, 64, 64), complex)
+    places = np.random.default_rng(0).integers(volume.size, size=volume.size)
+    least = math.inf
+    for _ in range(20):
+        started = time.process_time()
+        np.fft.fftn(volume).take(places)
+        least = min(least, time.process_time() - started)
+    return least / PROBE_SECONDS
