@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Install the last commit as a user would, from a wheel and from a git URL, each in a new environment
-# outside the checkout. Solve with wheels alone on one process, then with the mpi extra on two ranks.
+# outside the checkout. Solve raw hits with wheels alone on one process, then with the mpi extra on two ranks.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -38,7 +38,7 @@ check() (
 
     echo "== $1: wheels alone, with MPI hidden, on one process"
     "${pip[@]}" install --only-binary=:all: --no-binary=speden-hpc "$2"
-    env/bin/speden simulate chain:300:1 --shots 16 --photons 1e6 --out shots
+    env/bin/speden simulate chain:300:1 --shots 400 --photons 1e4 --resolution 6 --unoriented --out shots
     MPI4PY_LIBMPI=$scratch/no-such-library solve_and_check 1
 
     echo "== $1: with the mpi extra, on two ranks"

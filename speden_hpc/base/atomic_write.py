@@ -17,10 +17,11 @@ ADVICE = {
 }
 
 
-def advice_on(error: OSError) -> str:
-    """The way out of a failed write."""
+def write_error(path: Path, error: OSError, then: str = "") -> SpedenError:
+    """With the way out that suits the cause, and what to do after it."""
     known = (advice for codes, advice in ADVICE.items() if error.errno in codes)
-    return next(known, "Check the disk, or write to another folder.")
+    advice = next(known, "Check the disk, or write to another folder.")
+    return SpedenError(f"cannot write {path}: {error.strerror or error}.\n{advice} {then}".strip())
 
 
 def draft_of(path: Path) -> Path:
@@ -43,7 +44,7 @@ def whole_file(path: Path) -> Iterator[Path]:
         yield draft
         publish(draft, path)
     except OSError as error:
-        raise SpedenError(f"cannot write {path}: {error.strerror or error}.\n{advice_on(error)}") from error
+        raise write_error(path, error) from error
     finally:
         with suppress(OSError):  # what stopped the writing may stop this too, and must not hide the message
             draft.unlink()

@@ -50,9 +50,10 @@ def convention_warnings(shots: Shots, size: float, s_max: float, order: str, inv
     best, error = scores[advice]
     if best < CLEARLY * max(present, 0) + SIGMAS * error:
         return []
+    aside = " If the file holds no bare quaternions, they were misread before." * (reorder in advice)
     return [
         f"The shots in {shots.name} agree with each other far better if their orientations are read "
-        f"another way (a correlation of {best:.2f} against {present:.2f}).\nTry {advice}."
+        f"another way (a correlation of {best:.2f} against {present:.2f}).{aside}\nTry {advice}."
     ]
 
 

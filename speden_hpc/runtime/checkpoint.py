@@ -15,7 +15,7 @@ import h5py
 import numpy as np
 
 from speden_hpc.base.arrays import Array
-from speden_hpc.base.atomic_write import draft_of
+from speden_hpc.base.atomic_write import draft_of, write_error
 from speden_hpc.base.errors import InputError, SpedenError
 from speden_hpc.parallel.files.checksums import crc32, crc32_of_slabs
 from speden_hpc.parallel.files.hdf5_access import unlocked
@@ -151,9 +151,7 @@ def _promote(fresh: Path, folder: Path) -> None:
         if kept.exists():
             kept.replace(previous)
     except OSError as error:
-        raise SpedenError(
-            f"cannot write {newest}: {error.strerror}.\nFree some space, then carry on with --resume."
-        ) from error
+        raise write_error(newest, error, "Then carry on with --resume.") from error
     with suppress(OSError):  # not every file system can flush a folder
         handle = os.open(folder, os.O_RDONLY)
         try:

@@ -132,7 +132,7 @@ class DataSettings(Section):
     """One rotation a shot: quaternions, matrices or Euler angles, or Dragonfly's `output_NNN.h5`.
     They are found if the input has none; `find` ignores those that it has."""
     quaternion_order: Literal["wxyz", "xyzw"] = "wxyz"
-    """`wxyz` or `xyzw`: whether quaternions have their scalar first or last."""
+    """`wxyz` or `xyzw`: whether stored quaternions with unnamed columns have their scalar first or last."""
     invert_rotations: bool = False
     """True if the rotations rotate the detector and not the particle."""
     euler: Annotated[str, AfterValidator(_euler_axes)] | None = None
@@ -142,7 +142,7 @@ class DataSettings(Section):
     axis: Axis = (0.0, 1.0, 0.0)
     """The axis of a rotation series: `x`, `y` (up), `z` (the beam), `-y`, or three numbers."""
     angle_unit: Literal["degrees", "radians"] | None = None
-    """`degrees` or `radians`, for Euler angles and a series. Degrees, if unset and any exceeds 2π."""
+    """`degrees` or `radians`, of all angles. By default the file's unit, or degrees if any exceeds 2π."""
     rotation_table: FileName | None = None
     """Dragonfly's table of quaternions, where `orientations` holds indices and no table."""
     mode: NonNegativeInt | None = None

@@ -19,7 +19,7 @@ import h5py
 import numpy as np
 
 from speden_hpc.base.arrays import Array
-from speden_hpc.base.atomic_write import publish
+from speden_hpc.base.atomic_write import publish, write_error
 from speden_hpc.base.errors import SpedenError
 from speden_hpc.parallel import team as limits
 from speden_hpc.parallel.files.hdf5_access import FORMATS, reserve, unlocked
@@ -102,10 +102,7 @@ def _writing(team: Team, path: Path) -> Iterator[None]:
         try:
             yield
         except OSError as error:
-            raise SpedenError(
-                f"cannot write {path}: {error.strerror or error}.\n"
-                "Free some space, or write to another folder."
-            ) from error
+            raise write_error(path, error) from error
 
 
 def _remove_drafts(path: Path) -> None:
