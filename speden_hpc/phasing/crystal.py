@@ -51,7 +51,8 @@ def phase_crystal(
 ) -> Phases:
     """The misfits and agreements are those on the middle of the peak; the rest is of the finished starts."""
     middle, coarse_model = _middle_of_peak(data, model)
-    crystals, coarse = _coarse_starts(middle, coarse_model, settings, starts, store)
+    fewest = FINISHED * FINISHING_LENGTH * model.lattice.sites / coarse_model.lattice.sites
+    crystals, coarse = _coarse_starts(middle, coarse_model, settings, starts, int(fewest), store)
     best = [int(k) for k in np.argsort(_scores(crystals)) if coarse.kept[k]][:FINISHED]
     groups, search = _search_on(data, model, len(best), settings)
     recipe = Recipe(math.ceil(FINISHING_LENGTH * settings.search.iterations))
@@ -95,13 +96,13 @@ def _middle_of_peak(data: Dataset, model: DensityModel) -> tuple[Dataset, Densit
 
 
 def _coarse_starts(
-    data: Dataset, model: DensityModel, settings: Settings, starts: Starts, store: Store
+    data: Dataset, model: DensityModel, settings: Settings, starts: Starts, fewest: int, store: Store
 ) -> tuple[list[Crystal], Phases]:
-    """Batches of them, until the best agree."""
+    """Batches of them, until the best agree. The `fewest` cost as much as finishing the best will."""
     most = COARSE_STARTS * starts.most
     groups, search = _search_on(data, model, most, settings)
     batch = math.ceil(BATCH / groups.count) * groups.count
-    count = store.remember("starts", lambda: min(batch, most))
+    count = store.remember("starts", lambda: min(max(1, fewest // batch) * batch, most))
     while True:
         tasks = {}
         for k in range(count):

@@ -4,6 +4,7 @@ import pytest
 import speden_hpc
 from speden_hpc.commands.compare import compare
 from speden_hpc.particle.density_map import DensityMap
+from speden_hpc.phasing.multistart import BATCH
 from tests.support.direct import all_rows
 
 SIDE = 40
@@ -46,3 +47,17 @@ def test_a_crystal_with_a_dislocation_is_found(team):
 def test_a_crystal_needs_a_complex_density():
     with pytest.raises(speden_hpc.InputError, match="--density complex"):
         speden_hpc.solve(frames(), size=20, settings=SETTINGS, quiet=True)
+
+
+def test_data_that_reach_far_beyond_the_middle_of_the_peak_get_more_than_the_first_batch(monkeypatch):
+    monkeypatch.setattr("speden_hpc.phasing.crystal.FEWEST_FRINGES", 3.0)
+    monkeypatch.setattr("speden_hpc.phasing.crystal._agree", lambda phases: True)
+
+    def starts(resolution):
+        settings = SETTINGS | {"search.starts": 8, "search.iterations": 20, "refine.iterations": 1}
+        result = speden_hpc.solve(
+            frames(), size=20, resolution=resolution, density="complex", settings=settings, quiet=True
+        )
+        return result.summary["starts"]
+
+    assert starts(4) == BATCH < starts(1.2)
