@@ -2,7 +2,6 @@
 
 import os
 import random
-import shlex
 import shutil
 import signal
 import subprocess
@@ -15,8 +14,8 @@ import mrcfile
 import numpy as np
 import pytest
 
-from tests.support.commands import environment, in_process, launcher, speden
-from tests.support.jobs import score
+from tests.support.commands import environment, launcher, speden
+from tests.support.jobs import bright_shots, resumable_solve, score
 
 EVERY_STEP = ("--set", "checkpoint.seconds=0.001")
 DRAFTS = ".*checkpoint*.part"
@@ -35,14 +34,12 @@ def succeed(*words, ranks=1):
 
 @pytest.fixture(scope="module")
 def shots(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("shots")
-    in_process("simulate", "chain:300:1", "--shots", 16, "--photons", 1e6, "--out", folder)
-    return folder
+    return bright_shots(tmp_path_factory.mktemp("shots"))
 
 
 @pytest.fixture(scope="module")
 def solve(shots):
-    return ["solve", *shlex.split((shots / "solve.args").read_text()), "--resume"]
+    return resumable_solve(shots)
 
 
 @pytest.fixture(scope="module")

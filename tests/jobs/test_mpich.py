@@ -1,7 +1,6 @@
 """Whole jobs under MPICH, and checkpoints moved between it and Open MPI. `make test-mpich` runs these."""
 
 import os
-import shlex
 import signal
 import subprocess
 import sys
@@ -11,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from tests.support.commands import environment, in_process, launcher
-from tests.support.jobs import manifest, score, summary
+from tests.support.jobs import bright_shots, manifest, resumable_solve, score, summary
 from tests.support.slurm import wait_for
 
 LIBRARIES = ("MPICH", "Open MPI")
@@ -31,14 +30,12 @@ def commands(pytestconfig):
 
 @pytest.fixture(scope="module")
 def shots(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("shots")
-    in_process("simulate", "chain:300:1", "--shots", 16, "--photons", 1e6, "--out", folder)
-    return folder
+    return bright_shots(tmp_path_factory.mktemp("shots"))
 
 
 @pytest.fixture(scope="module")
 def solve(shots):
-    return ["solve", *shlex.split((shots / "solve.args").read_text()), "--resume"]
+    return resumable_solve(shots)
 
 
 @pytest.fixture(scope="module")

@@ -2,6 +2,7 @@
 
 import json
 import re
+import shlex
 import sys
 from pathlib import Path
 
@@ -10,6 +11,15 @@ from tests.support.commands import in_process
 
 JOBS = Path(__file__).parents[2] / "jobs"
 SPEDEN = Path(sys.executable).with_name("speden")
+
+
+def bright_shots(folder):
+    in_process("simulate", "chain:300:1", "--shots", 16, "--photons", 1e6, "--out", folder)
+    return folder
+
+
+def resumable_solve(shots):
+    return ["solve", *shlex.split((shots / "solve.args").read_text()), "--resume"]
 
 
 def submit(slurm, here, template, options, words, launcher="srun"):
