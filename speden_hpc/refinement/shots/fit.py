@@ -40,6 +40,29 @@ def fit_frames(frames: Frames, start: Unknowns, reference: Reference, flaws: Fla
     return FittedFrames(found, likelihoods)
 
 
+def fit_from_present(frames: Frames, start: Unknowns, reference: Reference, flaws: Flaws) -> FittedFrames:
+    """A relocated shot returns to its given orientation unless it still fits clearly better where it is.
+
+    The first references are poor, and may prefer a view that only looks alike, as on a faceted crystal.
+    """
+    fitted = fit_frames(frames, start, reference, flaws)
+    rows = np.flatnonzero(start.relocated)
+    if len(rows):
+        given = _afresh(start.values[rows], frames.rotations[rows], relocated=False)
+        found = fit_frames(frames[rows], given, reference, flaws)
+        after, before = (each.likelihoods.by_kind(flaws.rung)[:, junk.SINGLE] for each in (found, fitted))
+        returns = after > before[rows]
+        fitted.put(rows[returns], found, returns)
+    return fitted
+
+
+def _afresh(values: Array, anchors: Array, relocated: bool) -> Unknowns:
+    """What was fitted of the geometry at another orientation means nothing."""
+    values = values.copy()
+    values[:, GEOMETRY] = 0
+    return Unknowns(values, anchors, np.full(len(anchors), relocated))
+
+
 def suspects(fitted: FittedFrames, rung: int) -> Array:
     """The rows that show a particle, but do not fit as a single one."""
     kinds = fitted.likelihoods.by_kind(rung).argmax(1)
@@ -53,9 +76,7 @@ def relocate(frames: Frames, fitted: FittedFrames, rows: Array, reference: Refer
         now = fitted.optimum.unknowns[some]
         anchors = lost.candidates(frames[some], now.scales, now.levels, reference).reshape(-1, 3, 3)
         repeated = np.repeat(np.arange(len(some)), lost.CANDIDATES)
-        values = now.values[repeated]
-        values[:, GEOMETRY] = 0  # what was fitted at a wrong orientation means nothing
-        start = Unknowns(values, anchors, np.ones(len(anchors), bool))
+        start = _afresh(now.values[repeated], anchors, relocated=True)
         tried = optimum(frames[some[repeated]], start, reference, flaws)
         best = (tried.linearised.cost + tried.occam).reshape(len(some), -1).argmin(1)
         best += lost.CANDIDATES * np.arange(len(some))

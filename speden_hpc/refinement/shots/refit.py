@@ -11,7 +11,7 @@ from speden_hpc.parallel.team import Team
 from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.reduction.stream import Stream
 from speden_hpc.refinement.shots import junk
-from speden_hpc.refinement.shots.fit import fit_frames, relocate, suspects
+from speden_hpc.refinement.shots.fit import fit_from_present, relocate, suspects
 from speden_hpc.refinement.shots.flaws import Flaws
 from speden_hpc.refinement.shots.frames import frames_of
 from speden_hpc.refinement.shots.newton import optimum
@@ -35,10 +35,10 @@ def refit_shots(stream: Stream, data: Dataset, reference: Reference, flaws: Flaw
     for batch in stream.batches("Fitting shots"):
         for frames in frames_of(batch, stream.shots.quantity, data, reference):
             start = Unknowns.of(data.parameters, batch, frames.shots, data.about.size)
-            if flaws.shares is None and not flaws.lost:
+            if flaws.shares is None and not flaws.lost and not start.relocated.any():
                 columns.put(frames.shots, optimum(frames, start, reference, flaws).unknowns, np.ones(1))
                 continue
-            fitted = fit_frames(frames, start, reference, flaws)
+            fitted = fit_from_present(frames, start, reference, flaws)
             if flaws.lost:
                 relocate(frames, fitted, suspects(fitted, flaws.rung), reference, flaws)
             weights = np.ones(1)

@@ -12,7 +12,7 @@ from speden_hpc.reduction.inputs import count_pixel_values, may_fit_scales
 from speden_hpc.reduction.stream import Stream
 from speden_hpc.refinement.shots import junk
 from speden_hpc.refinement.shots.background import BackgroundSums
-from speden_hpc.refinement.shots.fit import FittedFrames, fit_frames, relocate, suspects
+from speden_hpc.refinement.shots.fit import FittedFrames, fit_from_present, relocate, suspects
 from speden_hpc.refinement.shots.flaws import LEAST_SHARE, Flaws, broad_spreads, fold_estimates, spread_of
 from speden_hpc.refinement.shots.frames import Frames, frames_of
 from speden_hpc.refinement.shots.kernels import SCORED, log_likelihoods
@@ -70,7 +70,7 @@ def survey(stream: Stream, data: Dataset, reference: Reference, flaws: Flaws, se
     for batch in stream.sample(wanted):
         for frames in frames_of(batch, shots.quantity, data, reference):
             start = Unknowns.of(data.parameters, batch, frames.shots, data.about.size)
-            fitted.append((frames, fit_frames(frames, start, reference, flaws)))
+            fitted.append((frames, fit_from_present(frames, start, reference, flaws)))
     rung = _likelihoods(_gathered(data, fitted)).typical_rung()
     if settings.orient.refine is not False:
         _search_for_lost(fitted, reference, replace(flaws, rung=rung))
