@@ -26,6 +26,7 @@ def test_sound_shots_get_no_warning_even_with_their_fit_turned_off():
 def test_a_background_that_is_left_unfitted_is_named():
     summary = summary_of(simulation(**MANY, background=0.5), **{"shots.background": False})
     assert summary["warnings"][0].startswith("A background is left unfitted")
+    assert summary["verdict"] == "unreliable"
 
 
 def test_half_of_the_size_is_named_and_leaves_only_the_outline():
@@ -41,7 +42,8 @@ def test_one_view_is_named():
     assert summary["verdict"] == "unreliable"
 
 
-def test_pure_noise_states_no_fine_resolution():
+@pytest.mark.parametrize("background", [None, True], ids=["as the data choose", "with a fitted background"])
+def test_pure_noise_states_no_fine_resolution(background):
     made, rng = simulation(**MANY), np.random.default_rng(0)
     sound = made.shots()
     noise = rng.poisson(5, (sound.count, len(sound.detector.good)))
@@ -50,7 +52,8 @@ def test_pure_noise_states_no_fine_resolution():
         for batch in sound.batches(*span):
             yield replace(batch, frames=noise[batch.first :][: len(batch)].astype(dense(batch).dtype))
 
-    summary = summary_of(made, replace(sound, batches=batches))
+    summary = summary_of(made, replace(sound, batches=batches), **{"shots.background": background})
+    assert summary["checks"][0]["value"] == pytest.approx(1, abs=0.1)
     assert summary["warnings"][0].startswith("The frames seem to hold only noise")
     assert summary["verdict"] == "unreliable"
     assert summary["resolution"] >= made.setup.size / 2
