@@ -24,7 +24,8 @@ COSTS = {
     "write": {"jobs": 0.048, "shots": 4.2e-6, "sites": 1.6e-6},
 }
 """Seconds for each unit of work. A pass counts as its modelled time, so its cost is a number of passes."""
-PROBE_SECONDS = 0.0033
+PROBES = 5000
+PROBE_SECONDS = 36e-6
 """What `slowness` times, on the core that `COSTS` were fitted on."""
 
 
@@ -62,11 +63,11 @@ def seconds_by_stage(job: Job, ranks: int) -> dict[str, float]:
 
 def slowness() -> float:
     """How many times as long this core takes as that one, for a transform and a gather from the cache."""
-    volume = np.ones((64, 64, 64), complex)
-    places = np.random.default_rng(0).integers(volume.size, size=volume.size)
+    plane = np.ones((64, 64), complex)  # so small that no new pages are mapped, whose time would vary
+    places = np.random.default_rng(0).integers(plane.size, size=plane.size)
     least = math.inf
-    for _ in range(20):
-        started = time.process_time()
-        np.fft.fftn(volume).take(places)
-        least = min(least, time.process_time() - started)
+    for _ in range(PROBES):
+        started = time.perf_counter()
+        np.fft.fft2(plane).take(places)
+        least = min(least, time.perf_counter() - started)
     return least / PROBE_SECONDS
