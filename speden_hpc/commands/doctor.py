@@ -36,20 +36,21 @@ class Finding:
 def examine(team: Team) -> list[Finding]:
     """The first rank's findings, and whatever differs on the others. Collective."""
     share = cpu_share(team)
-    nodes = len(set(team.gather_all(socket.gethostname())))
+    hosts = team.gather_all(socket.gethostname())
     with team.together():
         python = f"Python {platform.python_version()} on {platform.machine()}"
         findings = [
             Finding("SPEDEN", f"{__version__}, {python}"),
-            _job(team, nodes),
+            _job(team, len(set(hosts))),
             *_mpi(team),
             *_hdf5(),
             _fft(team),
             *_one_mpi(),
             _vectors(),
             _threads(share),
-            _kernel_cache(),
         ]
+        if hosts.index(hosts[team.rank]) == team.rank:  # once a node, since another job may be adding kernels
+            findings.append(_kernel_cache())
     distinct = list(dict.fromkeys(finding for found in team.gather_all(findings) for finding in found))
     topics = [finding.topic for finding in distinct]
     return sorted(distinct, key=lambda finding: topics.index(finding.topic))

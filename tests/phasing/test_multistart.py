@@ -82,7 +82,7 @@ def test_a_search_that_is_stopped_after_every_block_gives_the_same_map(prior):
         except StoppedError:
             stops += 1
     assert stops >= 8
-    assert found.rivals == whole.rivals
+    assert repr(found.rivals) == repr(whole.rivals)  # the agreement of a single start is NaN
     np.testing.assert_array_equal(found.density, whole.density)
 
 
