@@ -30,7 +30,7 @@ COMMANDS = {
     "merge": "read many shots once and store them merged",
     "compare": "align two maps or structures and measure their difference",
     "simulate": "make diffraction shots of a molecule",
-    "plan": "say what grid, memory and number of ranks a job needs",
+    "plan": "say what grid, memory, time and number of ranks a job needs",
     "doctor": "say which MPI, HDF5 and FFT are in use, and what is wrong with them",
     "back": "fit a lattice to structure factors",
     "forth": "compute the structure factors of a lattice or a structure",

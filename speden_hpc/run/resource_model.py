@@ -46,10 +46,10 @@ SHARP_EDGE_PHOTONS = 20
 """Shots with so many are taken to be placed well enough for a smaller grid of rotations."""
 
 # For one core of the machine in docs/performance.md. The time of a site and the planes' share are estimates.
-SECONDS_PER_OBSERVATION = 35e-9
-SECONDS_PER_POINT = 6e-9
+SECONDS_PER_OBSERVATION = 17e-9
+SECONDS_PER_POINT = 2.7e-9
 """A transform and its adjoint, for each point of the cell."""
-SECONDS_PER_SITE = 12e-9
+SECONDS_PER_SITE = 6e-9
 PLANE_SHARE = 0.8
 """Of a transform's time, the part that is spent on whole planes after the transpose."""
 

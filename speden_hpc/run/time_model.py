@@ -15,17 +15,17 @@ from speden_hpc.run.resource_model import Footprint, Job
 from speden_hpc.validation.half_maps import FEWEST_SHOTS
 
 COSTS = {
-    "start": {"jobs": 2.3},
-    "orient": {"jobs": 2.5, "working bins": 6.5e-7, "bins": 2e-7},
-    "read": {"jobs": 0.15, "pixel values": 2.2e-8, "observations": 2.6e-6},
-    "search": {"jobs": 0.5, "pixel values": 0, "search passes": 1.1},
-    "refine": {"jobs": 0.01, "passes": 130},
-    "assess": {"jobs": 0.084, "passes": 0, "search passes": 1.7},
-    "write": {"jobs": 0.048, "shots": 4.2e-6, "sites": 1.6e-6},
+    "start": {"jobs": 1.6},
+    "orient": {"jobs": 1.5, "working bins": 5.3e-07, "bins": 2.1e-07},
+    "read": {"jobs": 0.15, "pixel values": 1.2e-08, "observations": 1.6e-06},
+    "search": {"jobs": 0.38, "pixel values": 0.0, "search passes": 1.7},
+    "refine": {"jobs": 0.027, "passes": 200.0},
+    "assess": {"jobs": 0.09, "passes": 0.0, "search passes": 2.6},
+    "write": {"jobs": 0.033, "shots": 3.5e-06, "sites": 1.3e-06},
 }
 """Seconds for each unit of work. A pass counts as its modelled time, so its cost is a number of passes."""
 PROBES = 5000
-PROBE_SECONDS = 36e-6
+PROBE_SECONDS = 3.6e-05
 """What `slowness` times, on the core that `COSTS` were fitted on."""
 
 
