@@ -6,87 +6,15 @@ from typing import Any, Literal
 import numpy as np
 
 from speden_hpc.base.arrays import Array
-from speden_hpc.base.jit.compiled import compiled
 from speden_hpc.model.lattice import Density, Lattice
+from speden_hpc.model.nufft import ordering
 from speden_hpc.model.nufft.interpolation import exact_taps, linear_taps, roll_off
-from speden_hpc.model.nufft.kernel import TAPS, Step, sweep
+from speden_hpc.model.nufft.kernel import SPARE_FRACTIONS, TAPS, Step, sweep, weight_tables
 from speden_hpc.model.nufft.pruned_fft import PlaneTransform, SlabTransform
+from speden_hpc.parallel.fft import aligned_zeros
 from speden_hpc.parallel.team import Team
 
 Interpolation = Literal["exact", "trilinear", "on_grid"]
-
-
-@compiled
-def _extent(vectors: Array, periods: Array) -> Array:
-    """(2, 3): the lowest and highest grid cell of any vector, once each with s_y < 0 is inverted."""
-    ends = np.zeros((2, 3), np.int64)
-    for m in range(len(vectors)):
-        sign = -1.0 if vectors[m, 1] < 0 else 1.0
-        for axis in range(3):
-            cell = math.floor(sign * vectors[m, axis] * periods[axis])
-            ends[0, axis] = cell if m == 0 else min(cell, ends[0, axis])
-            ends[1, axis] = cell if m == 0 else max(cell, ends[1, axis])
-    return ends
-
-
-@compiled
-def _arrange(
-    vectors: Array,
-    periods: Array,
-    lowest: Array,
-    shape: Array,
-    sides: int,
-    order: Array,
-    cells: Array,
-    fractions: Array,
-) -> Array:
-    """Sort by plane and row, fill the last three arrays in that order, and return where each plane starts.
-
-    With two `sides`, the inverted vectors have planes of their own, after those of the others.
-    """
-    starts = np.zeros(sides * shape[0] * shape[1] + 1, np.int64)
-    places, corner = np.empty(3), np.empty(3, np.int64)
-    for filling in range(2):
-        for m in range(len(vectors)):
-            sign = -1.0 if vectors[m, 1] < 0 else 1.0
-            for axis in range(3):
-                places[axis] = sign * vectors[m, axis] * periods[axis]
-                corner[axis] = math.floor(places[axis])
-            row = corner[0] - lowest[0]
-            side = sides - 1 if sign < 0 else 0
-            line = (side * shape[1] + corner[1] - lowest[1]) * shape[0] + row
-            if not filling:
-                starts[line + 1] += 1
-                continue
-            to = starts[line]
-            starts[line] += 1
-            order[to], cells[to] = m, 2 * (row * shape[2] + corner[2] - lowest[2])
-            for slot, axis in enumerate((1, 0, 2)):
-                fractions[to, slot] = places[axis] - corner[axis]
-        if not filling:
-            for line in range(1, len(starts)):  # np.cumsum would have Numba import SciPy at every start
-                starts[line] += starts[line - 1]
-            plane_starts = starts[:: shape[0]].copy()
-    return plane_starts
-
-
-@compiled
-def _needed(starts: Array, cells: Array, rows: int, columns: int) -> Array:
-    """For each plane, the first row and column that any tap touches, and the ones after the last."""
-    needed = np.zeros((len(starts) - 1, 4), np.int64)
-    needed[:, 0], needed[:, 1] = rows, columns
-    for plane in range(len(starts) - TAPS):
-        if starts[plane] == starts[plane + 1]:
-            continue
-        top, bottom = cells[starts[plane]] // (2 * columns), cells[starts[plane + 1] - 1] // (2 * columns)
-        left, right = columns, 0
-        for cell in cells[starts[plane] : starts[plane + 1]]:
-            column = cell // 2 % columns
-            left, right = min(left, column), max(right, column)
-        for ends in needed[plane : plane + TAPS]:
-            ends[0], ends[1] = min(ends[0], top), min(ends[1], left)
-            ends[2], ends[3] = max(ends[2], bottom + TAPS), max(ends[3], right + TAPS)
-    return needed
 
 
 class Sampler:
@@ -112,7 +40,7 @@ class Sampler:
         self.vectors = vectors
         self._complex = np.result_type(dtype, np.complex64)
         count = len(vectors)
-        low, high = _extent(vectors, lattice.periods)
+        low, high = ordering.extent(vectors, lattice.periods)
         self._rows, planes, self._columns = (
             range(a - 1, b + TAPS - 1) for a, b in zip(low, high, strict=True)
         )
@@ -121,20 +49,21 @@ class Sampler:
         self.order: Array = np.empty(count, np.int32 if count < 2**31 else np.int64)
         """The vectors' numbers in the order of a pass."""
         self._cells = np.empty(count, np.int32)
-        self._fractions = np.empty((count, 3), dtype)
+        self._fractions = np.zeros((count + SPARE_FRACTIONS, 3), dtype)
         shape = high - low + TAPS
-        self._starts = _arrange(
+        self._starts = ordering.arrange(
             vectors, lattice.periods, low, shape, self._sides, self.order, self._cells, self._fractions
         )
         taps, gains = _taps_and_gains(lattice, interpolation)
-        self._table = np.repeat(taps, 2, axis=1).astype(dtype)
+        self._tables = weight_tables(taps, dtype)
         self._slab = SlabTransform(team, lattice, planes, gains, dtype)
-        needed = _needed(self._starts, self._cells, len(self._rows), len(self._columns))
-        self._plane = PlaneTransform(lattice, self._planes, self._rows, self._columns, needed, dtype)
+        self._needed = ordering.windows(self._starts, self._cells, len(self._rows), len(self._columns))
+        self._plane = PlaneTransform(lattice, self._planes, self._rows, self._columns, self._needed, dtype)
         self._lag = math.ceil((TAPS - 1) / self._plane.block) * self._plane.block
         ring = (self._lag + self._plane.block, len(self._rows), 2 * len(self._columns))
         self._ring, self._gradient_ring = np.zeros(ring, dtype), np.zeros(ring, dtype)
         self._phasors = np.zeros(ring, dtype).view(self._complex) if interpolation == "trilinear" else None
+        self._tiles = aligned_zeros((2, len(self._rows), len(self._columns), TAPS), self._complex)
         self._nothing = np.zeros((2, 0), dtype)
 
     def zeros(self) -> Density:
@@ -197,23 +126,23 @@ class Sampler:
         cost = 0.0
         scattered = self._gradient_ring[: 0 if gradient is None else slots]
         for first in range(0, count + self._lag, block):
-            if first < count:
-                last = min(first + block, count)
-                if density is not None:
-                    self._expand(planes[first:last], first, first % slots)
-                cost += sweep(
-                    step.value,
-                    self._ring,
-                    scattered,
-                    max(first - TAPS + 1, 0),
-                    last - TAPS + 1,
-                    self._starts,
-                    self._cells,
-                    self._fractions,
-                    self._table,
-                    columns,
-                    field,
-                )
+            if first < count and density is not None:
+                self._expand(planes[first : first + block], first, first % slots)
+            cost += sweep(
+                step.value,
+                self._ring.view(self._complex),
+                scattered.view(self._complex),
+                self._tiles,
+                first,
+                first + block,
+                self._needed,
+                self._starts,
+                self._cells,
+                self._fractions,
+                self._tables,
+                columns,
+                field,
+            )
             done = first - self._lag  # no later observation touches this block
             if done >= 0 and gradient is not None:
                 self._contract(planes[done : done + block], done, done % slots)

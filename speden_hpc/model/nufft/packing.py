@@ -4,10 +4,7 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.jit.compiled import compiled, inlined
-from speden_hpc.base.jit.simd import LANES, load, store
-
-at = np.uint64
-"""An unsigned index needs no test for a negative one, which would keep a loop from vectorising."""
+from speden_hpc.base.jit.simd import LANES, at, load, store
 
 
 def runs_of(indices: Array) -> Array:
