@@ -1,7 +1,5 @@
 """`python -m speden_hpc` is the `speden` command."""
 
-import sys
+from speden_hpc.cli.main import program
 
-from speden_hpc.cli.main import main
-
-sys.exit(main())
+program()

@@ -5,12 +5,15 @@ its top, so that `--help` loads neither MPI nor the compiler.
 """
 
 import argparse
+import atexit
 import codecs
 import gc
 import io
+import os
 import signal
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from importlib import import_module
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, NoReturn
@@ -62,6 +65,32 @@ def _escape_on_stdout() -> None:
     # That pair already prints everything, and a file's name as the bytes that the shell knows.
     if (codecs.lookup(sys.stdout.encoding).name, sys.stdout.errors) != ("utf-8", "surrogateescape"):
         sys.stdout.reconfigure(errors="backslashreplace")
+
+
+def program() -> NoReturn:
+    """The whole of the process, which after a success skips taking the interpreter apart.
+
+    With the compiler and Matplotlib loaded, that is a tenth of a short run.
+    """
+    status = 1
+
+    @atexit.register  # before the libraries register theirs, so it runs after them
+    def leave() -> None:
+        if status == 0:
+            with suppress(OSError, ValueError):  # a stream that fails is left for Python to report
+                for stream in filter(None, (sys.stdout, sys.stderr)):
+                    stream.flush()
+                _finalise_mpi()
+                os._exit(0)
+
+    status = main()
+    sys.exit(status)
+
+
+def _finalise_mpi() -> None:
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi is not None and mpi.Is_initialized() and not mpi.Is_finalized():
+        mpi.Finalize()
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -6,6 +6,7 @@ from typing import Any, Literal
 import numpy as np
 
 from speden_hpc.base.arrays import Array
+from speden_hpc.base.jit.lengths import squared_lengths
 from speden_hpc.model.lattice import Density, Lattice
 from speden_hpc.model.nufft import ordering
 from speden_hpc.model.nufft.interpolation import exact_taps, linear_taps, roll_off
@@ -72,13 +73,13 @@ class Sampler:
     def envelope(self, b_factor: float) -> Array:
         """What turns this sampler's values into structure factors of blobs with `b_factor`."""
         rest = b_factor - (0 if self._phasors is None else self.lattice.b_factor)
-        return np.exp(-rest / 4 * np.einsum("ij,ij->i", self.vectors, self.vectors))
+        return np.exp(-rest / 4 * squared_lengths(self.vectors))
 
     def columns(self, *values: Array) -> Array:
         """One number for each vector from each of `values`, in the order of a pass."""
         columns = np.empty((len(values), len(self.order)), self.dtype)
         for column, value in zip(columns, values, strict=True):
-            column[:] = value[self.order]
+            column[:] = value.take(self.order)
         return columns
 
     def sample(self, density: Density) -> Array:

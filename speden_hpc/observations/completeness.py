@@ -6,12 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from speden_hpc.base.arrays import Array
+from speden_hpc.base.jit.compiled import compiled
 from speden_hpc.base.view import View
 from speden_hpc.observations.shells import shell_of
 from speden_hpc.parallel.exchange import Delivery
 from speden_hpc.parallel.team import Team
 
 NAMES = ("s_x", "s_y", "s_z")
+RECENT_KEYS = 1 << 16
+"""So many fit in the second-level cache."""
 
 
 @dataclass(frozen=True)
@@ -35,11 +38,28 @@ def measured_voxels(team: Team, vectors: Array, size: float, s_max: float, fried
     """(N, 3): this rank's share of the Shannon voxels within `s_max` that hold any rank's vector."""
     half = math.ceil(size * s_max) + 1
     side = 2 * half + 1
-    keys = np.rint(vectors * size).clip(-half, half).astype(np.int64) @ np.array([side**2, side, 1])
-    keys = np.unique(np.abs(keys) if friedel else keys)  # a Friedel mate has the opposite key
+    keys = np.unique(_keys(vectors, vectors.dtype.type(size), half, friedel))
     keys = np.unique(Delivery(team, keys % team.size)(keys))
     voxels = np.transpose(np.unravel_index(keys + half * (side**2 + side + 1), (side,) * 3)) - half
     return voxels[(voxels**2).sum(1) <= (size * s_max) ** 2]
+
+
+@compiled
+def _keys(vectors: Array, size: float, half: int, friedel: bool) -> Array:
+    """A number for each vector's voxel. Most repeats are left out, which spares sorting them."""
+    side = 2 * half + 1
+    seen = np.full(min(len(vectors), RECENT_KEYS) | 1, side**3)
+    keys = np.empty(len(vectors), np.int64)
+    count = 0
+    for m in range(len(vectors)):
+        key = 0
+        for axis in range(3):
+            key = key * side + int(min(max(np.rint(vectors[m, axis] * size), -half), half))
+        key = abs(key) if friedel else key  # a Friedel mate has the opposite key
+        if seen[key % len(seen)] != key:
+            seen[key % len(seen)] = keys[count] = key
+            count += 1
+    return keys[:count]
 
 
 def completeness_of(

@@ -6,9 +6,10 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.counter_rng import key_of, uniform
-from speden_hpc.observations.observations import FREE, WORK, Observations, voxel_numbers
+from speden_hpc.observations.observations import FREE, WORK, Observations
 from speden_hpc.observations.provenance import Provenance
 from speden_hpc.observations.symmetry import Symmetry
+from speden_hpc.observations.voxels import voxel_numbers
 from speden_hpc.parallel.team import Team
 
 FEWEST_FREE_SHOTS = 2

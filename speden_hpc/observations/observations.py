@@ -6,6 +6,9 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from speden_hpc.base.arrays import Array
+from speden_hpc.base.jit.compiled import compiled
+from speden_hpc.base.jit.lengths import squared_lengths
+from speden_hpc.observations.voxels import filled_voxels
 
 FREE = 2
 """The subset that is held out: the free set."""
@@ -42,7 +45,7 @@ class Observations:
 
     @property
     def radii(self) -> Array:
-        return np.sqrt(np.einsum("ij,ij->i", self.vectors, self.vectors))
+        return np.sqrt(squared_lengths(self.vectors))
 
     @property
     def signal(self) -> Array:
@@ -91,33 +94,30 @@ def joined(parts: Sequence[Observations]) -> Observations:
     return Observations(*(column(field.name) for field in fields(Observations)))  # type: ignore[arg-type]
 
 
-def folding_signs(vectors: Array, friedel: bool) -> Array:
-    """−1 for each vector whose Friedel mate stands for it, and otherwise 1."""
-    return np.where((vectors[:, 1] < 0) & friedel, -1, 1).astype(vectors.dtype)
-
-
-def voxel_numbers(vectors: Array, edge: float, friedel: bool = True) -> Array:
-    """A number for the voxel of side `edge` that holds each vector, once it is folded."""
-    sign = folding_signs(vectors, friedel) * vectors.dtype.type(1 / edge)
-    x, y, z = (np.floor(vectors[:, axis] * sign).astype(np.int64) + (1 << 20) for axis in range(3))
-    return (y << 42) | (x << 21) | z
-
-
 def coarsened(observations: Observations, edge: float, friedel: bool = True) -> Observations:
     """This rank's observations merged in voxels of side `edge`, each at its weighted centroid."""
-    voxels = np.unique(voxel_numbers(observations.vectors, edge, friedel), return_inverse=True)[1]
-    weight = observations.weight
-    dtype = weight.dtype
+    vectors, weight, background = observations.vectors, observations.weight, observations.background
+    voxels = filled_voxels(vectors, edge, friedel)
     total = np.bincount(voxels, weight)
 
     def mean(values: Array) -> Array:
-        return (np.bincount(voxels, weight * values) / total).astype(dtype)
+        return (np.bincount(voxels, weight * values) / total).astype(weight.dtype)
 
-    sign = folding_signs(observations.vectors, friedel).astype(dtype)
     return Observations(
-        np.stack([mean(sign * observations.vectors[:, axis]) for axis in range(3)], axis=1),
+        _centroids(vectors, friedel, weight, voxels, total),
         mean(observations.intensity),
-        total.astype(dtype),
+        total.astype(weight.dtype),
         np.full(len(total), observations.subset.min(initial=FREE), np.uint8),
-        background=None if observations.background is None else mean(observations.background),
+        background=None if background is None else mean(background),
     )
+
+
+@compiled
+def _centroids(vectors: Array, friedel: bool, weight: Array, voxels: Array, total: Array) -> Array:
+    sums = np.zeros((len(total), 3))
+    for m in range(len(vectors)):
+        share = weight[m] / total[voxels[m]]
+        share = -share if friedel and vectors[m, 1] < 0 else share
+        for axis in range(3):
+            sums[voxels[m], axis] += share * vectors[m, axis]
+    return sums.astype(weight.dtype)

@@ -3,7 +3,8 @@
 import numpy as np
 
 from speden_hpc.base.arrays import Array
-from speden_hpc.observations.observations import Observations, voxel_numbers
+from speden_hpc.observations.observations import Observations
+from speden_hpc.observations.voxels import filled_voxels
 from speden_hpc.parallel.team import Team
 
 LEAST_SPREAD = 0.05
@@ -75,9 +76,7 @@ def scales_from_overlaps(
             break
     observations = observations.where(inner)
     assert observations.shot is not None
-    voxels = np.unique(
-        voxel_numbers(observations.vectors, 1 / (OVERLAP_OVERSAMPLING * size), friedel), return_inverse=True
-    )[1]
+    voxels = filled_voxels(observations.vectors, 1 / (OVERLAP_OVERSAMPLING * size), friedel)
     visits = np.unique(voxels * shots + observations.shot, return_inverse=True)[1]
 
     def of_others(values: Array) -> Array:

@@ -37,6 +37,8 @@ LEAST_GAIN = 1e-3
 """As a share of the free set's cost."""
 LEAST_COHERENCE_GAIN = 0.02
 """What the first coherence width must gain, since any costs a second search."""
+TAIL_SHARE = 0.02
+"""A first run that warm trials will carry on ends once its last iterations add less than this to its gains."""
 BRIGHT = 100.0
 """Photons; a free observation with more counts for no more."""
 FEWEST_ITERATIONS = 5
@@ -82,11 +84,13 @@ def cross_validate(
     first = replace(first, iterations=settings.refine.iterations)
     if not first.iterations or not data.team.any((data.observations.subset == FREE).any()):
         return Choice(first)
-    runs = _Runs(data, model, priors, settings, start.estimate)
+    moves = _moves(model, priors, settings, coherence_first=first.coherence_width > 0)
+    runs = _Runs(data, model, priors, settings, start.estimate, bool(moves) and _may_be_warm(start))
     trials = runs.run([first], None, store)
-    runs.is_warm = _may_be_warm(start, trials[0])
+    # After a run that was cut short, any trial would win by its further iterations.
+    runs.is_warm = _may_be_warm(start) and (has_stalled(trials[0], PATIENCE) or runs.hands_over(trials[0]))
     best = 0
-    for move, most in _moves(model, priors, settings, coherence_first=first.coherence_width > 0):
+    for move, most in moves:
         origin = best
         for way in (1, -1):
             for _ in range(most):
@@ -107,13 +111,12 @@ def cross_validate(
     return _choice(trials, best, data.about.size, runs.is_warm)
 
 
-def _may_be_warm(start: FirstMap, first: Trial) -> bool:
+def _may_be_warm(start: FirstMap) -> bool:
     """Whether a trial may carry on from the best one before it.
 
     With weak data or a user's model, stopping early restrains the map, so each trial must begin afresh.
-    And after a run that was cut short, any trial would win by its further iterations.
     """
-    return start.phases is not None and has_converged(start.phases, 1) and has_stalled(first, PATIENCE)
+    return start.phases is not None and has_converged(start.phases, 1)
 
 
 def is_better(trial: Trial, best: Trial, is_warm: bool = False) -> bool:
@@ -136,6 +139,14 @@ def _fits_worse(trial: Trial, best: Trial, is_warm: bool) -> bool:
 def has_stalled(trial: Trial, patience: int) -> bool:
     free = trial.free
     return len(free) > patience and min(free[-patience:]) > (1 - LEAST_GAIN) * min(free[:-patience])
+
+
+def is_in_its_tail(trial: Trial) -> bool:
+    """Whether its last iterations gained little of all that it has, and too little to pass for coherence."""
+    free = np.log(np.minimum.accumulate(trial.free))
+    if len(free) <= PATIENCE:
+        return False
+    return bool(free[-1 - PATIENCE] - free[-1] < min(TAIL_SHARE * (free[0] - free[-1]), LEAST_COHERENCE_GAIN))
 
 
 def is_hopeless(trial: Trial, best: Trial, patience: int) -> bool:
@@ -207,7 +218,11 @@ class _Runs:
     priors: Priors
     settings: Settings
     start: Estimate
+    warm_trials_follow: bool
     is_warm: bool = False
+
+    def hands_over(self, first: Trial) -> bool:
+        return self.warm_trials_follow and is_in_its_tail(first)
 
     def run(self, candidates: Sequence[Hyperparameters], best: Trial | None, store: Store) -> list[Trial]:
         """Each next candidate depends on the last result, so they run in turn on all the ranks."""
@@ -232,7 +247,9 @@ class _Runs:
             trial = Trial(candidate, work, free, density if free[-1] <= min(free) else trial.density)
             store.keep("so far", trial)
             patience = PATIENCE if warm is None else WARM_PATIENCE
-            return has_stalled(trial, patience) or (best is not None and is_hopeless(trial, best, patience))
+            if has_stalled(trial, patience):
+                return True
+            return self.hands_over(trial) if best is None else is_hopeless(trial, best, patience)
 
         title = (
             f"Cross-validation (B {self.model.lattice.b_factor - candidate.b_factor:.3g}, regularisation "

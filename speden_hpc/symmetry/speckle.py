@@ -8,9 +8,10 @@ import numpy as np
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.counter_rng import key_of, uniform
 from speden_hpc.base.jit.compiled import compiled
-from speden_hpc.observations.observations import WORK, Observations, voxel_numbers
+from speden_hpc.observations.observations import WORK, Observations
 from speden_hpc.observations.provenance import Provenance
 from speden_hpc.observations.shells import shell_of
+from speden_hpc.observations.voxels import voxel_numbers
 from speden_hpc.parallel.team import Team
 
 OVERSAMPLING = 3

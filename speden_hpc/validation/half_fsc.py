@@ -9,7 +9,7 @@ from speden_hpc.base.counter_rng import key_of, uniform
 from speden_hpc.comparison.lattice_fsc import Spectra
 from speden_hpc.model.lattice import Density, Lattice
 from speden_hpc.model.real_space import smoothed, typical_density
-from speden_hpc.observations.observations import voxel_numbers
+from speden_hpc.observations.voxels import voxel_numbers
 
 RANDOMISED_BELOW = 0.8
 """Phases are randomised from the first shell whose FSC is under this, as in RELION."""

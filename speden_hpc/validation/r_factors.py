@@ -8,9 +8,10 @@ import numpy as np
 from speden_hpc.base.arrays import Array
 from speden_hpc.comparison.fsc import shell_correlation
 from speden_hpc.costs.likelihood import STRAY_PHOTONS
-from speden_hpc.observations.observations import Observations, voxel_numbers
+from speden_hpc.observations.observations import Observations
 from speden_hpc.observations.provenance import Provenance
 from speden_hpc.observations.shells import shell_of
+from speden_hpc.observations.voxels import filled_voxels
 from speden_hpc.observations.wilson import WilsonProfile
 from speden_hpc.parallel.team import Team
 
@@ -112,8 +113,7 @@ def pooled(
     background = observations.intensity - observations.signal
     columns = [observations.radii, observations.signal, calculated, radial_mean, background]
     if size is not None:
-        voxels = voxel_numbers(observations.vectors, 1 / (POOL_OVERSAMPLING * size), friedel)
-        pool = np.unique(voxels, return_inverse=True)[1]
+        pool = filled_voxels(observations.vectors, 1 / (POOL_OVERSAMPLING * size), friedel)
         total = np.bincount(pool, weight)
         columns = [np.bincount(pool, weight * column) / total for column in columns]
         weight = total

@@ -66,7 +66,7 @@ def _loader(lanes: int) -> Any:
     return load
 
 
-load, load_wide = _loader(LANES), _loader(WIDE)
+load_two, load_four, load, load_wide = (_loader(lanes) for lanes in (2, 4, LANES, WIDE))
 """Elements of a contiguous array, from a flat position on."""
 
 
@@ -106,7 +106,7 @@ def _splatter(lanes: int) -> Any:
     return splat
 
 
-splat, splat_wide = _splatter(LANES), _splatter(WIDE)
+splat_four, splat, splat_wide = (_splatter(lanes) for lanes in (4, LANES, WIDE))
 """The element at a flat position, in every lane."""
 
 

@@ -204,7 +204,7 @@ def sweep(
     columns: Array,
     field: Array,
 ) -> float:
-    """Take planes `first` to `last` into the tile, and return the cost of the observations that each completes.
+    """Take planes `first` to `last` into the tile; return the cost of the observations that they complete.
 
     Plane p is `ring[p % len(ring)]`, of which only the window `needed[p]` is used. It completes those whose
     first tap lies in plane q = p − 3, which are `starts[q]` to `starts[q + 1]`. `cells` holds their flat

@@ -5,13 +5,14 @@ relative variance of 1/`shape`. That keeps the bright pixels, where the referenc
 photon noise, from deciding everything.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.jit.compiled import compiled, inlined
 from speden_hpc.base.jit.logarithm import log, log_gamma
+from speden_hpc.base.jit.simd import load_four, shuffler, splat_four, sum_pairs
 from speden_hpc.refinement.shots.unknowns import COUNT
 
 SCORED = 2
@@ -42,64 +43,82 @@ class Linearised(NamedTuple):
     """(F, P): the reference at each pixel."""
 
 
-@inlined
-def _taps(t: float):  # type: ignore[no-untyped-def]
-    """The cubic B-spline's four weights at `t` within a voxel, and their slopes."""
-    one, half, sixth = np.float32(1), np.float32(0.5), np.float32(1 / 6)
-    u = one - t
-    first, last = sixth * u * u * u, sixth * t * t * t
-    second = half * t * t * t - t * t + np.float32(2 / 3)
-    rise, fall = half * t * t, -half * u * u
-    bend = (np.float32(1.5) * t - np.float32(2)) * t
-    return (first, second, one - first - second - last, last), (fall, bend, -fall - bend - rise, rise)
+SPLINE = np.array([[-1, 3, -3, 1], [3, -6, 3, 0], [-3, 0, 3, 0], [1, 4, 1, 0]], np.float32) / 6
+"""The cubic B-spline's four weights within a voxel, as polynomials with the highest power first."""
+_first, _second, _third, _fourth = (shuffler([lane] * 4) for lane in range(4))
 
 
 @inlined
-def _dot(a, b):  # type: ignore[no-untyped-def]
-    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2] + a[3] * b[3]
+def _taps(fractions: Array, index: int) -> tuple[Any, Any]:
+    """The four weights and their slopes, by Horner's scheme."""
+    t, cubic = splat_four(fractions, index), load_four(SPLINE, 0)
+    linear = cubic * t + load_four(SPLINE, 4)
+    square = linear * t + load_four(SPLINE, 8)
+    return square * t + load_four(SPLINE, 12), (cubic * t + linear) * t + square
 
 
 @inlined
-def _line(spline: Array, at: int, step: int, weights):  # type: ignore[no-untyped-def]
-    one, two, three = np.uint64(step), np.uint64(2 * step), np.uint64(3 * step)
-    start = np.uint64(at)
-    return _dot(weights, (spline[start], spline[start + one], spline[start + two], spline[start + three]))
+def _combined(weights: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    return _first(weights) * a + _second(weights) * b + _third(weights) * c + _fourth(weights) * d
 
 
 @inlined
-def _sheet(spline: Array, at: int, side: int, weights):  # type: ignore[no-untyped-def]
-    """Four neighbours along the last axis, each a weighted sum along the middle one."""
-    return (
-        _line(spline, at, side, weights),
-        _line(spline, at + 1, side, weights),
-        _line(spline, at + 2, side, weights),
-        _line(spline, at + 3, side, weights),
-    )
+def _sheet(table: Array, corner: int, weights: Any, slopes: Any) -> tuple[Any, Any]:
+    """Four neighbours along the last axis, summed along the middle one with each set of factors."""
+    side = len(table)
+    a, b = load_four(table, corner), load_four(table, corner + side)
+    c, d = load_four(table, corner + 2 * side), load_four(table, corner + 3 * side)
+    return _combined(weights, a, b, c, d), _combined(slopes, a, b, c, d)
 
 
 @inlined
-def _interpolate(table: Array, places: Array, values: Array) -> None:
-    """`values` gets the spline at each of `places`, then its slopes along the three axes."""
-    side, spline = len(table), table.reshape(-1)
+def _dot(one: Any, other: Any) -> Any:
+    even, odd = sum_pairs(one * other)
+    return even + odd
+
+
+@inlined
+def _interpolate(table: Array, places: Array, corners: Array, values: Array) -> None:
+    """`values` gets the spline at each of `places`, which are overwritten, then its three slopes."""
+    side, count = len(table), len(corners)
     middle, top = np.float32(side // 2), np.float32(side - 2.001)
-    for p in range(places.shape[1]):
-        x = min(max(places[0, p] + middle, np.float32(1)), top)
-        y = min(max(places[1, p] + middle, np.float32(1)), top)
-        z = min(max(places[2, p] + middle, np.float32(1)), top)
-        i, j, k = np.int32(x), np.int32(y), np.int32(z)
-        along_x, slope_x = _taps(x - np.float32(i))
-        along_y, slope_y = _taps(y - np.float32(j))
-        along_z, slope_z = _taps(z - np.float32(k))
-        value = by_x = by_y = by_z = np.float32(0)
-        for tap in range(4):
-            corner = ((i - 1 + tap) * side + j - 1) * side + k - 1
-            line = _sheet(spline, corner, side, along_y)
-            plane = _dot(line, along_z)
-            value += along_x[tap] * plane
-            by_x += slope_x[tap] * plane
-            by_y += along_x[tap] * _dot(_sheet(spline, corner, side, slope_y), along_z)
-            by_z += along_x[tap] * _dot(line, slope_z)
-        values[0, p], values[1, p], values[2, p], values[3, p] = value, by_x, by_y, by_z
+    corners[:] = 0
+    for axis in range(3):
+        for p in range(count):
+            place = min(max(places[axis, p] + middle, np.float32(1)), top)
+            places[axis, p] = place - np.float32(np.int32(place))
+            corners[p] = corners[p] * side + np.int32(place) - 1
+    for p in range(count):
+        along_x, slope_x = _taps(places, p)
+        along_y, slope_y = _taps(places, count + p)
+        along_z, slope_z = _taps(places, 2 * count + p)
+        a, a_by_y = _sheet(table, corners[p], along_y, slope_y)
+        b, b_by_y = _sheet(table, corners[p] + side * side, along_y, slope_y)
+        c, c_by_y = _sheet(table, corners[p] + 2 * side * side, along_y, slope_y)
+        d, d_by_y = _sheet(table, corners[p] + 3 * side * side, along_y, slope_y)
+        line = _combined(along_x, a, b, c, d)
+        values[0, p] = _dot(line, along_z)
+        values[1, p] = _dot(_combined(slope_x, a, b, c, d), along_z)
+        values[2, p] = _dot(_combined(along_x, a_by_y, b_by_y, c_by_y, d_by_y), along_z)
+        values[3, p] = _dot(line, slope_z)
+
+
+@inlined
+def _by_geometry(
+    m: Array, shift_x: float, shift_y: float, pixels: Array, gains: Array, values: Array, jacobian: Array
+) -> None:
+    """The last six rows of `jacobian`. The compiler would not vectorise one loop over them all."""
+    for axis, row in enumerate((6, 7, 5)):  # row 5 holds the slope along z until it is worked out
+        a, b, c = m[axis, 0], m[axis, 1], m[axis, 2]
+        for p in range(len(gains)):
+            jacobian[row, p] = gains[p] * (a * values[1, p] + b * values[2, p] + c * values[3, p])
+    for p in range(len(gains)):
+        x, y, z = pixels[0, p] + shift_x, pixels[1, p] + shift_y, pixels[2, p]
+        by_x, by_y, by_z = jacobian[6, p], jacobian[7, p], jacobian[5, p]
+        jacobian[2, p] = y * by_z - z * by_y
+        jacobian[3, p] = z * by_x - x * by_z
+        jacobian[4, p] = x * by_y - y * by_x
+        jacobian[5, p] = x * by_x + y * by_y + z * by_z
 
 
 @inlined
@@ -128,10 +147,11 @@ def linearise(
 ) -> None:
     """Fill in `found`. A pixel expects  exposure · intensity + level · stray."""
     count = pixels.shape[1]
-    places = np.empty((3, inner), np.float32)
+    places, corners = np.empty((3, inner), np.float32), np.empty(inner, np.int32)
     values = np.zeros((4, count), np.float32)
     jacobian = np.empty((COUNT, count), np.float32)
     expected, weighted = np.empty(count, np.float32), np.empty(count, np.float32)
+    gains = np.empty(count, np.float32)
     weight, residual = np.empty(count, np.float32), np.empty(count, np.float32)
     for frame in range(len(counts)):
         m, level = geometry.matrices[frame], np.float32(levels[frame])
@@ -142,27 +162,17 @@ def linearise(
                 places[axis, p] = (
                     (pixels[0, p] + shift_x) * a + (pixels[1, p] + shift_y) * b + pixels[2, p] * c
                 )
-        _interpolate(tables[halves[frame]], places, values)
+        _interpolate(tables[halves[frame]], places, corners, values)
         values[0, inner:] = radial_mean[inner:]
         for p in range(count):
-            exposure = exposures[frame, p]
             intensity = max(values[0, p], LOWEST * radial_mean[p])
-            x, y, z = pixels[0, p] + shift_x, pixels[1, p] + shift_y, pixels[2, p]
-            gain = exposure * np.float32(intensity == values[0, p])
-            u, v, w = gain * values[1, p], gain * values[2, p], gain * values[3, p]
-            by_x = m[0, 0] * u + m[0, 1] * v + m[0, 2] * w
-            by_y = m[1, 0] * u + m[1, 1] * v + m[1, 2] * w
-            by_z = m[2, 0] * u + m[2, 1] * v + m[2, 2] * w
             found.intensity[frame, p] = intensity
-            expected[p] = exposure * intensity + level * stray[frame, p] + FAINTEST
-            jacobian[0, p] = exposure * intensity
+            gains[p] = exposures[frame, p] * np.float32(intensity == values[0, p])
+            jacobian[0, p] = exposures[frame, p] * intensity
+        for p in range(count):
             jacobian[1, p] = stray[frame, p]
-            jacobian[2, p] = y * by_z - z * by_y
-            jacobian[3, p] = z * by_x - x * by_z
-            jacobian[4, p] = x * by_y - y * by_x
-            jacobian[5, p] = x * by_x + y * by_y + z * by_z
-            jacobian[6, p] = by_x
-            jacobian[7, p] = by_y
+            expected[p] = jacobian[0, p] + level * stray[frame, p] + FAINTEST
+        _by_geometry(m, shift_x, shift_y, pixels, gains, values, jacobian)
         cost = 0.0
         for p in range(count):
             n, mean = np.float64(counts[frame, p]), np.float64(expected[p])

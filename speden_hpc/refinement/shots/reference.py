@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from speden_hpc.base.arrays import Array
+from speden_hpc.base.jit.compiled import compiled
 from speden_hpc.comparison.lattice_fsc import half_ball
 from speden_hpc.model.density_model import DensityModel
 from speden_hpc.model.estimate import Estimate
@@ -98,10 +99,8 @@ class _Grid:
     def summed(self, vectors: Array, values: Array) -> Array:
         """Over all ranks, each value in its nearest voxel, and in its Friedel mate's if the law holds."""
         side = 2 * self.half + 1
-        places = np.rint(vectors * (OVERSAMPLING * self._data.about.size)).astype(np.int64)
-        inside = np.abs(places).max(1, initial=0) <= self.half
-        voxels = (places[inside] + self.half) @ np.array([side**2, side, 1])
-        sums = self._data.team.sum_array(np.bincount(voxels, values[inside], side**3)).astype(np.float32)
+        scale = vectors.dtype.type(OVERSAMPLING * self._data.about.size)
+        sums = self._data.team.sum_array(_nearest_sums(vectors, scale, values, self.half)).astype(np.float32)
         return (sums + self._data.about.friedel * sums[::-1]).reshape((side,) * 3)
 
     def reference(self, tables: list[Array], is_map: bool) -> Reference:
@@ -112,6 +111,17 @@ class _Grid:
         splines = tuple(_along_axes(prefilter, table + UNSURE * self.mean) * unit for table in tables)
         profile = replace(self._data.profile, signal=self._data.profile.signal * unit)
         return Reference(splines, self.radius, profile, is_map)
+
+
+@compiled
+def _nearest_sums(vectors: Array, scale: float, values: Array, half: int) -> Array:
+    side = 2 * half + 1
+    sums = np.zeros(side**3)
+    for m in range(len(vectors)):
+        x, y, z = round(vectors[m, 0] * scale), round(vectors[m, 1] * scale), round(vectors[m, 2] * scale)
+        if max(abs(x), abs(y), abs(z)) <= half:
+            sums[((x + half) * side + y + half) * side + z + half] += values[m]
+    return sums
 
 
 def _along_axes(matrix: Array, cube: Array) -> Array:

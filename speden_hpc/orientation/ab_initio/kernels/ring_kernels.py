@@ -7,9 +7,9 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.jit.compiled import compiled, inlined
-from speden_hpc.base.jit.simd import LANES, load, splat, store
+from speden_hpc.base.jit.simd import WIDE, load_wide, splat_wide, store
 
-VIEWS_AT_ONCE = 2 * LANES
+VIEWS_AT_ONCE = WIDE
 LOWEST_SCORE = -24.0
 """Below the best score. A million rotations at this score hold under 0.01 % of the posterior."""
 PEAK_MARGIN = (4.0, 0.2)
@@ -30,51 +30,35 @@ def correlate_rings(model: Array, data: Array, starts: Array, waves: Array, scor
     frequencies = len(starts) - 1
     angles, views = scores.shape[1], scores.shape[2]
     half = angles // 2
-    series = np.zeros(frequencies * 4 * LANES, np.float32)
-    zero = load(series, 0)
+    series = np.zeros(frequencies * 2 * WIDE, np.float32)
+    zero = load_wide(series, 0)
     for block in range(blocks):
         for shot in range(len(data)):
             for m in range(frequencies):
-                cos0 = cos1 = sin0 = sin1 = zero
+                cos_cos = cos_sin = sin_cos = sin_sin = zero
                 for term in range(starts[m], starts[m + 1]):
-                    a = splat(data, 2 * (shot * terms + term))
-                    b = splat(data, 2 * (shot * terms + term) + 1)
-                    at = (block * terms + term) * 4 * LANES
-                    c0, c1 = load(model, at), load(model, at + LANES)
-                    d0, d1 = load(model, at + 2 * LANES), load(model, at + 3 * LANES)
-                    cos0 = cos0 + c0 * a + d0 * b
-                    cos1 = cos1 + c1 * a + d1 * b
-                    sin0 = sin0 + d0 * a - c0 * b
-                    sin1 = sin1 + d1 * a - c1 * b
-                store(series, 4 * m * LANES, cos0)
-                store(series, (4 * m + 1) * LANES, cos1)
-                store(series, (4 * m + 2) * LANES, sin0)
-                store(series, (4 * m + 3) * LANES, sin1)
-            first = shot * angles * views + block * VIEWS_AT_ONCE
+                    in_data, in_model = 2 * (shot * terms + term), 2 * WIDE * (block * terms + term)
+                    a, b = splat_wide(data, in_data), splat_wide(data, in_data + 1)
+                    c, d = load_wide(model, in_model), load_wide(model, in_model + WIDE)
+                    cos_cos, cos_sin = cos_cos + c * a, cos_sin + c * b
+                    sin_cos, sin_sin = sin_cos + d * a, sin_sin + d * b
+                store(series, 2 * m * WIDE, cos_cos + sin_sin)
+                store(series, (2 * m + 1) * WIDE, sin_cos - cos_sin)
+            first = shot * angles * views + block * WIDE
             for angle in range(len(waves)):
-                even_cos0 = even_cos1 = even_sin0 = even_sin1 = zero
-                odd_cos0 = odd_cos1 = odd_sin0 = odd_sin1 = zero
+                even_cos = even_sin = odd_cos = odd_sin = zero
                 for m in range(0, frequencies, 2):
-                    wave = 2 * (angle * frequencies + m)
-                    at = 4 * m * LANES
-                    even_cos0 = even_cos0 + splat(waves, wave) * load(series, at)
-                    even_cos1 = even_cos1 + splat(waves, wave) * load(series, at + LANES)
-                    even_sin0 = even_sin0 + splat(waves, wave + 1) * load(series, at + 2 * LANES)
-                    even_sin1 = even_sin1 + splat(waves, wave + 1) * load(series, at + 3 * LANES)
-                    odd_cos0 = odd_cos0 + splat(waves, wave + 2) * load(series, at + 4 * LANES)
-                    odd_cos1 = odd_cos1 + splat(waves, wave + 2) * load(series, at + 5 * LANES)
-                    odd_sin0 = odd_sin0 + splat(waves, wave + 3) * load(series, at + 6 * LANES)
-                    odd_sin1 = odd_sin1 + splat(waves, wave + 3) * load(series, at + 7 * LANES)
-                for at, even_cos, even_sin, odd_cos, odd_sin in (
-                    (first, even_cos0, even_sin0, odd_cos0, odd_sin0),
-                    (first + LANES, even_cos1, even_sin1, odd_cos1, odd_sin1),
-                ):
-                    even, odd = even_cos - even_sin, odd_cos - odd_sin
-                    store(scores, at + (angles - angle if angle else 0) * views, even + odd)
-                    store(scores, at + (half - angle) * views, even - odd)
-                    even, odd = even_cos + even_sin, odd_cos + odd_sin
-                    store(scores, at + angle * views, even + odd)
-                    store(scores, at + (half + angle) * views, even - odd)
+                    wave, at = 2 * (angle * frequencies + m), 2 * m * WIDE
+                    even_cos = even_cos + splat_wide(waves, wave) * load_wide(series, at)
+                    even_sin = even_sin + splat_wide(waves, wave + 1) * load_wide(series, at + WIDE)
+                    odd_cos = odd_cos + splat_wide(waves, wave + 2) * load_wide(series, at + 2 * WIDE)
+                    odd_sin = odd_sin + splat_wide(waves, wave + 3) * load_wide(series, at + 3 * WIDE)
+                even, odd = even_cos - even_sin, odd_cos - odd_sin
+                store(scores, first + (angles - angle if angle else 0) * views, even + odd)
+                store(scores, first + (half - angle) * views, even - odd)
+                even, odd = even_cos + even_sin, odd_cos + odd_sin
+                store(scores, first + angle * views, even + odd)
+                store(scores, first + (half + angle) * views, even - odd)
 
 
 @compiled

@@ -11,6 +11,8 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.jit.compiled import compiled, inlined
+from speden_hpc.base.jit.logarithm import log
+from speden_hpc.base.jit.simd import load_two, store
 
 LOWEST_INTENSITY = 0.05
 """Over the shell's mean: where the fit is zero, a photon is still possible."""
@@ -31,21 +33,26 @@ def _locate(vectors: Array, rotation: Array, side: int, corners: Array, fraction
 
 
 @inlined
-def _interpolate(flat: Array, corner: int, side: int, x: Any, y: Any, z: Any) -> tuple[Any, Any, Any, Any]:
+def _fetch(cube: Array, corners: Array, edges: Array) -> None:
+    """Copy each voxel's four edges along z side by side, so that the arithmetic on them vectorises."""
+    side, count = len(cube), len(corners)
+    for p in range(count):
+        for edge, offset in enumerate((0, side, side * side, side * side + side)):
+            store(edges, 2 * (edge * count + p), load_two(cube, corners[p] + offset))
+
+
+@inlined
+def _interpolate(edges: Array, fractions: Array, p: int) -> tuple[Any, Any, Any, Any]:
     """The value and its three derivatives."""
-    one = np.uint64(1)
-    i00 = np.uint64(corner)
-    i01 = i00 + np.uint64(side)
-    i10 = i00 + np.uint64(side * side)
-    i11 = i10 + np.uint64(side)
-    d00 = flat[i00 + one] - flat[i00]
-    d01 = flat[i01 + one] - flat[i01]
-    d10 = flat[i10 + one] - flat[i10]
-    d11 = flat[i11 + one] - flat[i11]
-    v00 = flat[i00] + z * d00
-    v10 = flat[i10] + z * d10
-    e0 = flat[i01] + z * d01 - v00
-    e1 = flat[i11] + z * d11 - v10
+    x, y, z = fractions[0, p], fractions[1, p], fractions[2, p]
+    d00 = edges[0, 2 * p + 1] - edges[0, 2 * p]
+    d01 = edges[1, 2 * p + 1] - edges[1, 2 * p]
+    d10 = edges[2, 2 * p + 1] - edges[2, 2 * p]
+    d11 = edges[3, 2 * p + 1] - edges[3, 2 * p]
+    v00 = edges[0, 2 * p] + z * d00
+    v10 = edges[2, 2 * p] + z * d10
+    e0 = edges[1, 2 * p] + z * d01 - v00
+    e1 = edges[3, 2 * p] + z * d11 - v10
     v0 = v00 + y * e0
     along_x = v10 + y * e1 - v0
     d0 = d00 + y * (d01 - d00)
@@ -55,14 +62,14 @@ def _interpolate(flat: Array, corner: int, side: int, x: Any, y: Any, z: Any) ->
 @compiled
 def slice_cube(cube: Array, vectors: Array, rotations: Array, slices: Array) -> None:
     """slices[f, p] = cube(vectors[:, p] @ rotations[f])."""
-    side = cube.shape[0]
-    flat = cube.reshape(-1)
     corners = np.empty(vectors.shape[1], np.int32)
     at = np.empty_like(vectors)
+    edges = np.empty((4, 2 * len(corners)), cube.dtype)
     for f in range(len(rotations)):
-        _locate(vectors, rotations[f], side, corners, at)
+        _locate(vectors, rotations[f], len(cube), corners, at)
+        _fetch(cube, corners, edges)
         for p in range(len(corners)):
-            slices[f, p] = _interpolate(flat, corners[p], side, at[0, p], at[1, p], at[2, p])[0]
+            slices[f, p] = _interpolate(edges, at, p)[0]
 
 
 @compiled
@@ -113,9 +120,8 @@ def likelihood_derivatives(
     background. `factors[t]` are its scale and background level. The five parameters are a small rotation
     of the sampled vectors about the particle's x, y and z, then the scale and the level.
     """
-    side = cube.shape[0]
-    flat = cube.reshape(-1)
     count = vectors.shape[1]
+    edges = np.empty((4, 2 * count), cube.dtype)
     corners = np.empty(count, np.int32)
     at = np.empty_like(vectors)
     sampled = np.empty((4, count), np.float32)
@@ -127,22 +133,20 @@ def likelihood_derivatives(
         r = rotations[t]
         shot = data[rows[t]]
         scale, level = factors[t, 0], factors[t, 1]
-        _locate(vectors, r, side, corners, at)
-        total = 0.0
+        _locate(vectors, r, len(cube), corners, at)
+        _fetch(cube, corners, edges)
         for p in range(count):
-            found = _interpolate(flat, corners[p], side, at[0, p], at[1, p], at[2, p])
-            sampled[0, p], sampled[1, p], sampled[2, p], sampled[3, p] = found
+            sampled[0, p], sampled[1, p], sampled[2, p], sampled[3, p] = _interpolate(edges, at, p)
         for p in range(count):
             value = mean[p] + sampled[0, p]
             root = math.sqrt(value * value + (np.float32(2 * LOWEST_INTENSITY) * mean[p]) ** 2)
             sampled[0, p] = np.float32(0.5) * (value + root)
             steepness[p] = scale * shot[2, p] * sampled[0, p] / root
         for p in range(count):
-            slopes[5, p] = scale * shot[2, p] * sampled[0, p] + level * shot[3, p] + tiny
+            slopes[5, p] = max(scale * shot[2, p] * sampled[0, p] + level * shot[3, p], tiny)
+        total = 0.0
         for p in range(count):
-            total -= shot[1, p] * slopes[5, p]
-            if shot[0, p] != 0:
-                total += shot[1, p] * shot[0, p] * math.log(slopes[5, p])
+            total += shot[1, p] * (shot[0, p] * log(slopes[5, p]) - slopes[5, p])
         values[t] = total
         for axis in range(3):
             j, k = (axis + 1) % 3, (axis + 2) % 3
