@@ -42,7 +42,7 @@ def merge(
     with logging_to(team, None):
         for note in shots.notes:
             log.info("%s", note)
-        placed, found = oriented(shots, settings, Store(team))
+        placed, found = (shots, None) if shots.has_orientations else oriented(shots, settings, Store(team))
         if found is not None and not found.succeeded:
             raise SpedenError(f"{path} was not written, since the shots are not oriented.\n{found.failure}")
         merged = read(team, placed, settings)

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from speden_hpc.base.arrays import Array
+from speden_hpc.base.fast_length import fast_length
 from speden_hpc.comparison.align import FourierGrid, hand_and_shift, overall_phase
 from speden_hpc.comparison.fsc import shell_correlation
-from speden_hpc.comparison.superpose import MOST_SHANNON_VOXELS, Placement, best_placement
+from speden_hpc.comparison.superpose import MOST_SHANNON_VOXELS, RigidMove, best_placement
 from speden_hpc.model.density_model import DensityModel
-from speden_hpc.model.lattice import Density, Lattice, fast_length
+from speden_hpc.model.lattice import Density, Lattice
 from speden_hpc.model.sampler import Sampler
 from speden_hpc.model.values import DensityKind, obeys_friedel, value_type
 from speden_hpc.observations.shells import shell_of
@@ -89,14 +90,14 @@ class Spectra:
             self.placed(density.conj() if placement.inverted else density, placement), reference
         )
 
-    def best_placement(self, spectrum: Array, reference: Array) -> Placement:
+    def best_placement(self, spectrum: Array, reference: Array) -> RigidMove:
         """For 3D densities. The search needs only coarse copies, so its cost does not grow with the box."""
         moving, fixed = self.coarse_map(spectrum), self.coarse_map(reference)
         if not (np.isfinite(moving.values).all() and np.isfinite(fixed.values).all()):
-            return Placement(np.eye(3), np.zeros(3))
+            return RigidMove(np.eye(3), np.zeros(3))
         return self.team.on_root(lambda: best_placement(moving, fixed, self.coarse_resolution))
 
-    def placed(self, density: Density, placement: Placement) -> Array:
+    def placed(self, density: Density, placement: RigidMove) -> Array:
         """The spectrum of a 3D density in its new place; `density` makes a density of that again."""
         team = self.team
         vectors = (self.vectors @ placement.matrix).astype(self.vectors.dtype)

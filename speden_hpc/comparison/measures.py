@@ -10,7 +10,7 @@ from speden_hpc.base.errors import InputError
 from speden_hpc.comparison.align import extra_b_factor, hand_and_shift, overall_phase
 from speden_hpc.comparison.common_cell import CommonCell, Particle, middle, transform_of
 from speden_hpc.comparison.fsc import crossing, shell_correlation
-from speden_hpc.comparison.superpose import Placement
+from speden_hpc.comparison.superpose import RigidMove
 from speden_hpc.diffraction.rotations import quaternions_of
 from speden_hpc.model.values import DensityKind, obeys_friedel
 from speden_hpc.particle.atoms import Atoms
@@ -69,7 +69,7 @@ def measure(
     resolution: float,
     *,
     fit: bool = True,
-    placement: Placement | None = None,
+    placement: RigidMove | None = None,
     kind: DensityKind = "positive",
 ) -> Comparison:
     """Lay `particle` on `reference` as `placement` says, or else by hand and shift, and measure the rest."""
@@ -79,7 +79,7 @@ def measure(
     if placement is None:
         a = cell.factors(particle)
     else:
-        about_middle = Placement(placement.matrix, placement.shift - middle(reference))
+        about_middle = RigidMove(placement.matrix, placement.shift - middle(reference))
         a = about_middle.factors(transform_of(particle), s)
     if not all(np.abs(factors[1:]).max() > 1e-9 * abs(factors[0]) for factors in (a, b)):
         raise InputError(
@@ -97,7 +97,7 @@ def measure(
         inverted, shift = hand_and_shift(cell.grid(), a, b)
         a = (a.conj() if inverted else a) * np.exp(2j * np.pi * (s @ shift))
         matrix = -np.eye(3) if inverted else np.eye(3)
-        placement = Placement(matrix, shift + middle(reference) - matrix @ middle(particle))
+        placement = RigidMove(matrix, shift + middle(reference) - matrix @ middle(particle))
     phase = overall_phase(cell.grid(), a, b)
     a = a * phase
     b_factor = 0.0

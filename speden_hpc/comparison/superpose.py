@@ -42,7 +42,7 @@ MOST_EXTENT_SAMPLES = 64
 
 
 @dataclass(frozen=True)
-class Placement:
+class RigidMove:
     """What lies at r goes to `matrix @ r + shift`. The placed F(s) is F(s @ matrix) · exp(2πi s·shift)."""
 
     matrix: Array
@@ -64,7 +64,7 @@ class Placement:
         return transform(s @ self.matrix) * np.exp(2j * np.pi * (s @ self.shift))
 
 
-def best_placement(moving: Particle, fixed: Particle, resolution: float) -> Placement:
+def best_placement(moving: Particle, fixed: Particle, resolution: float) -> RigidMove:
     """Lay one 3D map or structure on another, by their detail up to `resolution`. It needs no ranks.
 
     Scale and B factor do not matter. Of the placements that a symmetry makes equal, any one may come back.
@@ -89,7 +89,7 @@ def best_placement(moving: Particle, fixed: Particle, resolution: float) -> Plac
     fine = level(MOST_SHANNON_VOXELS) if coarse.cell.resolution > resolution else coarse
     matrices, shifts, scores = fine.refined(matrices[finalists], shifts[finalists], FINE_STEPS)
     best = scores.argmax()
-    return Placement(matrices[best], shifts[best] + fixed_centre - matrices[best] @ moving_centre)
+    return RigidMove(matrices[best], shifts[best] + fixed_centre - matrices[best] @ moving_centre)
 
 
 class _Level:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from speden_hpc.base.arrays import Array
+from speden_hpc.base.fast_length import fast_length
 
 THUMBNAIL = {2: 192, 3: 40}
 """The longest side of the copy in which the centre is first looked for, by the number of axes."""
@@ -65,15 +66,11 @@ def _levelled(values: Array) -> Array:
     return np.log1p(np.maximum(values, 0) / typical)
 
 
-def _fast_length(least: int) -> int:
-    return min(base << max(0, (-(-least // base) - 1).bit_length()) for base in (1, 3, 5, 9, 15))
-
-
 def _correlations(values: Array) -> Array:
     """Pearson's coefficient between the array and its inversion through index k/2, for every k."""
     known = np.isfinite(values)
     levels = np.where(known, _levelled(values.astype(float)), 0)
-    size = [_fast_length(2 * n - 1) for n in values.shape]
+    size = [fast_length(2 * n - 1) for n in values.shape]
     axes = tuple(range(values.ndim))
     mask, first, second = (np.fft.rfftn(a, size, axes) for a in (known * 1.0, levels, levels**2))
     pairs, sums, squares, products = (

@@ -75,8 +75,3 @@ class Lattice:
         """x, y and z of this rank's sites, shaped to broadcast against a density."""
         x, y, z = (self.places(axis) * self.spacing[axis] for axis in range(3))
         return x.T[self.slabs(team).slice, :, None, None], y[None, :, :, None], z[None, :, None, :]
-
-
-def fast_length(least: float) -> int:
-    """The first even length from `least` on that FFTW does quickly: 2ᵃ times 1, 3, 5, 7, 9 or 15."""
-    return min(odd << max(1, math.ceil(math.log2(max(least / odd, 1)) - 1e-9)) for odd in (1, 3, 5, 7, 9, 15))

@@ -12,9 +12,9 @@ from speden_hpc.observations.from_frames import dense_values, known_scales, part
 from speden_hpc.observations.merging_kernels import (
     BACKGROUND,
     SIGNAL,
-    Frames,
     GridSlab,
     Photons,
+    PlacedFrames,
     Sums,
     add_dense,
     add_sparse,
@@ -46,7 +46,7 @@ class Totals(NamedTuple):
 class _DensePart(NamedTuple):
     """A few dense frames, as `add_dense` takes them."""
 
-    frames: Frames
+    frames: PlacedFrames
     response: Array
     values: Array
     background: Array | None
@@ -157,8 +157,8 @@ class MergeGrid:
     def _in_voxels(self, batch: Batch, used: Array) -> Array:
         return np.ascontiguousarray(batch.detector.vectors[used].T / self._edge, np.float32)
 
-    def _frames(self, placement: Placement, known: Array | float, chosen: slice) -> Frames:
-        return Frames(
+    def _frames(self, placement: Placement, known: Array | float, chosen: slice) -> PlacedFrames:
+        return PlacedFrames(
             np.ascontiguousarray(placement.matrices[chosen], np.float32),
             np.ascontiguousarray(placement.offsets[chosen] / self._edge, np.float32),
             np.ascontiguousarray(placement.scales[chosen] * known, float),

@@ -33,7 +33,7 @@ class Sums(NamedTuple):
     """(subsets, 2, voxels): the pixel values, and their expected background."""
 
 
-class Frames(NamedTuple):
+class PlacedFrames(NamedTuple):
     """The `Placement` of some frames, with lengths in voxels."""
 
     matrices: Array
@@ -53,7 +53,9 @@ class Photons(NamedTuple):
 
 
 @inlined
-def _locate(pixels: Array, frames: Frames, frame: int, slab: GridSlab, places: Array, voxels: Array) -> None:
+def _locate(
+    pixels: Array, frames: PlacedFrames, frame: int, slab: GridSlab, places: Array, voxels: Array
+) -> None:
     """Fill in each pixel's place, in voxels and folded, and the number of its voxel."""
     half, depth, first, last, below = slab
     lift = np.float32(below)
@@ -103,7 +105,7 @@ def _add_values(sums: Array, voxels: Array, values: Array, factor: float) -> Non
 @compiled
 def add_dense(
     pixels: Array,
-    frames: Frames,
+    frames: PlacedFrames,
     response: Array,
     values: Array,
     background: Array | None,
@@ -130,7 +132,7 @@ def add_dense(
 @compiled
 def add_sparse(
     pixels: Array,
-    frames: Frames,
+    frames: PlacedFrames,
     response: Array,
     photons: Photons,
     background: Array | None,
@@ -157,7 +159,9 @@ def add_sparse(
 
 
 @compiled
-def expected_totals(pixels: Array, frames: Frames, response: Array, slab: GridSlab, table: Array) -> Array:
+def expected_totals(
+    pixels: Array, frames: PlacedFrames, response: Array, slab: GridSlab, table: Array
+) -> Array:
     """Each frame's summed signal if `table` held the intensity of each voxel."""
     places = np.empty_like(pixels)
     voxels = np.empty(pixels.shape[1], np.uint32)

@@ -1,35 +1,28 @@
-"""Shots with rotations: those that came with them, or those that are found."""
+"""Shots with the rotations that are found for them."""
 
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from speden_hpc.diffraction.rotations import matrices_of
 from speden_hpc.diffraction.shots import Batch, Shots
 from speden_hpc.observations.free_set import FreeSet
+from speden_hpc.orientation.ab_initio.find import FoundOrientations, find_orientations
 from speden_hpc.reduction.inputs import describe
 from speden_hpc.reduction.with_symmetry import group_of
 from speden_hpc.runtime.progress import log
 from speden_hpc.runtime.store import Store
 from speden_hpc.settings.run import Settings
 
-if TYPE_CHECKING:
-    from speden_hpc.orientation.ab_initio.find import FoundOrientations
-
 SHARP_ENOUGH = 0.1
 """A shot is merged at its best rotation if its error moves the edge by less than this many Shannon pixels.
 Otherwise that rotation has fitted noise that matters, and a draw from the posterior takes its place."""
 
 
-def oriented(shots: Shots, settings: Settings, store: Store) -> tuple[Shots, "FoundOrientations | None"]:
-    """The same shots, and None, if they have orientations already. Collective."""
-    if shots.has_orientations:
-        return shots, None
-    from speden_hpc.orientation.ab_initio.find import find_orientations
-
+def oriented(shots: Shots, settings: Settings, store: Store) -> tuple[Shots, FoundOrientations]:
+    """The same shots, with the orientations that are found for them. Collective."""
     about = describe(shots, settings)
     halves = FreeSet.of(about).subsets(0, shots.count)
     work = partial(find_orientations, symmetry=group_of(settings, about), halves=halves)

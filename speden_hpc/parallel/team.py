@@ -70,6 +70,12 @@ class Team:
         """One rank's small object."""
         return item if self.size == 1 else self.comm.bcast(item, root=root)
 
+    def broadcast_into(self, values: Array, root: int) -> None:
+        """Overwrite a contiguous array with that of one rank."""
+        if self.size > 1:
+            for piece in pieces(values.reshape(-1)):
+                self.comm.Bcast(piece, root)
+
     def barrier(self) -> None:
         if self.size > 1:
             self.comm.Barrier()

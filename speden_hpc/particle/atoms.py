@@ -23,17 +23,13 @@ class Atoms:
     """(N,), Å²."""
     occupancies: Array
     """(N,). Negative or complex for atoms that scatter with another phase."""
-    elements: tuple[str, ...]
-    """The symbol of each kind."""
     ball_radius: float = 0.0
     """Å. If positive, each atom is spread evenly over a ball of this radius."""
     resolution: float | None = None
     """Å: the resolution that the model's file states, if any."""
 
     @classmethod
-    def points(
-        cls, positions: Array, electrons: float, b_factor: float, element: str = "C", ball_radius: float = 0.0
-    ) -> "Atoms":
+    def points(cls, positions: Array, electrons: float, b_factor: float, ball_radius: float = 0.0) -> "Atoms":
         """Equal atoms with no form factor of their own, as in the paper."""
         count = len(positions)
         return cls(
@@ -43,7 +39,6 @@ class Atoms:
             widths=np.zeros((1, 1)),
             b_factors=np.full(count, float(b_factor)),
             occupancies=np.ones(count),
-            elements=(element,),
             ball_radius=ball_radius,
         )
 

@@ -12,8 +12,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from speden_hpc.base.arrays import Array
+from speden_hpc.base.fast_length import fast_length
 from speden_hpc.base.jit.compiled import compiled
-from speden_hpc.model.lattice import Density, Lattice, fast_length
+from speden_hpc.model.lattice import Density, Lattice
 from speden_hpc.model.real_space import centring_shift, shifted
 from speden_hpc.model.sampler import Sampler
 from speden_hpc.model.values import DensityKind, value_type

@@ -15,10 +15,11 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.counter_rng import key_of, uniform
+from speden_hpc.base.fast_length import fast_length
 from speden_hpc.base.jit.compiled import compiled
 from speden_hpc.costs.terms import local_dot
 from speden_hpc.model.density_model import DensityModel
-from speden_hpc.model.lattice import Density, fast_length
+from speden_hpc.model.lattice import Density
 from speden_hpc.model.real_space import centring_shift, shifted, smoothed, typical_density
 from speden_hpc.phasing.admm import CELL_RATIO, FIRST_AMPLITUDE, STEP, STIFFNESS_PER_PHOTON, Iterate
 from speden_hpc.phasing.density_compensation import even_weights, random_density

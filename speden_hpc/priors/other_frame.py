@@ -7,7 +7,7 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.comparison.common_cell import Particle
-from speden_hpc.comparison.superpose import Placement
+from speden_hpc.comparison.superpose import RigidMove
 from speden_hpc.model.lattice import Lattice
 from speden_hpc.model.real_space import grid_of, regridded
 from speden_hpc.observations.observations import coarsened
@@ -66,7 +66,7 @@ def as_particle(team: Team, model: Model) -> Particle:
     return replace(density, values=_real(density.values))
 
 
-def placed(team: Team, model: Model, placement: Placement, half_edge: float) -> Model:
+def placed(team: Team, model: Model, placement: RigidMove, half_edge: float) -> Model:
     """A volume is resampled, as far as `half_edge` from the origin."""
     if isinstance(model, Structure):
         return replace(model, atoms=replace(model.atoms, positions=placement.points(model.atoms.positions)))
@@ -74,7 +74,7 @@ def placed(team: Team, model: Model, placement: Placement, half_edge: float) -> 
     return replace(moved, weights=moved.weights * np.float32(moved.lattice.site_volume))
 
 
-def placed_weights(team: Team, volume: Volume, placement: Placement, half_edge: float) -> Volume:
+def placed_weights(team: Team, volume: Volume, placement: RigidMove, half_edge: float) -> Volume:
     """The stored values, interpolated linearly; beyond the faces, theirs."""
     voxel, origin = grid_of(volume.lattice, 1)
     stored = DensityMap(_whole(team, volume.weights[:, 0]), voxel, origin + volume.offset)
@@ -100,7 +100,7 @@ def _as_map(team: Team, volume: Volume) -> DensityMap:
 
 
 def _resampled(
-    team: Team, volume: Volume, source: DensityMap, placement: Placement, half_edge: float, is_weights: bool
+    team: Team, volume: Volume, source: DensityMap, placement: RigidMove, half_edge: float, is_weights: bool
 ) -> Volume:
     from scipy import ndimage
 

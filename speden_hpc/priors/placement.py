@@ -8,10 +8,11 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
+from speden_hpc.base.fast_length import fast_length
 from speden_hpc.comparison.lattice_fsc import unique_ball
-from speden_hpc.comparison.superpose import Placement
+from speden_hpc.comparison.superpose import RigidMove
 from speden_hpc.model.density_model import DensityModel
-from speden_hpc.model.lattice import Density, Lattice, fast_length
+from speden_hpc.model.lattice import Density, Lattice
 from speden_hpc.model.sampler import Sampler
 from speden_hpc.priors.fit_lattice import fit_lattice
 from speden_hpc.priors.other_frame import placed, placed_weights
@@ -67,11 +68,11 @@ class Importer:
         self.shift = self._centring([files[name] for name in dict.fromkeys(models)])
         self._files = {name: model.moved(self.shift) for name, model in files.items()}
         self._models = list(dict.fromkeys(models))
-        self.placement: Placement | None = None
+        self.placement: RigidMove | None = None
         """From the files' frame to the box's, once they have been rotated."""
 
     def place(
-        self, find: Callable[[Model, float | None], Placement | None], name: str, resolution: float | None
+        self, find: Callable[[Model, float | None], RigidMove | None], name: str, resolution: float | None
     ) -> None:
         """Move all files as `find` moves the one named. Call it before any of them is used."""
         found = find(self._model(name), resolution)
@@ -86,7 +87,7 @@ class Importer:
         }
         into_box = self._centring([files[name] for name in self._models])
         self._files = {name: file.moved(into_box) for name, file in files.items()}
-        self.placement = Placement(found.matrix, found.points(self.shift) + into_box)
+        self.placement = RigidMove(found.matrix, found.points(self.shift) + into_box)
         self.shift = np.zeros(3)
 
     def b_factor_for(self, resolution: float | None) -> float:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from speden_hpc.comparison.superpose import Placement
+from speden_hpc.comparison.superpose import RigidMove
 from speden_hpc.costs.terms import Term
 from speden_hpc.model.density_model import DensityModel
 from speden_hpc.model.lattice import Density
@@ -16,7 +16,7 @@ from speden_hpc.settings.run import Settings
 if TYPE_CHECKING:
     from speden_hpc.priors.reference_models import Model
 
-Place = Callable[["Model", float | None], Placement | None]
+Place = Callable[["Model", float | None], RigidMove | None]
 """What brings a model, trusted to some resolution, into the data's frame; None if it is there."""
 
 
@@ -35,7 +35,7 @@ class Priors:
     files: tuple[str, ...] = ()
     centre: tuple[float, ...] = (0.0, 0.0, 0.0)
     """Where the middle of the box lies in the frame of the user's models."""
-    placement: Placement | None = None
+    placement: RigidMove | None = None
     """What took the models from their files' frame to the map's, if they were rotated."""
 
     @property

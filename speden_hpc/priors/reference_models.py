@@ -8,11 +8,12 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
+from speden_hpc.base.fast_length import fast_length
 from speden_hpc.io.containers.mrc import is_map, open_map
 from speden_hpc.io.files.pdb import is_structure, read_structure
 from speden_hpc.io.files.result_cxi import WEIGHTS, is_result, read_lattice
 from speden_hpc.io.files.truth import is_truth, read_truth
-from speden_hpc.model.lattice import Density, Lattice, fast_length
+from speden_hpc.model.lattice import Density, Lattice
 from speden_hpc.model.real_space import apply_along_axes, profiles
 from speden_hpc.model.sampler import Sampler
 from speden_hpc.parallel.files.hdf5_access import unlocked

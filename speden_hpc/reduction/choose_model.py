@@ -3,8 +3,9 @@
 import math
 
 from speden_hpc.base.errors import InputError
+from speden_hpc.base.fast_length import fast_length
 from speden_hpc.model.density_model import DensityModel
-from speden_hpc.model.lattice import Lattice, fast_length
+from speden_hpc.model.lattice import Lattice
 from speden_hpc.model.values import DensityKind
 from speden_hpc.observations.wilson import first_b_factor
 from speden_hpc.reduction.dataset import Dataset

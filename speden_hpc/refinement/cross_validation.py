@@ -38,7 +38,7 @@ LEAST_GAIN = 1e-3
 LEAST_COHERENCE_GAIN = 0.02
 """What the first coherence width must gain, since any costs a second search."""
 TAIL_SHARE = 0.02
-"""A first run that warm trials will carry on ends once its last iterations add less than this to its gains."""
+"""A first run that warm trials carry on may end once its last iterations add less than this to its gains."""
 BRIGHT = 100.0
 """Photons; a free observation with more counts for no more."""
 FEWEST_ITERATIONS = 5

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from speden_hpc.comparison.superpose import Placement, best_placement
+from speden_hpc.comparison.superpose import RigidMove, best_placement
 from speden_hpc.model.density_model import DensityModel
 from speden_hpc.phasing.multistart import spectra_of
 from speden_hpc.priors.priors import Priors, priors_for
@@ -31,12 +31,12 @@ def priors_in_frame(
     if data.about.flat or settings.bragg or not settings.search.starts:
         return priors_for(data, model, settings)
 
-    def place(given: "Model", resolution: float | None) -> Placement | None:
+    def place(given: "Model", resolution: float | None) -> RigidMove | None:
         if "placement" not in store:
             store.keep(
                 "placement", _placement(data, model, settings, store, given, resolution, frame_is_arbitrary)
             )
-        return store.recall("placement", Placement)
+        return store.recall("placement", RigidMove)
 
     return priors_for(data, model, settings, place)
 
@@ -49,7 +49,7 @@ def _placement(
     given: "Model",
     resolution: float | None,
     frame_is_arbitrary: bool,
-) -> Placement | None:
+) -> RigidMove | None:
     from speden_hpc.priors.other_frame import as_particle, speckle_match
 
     before = speckle_match(data, given, resolution, np.eye(3))
@@ -62,7 +62,7 @@ def _placement(
     detail = max(spectra.coarse_resolution, resolution or 0)
     found = data.team.on_root(lambda: best_placement(moving, fixed, detail))
     # The model keeps its hand. It is the search's map whose hand is open.
-    placement = Placement(found.rotation, -found.shift if found.inverted else found.shift)
+    placement = RigidMove(found.rotation, -found.shift if found.inverted else found.shift)
     after = speckle_match(data, given, resolution, placement.matrix)
     if not frame_is_arbitrary and after.correlation - before.correlation < STANDARD_ERRORS * before.error:
         log.info("No rotation fits clearly better, so it stays as it is.")

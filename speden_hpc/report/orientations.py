@@ -62,6 +62,11 @@ def _views(orientation: OrientationEvidence) -> Figure:
     )
     if math.isfinite(orientation.accuracy_degrees):
         caption += f" The estimated angular accuracy is {number(orientation.accuracy_degrees, 2)}°."
+    if orientation.joint_resolution:
+        caption += (
+            f" The half sets were oriented against one intensity out to {orientation.joint_resolution}, "
+            "so their FSC is an independent test only at finer resolutions."
+        )
     pair = (picture(maps[0], colours), picture(maps[1], colours))
     return Figure("From which directions was the particle seen?", caption, pairs=[pair])
 

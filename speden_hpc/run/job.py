@@ -74,9 +74,7 @@ def _finished(
     team: Team, folder: Path, summary: dict[str, Any], state: State | None, quiet: bool
 ) -> Solution:
     if state is not None:
-        models = state.record.get("prior files", [])
-        kept = team.on_root(lambda: [name for name, _, _ in models if Path(name).exists()])
-        resume_checks.check_files(folder, models, resume_checks.digests(team, kept))
+        resume_checks.check_models_that_remain(team, folder, state.record)
     with logging_to(team, None, quiet=quiet):
         if state is None:
             log.warning("%s has no checkpoint, so its settings and files cannot be compared.", folder)

@@ -18,6 +18,7 @@ from speden_hpc.settings.run import Settings
 
 MAY_CHANGE = ("out", "checkpoint.seconds", "search.groups")
 ITERATIONS = "refine.iterations"
+PRIOR_FILES = "prior files"
 BLOCK_BYTES = 1 << 20
 MOST_BLOCKS = 64
 """A larger file is sampled; `reduce` then finds what the samples miss."""
@@ -108,6 +109,13 @@ def check_files(folder: Path, before: list[list[Any]], now: list[list[Any]]) -> 
     for file in now:
         if file not in before:
             raise InputError(f"{file[0]} has changed since the run in {folder} was started.\n{WAY_OUT}")
+
+
+def check_models_that_remain(team: Team, folder: Path, record: dict[str, Any]) -> None:
+    """A finished run needs the files of its priors no more, but one that has changed asks for another run."""
+    before = record.get(PRIOR_FILES, [])
+    remaining = team.on_root(lambda: [name for name, _, _ in before if Path(name).exists()])
+    check_files(folder, before, digests(team, remaining))
 
 
 def _spelt(value: Any) -> str:

@@ -67,7 +67,7 @@ class Supervisor:
         if folder is None:
             return
         files = resume_checks.digests(team, priors.files)
-        resume_checks.check_files(folder, store.remember("prior files", lambda: files), files)
+        resume_checks.check_files(folder, store.remember(resume_checks.PRIOR_FILES, lambda: files), files)
         self._allow_more_iterations(folder)
         resolved = resolved_settings(self._settings, data, model)
         store.keep("resolved", as_keys(resolved))

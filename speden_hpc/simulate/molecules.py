@@ -52,7 +52,7 @@ def gold_balls(seed: int) -> Atoms:
             places = np.append(places, place)
     electrons = GOLD_DENSITY * 4 / 3 * np.pi * radius**3
     positions = np.column_stack([places.real, places.imag, np.zeros(len(places))])
-    return replace(Atoms.points(positions, electrons, 0, "Au", radius).centred(), resolution=300.0)
+    return replace(Atoms.points(positions, electrons, 0, radius).centred(), resolution=300.0)
 
 
 def random_chain(count: int, seed: int) -> Atoms:

@@ -44,7 +44,7 @@ def virus(seed: int) -> Atoms:
     lumps = np.exp(-np.square(points[:, None] - centres).sum(2) / (2 * LUMP_SIGMA**2))
     genome = (GENOME_DENSITY + LUMP_HEIGHT * lumps @ rng.choice([-1, 1], LUMPS)).clip(0.1)
     relative = _filled(depths) + (genome - 1) * _filled(depths - CAPSID_THICKNESS)
-    return _as_atoms(points, PROTEIN_DENSITY * relative, "C")
+    return _as_atoms(points, PROTEIN_DENSITY * relative)
 
 
 def crystal(seed: int) -> Atoms:
@@ -55,7 +55,7 @@ def crystal(seed: int) -> Atoms:
     ]
     normals = np.vstack(families)
     points, depths = _polyhedron(normals, rng.uniform(0.33, 0.43, len(normals)) * DIAMETER, rng)
-    return _as_atoms(points, GOLD_DENSITY * _filled(depths), "Au")
+    return _as_atoms(points, GOLD_DENSITY * _filled(depths))
 
 
 def _signed(vector: Sequence[float]) -> Array:
@@ -79,6 +79,6 @@ def _filled(depths: Array) -> Array:
     return np.clip(0.5 + depths / SPACING, 0, 1)
 
 
-def _as_atoms(points: Array, densities: Array, element: str) -> Atoms:
-    atoms = Atoms.points(points, SPACING**3, 8 * np.pi**2 * SIGMA**2, element)
+def _as_atoms(points: Array, densities: Array) -> Atoms:
+    atoms = Atoms.points(points, SPACING**3, 8 * np.pi**2 * SIGMA**2)
     return replace(atoms, occupancies=densities, resolution=RESOLUTION).centred()

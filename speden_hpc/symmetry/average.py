@@ -6,7 +6,7 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.comparison.lattice_fsc import Spectra
-from speden_hpc.comparison.superpose import Placement
+from speden_hpc.comparison.superpose import RigidMove
 from speden_hpc.model.density_model import DensityModel
 from speden_hpc.model.lattice import Density, Lattice
 from speden_hpc.model.values import nearest_allowed
@@ -27,11 +27,11 @@ def symmetrised(
         moved = spectra.density(spectrum)
         total = np.zeros_like(spectrum)
         for matrix in symmetry.matrices:
-            total += spectra.placed(moved, Placement(matrix, np.zeros(3)))
+            total += spectra.placed(moved, RigidMove(matrix, np.zeros(3)))
         return total / len(symmetry.matrices)
 
     centroid = _centroid(team, model.lattice, density)
-    onto_axes = Placement(np.eye(3), symmetry.matrices.mean(0) @ centroid - centroid)
+    onto_axes = RigidMove(np.eye(3), symmetry.matrices.mean(0) @ centroid - centroid)
     # Noise displaces the centroid, so the average about it serves only to find the centre.
     mean = averaged(spectra.aligned(original, averaged(spectra.placed(density, onto_axes))))
     return nearest_allowed(model.kind, spectra.density(mean if centre else spectra.aligned(mean, original)))

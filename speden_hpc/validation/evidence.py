@@ -147,6 +147,8 @@ class OrientationEvidence:
     accuracy_degrees: float
     convergence: tuple[float, ...]
     """The mean log-likelihood gain per shot, at each iteration."""
+    joint_resolution: str = ""
+    """With its unit: up to here the half sets were oriented against one intensity."""
 
 
 @dataclass(frozen=True)

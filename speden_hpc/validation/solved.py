@@ -1,10 +1,10 @@
 """All that the stages before validation have found."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 from speden_hpc.diffraction.shots import Shots
 from speden_hpc.model.density_model import DensityModel
+from speden_hpc.orientation.ab_initio.find import FoundOrientations
 from speden_hpc.priors.priors import Priors
 from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.refinement.cross_validation import Choice
@@ -12,15 +12,12 @@ from speden_hpc.refinement.first_map import FirstMap
 from speden_hpc.refinement.macrocycles import ShotModel
 from speden_hpc.refinement.refine import Refined
 
-if TYPE_CHECKING:
-    from speden_hpc.orientation.ab_initio.find import FoundOrientations
-
 
 @dataclass(frozen=True)
 class Solved:
     shots: Shots | None
     """With their orientations, given or found. None if the input is merged already."""
-    orientations: "FoundOrientations | None"
+    orientations: FoundOrientations | None
     """None if they were given."""
     fit: ShotModel
     data: Dataset

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from speden_hpc.model.lattice import Lattice, fast_length
+from speden_hpc.base.fast_length import fast_length
+from speden_hpc.model.lattice import Lattice
 from speden_hpc.model.partial_coherence import incoherent_intensity, without_envelope
 from speden_hpc.model.real_space import centring_shift, grid_of, regridded, shifted, smoothed
 from speden_hpc.model.sampler import Sampler

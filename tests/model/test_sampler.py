@@ -133,3 +133,13 @@ def test_a_complex_density_matches_a_direct_sum_both_ways(team, box, channels, d
     assert relative_error(found, direct_sum(lattice, density, vectors)) < 1e-3
     spread = all_rows(team, sampler.spread(my_rows(team, values)))
     assert relative_error(spread, np.exp(-2j * np.pi * site_positions(lattice) @ vectors.T) @ values) < 1e-3
+
+
+@pytest.mark.parametrize("count", [2, 3, 129, 4001])
+def test_observations_that_share_cells_are_spread_as_in_a_direct_sum(count):
+    lattice = lattice_of((6, 5, 7), 1)
+    rng = np.random.default_rng(count)
+    vectors = rng.uniform(0.01, 0.02 + count / 1e5, (count, 3))
+    values = rng.normal(size=(count, 2)) @ [1, 1j]
+    expected = (np.exp(-2j * np.pi * site_positions(lattice) @ vectors.T) @ values).real
+    assert relative_error(Sampler(Team(), lattice, vectors, np.float32).spread(values), expected) < 2e-3

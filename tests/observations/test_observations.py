@@ -5,6 +5,7 @@ from scipy.spatial.transform import Rotation
 from speden_hpc.observations.decomposition import MOST_SLACK, distribute, owners_by_plane
 from speden_hpc.observations.free_set import FreeSet
 from speden_hpc.observations.observations import FREE, coarsened
+from speden_hpc.observations.voxels import filled_voxels
 from speden_hpc.parallel import team as teams
 from speden_hpc.parallel.team import Team
 from tests.support.direct import all_rows, my_rows
@@ -67,3 +68,12 @@ def test_free_patches_hold_their_friedel_mates_and_spare_the_origin(depth):
     np.testing.assert_array_equal(*free)
     assert free.mean() == pytest.approx(0.05, abs=0.02)
     assert marked.radii[marked.subset == FREE].min() > 2 / 30
+
+
+@pytest.mark.parametrize("friedel", [True, False])
+@pytest.mark.parametrize("count", [0, 1, 5000])
+def test_filled_voxels_are_numbered_as_a_sort_numbers_them(friedel, count):
+    vectors = np.random.default_rng(0).normal(size=(count, 3)) * (1, 0.3, 2) + (1, 0, -1)
+    folded = np.where(friedel & (vectors[:, 1:2] < 0), -vectors, vectors)
+    expected = np.unique(np.floor(folded[:, [1, 0, 2]] / 0.25), axis=0, return_inverse=True)[1]
+    np.testing.assert_array_equal(filled_voxels(vectors, 0.25, friedel), expected.ravel())

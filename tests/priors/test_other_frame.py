@@ -6,7 +6,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from speden_hpc.commands.simulate import simulate
-from speden_hpc.comparison.superpose import Placement
+from speden_hpc.comparison.superpose import RigidMove
 from speden_hpc.io.files.truth import write_truth
 from speden_hpc.model.lattice import Lattice
 from speden_hpc.parallel.team import Team
@@ -25,7 +25,7 @@ from tests.support.direct import all_rows, relative_error
 ATOMS = paper_molecule(0)
 ROTATION = Rotation.from_rotvec([0.9, -1.4, 0.6]).as_matrix()
 ELSEWHERE = replace(ATOMS, positions=ATOMS.positions @ ROTATION.T + [60.0, -20.0, 5.0])
-MOVE = Placement(ROTATION, np.array([1.0, -2.0, 0.5]))
+MOVE = RigidMove(ROTATION, np.array([1.0, -2.0, 0.5]))
 
 
 @cache
@@ -55,7 +55,7 @@ def test_a_start_in_another_frame_is_rotated_and_refined(team, shared_path):
     quick = {"refine.iterations": 20, "shots.cycles": 0, "refine.coherence_width": 0}
     settings = settings_with(team, shared_path, ELSEWHERE, "start", quick)
     summary = solve(team, settings, simulation().shots(), quiet=True).summary
-    placement = Placement(*(np.array(summary["model_placement"][key]) for key in ("matrix", "shift")))
+    placement = RigidMove(*(np.array(summary["model_placement"][key]) for key in ("matrix", "shift")))
     assert error_of(placement, ELSEWHERE, ATOMS) < 0.2
     assert np.abs(placement.points(ELSEWHERE.positions)).max() < simulation().setup.size / 2
     assert summary["r_free"] < 0.05

@@ -33,7 +33,6 @@ def mixed_atoms(count, seed=0):
         np.array([[15.0, 0.0], [2.0, 40.0]]),
         rng.uniform(5, 40, count),
         rng.uniform(0.5, 1, count),
-        ("C", "S"),
     )
 
 

@@ -102,9 +102,7 @@ def _tabulated(path: Path, model: Any) -> Atoms:
     symbols, kinds = np.unique(elements, return_inverse=True)
     heights, widths = np.array([_form_factor(symbol) for symbol in symbols.tolist()]).swapaxes(0, 1).copy()
     b_factors = np.maximum(table[:, 3], 0)
-    return Atoms(
-        table[:, :3].copy(), kinds, heights, widths, b_factors, table[:, 4].copy(), tuple(symbols.tolist())
-    )
+    return Atoms(table[:, :3].copy(), kinds, heights, widths, b_factors, table[:, 4].copy())
 
 
 def _count_atoms(model: Any, assembly: Any) -> int:

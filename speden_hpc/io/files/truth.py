@@ -162,15 +162,6 @@ def _atoms(stored: dict[str, Array]) -> Atoms:
         or shares.sum(1).min() <= 0
     ):
         raise ValueError("it has no electrons, or a value out of range")
-    elements = ("X",) * len(shares)
     return Atoms(
-        positions,
-        kinds.astype(int),
-        shares,
-        widths,
-        b_factors,
-        electrons,
-        elements,
-        radius,
-        resolution or None,
+        positions, kinds.astype(int), shares, widths, b_factors, electrons, radius, resolution or None
     )

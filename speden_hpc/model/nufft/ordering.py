@@ -108,7 +108,7 @@ def windows(starts: Array, cells: Array, rows: int, columns: int) -> Array:
         top, bottom = cells[starts[plane]] // columns, cells[starts[plane + 1] - 1] // columns
         left, right = columns, 0
         for cell in cells[starts[plane] : starts[plane + 1]]:
-            column = np.uint32(cell) % np.uint32(columns)
+            column = cell % columns
             left, right = min(left, column), max(right, column)
         for ends in needed[plane : plane + TAPS]:
             ends[0], ends[1] = min(ends[0], top), min(ends[1], left)

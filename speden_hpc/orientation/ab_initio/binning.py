@@ -32,7 +32,7 @@ class Bins:
 
 
 @dataclass(frozen=True)
-class Frames:
+class BinnedFrames:
     """F binned shots."""
 
     shots: Array
@@ -45,24 +45,28 @@ class Frames:
     def __len__(self) -> int:
         return len(self.shots)
 
-    def take(self, rows: Array | slice, bins: int) -> "Frames":
+    def take(self, rows: Array | slice, bins: int) -> "BinnedFrames":
         """Some of the shots, in their first `bins` bins."""
         counts = self.counts[rows, :bins]
         if self.exposures.strides[0] == 0 and len(self):
-            return Frames(self.shots[rows], counts, np.broadcast_to(self.exposures[0, :bins], counts.shape))
-        return Frames(self.shots[rows], counts, self.exposures[rows, :bins])
+            return BinnedFrames(
+                self.shots[rows], counts, np.broadcast_to(self.exposures[0, :bins], counts.shape)
+            )
+        return BinnedFrames(self.shots[rows], counts, self.exposures[rows, :bins])
 
 
-def joined(parts: list[Frames], bins: int) -> Frames:
+def joined(parts: list[BinnedFrames], bins: int) -> BinnedFrames:
     if not parts:
-        return Frames(np.zeros(0, int), np.zeros((0, bins), np.float32), np.zeros((0, bins), np.float32))
+        return BinnedFrames(
+            np.zeros(0, int), np.zeros((0, bins), np.float32), np.zeros((0, bins), np.float32)
+        )
     counts = np.concatenate([part.counts for part in parts])
     first = parts[0].exposures[0]
     if all(part.exposures.strides[0] == 0 and np.array_equal(part.exposures[0], first) for part in parts):
         exposures = np.broadcast_to(first, counts.shape)
     else:
         exposures = np.concatenate([part.exposures for part in parts])
-    return Frames(np.concatenate([part.shots for part in parts]), counts, exposures)
+    return BinnedFrames(np.concatenate([part.shots for part in parts]), counts, exposures)
 
 
 class BinnedShots:
@@ -79,7 +83,7 @@ class BinnedShots:
         self.labels = labels
         """The bin of each pixel of the first detector; −1 for none."""
 
-    def read(self, start: int, stop: int) -> Iterator[Frames]:
+    def read(self, start: int, stop: int) -> Iterator[BinnedFrames]:
         if start >= stop:
             return
         for batch in self.shots.batches(start, stop):
@@ -118,7 +122,7 @@ class BinnedShots:
             self._labelled = detector, labels
         return self._labelled[1]
 
-    def _binned(self, batch: Batch, rows: slice, labels: Array) -> Frames:
+    def _binned(self, batch: Batch, rows: slice, labels: Array) -> BinnedFrames:
         count = len(self.bins.radii)
         pixels = np.flatnonzero(labels >= 0)
         response = batch.detector.response[pixels]
@@ -142,7 +146,7 @@ class BinnedShots:
             if not read.all():
                 summed = np.bincount(places, (read * response).ravel(), exposures.size)
                 exposures = summed.reshape(-1, count).astype(np.float32)
-        return Frames(shots, (counts / self._photon).reshape(-1, count).astype(np.float32), exposures)
+        return BinnedFrames(shots, (counts / self._photon).reshape(-1, count).astype(np.float32), exposures)
 
 
 def _bins_of(detector: Detector, size: float, s_max: float) -> tuple[Bins, Array]:

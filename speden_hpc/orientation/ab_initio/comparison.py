@@ -24,7 +24,7 @@ ROUND_SHAPE = 2.0
 """Of the gamma distribution that each Shannon ring of a round object follows about the particle's mean."""
 
 
-class Comparison:
+class ShotComparison:
     """Without an `expectation`, the shots are compared with the spherical mean."""
 
     def __init__(

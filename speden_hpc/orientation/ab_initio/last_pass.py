@@ -7,7 +7,7 @@ import numpy as np
 from speden_hpc.base.arrays import Array
 from speden_hpc.diffraction.rotations import quaternions_of
 from speden_hpc.orientation.ab_initio.binning import BinnedShots
-from speden_hpc.orientation.ab_initio.comparison import Comparison
+from speden_hpc.orientation.ab_initio.comparison import ShotComparison
 from speden_hpc.orientation.ab_initio.expectation import HALF_TURN, Expectation
 from speden_hpc.orientation.ab_initio.stage import Plan, Problem, Stage, StageState
 from speden_hpc.orientation.ab_initio.working_set import read_shots, sets_of
@@ -43,7 +43,7 @@ class _Collector:
         self._group = group
         self._parts: list[OrientedShots] = []
 
-    def __call__(self, shots: Array, expectation: Expectation, comparison: Comparison) -> None:
+    def __call__(self, shots: Array, expectation: Expectation, comparison: ShotComparison) -> None:
         best, draws = expectation.best, expectation.draws
         order = (
             shots[:, None] + np.arange(DRAWS)

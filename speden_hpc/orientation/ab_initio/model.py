@@ -181,17 +181,27 @@ def with_temperature(model: Model, tally: Tally) -> Model:
     return replace(model, temperature=float(np.clip(model.temperature * factor, COLDEST, 1)))
 
 
-def with_departures(model: Model, tally: Tally, cube: Cube, rings: Rings, joint_radius: float) -> Model:
-    """Fit each half set's intensity to its own shots, and to those of both within `joint_radius`."""
+def with_departures(
+    team: Team, model: Model, tally: Tally, cube: Cube, rings: Rings, joint_radius: float
+) -> Model:
+    """Fit each half set's intensity to its own shots, and to those of both within `joint_radius`.
+
+    The half sets are fitted side by side, on a rank each. Collective.
+    """
     mean = cube.radial(rings.radii, model.ring_mean)
     variance = rings.smoothed(
         error_scale(model, rings) ** 2 * model.contrast[: len(rings.radii)], VARIANCE_SMOOTHING
     )
     deviation = cube.radial(rings.radii, np.sqrt(variance))
     joint = cube.radii.ravel()[cube.inside] <= joint_radius
-    both = tally.cubes.sum(0)
-    fits = [cube.fit(sums, weights, mean, deviation) for sums, weights in np.where(joint, both, tally.cubes)]
-    return replace(model, departures=np.stack(fits))
+    cubes = np.where(joint, tally.cubes.sum(0), tally.cubes)
+    fitters = np.arange(len(cubes)) % team.size
+    fits = np.empty((len(cubes), *cube.half_shape), np.float32)
+    for half_set in np.flatnonzero(fitters == team.rank):
+        fits[half_set] = cube.fit(cubes[half_set, 0], cubes[half_set, 1], mean, deviation)
+    for fit, fitter in zip(fits, fitters.tolist(), strict=True):
+        team.broadcast_into(fit, fitter)
+    return replace(model, departures=fits)
 
 
 def with_random_speckle(

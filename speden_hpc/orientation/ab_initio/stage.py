@@ -14,8 +14,8 @@ import numpy as np
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.counter_rng import key_of
 from speden_hpc.orientation.ab_initio import model as models
-from speden_hpc.orientation.ab_initio.binning import Bins, Frames
-from speden_hpc.orientation.ab_initio.comparison import Comparison, no_tally
+from speden_hpc.orientation.ab_initio.binning import BinnedFrames, Bins
+from speden_hpc.orientation.ab_initio.comparison import ShotComparison, no_tally
 from speden_hpc.orientation.ab_initio.expectation import Expectation, off_grid, on_grid
 from speden_hpc.orientation.ab_initio.global_search import GlobalSearch, RotationGrid
 from speden_hpc.orientation.ab_initio.intensity import Cube
@@ -31,7 +31,7 @@ VIEW_PRIOR_LIMITS = (8.0, 1.5)
 FITTED_DRAWS = 2
 """The draws from each shot's posterior that go into the intensity at each visit."""
 
-Observer = Callable[[Array, Expectation, Comparison], None]
+Observer = Callable[[Array, Expectation, ShotComparison], None]
 """Is shown the numbers of some shots, and what was found of them."""
 
 
@@ -121,9 +121,10 @@ class Stage:
         model = models.with_temperature(model, tally)
         if plan.fits_background:
             model = models.with_background(model, tally, self.rings, self.problem.known_background)
-        return replace(
-            state, model=models.with_departures(model, tally, self.cube, self.rings, plan.joint_radius)
+        model = models.with_departures(
+            self.problem.team, model, tally, self.cube, self.rings, plan.joint_radius
         )
+        return replace(state, model=model)
 
     def _tally(self, state: StageState, half_set: int, draws: int, observer: Observer | None) -> Tally:
         plan, working = self.plan, self.problem.working
@@ -132,6 +133,8 @@ class Stage:
         if observer is None:
             rows = rows[working.fitted[rows]]
         tally = no_tally(self.rings, len(self.cube.inside))
+        if not len(rows):
+            return tally
         orient = self.orienter(state, half_set, draws)
         for part, expectation, comparison in orient(working.frames, rows):
             shares = comparison.chances(settled=not plan.on_grid) * working.fitted[part]
@@ -142,7 +145,7 @@ class Stage:
 
     def orienter(
         self, state: StageState, half_set: int, draws: int
-    ) -> Callable[[Frames, Array], Iterator[tuple[Array, Expectation, Comparison]]]:
+    ) -> Callable[[BinnedFrames, Array], Iterator[tuple[Array, Expectation, ShotComparison]]]:
         """A function that orients some rows of frames against one half set's intensity, a few at a time."""
         model = state.model
         key = key_of(self.plan.key, state.steps, half_set)
@@ -156,7 +159,7 @@ class Stage:
         whole = self.cube.whole(model.departures[half_set])
         search = GlobalSearch(whole, model.ring_mean, model.view_prior, self._rings_to(grid_radius), grid)
 
-        def orient(frames: Frames, rows: Array) -> Iterator[tuple[Array, Expectation, Comparison]]:
+        def orient(frames: BinnedFrames, rows: Array) -> Iterator[tuple[Array, Expectation, ShotComparison]]:
             for part in in_parts(rows, self.rings.count):
                 data = weighted(frames.take(part, self.rings.count), model, self.rings)
                 known = data
@@ -168,6 +171,6 @@ class Stage:
                     expectation = off_grid(
                         known, search, whole, rings.vectors, key, draws, draws > FITTED_DRAWS
                     )
-                yield part, expectation, Comparison(data, model, self.rings, expectation, whole)
+                yield part, expectation, ShotComparison(data, model, self.rings, expectation, whole)
 
         return orient

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from speden_hpc.base.arrays import Array
-from speden_hpc.orientation.ab_initio.binning import Frames
+from speden_hpc.orientation.ab_initio.binning import BinnedFrames
 from speden_hpc.orientation.ab_initio.model import Model, error_scale
 from speden_hpc.orientation.ab_initio.rings import Rings
 
@@ -46,7 +46,7 @@ class Weighted:
     """(F, P), from 0 to 1."""
 
 
-def weighted(frames: Frames, model: Model, rings: Rings) -> Weighted:
+def weighted(frames: BinnedFrames, model: Model, rings: Rings) -> Weighted:
     envelope = model.envelope[: rings.count]
     mean = model.mean[: rings.count]
     pattern = model.background[: rings.count]

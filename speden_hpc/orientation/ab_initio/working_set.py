@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from speden_hpc.base.arrays import Array
-from speden_hpc.orientation.ab_initio.binning import BinnedShots, Frames, joined
-from speden_hpc.orientation.ab_initio.comparison import Comparison, no_tally
+from speden_hpc.orientation.ab_initio.binning import BinnedFrames, BinnedShots, joined
+from speden_hpc.orientation.ab_initio.comparison import ShotComparison, no_tally
 from speden_hpc.orientation.ab_initio.model import Model, with_background, with_mean, with_variances
 from speden_hpc.orientation.ab_initio.rings import Rings
 from speden_hpc.orientation.ab_initio.views import ZONES
 from speden_hpc.orientation.ab_initio.weights import weighted
+from speden_hpc.parallel.exchange import Delivery
 from speden_hpc.parallel.team import Team
 
 RUNS = 64
@@ -24,7 +25,7 @@ ENVELOPE_WIDTH = 0.6
 
 @dataclass(frozen=True)
 class WorkingSet:
-    frames: Frames
+    frames: BinnedFrames
     """This rank's."""
     shots: Array
     """The numbers of those on all ranks, in order."""
@@ -48,13 +49,29 @@ def read_working_set(team: Team, source: BinnedShots, wanted: int, halves: Array
     if wanted < count:
         firsts = np.arange(RUNS) * count // RUNS
         shots = np.unique(np.minimum(firsts[:, None] + np.arange(-(-wanted // RUNS)), count - 1))
-    rows = np.array_split(np.arange(len(shots)), team.size)[team.rank]
     with team.together():
-        frames = joined(list(read_shots(source, shots[rows])), len(source.bins.radii))
+        mine = np.array_split(shots, team.size)[team.rank]
+        frames = joined(list(read_shots(source, mine)), len(source.bins.radii))
     half_sets, fitted = sets_of(shots, halves)
+    if halves is not None and team.size > 1:
+        # A rank then has shots of one half set, and need not slice the other's intensity.
+        owners = np.empty(len(shots), int)
+        owners[np.argsort(half_sets, kind="stable")] = np.arange(len(shots)) * team.size // len(shots)
+        frames = _delivered(team, frames, owners[np.searchsorted(shots, mine)])
+    rows = np.searchsorted(shots, frames.shots)
     places = np.empty(len(shots), int)
     places[np.lexsort((half_sets, fitted))] = np.arange(len(shots))
     return WorkingSet(frames, shots, half_sets[rows], fitted[rows], places[rows])
+
+
+def _delivered(team: Team, frames: BinnedFrames, owners: Array) -> BinnedFrames:
+    """Exposures that all the shots share do not travel. Collective."""
+    deliver = Delivery(team, owners)
+    shots, counts = deliver(frames.shots), deliver(frames.counts)
+    firsts = np.concatenate(team.gather_all(frames.exposures[:1]))
+    if team.any(len(frames) > 1 and frames.exposures.strides[0] != 0) or (firsts != firsts[0]).any():
+        return BinnedFrames(shots, counts, deliver(frames.exposures))
+    return BinnedFrames(shots, counts, np.broadcast_to(firsts[0], counts.shape))
 
 
 def sets_of(shots: Array, halves: Array | None) -> tuple[Array, Array]:
@@ -66,7 +83,7 @@ def sets_of(shots: Array, halves: Array | None) -> tuple[Array, Array]:
     return np.where(fitted, labels, shots % 2), fitted
 
 
-def read_shots(source: BinnedShots, shots: Array) -> Iterator[Frames]:
+def read_shots(source: BinnedShots, shots: Array) -> Iterator[BinnedFrames]:
     """`shots` are in order, and are read a run at a time."""
     for run in np.split(shots, np.flatnonzero(np.diff(shots) > 1) + 1):
         if len(run):
@@ -86,7 +103,7 @@ def survey(team: Team, working: WorkingSet, rings: Rings, known_background: Arra
     for _ in range(SURVEY_PASSES):
         tally = no_tally(rings, 0)
         for part in in_parts(rows, rings.count):
-            comparison = Comparison(weighted(frames.take(part, rings.count), model, rings), model, rings)
+            comparison = ShotComparison(weighted(frames.take(part, rings.count), model, rings), model, rings)
             tally += comparison.tally(comparison.chances(settled=False))
         tally = tally.summed(team)
         model = with_variances(with_mean(model, tally, rings), tally, rings)
@@ -94,7 +111,7 @@ def survey(team: Team, working: WorkingSet, rings: Rings, known_background: Arra
     return replace(model, misfit=model.contrast)
 
 
-def _first_model(team: Team, frames: Frames, rings: Rings, background: Array) -> Model:
+def _first_model(team: Team, frames: BinnedFrames, rings: Rings, background: Array) -> Model:
     """From the mean frame, in which no shot counts for more than twice the median one."""
     totals = frames.counts.sum(1, dtype=float)
     median = max(float(np.median(np.concatenate(team.gather_all(totals)))), 1.0)

@@ -15,7 +15,7 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.parallel.team import Team
-from speden_hpc.refinement.shots.frames import Frames, Pixels
+from speden_hpc.refinement.shots.frames import PixelFrames, Pixels
 from speden_hpc.refinement.shots.kernels import FAINTEST, SCORED
 from speden_hpc.refinement.shots.newton import Optimum
 
@@ -58,7 +58,7 @@ class BackgroundSums:
         self._products = np.zeros((REGRESSORS + 1, REGRESSORS + 1, count))
         self._residuals = np.zeros((3, count))
 
-    def add(self, frames: Frames, fitted: Optimum, single: Array, blank: Array, shape: float) -> None:
+    def add(self, frames: PixelFrames, fitted: Optimum, single: Array, blank: Array, shape: float) -> None:
         """`single` and `blank` are the shots' probabilities of being so. Scored pixels are left out."""
         unknowns, ones = fitted.unknowns, np.ones(len(frames))
         has_particle = (single >= blank)[:, None]

@@ -7,7 +7,7 @@ import numpy as np
 from speden_hpc.base.arrays import Array
 from speden_hpc.refinement.shots import junk, lost
 from speden_hpc.refinement.shots.flaws import Flaws
-from speden_hpc.refinement.shots.frames import Frames
+from speden_hpc.refinement.shots.frames import PixelFrames
 from speden_hpc.refinement.shots.newton import Optimum, optimum
 from speden_hpc.refinement.shots.reference import Reference
 from speden_hpc.refinement.shots.unknowns import GEOMETRY, Unknowns
@@ -29,7 +29,7 @@ class FittedFrames:
             column[rows] = getattr(other.likelihoods, name)[chosen]
 
 
-def fit_frames(frames: Frames, start: Unknowns, reference: Reference, flaws: Flaws) -> FittedFrames:
+def fit_frames(frames: PixelFrames, start: Unknowns, reference: Reference, flaws: Flaws) -> FittedFrames:
     """Locally, from `start`."""
     found = optimum(frames, start, reference, flaws)
     unknowns, intensity = found.unknowns, found.linearised.intensity
@@ -40,7 +40,9 @@ def fit_frames(frames: Frames, start: Unknowns, reference: Reference, flaws: Fla
     return FittedFrames(found, likelihoods)
 
 
-def fit_from_present(frames: Frames, start: Unknowns, reference: Reference, flaws: Flaws) -> FittedFrames:
+def fit_from_present(
+    frames: PixelFrames, start: Unknowns, reference: Reference, flaws: Flaws
+) -> FittedFrames:
     """A relocated shot returns to its given orientation unless it still fits clearly better where it is.
 
     The first references are poor, and may prefer a view that only looks alike, as on a faceted crystal.
@@ -69,7 +71,9 @@ def suspects(fitted: FittedFrames, rung: int) -> Array:
     return np.flatnonzero((kinds == junk.OVERLAID) | (kinds == junk.OTHER))
 
 
-def relocate(frames: Frames, fitted: FittedFrames, rows: Array, reference: Reference, flaws: Flaws) -> None:
+def relocate(
+    frames: PixelFrames, fitted: FittedFrames, rows: Array, reference: Reference, flaws: Flaws
+) -> None:
     """Search afresh for these rows. A new orientation is kept only if the shot is a good one there."""
     for first in range(0, len(rows), SEARCHED_AT_ONCE):
         some = rows[first : first + SEARCHED_AT_ONCE]

@@ -46,7 +46,7 @@ class Pixels:
 
 
 @dataclass(frozen=True)
-class Frames:
+class PixelFrames:
     """F shots. A pixel expects  gain · (scale · known scale · response · |F|² + level · background)."""
 
     shots: Array
@@ -66,7 +66,7 @@ class Frames:
     def __len__(self) -> int:
         return len(self.shots)
 
-    def __getitem__(self, rows: Array) -> "Frames":
+    def __getitem__(self, rows: Array) -> "PixelFrames":
         columns = {name: column[rows] for name, column in vars(self).items() if name != "pixels"}
         return replace(self, **columns)
 
@@ -79,7 +79,7 @@ class Frames:
         return self.gains * (levels.astype(np.float32)[:, None] * self.pixels.background)
 
 
-def frames_of(batch: Batch, quantity: Quantity, data: Dataset, reference: Reference) -> Iterator[Frames]:
+def frames_of(batch: Batch, quantity: Quantity, data: Dataset, reference: Reference) -> Iterator[PixelFrames]:
     """Those of the batch that `data` uses."""
     pixels = _pixels(batch, data, reference)
     subsets = data.parameters.subsets(batch, data.about)
@@ -89,7 +89,7 @@ def frames_of(batch: Batch, quantity: Quantity, data: Dataset, reference: Refere
         shots = batch.first + np.arange(part.start, part.stop)
         folds = _folds(batch.rotations[part], subsets[part] == FREE, pixels, data)
         counts = gains * np.maximum(values, 0)
-        frames = Frames(
+        frames = PixelFrames(
             shots,
             data.parameters.halves(shots),
             batch.rotations[part],

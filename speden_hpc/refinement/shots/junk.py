@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from speden_hpc.base.arrays import Array
-from speden_hpc.refinement.shots.frames import Frames
+from speden_hpc.refinement.shots.frames import PixelFrames
 from speden_hpc.refinement.shots.kernels import SCORED, log_likelihoods
 
 SINGLE, OVERLAID, OTHER, BLANK = range(4)
@@ -53,7 +53,7 @@ class Likelihoods:
 
 
 def likelihoods_of(
-    frames: Frames, scales: Array, levels: Array, intensity: Array, occam: Array, scale_penalty: Array
+    frames: PixelFrames, scales: Array, levels: Array, intensity: Array, occam: Array, scale_penalty: Array
 ) -> Likelihoods:
     """What fitting the unknowns has cost each kind is taken from its fitted pixels."""
     stray = frames.stray(levels)
@@ -68,13 +68,13 @@ def likelihoods_of(
     return Likelihoods(predicted, round_, _at_best(frames, stray, BLANK_SHAPES))
 
 
-def _at_best(frames: Frames, expected: Array, shapes: tuple[float, float]) -> Array:
+def _at_best(frames: PixelFrames, expected: Array, shapes: tuple[float, float]) -> Array:
     """With whichever shape suits each shot's fitted pixels."""
     one, other = (log_likelihoods(frames.counts, expected, frames.folds, shape) for shape in shapes)
     return np.where(one[:, :1] > other[:, :1], one, other)
 
 
-def _with_own_rings(frames: Frames, signal: Array, stray: Array) -> tuple[Array, Array]:
+def _with_own_rings(frames: PixelFrames, signal: Array, stray: Array) -> tuple[Array, Array]:
     """`signal` with each ring scaled to the shot's counts, plus `stray`; and what that freedom costs.
 
     Each ring's factor has a Laplace prior on its logarithm, wide enough for the fringes of a sphere.

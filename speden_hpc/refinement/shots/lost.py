@@ -8,7 +8,7 @@ import numpy as np
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.jit.compiled import compiled
 from speden_hpc.diffraction.rotations import matrices_of
-from speden_hpc.refinement.shots.frames import Frames, Pixels
+from speden_hpc.refinement.shots.frames import PixelFrames, Pixels
 from speden_hpc.refinement.shots.kernels import SCORED
 from speden_hpc.refinement.shots.reference import OVERSAMPLING, Reference
 
@@ -26,7 +26,7 @@ AMPLITUDE_ERROR = 0.2
 """Of a bin's relative amplitude, from the coarse grid and the reference, however many photons it has."""
 
 
-def candidates(frames: Frames, scales: Array, levels: Array, reference: Reference) -> Array:
+def candidates(frames: PixelFrames, scales: Array, levels: Array, reference: Reference) -> Array:
     """(F, CANDIDATES, 3, 3): distinct rotations at which each frame's amplitudes fit the reference best."""
     pixels = frames.pixels
     edge = min(pixels.radii[0] + DEPTH, reference.radius)

@@ -6,7 +6,7 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.refinement.shots.flaws import Flaws, broad_spreads
-from speden_hpc.refinement.shots.frames import Frames
+from speden_hpc.refinement.shots.frames import PixelFrames
 from speden_hpc.refinement.shots.kernels import Geometry, Linearised, linearise
 from speden_hpc.refinement.shots.reference import OVERSAMPLING, Reference
 from speden_hpc.refinement.shots.unknowns import COUNT, ROTATION, SCALE, SHIFT, Unknowns
@@ -42,7 +42,7 @@ class Optimum:
         return [*vars(self.unknowns).values(), *self.linearised, self.occam, self.scale_penalty]
 
 
-def optimum(frames: Frames, start: Unknowns, reference: Reference, flaws: Flaws) -> Optimum:
+def optimum(frames: PixelFrames, start: Unknowns, reference: Reference, flaws: Flaws) -> Optimum:
     """An unknown with no spread in `flaws` is held at zero."""
     broad = broad_spreads(reference.radius)
     start = start.anchored(frames.rotations, LOST_FROM * flaws.spreads[ROTATION.start])
@@ -75,7 +75,7 @@ def optimum(frames: Frames, start: Unknowns, reference: Reference, flaws: Flaws)
     return Optimum(unknowns, found, occam, _penalty(units[:, SCALE]))
 
 
-def linearised(frames: Frames, unknowns: Unknowns, reference: Reference, shape: float) -> Linearised:
+def linearised(frames: PixelFrames, unknowns: Unknowns, reference: Reference, shape: float) -> Linearised:
     count, pixels = len(frames), frames.pixels
     matrices = unknowns.rotations * (OVERSAMPLING * unknowns.sizes)[:, None, None]
     found = Linearised(

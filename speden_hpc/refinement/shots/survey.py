@@ -14,7 +14,7 @@ from speden_hpc.refinement.shots import junk
 from speden_hpc.refinement.shots.background import BackgroundSums
 from speden_hpc.refinement.shots.fit import FittedFrames, fit_from_present, relocate, suspects
 from speden_hpc.refinement.shots.flaws import LEAST_SHARE, Flaws, broad_spreads, fold_estimates, spread_of
-from speden_hpc.refinement.shots.frames import Frames, frames_of
+from speden_hpc.refinement.shots.frames import PixelFrames, frames_of
 from speden_hpc.refinement.shots.kernels import SCORED, log_likelihoods
 from speden_hpc.refinement.shots.reference import Reference
 from speden_hpc.refinement.shots.unknowns import COUNT, LEVEL, ROTATION, SCALE, SHIFT, SIZE, Unknowns
@@ -66,7 +66,7 @@ def survey(stream: Stream, data: Dataset, reference: Reference, flaws: Flaws, se
     each = max(1, count_pixel_values(shots, data.about.s_max) // shots.count)
     wanted = int(np.clip(SAMPLED_VALUES // each, FEWEST_SAMPLED, MOST_SAMPLED))
     wanted *= 1 if data.parameters.half is None else 2
-    fitted: list[tuple[Frames, FittedFrames]] = []
+    fitted: list[tuple[PixelFrames, FittedFrames]] = []
     for batch in stream.sample(wanted):
         for frames in frames_of(batch, shots.quantity, data, reference):
             start = Unknowns.of(data.parameters, batch, frames.shots, data.about.size)
@@ -91,7 +91,7 @@ def survey(stream: Stream, data: Dataset, reference: Reference, flaws: Flaws, se
     return Survey(_free_deviance(rows, by_kind, flaws), int(rows.scored.sum()), found, background)
 
 
-def _gathered(data: Dataset, fitted: list[tuple[Frames, FittedFrames]]) -> Rows:
+def _gathered(data: Dataset, fitted: list[tuple[PixelFrames, FittedFrames]]) -> Rows:
     mine = [
         Rows(
             fit.optimum.unknowns.values,
@@ -114,7 +114,9 @@ def _likelihoods(rows: Rows) -> junk.Likelihoods:
     return junk.Likelihoods(rows.predicted, rows.round, rows.blank)
 
 
-def _search_for_lost(fitted: list[tuple[Frames, FittedFrames]], reference: Reference, flaws: Flaws) -> None:
+def _search_for_lost(
+    fitted: list[tuple[PixelFrames, FittedFrames]], reference: Reference, flaws: Flaws
+) -> None:
     left = TRIED_SEARCHES
     for frames, fit in fitted:
         rows = suspects(fit, flaws.rung)[:left]
@@ -171,7 +173,7 @@ def _background(
     stream: Stream,
     data: Dataset,
     reference: Reference,
-    fitted: list[tuple[Frames, FittedFrames]],
+    fitted: list[tuple[PixelFrames, FittedFrames]],
     rung: int,
     shares: Array,
     settings: Settings,

@@ -1,15 +1,11 @@
 """What a search for the orientations adds to a run's findings."""
 
-from typing import TYPE_CHECKING
-
 from speden_hpc.diffraction.rotations import matrices_of
+from speden_hpc.orientation.ab_initio.find import FoundOrientations
 from speden_hpc.validation.evidence import Check, OrientationEvidence
 
-if TYPE_CHECKING:
-    from speden_hpc.orientation.ab_initio.find import FoundOrientations
 
-
-def orientation_checks(found: "FoundOrientations | None") -> list[Check]:
+def orientation_checks(found: FoundOrientations | None) -> list[Check]:
     if found is None:
         return []
     finding = found.failure or (
@@ -19,9 +15,10 @@ def orientation_checks(found: "FoundOrientations | None") -> list[Check]:
     return [Check("The shots are oriented", found.succeeded, finding, value=found.explained)]
 
 
-def orientation_evidence(found: "FoundOrientations | None") -> OrientationEvidence | None:
+def orientation_evidence(found: FoundOrientations | None, unit: str) -> OrientationEvidence | None:
     if found is None:
         return None
     chances = found.shots.chances
     views = matrices_of(found.shots.best[chances >= min(0.5, chances.max())])[:, 2]
-    return OrientationEvidence(views, found.accuracy_degrees, found.convergence)
+    joint = f"{1 / found.joint_s:.3g} {unit}" if found.joint_s else ""
+    return OrientationEvidence(views, found.accuracy_degrees, found.convergence, joint)

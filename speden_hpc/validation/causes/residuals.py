@@ -10,7 +10,7 @@ from speden_hpc.reduction.inputs import count_pixel_values
 from speden_hpc.reduction.stream import Stream
 from speden_hpc.refinement.shots import junk
 from speden_hpc.refinement.shots.fit import FittedFrames, fit_frames
-from speden_hpc.refinement.shots.frames import Frames, frames_of
+from speden_hpc.refinement.shots.frames import PixelFrames, frames_of
 from speden_hpc.refinement.shots.reference import WIDEST, map_reference
 from speden_hpc.refinement.shots.unknowns import Unknowns
 from speden_hpc.validation.evidence import Check
@@ -73,12 +73,12 @@ def residuals_of(solved: Solved) -> Residuals | None:
     return Residuals(_still_excess(data.team.sum_array(sums)), misfitting)
 
 
-def _used(frames: Frames, data: Dataset) -> Frames:
+def _used(frames: PixelFrames, data: Dataset) -> PixelFrames:
     weights = data.parameters.weights
     return frames if weights is None else frames[weights[frames.shots] >= REJECTED_BELOW]
 
 
-def _patch_sums(frames: Frames, fitted: FittedFrames) -> Array:
+def _patch_sums(frames: PixelFrames, fitted: FittedFrames) -> Array:
     """For each Shannon pixel, over the shots: the weighted residual, its square, and the typical count."""
     unknowns, inner = fitted.optimum.unknowns, frames.pixels.inner
     expected = frames.signal(unknowns.scales, fitted.optimum.linearised.intensity) + frames.stray(

@@ -1,9 +1,10 @@
 from dataclasses import replace
 
 import numpy as np
+import pytest
 
 from speden_hpc.orientation.ab_initio.binning import BinnedShots
-from speden_hpc.orientation.ab_initio.comparison import Comparison, no_tally
+from speden_hpc.orientation.ab_initio.comparison import ShotComparison, no_tally
 from speden_hpc.orientation.ab_initio.intensity import Cube
 from speden_hpc.orientation.ab_initio.model import with_background, with_departures, with_mean
 from speden_hpc.orientation.ab_initio.rings import Rings
@@ -31,7 +32,7 @@ def test_a_round_background_is_told_from_the_particle_by_the_spread_of_fluence()
         working, rings, model = surveyed(rng.poisson(fluences * 300 * np.exp(-2 * radii) + level))
         model = replace(model, departures=np.zeros((1, 1, 1, 1)))
         for _ in range(4):
-            tally = Comparison(weighted(working.frames, model, rings), model, rings).tally(np.ones(1000))
+            tally = ShotComparison(weighted(working.frames, model, rings), model, rings).tally(np.ones(1000))
             model = with_background(with_mean(model, tally, rings), tally, rings, np.zeros(rings.count))
         np.testing.assert_allclose(model.background[rings.bin_radii > 3].mean(), level, rtol=0.15)
 
@@ -43,7 +44,7 @@ def test_half_sets_share_their_intensity_only_at_low_resolution():
     cubes = np.full((2, 2, len(cube.inside)), 1000, np.float32)
     cubes[0, 0] = 0
     first, second = with_departures(
-        model, replace(no_tally(rings, 0), cubes=cubes), cube, rings, 2.0
+        Team(), model, replace(no_tally(rings, 0), cubes=cubes), cube, rings, 2.0
     ).departures
     inner = (cube.radii > 1) & (cube.radii < 1.5)
     outer = (cube.radii > 3) & (cube.radii < 4)
@@ -59,3 +60,20 @@ def test_crowded_views_are_noticed_and_made_less_likely():
     assert evenness(crowded, 1) < 0.3
     along_x, along_y = zone_shares(np.eye(3)[:2]) @ balanced(np.zeros(ZONES), crowded, 8.0)
     assert along_x < along_y - 1
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("has_holes", [False, True])
+def test_at_most_one_rank_holds_shots_of_both_half_sets(team, has_holes):
+    counts = np.random.default_rng(0).poisson(3, (41, len(CAMERA.good))).astype(float)
+    if has_holes:
+        counts[37, ::3] = np.nan
+    source = BinnedShots(made.shots_of(CAMERA, counts), made.SIZE, made.S_MAX, 1.0)
+    halves = np.resize([0, 1, 1, 0, 2], len(counts))
+    working, alone = (read_working_set(ranks, source, len(counts), halves) for ranks in (team, Team()))
+    shots = working.frames.shots
+    assert sorted(np.concatenate(team.gather_all(shots))) == list(range(len(counts)))
+    assert team.sum(len(set(working.half_sets)) > 1) <= 1
+    np.testing.assert_array_equal(working.frames.counts, alone.frames.counts[shots])
+    np.testing.assert_array_equal(working.frames.exposures, alone.frames.exposures[shots])
+    np.testing.assert_array_equal(working.places, alone.places[shots])

@@ -33,7 +33,7 @@ def members(group: Any, *classes: str) -> list[Any]:
 
 
 @dataclass(frozen=True)
-class Placement:
+class Pose:
     """x ↦ rotation · x + shift. The first axis is 1, or one for each shot."""
 
     rotation: Array
@@ -66,7 +66,7 @@ def _offset(node: Any) -> Array:
     return _three_numbers(node, "offset") * (stated or own)
 
 
-def _transformation(node: Any, count: int) -> Placement:
+def _transformation(node: Any, count: int) -> Pose:
     values = per_shot(node.file.filename, node.name, hdf5.values_of(node), count)
     values = values[:1] if (values == values[0]).all() else values
     vector = _three_numbers(node, "vector")
@@ -76,14 +76,14 @@ def _transformation(node: Any, count: int) -> Placement:
             raise InputError(
                 f"{node.file.filename}:{node.name} is no rotation.\nCorrect its values and axis."
             )
-        return Placement(rotations.matrices_of(rotations.about_axis(vector, angles)), _offset(node)[None])
+        return Pose(rotations.matrices_of(rotations.about_axis(vector, angles)), _offset(node)[None])
     lengths = values * (units.factor_of(node, units.METRES) or 1)
-    return Placement(np.eye(3)[None], lengths[:, None] * vector + _offset(node))
+    return Pose(np.eye(3)[None], lengths[:, None] * vector + _offset(node))
 
 
-def _chain(group: Any, depends_on: Any, count: int) -> Placement | None:
+def _chain(group: Any, depends_on: Any, count: int) -> Pose | None:
     """All the transformations from `depends_on` on; None if one of them is not in the file."""
-    placement = Placement(np.eye(3)[None], np.zeros((1, 3)))
+    placement = Pose(np.eye(3)[None], np.zeros((1, 3)))
     for _ in range(LONGEST_CHAIN):
         name = "." if depends_on is None else exact_text(depends_on)
         if name in (".", ""):
@@ -92,7 +92,7 @@ def _chain(group: Any, depends_on: Any, count: int) -> Placement | None:
         if node is None:
             return None
         step = _transformation(node, count)
-        placement = Placement(step.rotation @ placement.rotation, step.of(placement.shift))
+        placement = Pose(step.rotation @ placement.rotation, step.of(placement.shift))
         group = node.parent
         depends_on = node.attrs.get("depends_on")
     return None
