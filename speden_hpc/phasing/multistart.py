@@ -63,6 +63,8 @@ class Starts:
     """That of an earlier search on the same particle. Otherwise the settings or the data choose."""
     enough: float | None = None
     """A mean FSC between the kept starts that ends the search early, where a rough map will do."""
+    may_be_quick: bool = True
+    """False where it is known that quick starts would not agree."""
 
 
 def phase(data: Dataset, model: DensityModel, settings: Settings, starts: Starts, store: Store) -> Phases:
@@ -168,7 +170,8 @@ class _Batches:
 
     def quick_pair(self) -> Phases | None:
         """Two starts from coarse to fine, if the particle is large and they agree."""
-        if not self._may_end_with_a_pair or self._starts.most < PAIR or "lengths" in self._store:
+        is_allowed = self._may_end_with_a_pair and self._starts.may_be_quick and self._starts.most >= PAIR
+        if not is_allowed or "lengths" in self._store:
             return None
         coarser = halved_searches_on(self._groups, self._data, self._model)
         if not coarser:

@@ -90,14 +90,15 @@ def half_sets(solved: Solved, settings: Settings, store: Store) -> HalfSets:
 def _half_maps(solved: Solved, phases: Phases, settings: Settings, store: Store) -> list[Density]:
     model, shots, fit, chosen = solved.model, solved.shots, solved.fit, solved.choice.hyperparameters
     # Where all the data were easy, a half that fails has been unlucky.
-    most = min(settings.search.starts, 2 * BATCH if has_converged(phases, 1) else BATCH)
+    was_easy = has_converged(phases, 1)
+    most = min(settings.search.starts, 2 * BATCH if was_easy else BATCH)
     chosen = replace(chosen, iterations=min(chosen.iterations, MOST_ITERATIONS))
     team = solved.data.team
     groups = Groups(team, group_count(team.size, model.lattice, len(WORK), settings.search.groups))
     data, searched = _on(groups, solved.data, solved.searched)
     tasks = {}
     for half in WORK:
-        starts = Starts(most, first=START_NUMBERS * (half + 1), prior=phases.prior, enough=PAIR_AGREEMENT)
+        starts = Starts(most, START_NUMBERS * (half + 1), phases.prior, PAIR_AGREEMENT, may_be_quick=was_easy)
         if shots is not None and fit.flaws.beyond_scales:
             task = partial(_refitted_half_map, data, shots, fit, half, model, settings, starts, chosen)
         else:
