@@ -7,8 +7,10 @@ only to see that are not counted. No user could stop it so well, so the times fa
 import argparse
 import configparser
 import json
+import tempfile
 import time
 from dataclasses import asdict, dataclass
+from itertools import islice
 from pathlib import Path
 
 from timing import launch  # first: it sets the threads before NumPy loads
@@ -47,9 +49,19 @@ def oriented_by_dragonfly(shots, tuning):
     """The result, and the file of quaternions. A run with the same tuning is not repeated."""
     folder = shots / "-".join(map(str, ("dragonfly", *tuning.divisions, tuning.beta, tuning.last_beta)))
     if not (folder / RESULT).exists():
-        betas = ("--beta", tuning.beta, tuning.last_beta)
-        launch(1, __file__, shots, folder, *betas, "--divisions", *tuning.divisions)
+        launch(1, __file__, shots, folder, *_flags(tuning))
     return json.loads((folder / RESULT).read_text()), folder / ORIENTATIONS
+
+
+def seconds_again(shots, tuning, counts):
+    """The CPU seconds of a fresh run with `counts` iterations in each stage."""
+    with tempfile.TemporaryDirectory() as folder:
+        printed = launch(1, __file__, shots, folder, *_flags(tuning), "--replay", *counts)
+    return float(printed.split()[-1])
+
+
+def _flags(tuning):
+    return ("--beta", tuning.beta, tuning.last_beta, "--divisions", *tuning.divisions)
 
 
 def iterations(shots, folder, divisions, beta, last_beta, resume):
@@ -116,15 +128,31 @@ def run(shots, folder, tuning):
     (folder / RESULT).write_text(json.dumps(counted))
 
 
+def replay(shots, folder, tuning, counts):
+    np.random.seed(0)
+    spent = 0.0
+    for stage, (divisions, count) in enumerate(zip(tuning.divisions, counts, strict=True)):
+        beta = tuning.last_beta if stage else tuning.beta
+        steps = iterations(shots, folder, divisions, beta, tuning.last_beta, resume=stage > 0)
+        spent += sum(seconds for seconds, _ in islice(steps, count))
+        steps.close()
+    return spent
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("shots", type=Path, help="a folder from speden simulate --format emc")
     parser.add_argument("out", type=Path)
     parser.add_argument("--divisions", type=int, nargs="+", required=True)
     parser.add_argument("--beta", type=float, nargs=2, default=(1.0, 1.0), metavar=("FIRST", "LAST"))
+    parser.add_argument("--replay", type=int, nargs="+", help="only time so many iterations of each stage")
     given = parser.parse_args()
     given.out.mkdir(parents=True, exist_ok=True)
-    run(given.shots.resolve(), given.out.resolve(), Tuning(tuple(given.divisions), *given.beta))
+    job = given.shots.resolve(), given.out.resolve(), Tuning(tuple(given.divisions), *given.beta)
+    if given.replay:
+        print("\n", replay(*job, given.replay))
+    else:
+        run(*job)
 
 
 if __name__ == "__main__":

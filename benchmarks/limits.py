@@ -13,22 +13,24 @@ from speden_hpc.optimise.bounded_cg import BoundedCG, Stops
 from speden_hpc.parallel.team import Team
 from speden_hpc.phasing.density_compensation import random_density
 
-KERNEL_FLOPS = 8 * (3 * 8 + 2 * 20 + 1 + 1 + 4 + 2 * 16)
-"""For one observation, in eight lanes: the taps, the gather and the scatter."""
+KERNEL_FLOPS = 16 * (8 + 19 + 19)
+"""For one observation, in sixteen lanes: the taps, the gather and the scatter."""
 KERNEL_BYTES = 24
 """Streamed from memory: a cell, three fractions and two columns."""
-KERNEL_CACHE_BYTES = 3 * 16 * 32
-"""Sixteen vectors are loaded to gather, and loaded and stored to scatter."""
 
 
 def best(work, repeats=5):
     return min(seconds_of(work) for _ in range(repeats))
 
 
-def machine_limits(count=5_000_000, cell=128):
+def arithmetic_peak():
     matrix = np.ones((2048, 2048), "f4")
+    return 2 * 2048**3 / best(lambda: matrix @ matrix)
+
+
+def machine_limits(count=5_000_000, cell=128):
     stream = np.ones((2, 1 << 26), "f4")
-    peak = 2 * 2048**3 / best(lambda: matrix @ matrix)
+    peak = arithmetic_peak()
     bandwidth = stream.nbytes / best(lambda: np.copyto(stream[0], stream[1]))
     yield f"One core: {peak / 1e9:.0f} GFLOP/s in a matrix product, {bandwidth / 1e9:.1f} GB/s in a copy."
     data = made_up_observations(count, s_max=0.5)
@@ -62,8 +64,7 @@ def machine_limits(count=5_000_000, cell=128):
     yield (
         f"Kernel: {1e9 / rate:.1f} ns an observation; "
         f"{100 * KERNEL_FLOPS * rate / peak:.0f} % of the arithmetic peak, "
-        f"{100 * KERNEL_BYTES * rate / bandwidth:.0f} % of the memory bandwidth, "
-        f"{KERNEL_CACHE_BYTES * rate / 1e9:.0f} GB/s through the cache."
+        f"{100 * KERNEL_BYTES * rate / bandwidth:.0f} % of the memory bandwidth."
     )
     for side in (cell, 2 * cell):
         seconds = best(bare_transform(Team(), side, 0))

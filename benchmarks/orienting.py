@@ -6,11 +6,18 @@ import shlex
 from dataclasses import dataclass
 from pathlib import Path
 
-from timing import ROOT, compared, simulated, solved  # first: it sets the threads before NumPy loads
+from timing import (
+    ROOT,
+    compared,
+    ratio_row,
+    simulated,
+    solved,
+)  # first: it sets the threads before NumPy loads
 
 # isort: split
-from dragonfly_emc import Tuning, oriented_by_dragonfly
+from dragonfly_emc import Tuning, oriented_by_dragonfly, seconds_again
 
+ROUNDS = 3
 RAW_HITS = "--unoriented --format emc --fluence-spread 0.5 --gap 2"
 SMALL = "--resolution 5 --wavelength 2 --beamstop 0.8"
 
@@ -36,9 +43,11 @@ CASES = {
 HEADINGS = (
     "Shots",
     "SPEDEN, whole job",
-    "Mean FSC",
     "Dragonfly, orienting",
-    "Its iterations",
+    "Median ratio",
+    "Range",
+    "SPEDEN's mean FSC",
+    "Dragonfly's iterations",
     "Mean FSC from its orientations",
     "With those refined",
 )
@@ -55,25 +64,26 @@ def raw_hits(folder, molecule, flags):
 
 def row(case, folder):
     words = raw_hits(folder, case.molecule, case.flags)
-    started = cpu_seconds_of_children()
-    verdict = solved(words, folder / "found")["verdict"]
-    seconds = cpu_seconds_of_children() - started
     peer, orientations = oriented_by_dragonfly(folder, case.tuning)
+    times = []
+    for _ in range(ROUNDS):
+        started = cpu_seconds_of_children()
+        verdict = solved(words, folder / "found")["verdict"]
+        ours = cpu_seconds_of_children() - started
+        times.append((ours, seconds_again(folder, case.tuning, peer["iterations"])))
     given = [*words, "--orientations", orientations, "--set", "validation.halves=false"]
     solved(given, folder / "given", "--set", "shots.cycles=0")
     solved(given, folder / "refined")
     found, as_given, refined = (compared(folder / name, folder) for name in ("found", "given", "refined"))
     stages = zip(peer["iterations"], case.tuning.divisions, strict=True)
+    title = f"`{case.molecule} {case.flags.replace(SMALL, '').strip()}`"
     cells = [
-        f"`{case.molecule} {case.flags.replace(SMALL, '').strip()}`",
-        f"{seconds:.0f} s",
         f"{found['mean_fsc']:.3f}, {verdict}",
-        f"{peer['seconds']:.0f} s",
         ", ".join(f"{count} at `num_div` {divisions}" for count, divisions in stages),
         f"{as_given['mean_fsc']:.3f}",
         f"{refined['mean_fsc']:.3f}",
     ]
-    return f"| {' | '.join(cells)} |"
+    return f"{ratio_row(title, times)} {' | '.join(cells)} |"
 
 
 def table(out, names=tuple(CASES), warm_up=True):

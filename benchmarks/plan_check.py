@@ -37,43 +37,71 @@ FITTED = (
     f"chain:300:3 --shots 80000 --photons 500 --resolution 5 {RAW}",
     f"chain:100:1 --shots 500 --photons 3000 --resolution 5 {RAW}",
     f"chain:2000:1 --shots 10000 --photons 3000 --resolution 6 {RAW}",
-)
-UNSEEN = (
     "chain:600:5 --shots 20 --photons 1e6 --resolution 3.5 --seed 5",
     "chain:7000:5 --shots 500 --photons 5e4 --resolution 5 --seed 5",
     "chain:2000:5 --shots 20000 --photons 1000 --resolution 4.5 --format emc --seed 5",
     f"chain:500:5 --shots 8000 --photons 500 --resolution 5 --seed 5 {RAW}",
     f"chain:1800:5 --shots 1000 --photons 2e4 --resolution 5 --seed 5 {RAW}",
 )
+UNSEEN = (
+    "chain:1500:6 --shots 30 --photons 5e5 --resolution 4.5 --seed 6",
+    "chain:9000:6 --shots 800 --photons 1e5 --resolution 6 --seed 6",
+    "chain:800:6 --shots 100000 --photons 300 --resolution 3.5 --format emc --seed 6",
+    f"chain:700:6 --shots 6000 --photons 700 --resolution 5 --seed 6 {RAW}",
+    f"chain:2500:6 --shots 600 --photons 5e4 --resolution 5.5 --seed 6 {RAW}",
+)
+ROUNDS = 3
 
 
-def measured(out, job):
-    """The arguments of the solve, its seconds and its stages. A job that is in `out` is not run again."""
+def shots_of(out, job):
+    """Their folder, and the arguments of the solve."""
     folder = out / "".join(job.replace(":", "-").split())
-    words, record = simulated(folder, *shlex.split(f"{job} {COMMON}"), ranks=1), folder / "seconds.json"
+    return folder, simulated(folder, *shlex.split(f"{job} {COMMON}"), ranks=1)
+
+
+def measured(folder, words):
+    """The seconds of a solve, and its stages."""
+    seconds = seconds_of(lambda: solved(words, folder / "result"))
+    return seconds, json.loads((folder / "result/summary.json").read_text())["stages"]
+
+
+def table(out):
+    """Plans and solves alternate. The figures are medians."""
+    yield "| Shots | Seconds | Planned / measured | Range | MB | Planned / measured |\n" + "|---" * 6 + "|"
+    for job in UNSEEN:
+        folder, words = shots_of(out, job)
+        rounds = []
+        for _ in range(ROUNDS):
+            plan = json.loads(speden("plan", *words, "--ranks", 1, "--json"))
+            seconds, stages = measured(folder, words)
+            peak = max(stage["peak_bytes"] for stage in stages.values())
+            rounds.append((seconds, plan["seconds"] / seconds, peak, plan["bytes_per_rank"] / peak))
+        seconds, ratio, peak, share = np.median(rounds, 0)
+        ratios = np.array(rounds)[:, 1]
+        times = f"{seconds:.0f} | {ratio:.2f} | {ratios.min():.2f}–{ratios.max():.2f}"
+        yield f"| `{job}` | {times} | {peak / 1e6:.0f} | {share:.2f} |"
+
+
+def seconds_on_the_models_core(folder, words):
+    """By stage, with the core's slowness divided out. A job that is in `folder` is not run again."""
+    record = folder / "stage-seconds.json"
     if not record.exists():
-        record.write_text(json.dumps(seconds_of(lambda: solved(words, folder / "result"))))
-    stages = json.loads((folder / "result/summary.json").read_text())["stages"]
-    return words, json.loads(record.read_text()), stages
-
-
-def table(out, jobs):
-    yield "| Shots | Seconds | Planned / measured | MB | Planned / measured |\n" + "|---" * 5 + "|"
-    for job in jobs:
-        words, seconds, stages = measured(out, job)
-        plan = json.loads(speden("plan", *words, "--ranks", 1, "--json"))
-        peak = max(stage["peak_bytes"] for stage in stages.values())
-        times = f"{seconds:.0f} | {plan['seconds'] / seconds:.2f}"
-        yield f"| `{job}` | {times} | {peak / 1e6:.0f} | {plan['bytes_per_rank'] / peak:.2f} |"
+        before = time_model.slowness()
+        whole, stages = measured(folder, words)
+        probe = (before + time_model.slowness()) / 2 * time_model.PROBE_SECONDS
+        seconds = {name: stage["seconds"] for name, stage in stages.items()}
+        record.write_text(json.dumps([probe, seconds | {"start": whole - sum(seconds.values())}]))
+    probe, seconds = json.loads(record.read_text())
+    return {name: part * time_model.PROBE_SECONDS / probe for name, part in seconds.items()}
 
 
 def fitted_costs(out):
     """By non-negative least squares on each stage's error, relative to the root of its time and the job's."""
     rows = {stage: [] for stage in time_model.COSTS}
     for job in FITTED:
-        words, whole, stages = measured(out, job)
-        seconds = {name: stage["seconds"] for name, stage in stages.items()}
-        seconds["start"] = whole - sum(seconds.values())
+        folder, words = shots_of(out, job)
+        seconds = seconds_on_the_models_core(folder, words)
+        whole = sum(seconds.values())
         settings = settings_of(parse(["solve", *words]), Team())
         planned = surveyed_job(settings, open_inputs(Team(), settings, "or find"))
         for stage, kinds in time_model.amounts(planned, 1).items():
@@ -84,7 +112,6 @@ def fitted_costs(out):
         norms = np.linalg.norm(system[:, :-1], axis=0)
         costs = nnls(system[:, :-1] / norms, system[:, -1])[0] / norms
         yield f"{stage!r}: {dict(zip(kinds, (float(f'{cost:.2g}') for cost in costs), strict=True))},"
-    yield f"PROBE_SECONDS = {time_model.slowness() * time_model.PROBE_SECONDS:.2g}"
 
 
 def main():
@@ -92,9 +119,7 @@ def main():
     parser.add_argument("--fit", action="store_true", help="fit the model's times again, and print them")
     parser.add_argument("--out", type=Path, default=ROOT / "out/bench/plan")
     given = parser.parse_args()
-    if given.fit:
-        print("\n".join(fitted_costs(given.out)))
-    for line in table(given.out, FITTED if given.fit else UNSEEN):
+    for line in fitted_costs(given.out) if given.fit else table(given.out):
         print(line, flush=True)
 
 

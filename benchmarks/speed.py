@@ -10,6 +10,7 @@ import limits
 import merging
 import orienting
 import passes
+import shot_kernels
 import whole_jobs
 
 RANKS = ROOT / "benchmarks/ranks.py"
@@ -42,6 +43,9 @@ def main():
         "merge": lambda: merging.merging(folder, arguments.molecule),
         "ranks": two_ranks,
         "limits": limits.machine_limits,
+        "shot-kernels": lambda: shot_kernels.shot_kernels(
+            whole_jobs.Job(arguments.out / "raw").words, arguments.out / "raw/timed"
+        ),
         "orient": lambda: orienting.table(arguments.out / "orienting"),
     }
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))

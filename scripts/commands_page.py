@@ -34,7 +34,9 @@ def _command(name: str) -> Iterator[str]:
 def _spelling(action: argparse.Action) -> str:
     value = action.metavar or ",".join(map(str, action.choices or ())) or action.dest.upper()
     words = [value] if isinstance(value, str) else list(value)
-    return " ".join([*action.option_strings[:1], *(words if action.nargs != 0 else [])])
+    return " ".join(
+        [*filter(None, [", ".join(action.option_strings)]), *(words if action.nargs != 0 else [])]
+    )
 
 
 if __name__ == "__main__":

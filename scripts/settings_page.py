@@ -16,7 +16,7 @@ from speden_hpc.settings.catalogue import all_fields, table_of
 PAGE = Path(__file__).parents[1] / "docs" / "settings.md"
 MARK = "<!-- `make settings-page` writes all that follows, from the docstrings in speden_hpc/settings/. -->"
 HEADER = ["| Setting | Values | Default | Meaning |", "|---|---|---|---|"]
-FLAG_OF = {key: flag for flag, (key, *_) in FLAGS.items()} | {"out": "--out"}
+FLAG_OF = {key: flag for flag, (key, *_) in FLAGS.items()} | {"out": "--out", "bragg": "--bragg"}
 PLAIN_TYPES = {bool: "`true`, `false`", int: "Integer", float: "Number", str: "Text"}
 CHECKED_TYPES = {to_angstroms: "Length", anchor: "File"}
 RELATIONS = {"ge": "≥", "gt": ">", "le": "≤", "lt": "<"}

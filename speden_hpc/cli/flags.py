@@ -21,7 +21,7 @@ FLAGS = {
     ),
     "--wavelength": ("data.wavelength", "LENGTH", "of the beam, if the files do not state it"),
     "--mask": ("data.mask", "FILE", "an array that is not zero at bad pixels"),
-    "--start": ("start", "MAP_OR_PDB", "refine this model, with no random starts"),
+    "--start": ("start", "MAP_OR_PDB", "refine this model in place of a search's map"),
     "--interpolation": (
         "model.interpolation",
         "exact|trilinear",

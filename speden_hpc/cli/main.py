@@ -77,20 +77,16 @@ def program() -> NoReturn:
     @atexit.register  # before the libraries register theirs, so it runs after them
     def leave() -> None:
         if status == 0:
+            from speden_hpc.parallel.world import finalise
+
             with suppress(OSError, ValueError):  # a stream that fails is left for Python to report
                 for stream in filter(None, (sys.stdout, sys.stderr)):
                     stream.flush()
-                _finalise_mpi()
+                finalise()
                 os._exit(0)
 
     status = main()
     sys.exit(status)
-
-
-def _finalise_mpi() -> None:
-    mpi = sys.modules.get("mpi4py.MPI")
-    if mpi is not None and mpi.Is_initialized() and not mpi.Is_finalized():
-        mpi.Finalize()
 
 
 def main(argv: Sequence[str] | None = None) -> int:

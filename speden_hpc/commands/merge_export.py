@@ -1,7 +1,6 @@
 """What `speden merge --export` writes for the users of Dragonfly and PyNX."""
 
 import math
-import socket
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -12,15 +11,16 @@ from speden_hpc.base.errors import InputError
 from speden_hpc.diffraction.shots import Shots
 from speden_hpc.io.files import exports
 from speden_hpc.io.files.shots_csv import write_shots_csv
-from speden_hpc.io.frames.orientation_tables import LEAST_WEIGHT
 from speden_hpc.io.sources.dragonfly.detector import read_detector
 from speden_hpc.observations.cube import CUBE_VOXEL_BYTES, CubicGrid, cube_of
 from speden_hpc.observations.provenance import Provenance
+from speden_hpc.observations.shot_parameters import REJECTED_BELOW
 from speden_hpc.parallel.team import Team
 from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.reduction.read import RawData
 from speden_hpc.run.file_names import SHOTS
-from speden_hpc.run.plan import node_bytes
+from speden_hpc.run.plan import node_bytes, ranks_on_node
+from speden_hpc.run.summary import UNIT_NAMES
 from speden_hpc.runtime.progress import log
 from speden_hpc.validation.shot_evidence import shot_table
 
@@ -32,7 +32,7 @@ DETECTOR_SUFFIXES = (".h5", ".dat")
 
 def check_export(team: Team, shots: Shots, about: Provenance) -> None:
     """Refuse, before any work, what cannot be exported. Collective."""
-    neighbours = team.gather_all(socket.gethostname()).count(socket.gethostname())
+    neighbours = ranks_on_node(team)
     with team.together():
         if shots.layout != "frames":
             raise InputError(f"{shots.name} is not a set of shots, so it has no export.\nLeave out --export.")
@@ -55,7 +55,7 @@ def write_export(folder: Path, shots: Shots, merged: RawData, data: Dataset) -> 
     def write() -> None:
         numbers = np.arange(shots.count) if shots.numbers is None else shots.numbers
         stored = shots.stored_count or shots.count
-        kept = table["weight"] >= LEAST_WEIGHT
+        kept = table["weight"] >= REJECTED_BELOW
         write_shots_csv(folder / SHOTS, table, numbers, stored)
         exports.write_blacklist(folder / BLACKLIST, numbers[kept], stored)
         # Dragonfly divides a pixel's response by its mean, so its intensities are those of an average pixel.
@@ -64,7 +64,7 @@ def write_export(folder: Path, shots: Shots, merged: RawData, data: Dataset) -> 
         exports.write_dragonfly_output(folder / DRAGONFLY, scaled.with_margin(), table, kept, numbers, stored)
         padded = cube.on(exports.pynx_grid(cube.grid))
         exports.write_pynx_cxi(folder / PYNX, padded, shots.detector.wavelength, about.unit == "angstrom")
-        unit = "Å" if about.unit == "angstrom" else "pixels"
+        unit = UNIT_NAMES[about.unit]
         for name, grid in ((DRAGONFLY, scaled.grid), (PYNX, padded.grid)):
             log.info("%s has %d³ voxels of 1/(%.6g %s).", folder / name, grid.side, 1 / grid.step, unit)
 

@@ -45,8 +45,6 @@ def load_molecule(name: str, assembly: str | None = None) -> Atoms:
 
 def simulate(molecule: str | Atoms, **experiment: Any) -> Simulation:
     """With the fields of `Experiment`. It needs no files and no communication; see `Simulation.shots`."""
-    if "jitter" in experiment:  # the older name
-        experiment["fluence_spread"] = experiment.pop("jitter")
     settings = Experiment(**experiment)
     return Simulation(load_molecule(molecule) if isinstance(molecule, str) else molecule, settings)
 

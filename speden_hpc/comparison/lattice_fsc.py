@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from speden_hpc.base.arrays import Array
-from speden_hpc.base.fast_length import fast_length
 from speden_hpc.comparison.align import FourierGrid, hand_and_shift, overall_phase
 from speden_hpc.comparison.fsc import shell_correlation
 from speden_hpc.comparison.superpose import MOST_SHANNON_VOXELS, RigidMove, best_placement
@@ -106,9 +105,8 @@ class Spectra:
         owners = (team.size * (3 * height - height**3) / 2).astype(int).clip(0, team.size - 1)
         there = Delivery(team, owners)
         back = Delivery(team, there(np.full(len(vectors), team.rank)))
-        x, y, z = (fast_length(2 * length) for length in self._lattice.box)
         sampler = Sampler(
-            team, replace(self._lattice, cell=(x, y, z)), there(vectors), value_type(self.kind, vectors.dtype)
+            team, self._lattice.in_cell(2), there(vectors), value_type(self.kind, vectors.dtype)
         )
         values = back(sampler.sample(density))
         spectrum = np.empty_like(values)

@@ -78,18 +78,6 @@ def from_euler(axes: str, radians: Array) -> Array:
     return _from_angles(partial(Rotation.from_euler, axes), radians)
 
 
-def product(last: Array, first: Array) -> Array:
-    """The rotations that do `first`, then `last`; both are (F, 4)."""
-    from scipy.spatial.transform import Rotation
-
-    usable = are_rotations(last) & are_rotations(first)
-    quaternions = np.full((len(usable), 4), np.nan)
-    if usable.any():
-        second, initial = (Rotation.from_quat(side[usable], scalar_first=True) for side in (last, first))
-        quaternions[usable] = (second * initial).as_quat(scalar_first=True)
-    return quaternions
-
-
 def _from_angles(make: Callable[[Array], Any], radians: Array) -> Array:
     usable = (np.abs(radians) < LARGEST_ANGLE).all(1)
     quaternions = np.full((len(radians), 4), np.nan)

@@ -1,12 +1,13 @@
 """The lattice of Gaussian blobs (Eqs. 1–2)."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from speden_hpc.base.arrays import Array, Slab
+from speden_hpc.base.fast_length import fast_length
 from speden_hpc.parallel.slabs import Slabs
 from speden_hpc.parallel.team import Team
 
@@ -67,6 +68,11 @@ class Lattice:
 
     def slabs(self, team: Team) -> Slabs:
         return Slabs(team, self.box[0])
+
+    def in_cell(self, ratio: float) -> "Lattice":
+        """The same sites, in a cell that is at least `ratio` times the box and quick to transform."""
+        x, y, z = (fast_length(ratio * n) if n > 1 else 1 for n in self.box)
+        return replace(self, cell=(x, y, z))
 
     def zeros(self, team: Team, dtype: Any) -> Density:
         return np.zeros((len(self.slabs(team).mine), self.channels, *self.box[1:]), dtype)

@@ -74,6 +74,13 @@ def run_on_all_ranks(command: Callable[[Team], None]) -> int:
     return 0
 
 
+def finalise() -> None:
+    """End MPI, if it was started, for a process that leaves without Python's own shutdown."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi is not None and mpi.Is_initialized() and not mpi.Is_finalized():
+        mpi.Finalize()
+
+
 def prepare_for_mpi() -> None:
     """Call before anything imports mpi4py, as parallel h5py does, because that import starts MPI."""
     started = launch()

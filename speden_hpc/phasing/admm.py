@@ -12,7 +12,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from speden_hpc.base.arrays import Array
-from speden_hpc.base.fast_length import fast_length
 from speden_hpc.base.jit.compiled import compiled
 from speden_hpc.model.lattice import Density, Lattice
 from speden_hpc.model.real_space import centring_shift, shifted
@@ -61,14 +60,13 @@ class Search:
         kind: DensityKind = "positive",
         levelled: bool = False,
     ) -> None:
-        nx, ny, nz = (fast_length(CELL_RATIO * n) if n > 1 else 1 for n in lattice.box)
         self.team = team
         self.lattice = lattice
         self._b_factor = b_factor
         self.shrinkwrap = Shrinkwrap(team, lattice, size)
         self._is_positive = kind == "positive"
         dtype = value_type(kind, observations.weight.dtype)
-        self._sampler = Sampler(team, replace(lattice, cell=(nx, ny, nz)), observations.vectors, dtype)
+        self._sampler = Sampler(team, lattice.in_cell(CELL_RATIO), observations.vectors, dtype)
         self._amplitude = observations.amplitude
         self._weights = even_weights(self._sampler)
         if levelled:

@@ -1,7 +1,7 @@
 """What independent starts agree on."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
@@ -59,6 +59,8 @@ class Phases:
     """The priors between which the data chose; none if there was no choice."""
     unselected_fsc: Array | None = None
     """As `pair_fsc`, for the half of the starts that fit best, whether or not they agree."""
+    unselected_count: int = 0
+    """How many those are; 0 in a checkpoint that does not say."""
 
     @property
     def starts_fsc(self) -> Array:
@@ -109,7 +111,8 @@ def average_starts(spectra: Spectra, densities: Sequence[Density], misfits: Arra
     unselected = [found[start] for start in order[: max(FEWEST_UNSELECTED, len(order) // 2)]]
     unselected_fsc = _curves(spectra, unselected, reduce(np.add, unselected) / len(unselected))[0]
     is_kept = np.isin(np.arange(len(misfits)), kept)
-    return Phases(density, misfits, agreements, is_kept, pair_fsc, prtf, unselected_fsc=unselected_fsc)
+    phases = Phases(density, misfits, agreements, is_kept, pair_fsc, prtf)
+    return replace(phases, unselected_fsc=unselected_fsc, unselected_count=len(unselected))
 
 
 def _curves(spectra: Spectra, kept: list[Array], mean: Array) -> tuple[Array, Array]:

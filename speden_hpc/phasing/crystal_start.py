@@ -15,7 +15,6 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.counter_rng import key_of, uniform
-from speden_hpc.base.fast_length import fast_length
 from speden_hpc.base.jit.compiled import compiled
 from speden_hpc.costs.terms import local_dot
 from speden_hpc.model.density_model import DensityModel
@@ -98,8 +97,7 @@ class CrystalSearch:
         self.lattice = lattice = model.lattice
         self._team = data.team
         self._shrinkwrap = Shrinkwrap(data.team, lattice, data.about.size)
-        nx, ny, nz = (fast_length(CELL_RATIO * n) if n > 1 else 1 for n in lattice.box)
-        roomy = replace(model, lattice=replace(lattice, cell=(nx, ny, nz)), interpolation="exact")
+        roomy = replace(model, lattice=lattice.in_cell(CELL_RATIO), interpolation="exact")
         self._sampler = roomy.sampler(data.team, observations.vectors)
         self._amplitude = observations.amplitude / self._sampler.envelope(model.b_factor)
         self._weights = even_weights(self._sampler)

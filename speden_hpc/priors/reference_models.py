@@ -8,7 +8,6 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
-from speden_hpc.base.fast_length import fast_length
 from speden_hpc.io.containers.mrc import is_map, open_map
 from speden_hpc.io.files.pdb import is_structure, read_structure
 from speden_hpc.io.files.result_cxi import WEIGHTS, is_result, read_lattice
@@ -123,8 +122,7 @@ def sampler_for(team: Team, lattice: Lattice, vectors: Array, dtype: np.dtype) -
     indices = vectors * periodic.periods
     if not team.any(np.abs(indices - np.rint(indices)).max(initial=0) > 1e-6):
         return Sampler(team, periodic, vectors, dtype, "on_grid")
-    x, y, z = (fast_length(2 * n) if n > 1 else 1 for n in lattice.box)
-    return Sampler(team, replace(lattice, cell=(x, y, z)), vectors, dtype)
+    return Sampler(team, lattice.in_cell(2), vectors, dtype)
 
 
 def read_model(team: Team, name: str | Path, may_be_complex: bool = False) -> Model:

@@ -21,7 +21,7 @@ STEPS = np.array([(row, column) for row in (-1, 0, 1) for column in (-1, 0, 1) i
 
 
 def without_spikes(shots: Shots) -> Shots:
-    """For oriented frames of photon counts. A spike becomes the mean of its neighbours."""
+    """For frames of photon counts. A spike becomes the mean of its neighbours."""
     if shots.layout != "frames" or shots.quantity != "counts":
         return shots
 

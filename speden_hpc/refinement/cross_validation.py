@@ -1,7 +1,8 @@
 """Cross-validation of the B factor, the coherence width and the regularisation weight.
 
-Each is changed in steps until the fit to the free set stops improving. The best run also sets the
-number of iterations. The step sizes and the least gains were set by trial on simulated shots.
+Each is changed in steps until the fit to the free set stops improving. Where each run begins
+afresh, the best one also sets the number of iterations. The step sizes and the least gains were set
+by trial on simulated shots.
 """
 
 from collections.abc import Callable, Sequence
@@ -86,8 +87,9 @@ def cross_validate(
         return Choice(first)
     moves = _moves(model, priors, settings, coherence_first=first.coherence_width > 0)
     runs = _Runs(data, model, priors, settings, start.estimate, bool(moves) and _may_be_warm(start))
-    trials = runs.run([first], None, store)
-    # After a run that was cut short, any trial would win by its further iterations.
+    trials = [runs.run(0, first, None, store)]
+    # After a run that was cut short, any trial would win by its further iterations. One that was in its
+    # tail lends the next trial at most 2 %.
     runs.is_warm = _may_be_warm(start) and (has_stalled(trials[0], PATIENCE) or runs.hands_over(trials[0]))
     best = 0
     for move, most in moves:
@@ -97,9 +99,7 @@ def cross_validate(
                 candidate = move(trials[best].hyperparameters, way)
                 if candidate == trials[best].hyperparameters:
                     break
-                trials = runs.run(
-                    [*(trial.hyperparameters for trial in trials), candidate], trials[best], store
-                )
+                trials.append(runs.run(len(trials), candidate, trials[best], store))
                 latest = len(trials) - 1
                 improves = is_better(trials[latest], trials[best], runs.is_warm)
                 runs.drop_density(trials, best if improves else latest, store)
@@ -224,9 +224,9 @@ class _Runs:
     def hands_over(self, first: Trial) -> bool:
         return self.warm_trials_follow and is_in_its_tail(first)
 
-    def run(self, candidates: Sequence[Hyperparameters], best: Trial | None, store: Store) -> list[Trial]:
+    def run(self, number: int, candidate: Hyperparameters, best: Trial | None, store: Store) -> Trial:
         """Each next candidate depends on the last result, so they run in turn on all the ranks."""
-        return [store.step(f"trial {k}", self.trial, each, best) for k, each in enumerate(candidates)]
+        return store.step(f"trial {number}", self.trial, candidate, best)
 
     def drop_density(self, trials: list[Trial], index: int, store: Store) -> None:
         trials[index] = replace(trials[index], density=None)

@@ -19,10 +19,10 @@ SIDE = 320
 """Of a hemisphere's picture, in pixels: about what a screen shows."""
 
 
-def orientation_figures(orientation: OrientationEvidence | None) -> list[Figure | None]:
+def orientation_figures(orientation: OrientationEvidence | None, unit: str) -> list[Figure | None]:
     if orientation is None:
         return []
-    return [_views(orientation), _convergence(orientation)]
+    return [_views(orientation, unit), _convergence(orientation)]
 
 
 def hemisphere_maps(views: Array) -> list[View]:
@@ -50,7 +50,7 @@ def _cell(radius: Array, azimuth: Array, rings: int) -> Array:
     return 4 * ring**2 + np.floor(azimuth / (2 * np.pi) * sectors).astype(int) % sectors
 
 
-def _views(orientation: OrientationEvidence) -> Figure:
+def _views(orientation: OrientationEvidence, unit: str) -> Figure:
     maps = hemisphere_maps(np.reshape(orientation.views, (-1, 3)))
     most = max(float(np.nanmax(view.image)) for view in maps)
     colours = Colours(0, max(most, 1), colour_map="YlGnBu_r", marks_zero=True)
@@ -64,8 +64,8 @@ def _views(orientation: OrientationEvidence) -> Figure:
         caption += f" The estimated angular accuracy is {number(orientation.accuracy_degrees, 2)}°."
     if orientation.joint_resolution:
         caption += (
-            f" The half sets were oriented against one intensity out to {orientation.joint_resolution}, "
-            "so their FSC is an independent test only at finer resolutions."
+            f" Out to {number(orientation.joint_resolution)} {unit} the half sets were oriented against one "
+            "intensity, so their FSC is an independent test only at finer resolutions."
         )
     pair = (picture(maps[0], colours), picture(maps[1], colours))
     return Figure("From which directions was the particle seen?", caption, pairs=[pair])

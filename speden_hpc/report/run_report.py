@@ -43,7 +43,7 @@ def render_report(
             curves.completeness(findings),
         ],
         "The data": [_notes(findings), multiplicity_figure(findings.coverage, unit)],
-        "The orientations": orientation_figures(findings.orientation),
+        "The orientations": orientation_figures(findings.orientation, unit),
         "The shots": shot_figures(findings),
         "How the map was found": [
             curves.starts(findings),

@@ -40,7 +40,7 @@ def shot_figures(findings: Findings) -> list[Figure | None]:
         _cycles(shots),
         _background(shots),
         *map(_spread, spreads),
-        _beside_predictions("The shots that fit best", "", shots.best),
+        _beside_predictions("The brightest shots that were kept", "", shots.best),
         _rejected(shots),
     ]
 

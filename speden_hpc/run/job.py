@@ -65,7 +65,7 @@ def solve(
         for note in shots.notes if shots else ():
             log.info("%s", note)
         run = Supervisor(team, settings, shots, state or State({"files": files}), stop)
-        solution = deliver(*reconstruct(shots, settings, run.store, run), settings, run)
+        solution = deliver(*reconstruct(shots, settings, run), settings, run)
         log.info("%s", closing_words(solution.summary, folder))
         return solution
 

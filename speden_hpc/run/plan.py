@@ -106,12 +106,17 @@ def sensible_ranks(job: Job) -> int:
 
 def check_memory(team: Team, settings: Settings, shots: Shots | None, stages: Sequence[str] = ()) -> None:
     """Refuse a job that cannot fit on these ranks' nodes, in any stage or in those named. Collective."""
-    neighbours = team.gather_all(socket.gethostname()).count(socket.gethostname())
-    with team.together():
-        job = job_of(settings, shots)
+    neighbours = ranks_on_node(team)
+
+    def needed_by(job: Job) -> float:
         peaks = Footprint(replace(job, starts=min(job.starts, BATCH)), team.size).bytes_by_stage()
-        needed = neighbours * max(peaks.get(name, 0) for name in stages or peaks)
-        held = node_bytes()
+        return neighbours * max(peaks.get(name, 0) for name in stages or peaks)
+
+    with team.together():
+        job, held = job_of(settings, shots), node_bytes()
+        needed = needed_by(job)
+        if needed > DOUBT * held >= needed_by(replace(job, orients=False)):
+            needed = needed_by(surveyed_job(settings, shots))  # bright raw hits need less than dim ones
         if needed > DOUBT * held:
             raise InputError(
                 f"{settings.inputs[0] if shots is None else shots.name}, in a box of "
@@ -120,6 +125,11 @@ def check_memory(team: Team, settings: Settings, shots: Shots | None, stages: Se
                 "Use more nodes, fewer ranks on each, or a coarser --resolution; `speden plan` gives the "
                 "figures."
             )
+
+
+def ranks_on_node(team: Team) -> int:
+    """Collective."""
+    return team.gather_all(socket.gethostname()).count(socket.gethostname())
 
 
 def node_bytes() -> float:

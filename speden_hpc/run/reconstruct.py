@@ -10,7 +10,6 @@ from speden_hpc.refinement.macrocycles import ShotModel, cleaned, phased
 from speden_hpc.refinement.model_frame import priors_in_frame
 from speden_hpc.refinement.stray_light import with_stray_light
 from speden_hpc.run.supervisor import Supervisor
-from speden_hpc.runtime.store import Store
 from speden_hpc.settings.run import Settings
 from speden_hpc.validation.evidence import Findings
 from speden_hpc.validation.half_maps import HalfSets, half_sets
@@ -19,10 +18,10 @@ from speden_hpc.validation.validate import validate
 
 
 def reconstruct(
-    shots: Shots | None, settings: Settings, store: Store, run: Supervisor
+    shots: Shots | None, settings: Settings, run: Supervisor
 ) -> tuple[Solved, HalfSets, Findings]:
     """`shots` is None if the input is merged already. Collective."""
-    found = None
+    store, found = run.store, None
     if shots is not None and not shots.has_orientations:
         with run.stage("orient"):
             shots, found = oriented(shots, settings, store)

@@ -11,7 +11,7 @@ from speden_hpc.model.lattice import Lattice
 from speden_hpc.model.nufft.kernel import TAPS
 from speden_hpc.model.nufft.pruned_fft import padded_depth
 from speden_hpc.observations.decomposition import fair_shares, slack_for
-from speden_hpc.observations.merging import VOXEL_BYTES, grid_layout, merging_voxels
+from speden_hpc.observations.merging import MERGING_OVERSAMPLING, VOXEL_BYTES, grid_layout, merging_voxels
 from speden_hpc.orientation.ab_initio.binning import BINS_PER_SHANNON_PIXEL
 from speden_hpc.orientation.ab_initio.find import DEEPEST, MOST_VALUES
 from speden_hpc.orientation.ab_initio.intensity import VOXELS_PER_SHANNON
@@ -23,6 +23,7 @@ from speden_hpc.orientation.ab_initio.schedule import (
     WIDEST_GRID,
 )
 from speden_hpc.parallel.slabs import share
+from speden_hpc.phasing.single_start import FINE_OVERSAMPLING
 
 IDLE_BYTES = 180e6
 """Python, MPI and the compiler."""
@@ -46,7 +47,7 @@ SHARP_EDGE_PHOTONS = 20
 """Shots with so many are taken to be placed well enough for a smaller grid of rotations."""
 
 # For one core of the machine in docs/performance.md. The time of a site and the planes' share are estimates.
-SECONDS_PER_OBSERVATION = 17e-9
+SECONDS_PER_OBSERVATION = 11e-9
 SECONDS_PER_POINT = 2.7e-9
 """A transform and its adjoint, for each point of the cell."""
 SECONDS_PER_SITE = 6e-9
@@ -113,9 +114,11 @@ class Job:
         window = FINAL_PHOTONS * voxels / self.edge_photons if self.edge_photons > 0 else math.inf
         return min(self.shots, 3 * max(window, SETTLING_SHOTS), MOST_VALUES / max(self.orienting_bins, 1))
 
-    def filled(self, pixel_values: float, oversampling: float = 4) -> float:
+    def filled(self, pixel_values: float, oversampling: float = MERGING_OVERSAMPLING) -> float:
         """How many voxels so many values fill, if they fall at random and crowd the origin as 1/|s|."""
-        voxels = merging_voxels(self.size * oversampling / 4, self.s_max, self.flat, self.friedel)
+        voxels = merging_voxels(
+            self.size * oversampling / MERGING_OVERSAMPLING, self.s_max, self.flat, self.friedel
+        )
         if self.flat:
             return min(voxels, pixel_values)
         radii = (np.arange(64) + 0.5) / 64
@@ -223,7 +226,7 @@ class Footprint:
         planes = job.parts * self._plane_bytes * float(np.ptp(self.planes, axis=1).max())
         if self.ranks > 1:
             planes += self._plane_bytes * self._plane_count * self._row_share
-        planes += 2 * real * 13 * lattice.cell[0] * lattice.cell[2] * lattice.channels  # the planes in work
+        planes += 2 * real * 19 * lattice.cell[0] * lattice.cell[2] * lattice.channels  # the planes in work
         stored, fitted = (real / 4 * count * self._observation_share for count in (job.stored, job.fitted))
         grid = 0.0
         if job.merged:
@@ -231,7 +234,7 @@ class Footprint:
             grid = (
                 0.5 * job.parts * VOXEL_BYTES * 2 * half**2 * depth / sharing
             )  # the corners are never touched
-        searched = real / 4 * job.filled(job.pixel_values, 3) * self._observation_share
+        searched = real / 4 * job.filled(job.pixel_values, FINE_OVERSAMPLING) * self._observation_share
         voxels = job.oversampling ** len(lattice.axes) / lattice.channels
         stages = {
             "read": (100 if job.fits_shots and job.merged else 72) * stored + grid,
@@ -247,7 +250,8 @@ class Footprint:
 
     def _orienting_bytes(self) -> float:
         job = self.job
-        frames = 2 * 4 * job.working_shots * job.orienting_bins / self.ranks  # twice while they are joined
+        copies = 2 if self.ranks == 1 else 3  # while they are joined, or dealt out by half set
+        frames = copies * 4 * job.working_shots * job.orienting_bins / self.ranks
         cube = ORIENTING_VOXEL_BYTES * (2 * VOXELS_PER_SHANNON * (job.orienting_radius + 1)) ** 3
         searched = min(job.orienting_radius, WIDEST_GRID)
         if job.edge_photons >= SHARP_EDGE_PHOTONS:

@@ -11,6 +11,7 @@ import numpy as np
 
 from speden_hpc import __version__
 from speden_hpc.model.density_model import DensityModel
+from speden_hpc.observations.shot_parameters import REJECTED_BELOW
 from speden_hpc.reduction.choose_model import SPACING_AND_ETA
 from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.refinement.macrocycles import ShotModel
@@ -22,7 +23,7 @@ from speden_hpc.runtime.stage_usage import Usage
 from speden_hpc.settings.run import Settings
 from speden_hpc.validation.causes.symmetry import symmetry_summary
 from speden_hpc.validation.evidence import Findings
-from speden_hpc.validation.shot_evidence import REJECTED_BELOW, background_share
+from speden_hpc.validation.shot_evidence import background_share
 
 VERSION = 1
 UNIT_NAMES = {"angstrom": "Å", "pixel": "pixels"}

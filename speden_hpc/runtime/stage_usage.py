@@ -29,7 +29,6 @@ class Meter:
     def __init__(self, team: Team, earlier: Iterable[Usage] = ()) -> None:
         self._team = team
         self._usages = {usage.name: usage for usage in earlier}
-        self._open_peaks: list[int] = []
 
     @property
     def stages(self) -> tuple[Usage, ...]:
@@ -38,17 +37,14 @@ class Meter:
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
-        """Measure the block, which may hold other stages. Collective when it ends without an error."""
-        self._open_peaks = [max(peak, peak_bytes()) for peak in self._open_peaks] + [0]
+        """Measure the block. Collective when it ends without an error."""
         with suppress(OSError, AttributeError):  # glibc keeps what the last stage freed, unless asked
             ctypes.CDLL(None).malloc_trim(0)
         with suppress(OSError):
             Path("/proc/self/clear_refs").write_text("5")
         started = time.perf_counter()
-        try:
-            yield
-        finally:
-            peak = max(self._open_peaks.pop(), peak_bytes())
+        yield
+        peak = peak_bytes()
         before = self._usages.get(name, Usage(name, 0.0, 0))
         seconds = before.seconds + self._team.max(time.perf_counter() - started)
         self._usages[name] = Usage(name, seconds, max(before.peak_bytes, int(self._team.max(peak))))

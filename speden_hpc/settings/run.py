@@ -150,7 +150,7 @@ class Settings(Section):
     seed: Annotated[int, Field(ge=0, lt=1 << 63)] = 0
     """The seed of the random starts and of the free set."""
     start: FileName | None = None
-    """A [map or structure](priors.md) to refine, in place of phase retrieval from random starts."""
+    """A [map or structure](priors.md) to refine. A search is then made only to find its frame."""
     data: DataSettings = Field(default_factory=DataSettings)
     """How to read the [inputs](inputs.md). What is left out is taken from the files or worked out."""
     scan: ScanSettings = Field(default_factory=ScanSettings)

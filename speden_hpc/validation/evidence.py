@@ -113,7 +113,7 @@ class Cycle:
     """One cycle of fitting the shots to the map."""
 
     fitted: str
-    """A phrase that names what the cycle fitted, such as "scales and background"."""
+    """A phrase that names what the cycle fitted, such as "map, scales, background"."""
     free_deviance: float
     """The mean deviance of the free set after the cycle; lower is better."""
     kept: bool
@@ -124,7 +124,7 @@ class ShotEvidence:
     """What was fitted for each shot, and what it gained."""
 
     fitted: tuple[str, ...] = ()
-    """Phrases that name the flaws that were fitted, such as "the scale of each shot"."""
+    """Phrases that name the flaws that were fitted, such as "scales"."""
     spreads: tuple[Spread, ...] = ()
     background: Array | None = None
     """A picture of the detector, in photons per pixel per shot, with NaN where nothing was used."""
@@ -147,8 +147,8 @@ class OrientationEvidence:
     accuracy_degrees: float
     convergence: tuple[float, ...]
     """The mean log-likelihood gain per shot, at each iteration."""
-    joint_resolution: str = ""
-    """With its unit: up to here the half sets were oriented against one intensity."""
+    joint_resolution: float | None = None
+    """Up to here the half sets were oriented against one intensity."""
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,5 @@
 """The FSC between two half maps: without what their common outline adds, and by direction."""
 
-import itertools
-
 import numpy as np
 
 from speden_hpc.base.arrays import Array
@@ -10,6 +8,8 @@ from speden_hpc.comparison.lattice_fsc import Spectra
 from speden_hpc.model.lattice import Density, Lattice
 from speden_hpc.model.real_space import smoothed, typical_density
 from speden_hpc.observations.voxels import voxel_numbers
+from speden_hpc.parallel.team import Team
+from speden_hpc.phasing.open_modes import DIRECTIONS
 
 RANDOMISED_BELOW = 0.8
 """Phases are randomised from the first shell whose FSC is under this, as in RELION."""
@@ -45,16 +45,15 @@ def without_mask_effect(spectra: Spectra, lattice: Lattice, one: Array, other: A
     return (fsc - feigned) / (1 - feigned)
 
 
+def support_of(team: Team, lattice: Lattice, density: Density) -> Array:
+    """Where a finished map has density. Collective."""
+    envelope = smoothed(team, lattice, np.abs(density), MASK_WIDTH)
+    return envelope > MASK_THRESHOLD * typical_density(team, envelope)
+
+
 def _mask(spectra: Spectra, lattice: Lattice, density: Density) -> Density:
-    envelope = smoothed(spectra.team, lattice, np.abs(density), MASK_WIDTH)
-    inside = envelope > MASK_THRESHOLD * typical_density(spectra.team, envelope)
-    return smoothed(spectra.team, lattice, inside.astype(envelope.dtype), MASK_WIDTH)
-
-
-def cone_axes() -> Array:
-    """(13, 3): the axes of a cube through its faces, edges and corners."""
-    axes = np.array([axis for axis in itertools.product((-1, 0, 1), repeat=3) if axis > (0, 0, 0)])
-    return axes / np.linalg.norm(axes, axis=1, keepdims=True)
+    inside = support_of(spectra.team, lattice, density)
+    return smoothed(spectra.team, lattice, inside.astype(density.real.dtype), MASK_WIDTH)
 
 
 def in_cone(vectors: Array, axis: Array) -> Array:
@@ -63,9 +62,9 @@ def in_cone(vectors: Array, axis: Array) -> Array:
 
 
 def fsc_by_direction(spectra: Spectra, one: Array, other: Array) -> Array:
-    """(cones, shells), about `cone_axes` (Tan et al., 2017). NaN where a cone has too little of a shell."""
+    """(cones, shells), about `DIRECTIONS` (Tan et al., 2017). NaN where a cone has too little of a shell."""
     curves = []
-    for axis in cone_axes():
+    for axis in DIRECTIONS:
         inside = in_cone(spectra.vectors, axis)
         curve = spectra.correlation(one * inside, other * inside)
         curves.append(np.where(spectra.shell_sums(inside) >= FEWEST_IN_CONE, curve, np.nan))

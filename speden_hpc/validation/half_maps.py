@@ -29,7 +29,7 @@ FEWEST_SHOTS = 20
 LEAST_COMPLETENESS = 0.9
 """Of each half, as a share of the whole's. With less, a half is a much harder problem than the whole."""
 MOST_ITERATIONS = 20
-MOST_CYCLES, MOST_MAP_CYCLES = 1, 1
+MOST_CYCLES = 1
 """A half map only has to show what the halves share, which the first steps of each fit settle."""
 PAIR_AGREEMENT = 0.85
 """Two starts that agree so well have found the particle. Stuck ones share only its outline."""
@@ -157,8 +157,8 @@ def _refitted_half_map(
     """Shots that were fitted against the whole map would agree with it. So a half fits its own afresh."""
     fit = fit.for_half(half)
     data = reduce_again(data, shots, fit.parameters, store.poll)
-    data, fit = cleaned(data, shots, _with_cycles(settings, MOST_CYCLES), fit, store)
-    settings = _with_cycles(settings, MOST_MAP_CYCLES)
+    settings = _with_cycles(settings, MOST_CYCLES)
+    data, fit = cleaned(data, shots, settings, fit, store)
     data, fit, first = phased(data, shots, model, Priors(), settings, fit, store, starts)
     refined = refine(data, model, Priors(), settings.refine, first.estimate, chosen, store.child("refine"))
     return refined.estimate.density

@@ -8,13 +8,12 @@ from speden_hpc.diffraction.shots import Shots
 from speden_hpc.model.density_model import DensityModel
 from speden_hpc.model.estimate import Estimate
 from speden_hpc.observations.from_frames import known_scales, usable_pixels
+from speden_hpc.observations.shot_parameters import REJECTED_BELOW
 from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.reduction.stream import Stream
 from speden_hpc.refinement.macrocycles import ShotModel
 from speden_hpc.validation.evidence import Cycle, ShotEvidence, Spread
 from speden_hpc.validation.previews import SHOWN_SHOTS, detector_picture, shot_fits
-
-REJECTED_BELOW = 0.5
 
 
 def shot_table(data: Dataset, shots: Shots) -> dict[str, Array]:

@@ -96,7 +96,7 @@ def validate(
         shot_fits=(),
         open_modes=diagnosis.open_modes,
         prior=phases.prior if phases else None,
-        orientation=orientation_evidence(solved.orientations, about.unit),
+        orientation=orientation_evidence(solved.orientations),
     )
 
 

@@ -31,10 +31,12 @@ def phases_confirmed(phases: Phases | None, free: Agreement | None, half_fsc: Ar
     """`half_fsc` is None unless it counts."""
     if phases is None:
         return [fit_confirms_phases(free)]
-    # A crystal's starts can stick alike in twos and threes, so those that were kept prove little.
-    pair_fsc = phases.starts_fsc if phases.prior == "crystal" else phases.pair_fsc
-    of_two = LEAST_AGREEMENT_OF_TWO_CRYSTALS if phases.prior == "crystal" else LEAST_AGREEMENT_OF_TWO
-    checks = [starts_agree(pair_fsc, int(phases.kept.sum()), len(phases.kept), half_fsc, of_two)]
+    pair_fsc, compared, of_two = phases.pair_fsc, int(phases.kept.sum()), LEAST_AGREEMENT_OF_TWO
+    if phases.prior == "crystal":
+        # Its starts can stick alike in twos and threes, so those that were kept prove little.
+        pair_fsc, of_two = phases.starts_fsc, LEAST_AGREEMENT_OF_TWO_CRYSTALS
+        compared = phases.unselected_count or compared
+    checks = [starts_agree(pair_fsc, compared, len(phases.kept), half_fsc, of_two)]
     return checks if half_fsc is None else [*checks, halves_agree(half_fsc)]
 
 

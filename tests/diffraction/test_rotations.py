@@ -39,11 +39,3 @@ def test_an_angle_that_is_no_number_spoils_only_its_own_shot():
     found = rotations.about_axis(np.array([0, 2.0, 0]), np.array([np.nan, np.pi / 3, np.inf, 1e300]))
     assert rotations.are_rotations(found).tolist() == [False, True, False, False]
     np.testing.assert_allclose(found[1], [np.sqrt(3) / 2, 0, 0.5, 0])
-
-
-def test_a_product_is_that_of_the_matrices_and_keeps_a_missing_rotation_missing():
-    last, first = ROTATIONS[:4].as_quat(scalar_first=True), ROTATIONS[4:8].as_quat(scalar_first=True)
-    last[0] = np.nan
-    found = rotations.matrices_of(rotations.product(last, first))
-    assert np.isnan(found[0]).all()
-    np.testing.assert_allclose(found[1:], ROTATIONS[1:4].as_matrix() @ ROTATIONS[5:8].as_matrix(), atol=1e-14)

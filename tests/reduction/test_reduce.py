@@ -82,7 +82,7 @@ def test_merging_matches_bincount_with_the_subsets_apart(team, form, background,
 @pytest.mark.parametrize("merge", [False, True])
 def test_varying_fluence_is_found_and_steady_fluence_is_left(team, merge):
     def scales(jitter):
-        made = simulation(shots=60, photons=1e5, jitter=jitter)
+        made = simulation(shots=60, photons=1e5, fluence_spread=jitter)
         raw = read(team, made.shots(), settings_for(made, **{"read.merge": merge}))
         whole = raw.observations.each(lambda column: all_rows(team, column))
         found = raw.scales if merge else scales_from_overlaps(Team(), whole, made.setup.size, 60, True)
@@ -93,7 +93,7 @@ def test_varying_fluence_is_found_and_steady_fluence_is_left(team, merge):
 
 
 def test_weak_shots_have_their_scales_shrunk():
-    made = simulation(shots=1500, photons=5, jitter=0.3)
+    made = simulation(shots=1500, photons=5, fluence_spread=0.3)
     raw = read(Team(), made.shots(), settings_for(made, **{"read.merge": True}))
     photons = np.concatenate([np.nansum(dense(batch), 1) for batch in made.shots().batches(0, 1500)])
     truth = made.truth(0, 1500).fluence
@@ -112,7 +112,7 @@ def test_the_value_of_a_photon_is_found_from_the_zeros():
 
 @pytest.mark.mpi
 def test_a_merged_file_gives_back_what_was_written_on_any_ranks(team, shared_path):
-    made = simulation(shots=60, photons=300, jitter=0.5)
+    made = simulation(shots=60, photons=300, fluence_spread=0.5)
     raw = read(team, made.shots(), settings_for(made, **{"read.merge": True}))
     write_merged(team, shared_path / "merged.h5", raw.observations, raw.about, raw.scales)
     for readers in (team, Team()):

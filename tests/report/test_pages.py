@@ -221,3 +221,9 @@ def test_chromium_shows_the_verdict_the_wedge_and_the_curves_within_the_screen(t
     assert area(EMPTY) / area(MISSING) == pytest.approx(empty_to_grey, rel=0.1)
     assert area(tuple(bytes.fromhex(BLUE[1:]))) > 500  # far more than the legends' keys
     assert (screen[:, -2:] == 255).all()
+
+
+def test_the_report_says_how_far_the_half_sets_shared_their_orientations():
+    findings = full_findings()
+    findings = replace(findings, orientation=replace(findings.orientation, joint_resolution=12.5))
+    assert "Out to 12.5 Å the half sets were oriented against one intensity" in report(findings)

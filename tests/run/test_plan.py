@@ -99,8 +99,21 @@ def test_the_plan_times_the_stages_of_a_run_and_shares_the_work_on_shots_among_t
 
 def test_the_memory_check_refuses_shots_that_fit_but_cannot_be_oriented(monkeypatch):
     made = simulation()
-    settings, shots = settings_for(made), replace(made.shots(), count=2 * 10**6)
+    settings, shots = settings_for(made), replace(made.shots(), count=3 * 10**6)
     monkeypatch.setattr(plan, "node_bytes", lambda: 1e9)
     plan.check_memory(Team(), settings, shots, stages=("orient", "read"))
     with pytest.raises(InputError, match="fewer ranks on each"):
         plan.check_memory(Team(), settings, replace(shots, has_orientations=False), stages=("orient", "read"))
+
+
+def test_bright_hits_are_not_refused_for_the_memory_that_dim_ones_need(monkeypatch):
+    made = simulation(shots=50, photons=1e5)
+    settings, shots = settings_for(made), replace(made.shots(), has_orientations=False, count=200_000)
+    bright, dim = (job(settings, shots) for job in (plan.surveyed_job, job_of))
+    needs = [max(Footprint(replace(job, starts=4), 1).bytes_by_stage().values()) for job in (bright, dim)]
+    assert needs[0] < 0.8 * needs[1]
+    monkeypatch.setattr(plan, "node_bytes", lambda: np.mean(needs) / plan.DOUBT)
+    plan.check_memory(Team(), settings, shots)
+    monkeypatch.setattr(plan, "node_bytes", lambda: 0.99 * needs[0] / plan.DOUBT)
+    with pytest.raises(InputError, match="fewer ranks on each"):
+        plan.check_memory(Team(), settings, shots)

@@ -127,7 +127,7 @@ def test_merged_weak_shots_solve_and_their_halves_agree():
 
 
 def test_unknown_fluences_are_fitted(tmp_path):
-    made = simulation(shots=24, jitter=0.5)
+    made = simulation(shots=24, fluence_spread=0.5)
     solution = solved(Team(), made, out=str(tmp_path), **{"validation.halves": False})
     with h5py.File(tmp_path / "result.cxi") as file:
         results = [group for name, group in file["entry_1"].items() if name.startswith("result")]

@@ -21,7 +21,7 @@ def frames_of(simulation):
 
 
 def test_a_seed_gives_the_photons_that_the_first_release_drew():
-    frames = frames_of(simulate("paper:1", shots=3, photons=1000, jitter=0.5, seed=4, **SMALL))
+    frames = frames_of(simulate("paper:1", shots=3, photons=1000, fluence_spread=0.5, seed=4, **SMALL))
     assert (frames @ np.arange(frames.shape[1])).tolist() == [286373, 130173, 306269]
 
 

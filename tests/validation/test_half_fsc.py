@@ -6,7 +6,8 @@ from scipy.ndimage import gaussian_filter
 from speden_hpc.comparison.lattice_fsc import Spectra
 from speden_hpc.model.lattice import Lattice
 from speden_hpc.parallel.team import Team
-from speden_hpc.validation.half_fsc import cone_axes, fsc_by_direction, without_mask_effect
+from speden_hpc.phasing.open_modes import DIRECTIONS
+from speden_hpc.validation.half_fsc import fsc_by_direction, without_mask_effect
 from tests.support.problems import simulation, solved
 
 SIDE = 40
@@ -39,9 +40,9 @@ def test_the_cone_about_a_direction_with_no_signal_has_the_lowest_fsc(spectra):
     signal, noise = (spectrum(spectra, v) for v in np.random.default_rng(0).normal(size=(2, *(SIDE,) * 3)))
     along_z = np.abs(spectra.vectors[:, 2]) > 0.85 * np.linalg.norm(spectra.vectors, axis=1)
     curves = fsc_by_direction(spectra, signal, np.where(along_z, noise, signal))[:, -1]
-    assert cone_axes()[curves.argmin()].tolist() == [0, 0, 1]
+    assert DIRECTIONS[curves.argmin()].tolist() == [0, 0, 1]
     assert curves.min() < 0.2
-    assert curves[cone_axes()[:, 2] == 0].min() > 0.999
+    assert curves[DIRECTIONS[:, 2] == 0].min() > 0.999
 
 
 def test_the_half_maps_lie_on_the_map_and_the_filtered_map_ends_at_the_resolution(tmp_path):

@@ -38,6 +38,11 @@ class VectorModel(models.PrimitiveModel):
         super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
 
 
+def _contiguous(array: Any) -> Any:
+    """The type to ask for, so that Numba refuses a strided array."""
+    return array.copy(layout="C")
+
+
 def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
     return builder.gep(context.make_array(array_type)(context, builder, array).data, [index])
 
@@ -61,7 +66,7 @@ def _loader(lanes: int) -> Any:
             pointer = context.get_value_type(signature.return_type).as_pointer()
             return builder.load(builder.bitcast(_address(context, builder, array, *args), pointer), align=1)
 
-        return Vector(array.dtype, lanes)(array, types.intp), generate
+        return Vector(array.dtype, lanes)(_contiguous(array), types.intp), generate
 
     return load
 
@@ -77,7 +82,7 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
         builder.store(args[2], builder.bitcast(address, args[2].type.as_pointer()), align=1)
         return context.get_dummy_value()
 
-    return types.void(array, types.intp, Vector(array.dtype, vector.lanes)), generate
+    return types.void(_contiguous(array), types.intp, Vector(array.dtype, vector.lanes)), generate
 
 
 @intrinsic
@@ -101,7 +106,7 @@ def _splatter(lanes: int) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             return _repeat(builder, [builder.load(_address(context, builder, array, *args))], lanes)
 
-        return Vector(array.dtype, lanes)(array, types.intp), generate
+        return Vector(array.dtype, lanes)(_contiguous(array), types.intp), generate
 
     return splat
 

@@ -13,6 +13,7 @@ from speden_hpc.io.containers.lazy_array import sides, split_member
 from speden_hpc.io.containers.limits import MOST_SHOTS
 from speden_hpc.io.containers.open_array import container_of, open_array
 from speden_hpc.io.containers.tables import Table, read_table
+from speden_hpc.observations.shot_parameters import REJECTED_BELOW
 from speden_hpc.settings.data import DataSettings
 
 ARRAY_NAMES = ("orientations", "orientation", "quaternions", "rotations", "angles", "angle")
@@ -31,8 +32,6 @@ ANGLE_NAMES = [
 ]
 ANGLE_UNIT = r"(?:deg(?:rees?)?|(?:m|milli)?rad(?:ians?)?)\b"
 INDEX_NAMES = ("shot", "frame", "index")
-LEAST_WEIGHT = 0.5
-"""A shot with less is more likely junk than a particle."""
 SHOT_TABLE_NAMES = ("shot", "w", "x", "y", "z", "scale", "weight")
 """The first columns of the `shots.csv` that a run writes."""
 
@@ -235,7 +234,7 @@ def _from_shot_table(table: Table, columns: list[int]) -> Orientations:
             f"the column 'shot' of {table.name} has a repeat, or what is not a shot's number.\n"
             "Give each shot one row, numbered from 0."
         )
-    usable = weights >= LEAST_WEIGHT
+    usable = weights >= REJECTED_BELOW
     if np.isnan(table.values[usable][:, [*quaternion, scale]]).any():
         table.columns([*quaternion, scale])  # names the line of a cell that is not a number
     return Orientations(

@@ -92,7 +92,7 @@ def find_orientations(
     while best.plan.on_grid:
         best = schedule.next_stage(problem, best)
     oriented = orient_all(problem, source, halves, best.plan, best.state, store.child("shots"))
-    good = oriented.chances >= min(0.5, oriented.chances.max())
+    good = oriented.good
     return FoundOrientations(
         shots=replace(oriented, scales=oriented.scales / oriented.scales[good].mean()),
         background=source.on_pixels(best.state.model.background),

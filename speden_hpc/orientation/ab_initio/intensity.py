@@ -27,7 +27,6 @@ class Cube:
     """A grid that holds the sphere |s| ≤ radius. A `half` is its voxels with x > 0."""
 
     def __init__(self, radius: float) -> None:
-        self.radius = radius
         self.side = 2 * (int(np.ceil(radius * VOXELS_PER_SHANNON)) + 3)
         self.half_shape = (self.side // 2, self.side, self.side)
         axis = ((np.arange(self.side) - (self.side - 1) / 2) / VOXELS_PER_SHANNON).astype(np.float32)

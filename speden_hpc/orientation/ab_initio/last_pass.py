@@ -33,9 +33,14 @@ class OrientedShots:
     """The median angle from the draws to the best rotation, but for symmetry and the half turn."""
     scales: Array
     levels: Array
-    """Of the background; about 1."""
+    """Of the background; about 1. Later stages fit the scales and the background afresh."""
     chances: Array
     """The probability that the shot is of one good particle."""
+
+    @property
+    def good(self) -> Array:
+        """Which shots are more likely good than not; the likeliest, if none is."""
+        return self.chances >= min(0.5, self.chances.max())
 
 
 class _Collector:

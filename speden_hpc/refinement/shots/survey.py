@@ -60,12 +60,15 @@ class Survey:
     """The fitted pattern, corrected."""
 
 
+def shots_to_sample(values_of_a_shot: float) -> int:
+    return int(np.clip(SAMPLED_VALUES // max(values_of_a_shot, 1), FEWEST_SAMPLED, MOST_SAMPLED))
+
+
 def survey(stream: Stream, data: Dataset, reference: Reference, flaws: Flaws, settings: Settings) -> Survey:
     """Collective."""
     shots = stream.shots
     each = max(1, count_pixel_values(shots, data.about.s_max) // shots.count)
-    wanted = int(np.clip(SAMPLED_VALUES // each, FEWEST_SAMPLED, MOST_SAMPLED))
-    wanted *= 1 if data.parameters.half is None else 2
+    wanted = shots_to_sample(each) * (1 if data.parameters.half is None else 2)
     fitted: list[tuple[PixelFrames, FittedFrames]] = []
     for batch in stream.sample(wanted):
         for frames in frames_of(batch, shots.quantity, data, reference):

@@ -1,16 +1,11 @@
 """What the beamstop leaves undecided in a finished map."""
 
-import numpy as np
-
 from speden_hpc.model.lattice import Density, Lattice
-from speden_hpc.model.real_space import smoothed, typical_density
 from speden_hpc.phasing.open_modes import Beamstop, open_modes
 from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.validation.evidence import Check
+from speden_hpc.validation.half_fsc import support_of
 
-SUPPORT_WIDTH = 1.0
-SUPPORT_THRESHOLD = 0.15
-"""In lattice steps, and as a share of the typical density: about the support with which a start ends."""
 MOST_IN_PROJECTION = 10
 """Simulated solids had their radii to 3 % with six open modes, and to 9 % with nineteen."""
 
@@ -18,8 +13,7 @@ MOST_IN_PROJECTION = 10
 def open_modes_of(data: Dataset, lattice: Lattice, density: Density) -> int:
     """Within the map's own support. Collective."""
     team = data.team
-    envelope = smoothed(team, lattice, np.abs(density), SUPPORT_WIDTH)
-    support = envelope > SUPPORT_THRESHOLD * typical_density(team, envelope)
+    support = support_of(team, lattice, density)
     return open_modes(team, lattice, support, Beamstop.of(team, data.observations.vectors), data.about.size)
 
 

@@ -15,10 +15,9 @@ def orientation_checks(found: FoundOrientations | None) -> list[Check]:
     return [Check("The shots are oriented", found.succeeded, finding, value=found.explained)]
 
 
-def orientation_evidence(found: FoundOrientations | None, unit: str) -> OrientationEvidence | None:
+def orientation_evidence(found: FoundOrientations | None) -> OrientationEvidence | None:
     if found is None:
         return None
-    chances = found.shots.chances
-    views = matrices_of(found.shots.best[chances >= min(0.5, chances.max())])[:, 2]
-    joint = f"{1 / found.joint_s:.3g} {unit}" if found.joint_s else ""
+    views = matrices_of(found.shots.best[found.shots.good])[:, 2]
+    joint = 1 / found.joint_s if found.joint_s else None
     return OrientationEvidence(views, found.accuracy_degrees, found.convergence, joint)

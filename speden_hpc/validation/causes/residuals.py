@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from speden_hpc.base.arrays import Array
+from speden_hpc.observations.shot_parameters import REJECTED_BELOW
 from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.reduction.inputs import count_pixel_values
 from speden_hpc.reduction.stream import Stream
@@ -14,7 +15,6 @@ from speden_hpc.refinement.shots.frames import PixelFrames, frames_of
 from speden_hpc.refinement.shots.reference import WIDEST, map_reference
 from speden_hpc.refinement.shots.unknowns import Unknowns
 from speden_hpc.validation.evidence import Check
-from speden_hpc.validation.shot_evidence import REJECTED_BELOW
 from speden_hpc.validation.solved import Solved
 
 FEWEST_SHOTS = 10

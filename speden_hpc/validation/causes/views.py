@@ -3,9 +3,10 @@
 import numpy as np
 
 from speden_hpc.observations.completeness import SampledShells, measured_voxels
+from speden_hpc.phasing.open_modes import DIRECTIONS
 from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.validation.evidence import Check
-from speden_hpc.validation.half_fsc import CONE_COSINE, cone_axes, in_cone
+from speden_hpc.validation.half_fsc import CONE_COSINE, in_cone
 
 LEAST_COMPLETENESS = 0.3
 """One view gave up to 0.27 in the training runs, whose particles are small. Larger ones give less."""
@@ -38,11 +39,11 @@ def missing_view_warnings(data: Dataset, sampled: SampledShells) -> list[str]:
     if about.flat or sampled.overall < LEAST_COMPLETENESS:
         return []
     voxels = measured_voxels(data.team, data.observations.vectors, about.size, about.s_max, about.friedel)
-    counts = data.team.sum_array(np.array([in_cone(voxels, axis).sum() for axis in cone_axes()]))
+    counts = data.team.sum_array(np.array([in_cone(voxels, axis).sum() for axis in DIRECTIONS]))
     by_cone = counts / ((1 - CONE_COSINE) * sampled.possible.sum())
     if by_cone.min() >= LEAST_IN_CONE * sampled.overall:
         return []
-    axis = ", ".join(f"{part:.2g}" for part in cone_axes()[by_cone.argmin()])
+    axis = ", ".join(f"{part:.2g}" for part in DIRECTIONS[by_cone.argmin()])
     return [
         f"Views are missing: the data are {100 * sampled.overall:.0f} % complete, but only "
         f"{100 * by_cone.min():.0f} % about the direction ({axis}).\nThe map may be smeared along it. "

@@ -11,10 +11,10 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.atomic_write import whole_file
+from speden_hpc.diffraction.ewald import HC_JOULE_ANGSTROM
 from speden_hpc.parallel.files.hdf5_access import unlocked
 
 PIXEL_M = 1e-4
-HC_JOULE_ANGSTROM = 1.986445857e-15
 INVALID = 0x1
 DETECTOR = "/entry_1/instrument_1/detector_1"
 ORIENTATION = "/entry_1/sample_1/geometry_1/orientation"

@@ -13,11 +13,12 @@ import numpy as np
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.atomic_write import whole_file
 from speden_hpc.diffraction.shots import Detector, SparseFrames
+from speden_hpc.io.sources.dragonfly.detector import BAD
+from speden_hpc.io.sources.dragonfly.photons import HEADER_BYTES
 from speden_hpc.parallel.files.hdf5_access import unlocked
 
-HEADER_WORDS = 256
+HEADER_WORDS = HEADER_BYTES // 4
 PHOTON_SECTIONS = 5
-BAD_PIXEL = 2
 
 
 @dataclass(frozen=True)
@@ -80,4 +81,4 @@ def write_detector(path: Path, detector: Detector, wavelength: float, distance_p
         for name, component in zip(("qx", "qy", "qz"), detector.vectors.T, strict=True):
             file[name] = component * (wavelength * distance_pixels)
         file["corr"] = detector.response
-        file["mask"] = np.where(detector.good, 0, BAD_PIXEL).astype(np.uint8)
+        file["mask"] = np.where(detector.good, 0, BAD).astype(np.uint8)
