@@ -42,13 +42,18 @@ FITTED = (
     "chain:2000:5 --shots 20000 --photons 1000 --resolution 4.5 --format emc --seed 5",
     f"chain:500:5 --shots 8000 --photons 500 --resolution 5 --seed 5 {RAW}",
     f"chain:1800:5 --shots 1000 --photons 2e4 --resolution 5 --seed 5 {RAW}",
-)
-UNSEEN = (
     "chain:1500:6 --shots 30 --photons 5e5 --resolution 4.5 --seed 6",
     "chain:9000:6 --shots 800 --photons 1e5 --resolution 6 --seed 6",
     "chain:800:6 --shots 100000 --photons 300 --resolution 3.5 --format emc --seed 6",
     f"chain:700:6 --shots 6000 --photons 700 --resolution 5 --seed 6 {RAW}",
     f"chain:2500:6 --shots 600 --photons 5e4 --resolution 5.5 --seed 6 {RAW}",
+)
+UNSEEN = (
+    "chain:2500:7 --shots 50 --photons 2e6 --resolution 5 --seed 7",
+    "chain:5000:7 --shots 1500 --photons 2e4 --resolution 4.5 --seed 7",
+    "chain:1200:7 --shots 40000 --photons 500 --resolution 4 --format emc --seed 7",
+    f"chain:400:7 --shots 10000 --photons 400 --resolution 4.5 --seed 7 {RAW}",
+    f"chain:1400:7 --shots 1500 --photons 1e4 --resolution 5 --seed 7 {RAW}",
 )
 ROUNDS = 3
 
@@ -96,22 +101,39 @@ def seconds_on_the_models_core(folder, words):
 
 
 def fitted_costs(out):
-    """By non-negative least squares on each stage's error, relative to the root of its time and the job's."""
-    rows = {stage: [] for stage in time_model.COSTS}
+    """By non-negative least squares on each stage's error, relative to the root of its time and the job's.
+
+    Those weights favour the quick jobs, so one factor then centres the whole jobs' ratios on 1.
+    """
+    jobs = []
     for job in FITTED:
         folder, words = shots_of(out, job)
-        seconds = seconds_on_the_models_core(folder, words)
-        whole = sum(seconds.values())
         settings = settings_of(parse(["solve", *words]), Team())
         planned = surveyed_job(settings, open_inputs(Team(), settings, "or find"))
-        for stage, kinds in time_model.amounts(planned, 1).items():
-            row = [*(kinds[kind] for kind in time_model.COSTS[stage]), seconds[stage]]
-            rows[stage].append(np.array(row) / np.sqrt(seconds[stage] * whole))
-    for stage, kinds in time_model.COSTS.items():
-        system = np.array(rows[stage])
-        norms = np.linalg.norm(system[:, :-1], axis=0)
-        costs = nnls(system[:, :-1] / norms, system[:, -1])[0] / norms
-        yield f"{stage!r}: {dict(zip(kinds, (float(f'{cost:.2g}') for cost in costs), strict=True))},"
+        jobs.append((time_model.amounts(planned, 1), seconds_on_the_models_core(folder, words)))
+    costs = {stage: _stage_costs(stage, jobs) for stage in time_model.COSTS}
+    ratios = [
+        sum(costs[stage][kind] * amount for stage in work for kind, amount in work[stage].items())
+        / sum(seconds.values())
+        for work, seconds in jobs
+    ]
+    centre = np.exp(np.log(ratios).mean())
+    for stage, kinds in costs.items():
+        yield f"{stage!r}: { {kind: float(f'{cost / centre:.2g}') for kind, cost in kinds.items()} },"
+    yield f"Planned / measured: {np.round(ratios / centre, 2)}"
+
+
+def _stage_costs(stage, jobs):
+    kinds = time_model.COSTS[stage]
+    rows = [
+        np.array([*(work[stage][kind] for kind in kinds), seconds[stage]])
+        / np.sqrt(seconds[stage] * sum(seconds.values()))
+        for work, seconds in jobs
+        if stage in work
+    ]
+    system = np.array(rows)
+    norms = np.linalg.norm(system[:, :-1], axis=0)
+    return dict(zip(kinds, nnls(system[:, :-1] / norms, system[:, -1])[0] / norms, strict=True))
 
 
 def main():

@@ -16,13 +16,13 @@ from speden_hpc.run.resource_model import Footprint, Job
 from speden_hpc.validation.half_maps import FEWEST_SHOTS
 
 COSTS = {
-    "start": {"jobs": 1.1},
-    "orient": {"jobs": 1.5, "working bins": 4.3e-07, "bins": 1.4e-07},
-    "read": {"jobs": 0.12, "pixel values": 9.4e-09, "observations": 1.1e-06, "sampled values": 2e-07},
-    "search": {"jobs": 0.26, "search passes": 1.3, "sampled values": 1.7e-07, "cycle passes": 230.0},
-    "refine": {"jobs": 0.021, "passes": 190.0},
-    "assess": {"search passes": 0.45, "passes": 140.0, "sampled values": 5.5e-07},
-    "write": {"jobs": 0.025, "shots": 3.6e-06, "sites": 1.4e-06},
+    "start": {"jobs": 1.4},
+    "orient": {"jobs": 1.8, "working bins": 5.2e-07, "bins": 1.6e-07},
+    "read": {"jobs": 0.15, "pixel values": 1.4e-08, "observations": 1.5e-06, "sampled values": 1.4e-07},
+    "search": {"jobs": 0.31, "search passes": 1.4, "sampled values": 2.3e-07, "cycle passes": 330.0},
+    "refine": {"jobs": 0.027, "passes": 220.0},
+    "assess": {"search passes": 0.62, "passes": 160.0, "sampled values": 6.3e-07},
+    "write": {"jobs": 0.031, "shots": 3.9e-06, "sites": 1.7e-06},
 }
 """Seconds for each unit of work. A pass counts as its modelled time, so its cost is a number of passes."""
 PROBES = 10_000
