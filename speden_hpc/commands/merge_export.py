@@ -8,13 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from speden_hpc.base.errors import InputError
-from speden_hpc.diffraction.shots import Shots
+from speden_hpc.diffraction.shots import REJECTED_BELOW, Shots
 from speden_hpc.io.files import exports
 from speden_hpc.io.files.shots_csv import write_shots_csv
 from speden_hpc.io.sources.dragonfly.detector import read_detector
 from speden_hpc.observations.cube import CUBE_VOXEL_BYTES, CubicGrid, cube_of
 from speden_hpc.observations.provenance import Provenance
-from speden_hpc.observations.shot_parameters import REJECTED_BELOW
 from speden_hpc.parallel.team import Team
 from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.reduction.read import RawData

@@ -14,6 +14,9 @@ Layout = Literal["frames", "pattern", "volume", "list"]
 projection. `volume` and `list`: 3D samples that are not shots; they come in parts, each of which
 counts as one frame with the identity for its rotation."""
 
+REJECTED_BELOW = 0.5
+"""A shot with a lower weight is more likely junk than a particle."""
+
 
 @dataclass(frozen=True)
 class Detector:

@@ -14,8 +14,6 @@ from speden_hpc.observations.observations import FREE
 from speden_hpc.observations.placement import UNUSED, Placement
 from speden_hpc.observations.provenance import Provenance
 
-REJECTED_BELOW = 0.5
-"""A shot with a lower weight is more likely junk than a particle."""
 SCORED_SHARE = 0.5
 """Of a free shot's pixels. The others set its parameters."""
 

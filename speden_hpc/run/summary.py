@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from speden_hpc import __version__
+from speden_hpc.diffraction.shots import REJECTED_BELOW
 from speden_hpc.model.density_model import DensityModel
-from speden_hpc.observations.shot_parameters import REJECTED_BELOW
 from speden_hpc.reduction.choose_model import SPACING_AND_ETA
 from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.refinement.macrocycles import ShotModel

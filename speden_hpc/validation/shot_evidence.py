@@ -4,11 +4,10 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.diffraction.rotations import quaternions_of
-from speden_hpc.diffraction.shots import Shots
+from speden_hpc.diffraction.shots import REJECTED_BELOW, Shots
 from speden_hpc.model.density_model import DensityModel
 from speden_hpc.model.estimate import Estimate
 from speden_hpc.observations.from_frames import known_scales, usable_pixels
-from speden_hpc.observations.shot_parameters import REJECTED_BELOW
 from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.reduction.stream import Stream
 from speden_hpc.refinement.macrocycles import ShotModel

@@ -8,12 +8,12 @@ import numpy as np
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
 from speden_hpc.diffraction import rotations
+from speden_hpc.diffraction.shots import REJECTED_BELOW
 from speden_hpc.io.containers import hdf5
 from speden_hpc.io.containers.lazy_array import sides, split_member
 from speden_hpc.io.containers.limits import MOST_SHOTS
 from speden_hpc.io.containers.open_array import container_of, open_array
 from speden_hpc.io.containers.tables import Table, read_table
-from speden_hpc.observations.shot_parameters import REJECTED_BELOW
 from speden_hpc.settings.data import DataSettings
 
 ARRAY_NAMES = ("orientations", "orientation", "quaternions", "rotations", "angles", "angle")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from speden_hpc.base.arrays import Array
-from speden_hpc.observations.shot_parameters import REJECTED_BELOW
+from speden_hpc.diffraction.shots import REJECTED_BELOW
 from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.reduction.inputs import count_pixel_values
 from speden_hpc.reduction.stream import Stream
