@@ -7,7 +7,7 @@ SHELL_SCRIPTS := .ci/run $(wildcard scripts/*.sh jobs/*.sbatch)
 
 .NOTPARALLEL:
 .PHONY: help setup demo test lint manual settings-page test-slurm test-nodes test-mpich check-install check-oldest
-.PHONY: fuzz paper bench orienting-chart accuracy blind patterns big-write
+.PHONY: fuzz paper bench orienting-chart accuracy blind patterns measured big-write test-narrow
 
 help: ## list the targets
 	@sed -n 's/^\([a-z-]*\):.*## /\1|/p' Makefile | awk -F '|' '{ printf "make %-16s %s\n", $$1, $$2 }'
@@ -22,6 +22,10 @@ test: ## lint, then test on one process and on 2, 3 and 5 ranks
 	@bash scripts/setup.sh test lint
 	@$(MAKE) --no-print-directory lint
 	@bash scripts/test.sh
+
+test-narrow: ## the tests with the vectors held to AVX2, then to plain x86-64
+	@bash scripts/setup.sh test
+	@bash scripts/test_narrow.sh $(ARGS)
 
 lint: ## ruff, mypy, the rule on imports, shellcheck, the manual's links
 	@bash scripts/setup.sh lint
@@ -84,6 +88,10 @@ blind: setup ## test the verdict and the resolution on 200 randomly drawn experi
 
 patterns: setup ## measure accuracy on single CCD frames of solid particles
 	$(BIN)/python benchmarks/patterns.py $(ARGS)
+
+measured: setup ## solve the measured data sets in DATA=FOLDER, for one table and one page of slices
+	@test -n "$$DATA" || { echo "Name the folder that holds the sets: make measured DATA=FOLDER" >&2; exit 2; }
+	$(BIN)/python benchmarks/measured.py "$$DATA" $(ARGS)
 
 big-write: setup ## write over 2 GiB from each of two ranks through MPI-IO, and check it
 	bash scripts/launch.sh 2 $(BIN)/python benchmarks/big_write.py $(ARGS)

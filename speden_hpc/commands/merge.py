@@ -10,8 +10,9 @@ from speden_hpc.base.errors import InputError, SpedenError
 from speden_hpc.commands.merge_export import EXPORTED, check_export, write_export
 from speden_hpc.diffraction.shots import Shots
 from speden_hpc.io.files.merged_h5 import write_merged
+from speden_hpc.method.macrocycles import ShotModel, cleaned
 from speden_hpc.observations.shot_parameters import ShotParameters
-from speden_hpc.orientation.oriented import oriented
+from speden_hpc.orientation.oriented import oriented, with_enough_free_hits
 from speden_hpc.parallel.team import Team
 from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.reduction.geometry_check import with_checked_geometry
@@ -20,7 +21,6 @@ from speden_hpc.reduction.read import RawData, read, read_placed
 from speden_hpc.reduction.reduce import amplitude_unit, dataset_of
 from speden_hpc.reduction.spikes import without_spikes
 from speden_hpc.reduction.stream import Stream
-from speden_hpc.refinement.macrocycles import ShotModel, cleaned
 from speden_hpc.run.plan import check_memory
 from speden_hpc.runtime.progress import log, logging_to
 from speden_hpc.runtime.store import Store
@@ -42,7 +42,10 @@ def merge(
     with logging_to(team, None):
         for note in shots.notes:
             log.info("%s", note)
-        placed, found = (shots, None) if shots.has_orientations else oriented(shots, settings, Store(team))
+        placed, found, store = shots, None, Store(team)
+        if not shots.has_orientations:
+            settings = with_enough_free_hits(settings, shots, store)
+            placed, found = oriented(shots, settings, store)
         if found is not None and not found.succeeded:
             raise SpedenError(f"{path} was not written, since the shots are not oriented.\n{found.failure}")
         merged = read(team, placed, settings)

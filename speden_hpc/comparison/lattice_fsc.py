@@ -65,6 +65,10 @@ class Spectra:
             np.bincount(self.shell, values * self._mates * (self._squares > 0), self.shells)
         )
 
+    def overlap(self, one: Array, other: Array) -> float:
+        """Over all of both spectra, with s = 0: that of the densities, but for a constant factor."""
+        return self.team.sum(np.sum((one * other.conj()).real * self._mates, dtype=float))
+
     def correlation(self, one: Array, other: Array) -> Array:
         """By shell; NaN in a shell with no grid point or no power."""
         return shell_correlation(one, other, self.shell_sums)

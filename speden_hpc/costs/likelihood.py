@@ -44,3 +44,11 @@ def fit_to(observations: Observations, sampler: Sampler, likelihood: Likelihood,
     return Fit(
         sampler.poisson_cost, sampler.columns(counts + STRAY_PHOTONS, exposure, background + STRAY_PHOTONS)
     )
+
+
+def poisson_losses(observations: Observations, intensities: Array) -> Array:
+    """Each observation's part of the Poisson cost, if the particle gives these `intensities`."""
+    weight = observations.weight.astype(float)
+    counts = weight * np.maximum(observations.intensity, 0) + STRAY_PHOTONS
+    expected = weight * (intensities + observations.intensity - observations.signal) + STRAY_PHOTONS
+    return expected - counts - counts * np.log(expected / counts)

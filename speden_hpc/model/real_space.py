@@ -69,6 +69,17 @@ def profiles(team: Team, lattice: Lattice, density: Density) -> list[Array]:
     return [team.sum_array(profile) for profile in (along_x, sheet.sum(1), sheet.sum(0))]
 
 
+def gyration_radius(team: Team, lattice: Lattice, density: Density) -> float:
+    """The r.m.s. distance of the modulus from its centre; infinite for an empty or spoilt density."""
+    variance = 0.0
+    for axis, line in enumerate(profiles(team, lattice, density)):
+        if not 0 < line.sum() < math.inf:
+            return math.inf
+        places = lattice.places(axis).mean(0) * lattice.spacing[axis]
+        variance += np.average((places - np.average(places, weights=line)) ** 2, weights=line)
+    return math.sqrt(variance)
+
+
 def centring_shift(team: Team, lattice: Lattice, density: Density) -> list[int]:
     """The whole steps that would put the particle's ends equally far from the box's."""
     ends = [np.flatnonzero(p >= EDGE_SHARE * p.max()) for p in profiles(team, lattice, density)]

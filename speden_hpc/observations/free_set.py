@@ -18,6 +18,8 @@ PATCH_WIDTH = 1.5
 """Of a free patch, in Shannon voxels. Its neighbours would give away a patch smaller than one."""
 KEPT_RADIUS = 3.25
 """In Shannon voxels. Nearer the origin, one patch can be most of the signal, so none is held out."""
+SCORED_SHARE = 0.5
+"""Of a free shot's patches. The others set its parameters."""
 
 
 @dataclass(frozen=True)
@@ -62,13 +64,20 @@ class FreeSet:
 
     def patch_draws(self, vectors: Array, size: float, s_max: float) -> Array:
         """A random number for the patch that holds each vector. Those below `fraction` are free."""
-        if self.symmetry is not None:
-            vectors = self.symmetry.folded(vectors, friedel=True)
-        corners = _patch_corners(vectors, size)
+        corners = self._corners(vectors, size)
         draws = uniform(key_of(self.seed, 2), voxel_numbers(corners, 1.0))
         kept = min(KEPT_RADIUS, size * s_max / 2) / PATCH_WIDTH
         draws[np.einsum("ij,ij->i", corners, corners) <= kept**2] = np.inf
         return draws
+
+    def group_draws(self, vectors: Array, size: float) -> Array:
+        """Another such number, in [0, 1) for every patch, by which held-out patches are put in groups."""
+        return uniform(key_of(self.seed, 6), voxel_numbers(self._corners(vectors, size), 1.0))
+
+    def _corners(self, vectors: Array, size: float) -> Array:
+        if self.symmetry is not None:
+            vectors = self.symmetry.folded(vectors, friedel=True)
+        return _patch_corners(vectors, size)
 
     def with_patches(self, team: Team, observations: Observations, size: float, s_max: float) -> Observations:
         """Mark the free patches, with their Friedel mates, unless whole shots are held out."""
@@ -84,9 +93,16 @@ class FreeSet:
 
 
 def detector_patches(vectors: Array, about: Provenance) -> Array:
-    """A random number in [0, 1) for each pixel, shared by its patch of the detector and the Friedel mate."""
+    """A random number in [0, 1) for each pixel, shared by its patch of the detector and the Friedel mate.
+
+    A free shot is scored where it is under `SCORED_SHARE`. That is never in the patches round the beam:
+    without the whole central speckle, a cluster can pass for one particle.
+    """
     corners = _patch_corners(vectors * [1, 1, 0], about.size)
-    return uniform(key_of(about.seed, 4), voxel_numbers(corners, 1.0))
+    draws = uniform(key_of(about.seed, 4), voxel_numbers(corners, 1.0))
+    rings = int(about.size * about.s_max >= 4 * PATCH_WIDTH)  # or too little would be left to score
+    is_central = np.abs(corners).max(1, initial=0) <= rings
+    return np.where(is_central & (draws < SCORED_SHARE), draws + SCORED_SHARE, draws)
 
 
 def _patch_corners(vectors: Array, size: float) -> Array:

@@ -8,14 +8,11 @@ import numpy as np
 from speden_hpc.base.arrays import Array
 from speden_hpc.diffraction.rotations import matrices_of
 from speden_hpc.diffraction.shots import Batch
-from speden_hpc.observations.free_set import FreeSet, detector_patches
+from speden_hpc.observations.free_set import SCORED_SHARE, FreeSet, detector_patches
 from speden_hpc.observations.from_frames import usable_pixels
 from speden_hpc.observations.observations import FREE
 from speden_hpc.observations.placement import UNUSED, Placement
 from speden_hpc.observations.provenance import Provenance
-
-SCORED_SHARE = 0.5
-"""Of a free shot's pixels. The others set its parameters."""
 
 
 @dataclass(frozen=True)

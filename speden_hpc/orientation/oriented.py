@@ -19,6 +19,17 @@ from speden_hpc.settings.run import Settings
 SHARP_ENOUGH = 0.1
 """A shot is merged at its best rotation if its error moves the edge by less than this many Shannon pixels.
 Otherwise that rotation has fitted noise that matters, and a draw from the posterior takes its place."""
+FEWEST_FREE_HITS, MOST_FREE_SHARE = 8, 0.2
+"""Half of all raw hits may be junk, and one or two good ones cannot judge what is fitted to the rest."""
+
+
+def with_enough_free_hits(settings: Settings, shots: Shots, store: Store) -> Settings:
+    """For a run that must orient its shots."""
+    asked = settings.validation.free_fraction
+    least = min(FEWEST_FREE_HITS / shots.count, MOST_FREE_SHARE)
+    fraction = store.remember("free fraction", lambda: asked and max(asked, least))
+    validation = settings.validation.model_copy(update={"free_fraction": fraction})
+    return settings.model_copy(update={"validation": validation})
 
 
 def oriented(shots: Shots, settings: Settings, store: Store) -> tuple[Shots, FoundOrientations]:

@@ -35,6 +35,10 @@ class Groups:
         """From slabs over the team to slabs over one group. Other ranks get no rows."""
         return self._route(group, int(self.team.sum(len(slab)))).fetch(slab)
 
+    def copied(self, slab: Slab) -> Slab:
+        """From slabs over the team to a copy on each group."""
+        return [self.to_group(group, slab) for group in range(self.count)][self.index]
+
     def from_group(self, group: int, slab: Slab | None) -> Slab:
         """The way back. Ranks outside the group pass None."""
         form = None if slab is None else (slab.shape[1:], slab.dtype.str)

@@ -78,11 +78,14 @@ class Search:
     def begin(self, schedule: Schedule, density: Density | None = None, done: int = 0) -> Iterate:
         """From `density`, which stands for the first `done` iterations, or from noise in a ball."""
         if density is None:
-            noise = random_density(self._sampler, schedule.key) ** 2 * self.shrinkwrap.ball(schedule.radius)
+            noise = self.noise(schedule) * self.shrinkwrap.ball(schedule.radius)
             density = self._on_scale(noise, schedule.b_factor_at(0), FIRST_AMPLITUDE)
         else:
             density = self._on_scale(density, schedule.b_factor_at(done))
         return Iterate(density, density.copy(), done)
+
+    def noise(self, schedule: Schedule) -> Density:
+        return random_density(self._sampler, schedule.key) ** 2
 
     def run_block(self, schedule: Schedule, start: Iterate, poll: Callable[[], None]) -> Iterate:
         """Up to `BLOCK` more iterations. `start` is left as it was, so `poll` may end the job at any time."""

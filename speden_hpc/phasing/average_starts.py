@@ -1,5 +1,6 @@
 """What independent starts agree on."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -20,8 +21,6 @@ SLACK = 0.02
 """Allowed on top of both, for starts that are all nearly perfect. The three were set by trial."""
 BEST_OF = 4
 """One start in so many, by misfit, sets the standard; but at least two do."""
-STILL_FITS = 2.0
-"""Times the best start's error over its explained amplitude. Solids reach 1.5 times their negatives'."""
 FEWEST_UNSELECTED = 3
 ROUNDS = 2
 """The first aligns the starts to the best one, and the second to their mean."""
@@ -29,14 +28,14 @@ ROUNDS = 2
 
 @dataclass(frozen=True)
 class Rival:
-    """How the first starts with one prior fared."""
+    """How the best of the first starts with one prior fared. A checkpoint before format 3 does not say."""
 
     prior: SearchPrior
-    misfit: float
-    volume: float
-    """In lattice sites. It and the misfit are those of the best start."""
-    agreement: float
-    """The mean FSC between its kept starts."""
+    shortfall: float = math.nan
+    """By how much it predicts the free set worse than the best of all, as a share of the loss."""
+    error: float = math.nan
+    radius: float = math.nan
+    """Of gyration."""
 
 
 @dataclass(frozen=True)
@@ -61,6 +60,8 @@ class Phases:
     """As `pair_fsc`, for the half of the starts that fit best, whether or not they agree."""
     unselected_count: int = 0
     """How many those are; 0 in a checkpoint that does not say."""
+    alternative: Density | None = None
+    """An unlike body that predicts the free set as well."""
 
     @property
     def starts_fsc(self) -> Array:
@@ -72,22 +73,14 @@ def shell_mean(curve: Array) -> float:
     return float(np.nanmean(curve)) if np.isfinite(curve).any() else float("nan")
 
 
-def compactness_scores(misfits: Array, volumes: Array) -> Array:
-    """Misfit times volume, so that the smallest support that fits has the lowest; NaN for a failed start.
+def average_starts(
+    spectra: Spectra, densities: Sequence[Density], misfits: Array, order: list[int] | None = None
+) -> Phases:
+    """Align and average the starts that fit well and agree. Collective.
 
-    A body's negative fits a little better than the body, but takes twice the room. A map that has collapsed
-    takes no room, so one that fits much worse than the best gains nothing by being smaller than it.
+    `order` names those that may be kept, the best first; by default all that did not fail, by their misfit.
     """
-    best = np.nanargmin(misfits)
-    unexplained = misfits / np.sqrt(np.maximum(1 - misfits**2, 1e-6))
-    fits = unexplained <= STILL_FITS * (unexplained[best] + SLACK)
-    volumes = np.where(fits, volumes, np.maximum(volumes, volumes[best]))
-    return (misfits + SLACK) * volumes / volumes[best]
-
-
-def average_starts(spectra: Spectra, densities: Sequence[Density], misfits: Array) -> Phases:
-    """Align and average the starts that fit well and agree. Some misfit must be finite. Collective."""
-    order = [int(start) for start in np.argsort(misfits) if np.isfinite(misfits[start])]
+    order = order or [int(start) for start in np.argsort(misfits) if np.isfinite(misfits[start])]
     found = {start: spectra.of(densities[start]) for start in order}
     best = order[: max(2, len(order) // BEST_OF)]
     kept = best
@@ -103,7 +96,7 @@ def average_starts(spectra: Spectra, densities: Sequence[Density], misfits: Arra
         if len(order) > 1:
             standard = max(float(np.median(np.nan_to_num(agreements[best]))), 0)
             least = standard - LAG * (1 - standard) - SLACK
-            most = WORSE * misfits[order[1]] + SLACK
+            most = WORSE * misfits[order[:2]].max() + SLACK
             kept = order[:2] + [k for k in order[2:] if agreements[k] >= least and misfits[k] <= most]
         reference = reduce(np.add, (found[start] for start in kept)) / len(kept)
     pair_fsc, prtf = _curves(spectra, [found[start] for start in kept], reference)

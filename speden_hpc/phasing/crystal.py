@@ -10,7 +10,6 @@ from functools import partial
 
 import numpy as np
 
-from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import SpedenError
 from speden_hpc.model.density_model import DensityModel
 from speden_hpc.model.lattice import Density, Lattice
@@ -20,10 +19,13 @@ from speden_hpc.parallel.groups import Groups
 from speden_hpc.parallel.team import Team
 from speden_hpc.phasing.annealing import resampled
 from speden_hpc.phasing.average_starts import Phases, average_starts, shell_mean
+from speden_hpc.phasing.batches import BATCH, Starts, group_count
 from speden_hpc.phasing.crystal_start import LAST_WIDTH, Crystal, CrystalSearch, Recipe
-from speden_hpc.phasing.multistart import BATCH, FEWEST_AGREEING, Starts, group_count, spectra_of
+from speden_hpc.phasing.judging import Judges
+from speden_hpc.phasing.multistart import FEWEST_AGREEING, spectra_of
 from speden_hpc.reduction.choose_model import lattice_for
 from speden_hpc.reduction.dataset import Dataset
+from speden_hpc.refinement.ranking import ranked
 from speden_hpc.runtime.store import Store
 from speden_hpc.runtime.tasks import run_tasks
 from speden_hpc.settings.run import ModelSettings, Settings
@@ -52,15 +54,19 @@ def phase_crystal(
     """The misfits and agreements are those on the middle of the peak; the rest is of the finished starts."""
     middle, coarse_model = _middle_of_peak(data, model)
     fewest = FINISHED * FINISHING_LENGTH * model.lattice.sites / coarse_model.lattice.sites
-    crystals, coarse = _coarse_starts(middle, coarse_model, settings, starts, int(fewest), store)
-    best = [int(k) for k in np.argsort(_scores(crystals)) if coarse.kept[k]][:FINISHED]
-    groups, search = _search_on(data, model, len(best), settings)
+    searched = (starts.unfilled or data).work
+    crystals, order, coarse = _coarse_starts(
+        middle, _within(searched, middle.about.s_max), coarse_model, settings, starts, int(fewest), store
+    )
+    best = [k for k in order if coarse.kept[k]][:FINISHED]
+    groups, search = _search_on(searched, model, len(best), settings)
     recipe = Recipe(math.ceil(FINISHING_LENGTH * settings.search.iterations))
     tasks = {}
     for k in best:
         # Any group may be given any task, so each has a copy.
-        copies = [groups.to_group(group, crystals[k].density) for group in range(groups.count)]
-        first = resampled(groups.mine, copies[groups.index], coarse_model.lattice, model.lattice)
+        first = resampled(
+            groups.mine, groups.copied(crystals[k].density), coarse_model.lattice, model.lattice
+        )
         tasks[f"finished {k}"] = partial(search.run, recipe, first, f"Search, finishing start {k + 1}")
     phases = _average(data, model, run_tasks(groups, tasks, store))
     if phases is None:
@@ -91,16 +97,29 @@ def _middle_of_peak(data: Dataset, model: DensityModel) -> tuple[Dataset, Densit
     spread = float(profile.radii[np.searchsorted(power, POWER_WITHIN * power[-1])])
     s_max = min(about.s_max, max(FEWEST_FRINGES / about.size, spread))
     lattice = lattice_for(ModelSettings(), about.size, 1 / s_max, about.flat)
-    middle = replace(data, about=replace(about, s_max=s_max), observations=data.observations.within(s_max))
-    return middle, replace(model, lattice=lattice, b_factor=0.0)
+    return _within(data, s_max), replace(model, lattice=lattice, b_factor=0.0)
+
+
+def _within(data: Dataset, s_max: float) -> Dataset:
+    return replace(data, about=replace(data.about, s_max=s_max), observations=data.observations.within(s_max))
 
 
 def _coarse_starts(
-    data: Dataset, model: DensityModel, settings: Settings, starts: Starts, fewest: int, store: Store
-) -> tuple[list[Crystal], Phases]:
-    """Batches of them, until the best agree. The `fewest` cost as much as finishing the best will."""
+    data: Dataset,
+    searched: Dataset,
+    model: DensityModel,
+    settings: Settings,
+    starts: Starts,
+    fewest: int,
+    store: Store,
+) -> tuple[list[Crystal], list[int], Phases]:
+    """Batches of them, until the best agree; their order; and their average.
+
+    They fit `searched`, and are judged on `data`. The `fewest` cost as much as finishing the best will.
+    """
     most = COARSE_STARTS * starts.most
-    groups, search = _search_on(data, model, most, settings)
+    groups, search = _search_on(searched, model, most, settings)
+    judges = Judges(groups, data, model, settings)
     batch = math.ceil(BATCH / groups.count) * groups.count
     count = store.remember("starts", lambda: min(max(1, fewest // batch) * batch, most))
     while True:
@@ -109,9 +128,12 @@ def _coarse_starts(
             recipe = Recipe.from_noise(settings.seed, starts.first + k, settings.search.iterations)
             tasks[f"start {k}"] = partial(search.run, recipe, None, f"Search, start {k + 1}")
         crystals = run_tasks(groups, tasks, store)
-        phases = _average(data, model, crystals)
+        densities = {f"judged {k}": crystal.density for k, crystal in enumerate(crystals)}
+        candidates = judges.candidates(densities, store)
+        order = [k for k in ranked(candidates) if np.isfinite(crystals[k].misfit)]
+        phases = _average(data, model, crystals, order)
         if phases is not None and (count >= most or _agree(phases)):
-            return crystals, phases
+            return crystals, order, phases
         if count >= most:
             raise _nothing_found(data, count)
         count = min(count + batch, most)
@@ -126,19 +148,13 @@ def _search_on(
     return groups, CrystalSearch(replace(data, observations=merged).on(groups), model)
 
 
-def _scores(crystals: list[Crystal]) -> Array:
-    """Lower is better. A mixture of the twins fits as well as the crystal does, but needs more room."""
-    volumes = np.array([crystal.volume for crystal in crystals])
-    misfits = np.array([crystal.misfit for crystal in crystals])
-    return misfits * volumes / volumes[np.isfinite(misfits)].min()
-
-
-def _average(data: Dataset, model: DensityModel, crystals: list[Crystal]) -> Phases | None:
+def _average(
+    data: Dataset, model: DensityModel, crystals: list[Crystal], order: list[int] | None = None
+) -> Phases | None:
     misfits = np.array([crystal.misfit for crystal in crystals])
     if not np.isfinite(misfits).any():
         return None
-    densities = [crystal.density for crystal in crystals]
-    return replace(average_starts(spectra_of(data, model), densities, _scores(crystals)), misfits=misfits)
+    return average_starts(spectra_of(data, model), [crystal.density for crystal in crystals], misfits, order)
 
 
 def _agree(phases: Phases) -> bool:

@@ -76,8 +76,6 @@ class Crystal:
     density: Density
     misfit: float
     """The weighted r.m.s. error of the amplitudes over their r.m.s.; NaN if the start failed."""
-    volume: float
-    """In sites."""
 
 
 class Guide(NamedTuple):
@@ -118,7 +116,7 @@ class CrystalSearch:
                     misfit = self._misfit(iterate.mean)
                     progress.advance(iterate.done - progress.done, f"misfit {misfit:.3f}")
                     if iterate.done == recipe.iterations or math.isnan(misfit):
-                        return Crystal(iterate.mean, misfit, self._shrinkwrap.volume(iterate.mean))
+                        return Crystal(iterate.mean, misfit)
                     store.keep("iterate", iterate)
                     store.mark()
 

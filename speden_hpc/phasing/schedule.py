@@ -16,11 +16,14 @@ BLOCK = 100
 STIFFEST = 200.0
 STIFFEST_FOR_UNKNOWN_NOISE = (STIFFEST, 30.0, STIFFEST, 10.0)
 """Taken in turn by the starts, where no count says how far an observation may be trusted."""
+STIFFEST_OVER_FLOOR = 20.0
+"""What is left when a fitted floor is taken off has that floor's errors, however many photons there are."""
 
 RANGES: dict[SearchPrior, tuple[tuple[float, float], ...]] = {
     #            radius        B factor  threshold     width       sparsity
     "atoms":    ((0.85, 0.15), (20, 25), (0.2, 0.08),  (1.5, 0.7), (0.4, 0.2)),
     "solid":    ((0.7, 0.1),   (15, 15), (0.17, 0.06), (1.7, 0.5), (0.0, 0.0)),
+    "shaped":   ((1.0, 0.0),   (15, 15), (0.27, 0.06), (1.2, 0.3), (0.0, 0.0)),
     "annealed": ((1.0, 0.0),   (0, 0),   (0.15, 0.05), (2.0, 0.5), (0.1, 0.05)),
 }  # fmt: skip
 """The least value of each drawn number, and the width of its range.
@@ -81,6 +84,8 @@ class Schedule:
         choices = (STIFFEST,) if noise_is_known else STIFFEST_FOR_UNKNOWN_NOISE
         stiffest = choices[start % len(choices)]
         schedule = cls(key, iterations, radius, b_factor, threshold, width, sparsity, stiffest)
+        if prior == "shaped":
+            return replace(schedule, flatness=FLATNESS, begins_in_ball=False)
         if prior != "solid":
             return replace(schedule, begins_in_ball=prior == "atoms")
         schedule, turn = replace(schedule, flatness=FLATNESS), start % NEGATIVE_EVERY

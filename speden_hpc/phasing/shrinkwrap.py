@@ -57,12 +57,6 @@ class Shrinkwrap:
         blob = smoothed(self.team, self.lattice, density, BLOB_WIDTH * self.size / self.lattice.step)
         return np.maximum(blob - density, 0) * self.ball(HOLLOW_RADIUS)
 
-    def volume(self, density: Density) -> float:
-        """In sites: that of a uniform body with the same electrons and the same typical density."""
-        envelope = smoothed(self.team, self.lattice, np.abs(density), 1.0)
-        typical = typical_density(self.team, envelope)
-        return self.team.sum(envelope.sum(dtype=float)) / typical if typical else 0.0
-
 
 def sparsity_penalty(envelope: Density, typical: float, strength: float, inside: Array | bool) -> Density:
     weak = WEAK * typical or 1.0

@@ -6,23 +6,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from speden_hpc.model.density_model import DensityModel
-from speden_hpc.model.lattice import Density, Lattice
-from speden_hpc.observations.observations import Observations, coarsened
+from speden_hpc.model.lattice import Density
 from speden_hpc.parallel.groups import Groups
 from speden_hpc.phasing import annealing
 from speden_hpc.phasing.admm import Iterate, Search
 from speden_hpc.phasing.schedule import BLOCK, Schedule
 from speden_hpc.reduction.choose_model import lattice_for
 from speden_hpc.reduction.dataset import Dataset
+from speden_hpc.reduction.for_search import merged_for_search
 from speden_hpc.runtime.progress import Progress
 from speden_hpc.runtime.store import Store
 from speden_hpc.settings.run import ModelSettings
-
-FINE_OVERSAMPLING, COARSE_OVERSAMPLING = 3, 2
-"""Voxels across a Shannon voxel, of the two grids in which the data may be merged for the search."""
-FEW_PHOTONS = 3.0
-MOST_PER_SITE = 2.5
-"""With more observations than this to a lattice site, or mostly weak ones, the coarse grid is taken."""
 
 
 @dataclass(frozen=True)
@@ -44,6 +38,15 @@ def run_start(search: Search, schedule: Schedule, title: str, store: Store) -> F
                     return FinishedStart(iterate.mean, misfit)
                 store.keep("iterate", iterate)
                 store.mark()
+
+
+def run_shaped_start(
+    search: Search, shape: Density, schedule: Schedule, title: str, store: Store
+) -> FinishedStart:
+    """From noise that has the outline of `shape`."""
+    if "iterate" not in store:
+        store.keep("iterate", search.begin(schedule, shape * search.noise(schedule)))
+    return run_start(search, schedule, title, store)
 
 
 def run_annealed_start(
@@ -94,14 +97,3 @@ def annealing_search_on(groups: Groups, data: Dataset, model: DensityModel) -> S
         coarse,
         levelled=True,
     )
-
-
-def merged_for_search(data: Dataset, lattice: Lattice) -> Observations:
-    """On the fine grid if the data are sparse and strong, for they then have detail to lose."""
-    about = data.about
-    fine = coarsened(data.observations, 1 / (FINE_OVERSAMPLING * about.size), about.friedel)
-    weak = fine.weight * data.profile.falling(fine.radii) < FEW_PHOTONS
-    count, weak_count = data.team.sum_array(np.array([len(fine), weak.sum() * about.counts]))
-    if about.flat or (count < MOST_PER_SITE * lattice.sites and weak_count < count / 2):
-        return fine
-    return coarsened(data.observations, 1 / (COARSE_OVERSAMPLING * about.size), about.friedel)

@@ -85,6 +85,9 @@ class Dataset:
     def half(self, index: int) -> "Dataset":
         return self._only(WORK[index])
 
+    def half_and_free(self, index: int) -> "Dataset":
+        return self._only(WORK[index], FREE)
+
     def pooled(self) -> Observations:
         """The observations to fit. Merged ones of several subsets are merged with each other. Collective."""
         present = self.team.sum_array(np.bincount(self.observations.subset, minlength=FREE + 1)) > 0

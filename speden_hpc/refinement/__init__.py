@@ -1,9 +1,10 @@
 """From first phases to the best density that the data allow.
 
-`first_map` takes the search's average, or a user's model, as the start. `refine` fits one density by
-bounded conjugate gradients. `cross_validation` repeats that to choose the `Hyperparameters` with which
-the free set is predicted best, and `coherence` searches again where it wants a coherence width.
-`macrocycles` alternates with the fits of each shot in `shots/`. `model_frame` rotates a user's models.
+`refine` fits one density by bounded conjugate gradients. `cross_validation` repeats that to choose the
+`Hyperparameters` with which the free set is predicted best. `shots/` fits each shot to an intensity.
 
-For a single pattern, `stray_light` fits the background instead.
+`fit_fill` fits a floor and a blur to a density, and `find_fill` decides whether the data have them.
+A `judge` refines a candidate briefly with its own, on the weights of `errors`. `ranking` then chooses.
+
+For a single pattern, `stray_light` fits the background.
 """

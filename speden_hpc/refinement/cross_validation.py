@@ -1,4 +1,4 @@
-"""Cross-validation of the B factor, the coherence width and the regularisation weight.
+"""Cross-validation of the B factor and the regularisation weight.
 
 Each is changed in steps until the fit to the free set stops improving. Where each run begins
 afresh, the best one also sets the number of iterations. The step sizes and the least gains were set
@@ -15,10 +15,9 @@ from speden_hpc.model.density_model import DensityModel
 from speden_hpc.model.estimate import Estimate
 from speden_hpc.model.lattice import Density
 from speden_hpc.observations.observations import FREE
-from speden_hpc.phasing.multistart import has_converged
 from speden_hpc.priors.priors import Priors
 from speden_hpc.reduction.dataset import Dataset
-from speden_hpc.refinement.first_map import FirstMap
+from speden_hpc.refinement.errors import BRIGHT
 from speden_hpc.refinement.refine import Hyperparameters, Misfit, Refined, Refiner, refine
 from speden_hpc.runtime.store import Store
 from speden_hpc.settings.run import Settings
@@ -27,7 +26,6 @@ REGULARISATION_STEP = 6.0
 B_FACTOR_STEP = 6.0
 """In Δr²."""
 MOST_STEPS = 3
-COHERENCE_WIDTHS = (0.0, 0.07, 0.11, 0.15, 0.19, 0.24, 0.3)
 PATIENCE, WARM_PATIENCE = 12, 6
 """Iterations without a gain on the free set that end a run: from the first map, and from the best run's."""
 PACE_OVER = 3
@@ -36,12 +34,9 @@ FINAL_ITERATIONS = 10
 """They take the free set into the best run's map."""
 LEAST_GAIN = 1e-3
 """As a share of the free set's cost."""
-LEAST_COHERENCE_GAIN = 0.02
-"""What the first coherence width must gain, since any costs a second search."""
 TAIL_SHARE = 0.02
-"""A first run that warm trials carry on may end once its last iterations add less than this to its gains."""
-BRIGHT = 100.0
-"""Photons; a free observation with more counts for no more."""
+"""A first run that warm trials carry on may end once its last iterations add less than this to its gains,
+and take less than this off the cost."""
 FEWEST_ITERATIONS = 5
 """Even a start that cannot be bettered gets so many, to take in the free set."""
 
@@ -77,31 +72,36 @@ def cross_validate(
     model: DensityModel,
     priors: Priors,
     settings: Settings,
-    start: FirstMap,
+    start: Estimate,
     first: Hyperparameters,
+    may_be_warm: bool,
     store: Store,
 ) -> Choice:
-    """The search for the best hyperparameters begins at `first`. Collective."""
+    """The search for the best hyperparameters begins at `first`. Collective.
+
+    With `may_be_warm`, a trial may carry on from the best one before it. With weak data or a user's model,
+    stopping early restrains the map, so each trial must begin afresh.
+    """
     first = replace(first, iterations=settings.refine.iterations)
     if not first.iterations or not data.team.any((data.observations.subset == FREE).any()):
         return Choice(first)
-    moves = _moves(model, priors, settings, coherence_first=first.coherence_width > 0)
-    runs = _Runs(data, model, priors, settings, start.estimate, bool(moves) and _may_be_warm(start))
+    moves = _moves(model, priors, settings)
+    runs = _Runs(data, model, priors, settings, start, first, bool(moves) and may_be_warm)
     trials = [runs.run(0, first, None, store)]
     # After a run that was cut short, any trial would win by its further iterations. One that was in its
     # tail lends the next trial at most 2 %.
-    runs.is_warm = _may_be_warm(start) and (has_stalled(trials[0], PATIENCE) or runs.hands_over(trials[0]))
+    runs.is_warm = may_be_warm and (has_stalled(trials[0], PATIENCE) or runs.hands_over(trials[0]))
     best = 0
-    for move, most in moves:
+    for move in moves:
         origin = best
         for way in (1, -1):
-            for _ in range(most):
+            for _ in range(MOST_STEPS):
                 candidate = move(trials[best].hyperparameters, way)
                 if candidate == trials[best].hyperparameters:
                     break
                 trials.append(runs.run(len(trials), candidate, trials[best], store))
                 latest = len(trials) - 1
-                improves = is_better(trials[latest], trials[best], runs.is_warm)
+                improves = min(trials[latest].free) < (1 - LEAST_GAIN) * min(trials[best].free)
                 runs.drop_density(trials, best if improves else latest, store)
                 if not improves:
                     break
@@ -111,42 +111,17 @@ def cross_validate(
     return _choice(trials, best, data.about.size, runs.is_warm)
 
 
-def _may_be_warm(start: FirstMap) -> bool:
-    """Whether a trial may carry on from the best one before it.
-
-    With weak data or a user's model, stopping early restrains the map, so each trial must begin afresh.
-    """
-    return start.phases is not None and has_converged(start.phases, 1)
-
-
-def is_better(trial: Trial, best: Trial, is_warm: bool = False) -> bool:
-    width, best_width = trial.hyperparameters.coherence_width, best.hyperparameters.coherence_width
-    # Filled minima also flatter a map that is merely unsure. True partial coherence fits all data better.
-    if width > best_width and _fits_worse(trial, best, is_warm):
-        return False
-    gain = LEAST_COHERENCE_GAIN if width and not best_width else LEAST_GAIN
-    return min(trial.free) < (1 - gain) * min(best.free)
-
-
-def _fits_worse(trial: Trial, best: Trial, is_warm: bool) -> bool:
-    """The working set: where the trial took over from the best run, or after as many iterations as that."""
-    if is_warm:
-        return trial.work[np.argmin(trial.free)] > best.work[np.argmin(best.free)]
-    shared = min(len(trial.work), len(best.work)) - 1
-    return trial.work[shared] > best.work[shared]
-
-
 def has_stalled(trial: Trial, patience: int) -> bool:
     free = trial.free
     return len(free) > patience and min(free[-patience:]) > (1 - LEAST_GAIN) * min(free[:-patience])
 
 
 def is_in_its_tail(trial: Trial) -> bool:
-    """Whether its last iterations gained little of all that it has, and too little to pass for coherence."""
+    """Whether its last iterations gained little of all that it has, and little of the cost."""
     free = np.log(np.minimum.accumulate(trial.free))
     if len(free) <= PATIENCE:
         return False
-    return bool(free[-1 - PATIENCE] - free[-1] < min(TAIL_SHARE * (free[0] - free[-1]), LEAST_COHERENCE_GAIN))
+    return bool(free[-1 - PATIENCE] - free[-1] < TAIL_SHARE * min(free[0] - free[-1], 1))
 
 
 def is_hopeless(trial: Trial, best: Trial, patience: int) -> bool:
@@ -172,7 +147,7 @@ def final_refinement(
     model: DensityModel,
     priors: Priors,
     settings: Settings,
-    first: FirstMap,
+    start: Estimate,
     choice: Choice,
     store: Store,
 ) -> Refined:
@@ -181,31 +156,23 @@ def final_refinement(
     if choice.is_warm and choice.tested is not None:
         chosen = replace(chosen, iterations=min(chosen.iterations, FINAL_ITERATIONS))
         warm = choice.tested.density
-    return refine(data, model, priors, settings.refine, first.estimate, chosen, store, warm)
+    return refine(data, model, priors, settings.refine, start, chosen, store, warm)
 
 
-def _moves(
-    model: DensityModel, priors: Priors, settings: Settings, coherence_first: bool
-) -> list[tuple[Move, int]]:
-    """A move for each hyperparameter that the user has left open, and how often it may be made."""
+def _moves(model: DensityModel, priors: Priors, settings: Settings) -> list[Move]:
+    """A move for each hyperparameter that the user has left open."""
 
     def b_factor(now: Hyperparameters, way: int) -> Hyperparameters:
         return replace(now, b_factor=now.b_factor - way * B_FACTOR_STEP * model.lattice.step**2)
 
-    def coherence(now: Hyperparameters, way: int) -> Hyperparameters:
-        index = np.clip(COHERENCE_WIDTHS.index(now.coherence_width) + way, 0, len(COHERENCE_WIDTHS) - 1)
-        return replace(now, coherence_width=COHERENCE_WIDTHS[index])
-
     def regularisation(now: Hyperparameters, way: int) -> Hyperparameters:
         return replace(now, regularisation=now.regularisation * REGULARISATION_STEP**way)
 
-    moves: list[tuple[Move, int]] = []
+    moves: list[Move] = []
     if settings.model.apodisation is None and not priors.fix_b_factor:
-        moves.append((b_factor, MOST_STEPS))
-    if settings.refine.coherence_width is None and not priors.fix_b_factor:
-        moves.insert(0 if coherence_first else len(moves), (coherence, len(COHERENCE_WIDTHS)))
+        moves.append(b_factor)
     if settings.refine.regularisation is None:
-        moves.append((regularisation, MOST_STEPS))
+        moves.append(regularisation)
     return moves
 
 
@@ -218,6 +185,7 @@ class _Runs:
     priors: Priors
     settings: Settings
     start: Estimate
+    first: Hyperparameters
     warm_trials_follow: bool
     is_warm: bool = False
 
@@ -253,7 +221,7 @@ class _Runs:
 
         title = (
             f"Cross-validation (B {self.model.lattice.b_factor - candidate.b_factor:.3g}, regularisation "
-            f"{candidate.regularisation:.2g}, coherence width {candidate.coherence_width:g})"
+            f"{candidate.regularisation:.2g})"
         )
         self._refiner.refine(start, candidate, title, store, watch, warm)
         return trial
@@ -267,8 +235,7 @@ class _Runs:
         """The free set with its bright shells weighted down, or those alone would judge every trial."""
         scatter = 1.0
         if not self.data.about.counts:
-            first = replace(Hyperparameters.first(self.model, self.settings.refine), coherence_width=0.0)
-            start = self._refiner.starting_from(self.start.density, first)
+            start = self._refiner.starting_from(self.start.density, self.first)
             scatter = self._refiner.misfit.scatter(self._refiner.misfit.term(start), start.density) or 1.0
         free = self.data.free.observations
         photons = free.weight * self.data.profile.falling(free.radii) / scatter

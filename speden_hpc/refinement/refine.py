@@ -11,6 +11,7 @@ from speden_hpc.costs.likelihood import Fit, fit_to
 from speden_hpc.costs.terms import Rescaled, Term, Total, local_dot
 from speden_hpc.model.density_model import DensityModel
 from speden_hpc.model.estimate import Estimate
+from speden_hpc.model.fill import Fill
 from speden_hpc.model.lattice import Density
 from speden_hpc.model.real_space import smoothed, typical_density
 from speden_hpc.model.values import widest_bounds
@@ -36,13 +37,14 @@ Watcher = Callable[[Density, float], bool]
 
 @dataclass(frozen=True)
 class Hyperparameters:
-    """What cross-validation chooses."""
+    """What the free set chooses."""
 
     b_factor: float
     regularisation: float
     coherence_width: float
     """In Shannon voxels."""
     iterations: int
+    fill: Fill | None = None
 
     @classmethod
     def first(cls, model: DensityModel, settings: RefineSettings) -> "Hyperparameters":
@@ -50,7 +52,10 @@ class Hyperparameters:
         return cls(model.b_factor, regularisation, settings.coherence_width or 0.0, settings.iterations)
 
     def estimate(self, density: Density, size: float) -> Estimate:
-        return Estimate(density, self.b_factor, self.coherence_width / size)
+        return Estimate(density, self.b_factor, self.coherence_width / size, self.fill)
+
+    def with_fill_of(self, estimate: Estimate, size: float) -> "Hyperparameters":
+        return replace(self, coherence_width=estimate.coherence_sigma * size, fill=estimate.fill)
 
 
 @dataclass(frozen=True)
@@ -73,19 +78,25 @@ class Misfit:
 
     def term(self, start: Estimate) -> Fit:
         """The cost of a density with the B factor of `start`, and with the incoherent part of `start`."""
-        return fit_to(self.coherent(start), self.sampler, self._likelihood, start.b_factor)
+        # Roots of what is left above a floor would be mostly noise. To second order, the Poisson cost is
+        # the misfit of the amplitudes with the floor in the model instead.
+        likelihood = self._likelihood if start.fill is None else "poisson"
+        return fit_to(self.coherent(start), self.sampler, likelihood, start.b_factor)
 
     def coherent(self, estimate: Estimate) -> Observations:
-        """With what partial coherence puts into the minima taken as background."""
-        if not estimate.coherence_sigma:
+        """With the floor and the blur taken as background."""
+        if estimate.is_sharp:
             return self.observations
         return self.observations.with_more_background(estimate.incoherent_intensities(self.sampler))
 
     def on_scale(self, estimate: Estimate) -> Estimate:
         """Times the factor with which it fits the amplitudes best."""
-        weight = self.observations.weight
-        model = estimate.coherent_intensities(self.sampler)
-        sums = local_dot(weight * self.observations.amplitude, np.sqrt(model)), local_dot(weight, model)
+        observations, sampler = self.observations, self.sampler
+        if estimate.fill is not None:
+            observations = observations.with_more_background(estimate.floor_intensities(sampler))
+        model = estimate.coherent_intensities(sampler) + estimate.blur_intensities(sampler)
+        weight = observations.weight
+        sums = local_dot(weight * observations.amplitude, np.sqrt(model)), local_dot(weight, model)
         wanted, has = self.team.sum_array(np.array(sums))
         return replace(estimate, density=estimate.density * float(wanted / has)) if has > 0 else estimate
 
@@ -114,7 +125,7 @@ class Refiner:
         self,
         start: Estimate,
         chosen: Hyperparameters,
-        title: str,
+        title: str | None,
         store: Store,
         watch: Watcher | None = None,
         warm: Density | None = None,

@@ -11,12 +11,11 @@ import numpy as np
 from speden_hpc.base.arrays import Array
 from speden_hpc.model.density_model import DensityModel
 from speden_hpc.model.estimate import Estimate
-from speden_hpc.observations.observations import Observations
 from speden_hpc.observations.wilson import WilsonProfile
-from speden_hpc.parallel.team import Team
 from speden_hpc.priors.priors import Priors
 from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.reduction.single_pattern import as_started
+from speden_hpc.refinement.linear_fit import poisson_weights, precision
 from speden_hpc.refinement.refine import Hyperparameters, Misfit, refine
 from speden_hpc.runtime.progress import log
 from speden_hpc.runtime.store import Store
@@ -33,9 +32,6 @@ STREAK_WIDTH = 0.25
 """In Shannon pixels. The particle's own features are all wider."""
 STREAK_POWERS = (1, 2, 3)
 """A streak falls with a mixture of these powers of |s|."""
-NEWTON_STEPS = 4
-FEWEST_PHOTONS = 0.1
-"""Added to an expected count before it weighs an observation."""
 PROBE_COHERENCE = 0.1
 """In Shannon pixels: the width for which the shape of partial coherence is worked out."""
 
@@ -110,7 +106,7 @@ def _background(data: Dataset, coherent: Array, incoherent: Array) -> tuple[tupl
     angles: tuple[float, ...] = ()
     while True:
         shapes = np.c_[_shapes(data, angles), incoherent]
-        weights = _weights(data.team, data.observations, coherent, shapes)
+        weights = poisson_weights(data.team, data.observations, coherent, shapes)
         if len(angles) == STREAKS:
             return angles, weights, shapes @ weights
         angles += (_brightest_streak(data, coherent + shapes @ weights),)
@@ -132,34 +128,13 @@ def _streak(data: Dataset, angle: float, power: int) -> Array:
     return np.exp(-0.5 * (across / STREAK_WIDTH) ** 2) / (1 + x * x + y * y) ** (power / 2)
 
 
-def _precision(observations: Observations, expected: Array) -> Array:
-    """One over the variance of each intensity."""
-    weight = observations.weight.astype(float)
-    return weight**2 / (weight * expected + FEWEST_PHOTONS)
-
-
 def _brightest_streak(data: Dataset, expected: Array) -> float:
     """The angle at which the intensities exceed `expected` by the most standard errors. Collective."""
-    precision = _precision(data.observations, expected)
-    excess = precision * (data.observations.intensity - expected)
+    precisions = precision(data.observations, expected)
+    excess = precisions * (data.observations.intensity - expected)
     angles = np.arange(STREAK_ANGLES) * np.pi / STREAK_ANGLES
     streaks = (_streak(data, angle, 2) for angle in angles)
     overlap, norm = data.team.sum_array(
-        np.array([(streak @ excess, streak**2 @ precision) for streak in streaks])
+        np.array([(streak @ excess, streak**2 @ precisions) for streak in streaks])
     ).T
     return float(angles[np.argmax(overlap / np.sqrt(norm + 1e-300))])
-
-
-def _weights(team: Team, observations: Observations, coherent: Array, shapes: Array) -> Array:
-    """Those of greatest Poisson likelihood, by reweighted non-negative least squares. Collective."""
-    from scipy.optimize import nnls
-
-    expected = np.maximum(observations.intensity, coherent)
-    for _ in range(NEWTON_STEPS):
-        weighted = shapes.T * _precision(observations, expected)
-        sums = team.sum_array(weighted @ np.c_[shapes, observations.intensity - coherent])
-        scale = 1 / np.sqrt(np.where(sums.diagonal() > 0, sums.diagonal(), np.inf))
-        root = np.linalg.cholesky(sums[:, :-1] * np.outer(scale, scale) + 1e-9 * np.eye(len(scale)))
-        weights = team.broadcast(scale * nnls(root.T, np.linalg.solve(root, scale * sums[:, -1]))[0])
-        expected = coherent + shapes @ weights
-    return weights

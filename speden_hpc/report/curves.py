@@ -141,8 +141,8 @@ def cross_validation(findings: Findings) -> Figure | None:
         series.append(by_iteration("working set", trials[i].work, BLUE))
         series.append(by_iteration("free set", trials[i].free, ORANGE))
     caption = (
-        "Cross-validation chooses the B factor, the regularisation weight, the coherence width (in Shannon "
-        "pixels) and the number of iterations. The chosen run is in colour, and bold in the table. Grey "
+        "Cross-validation chooses the B factor, the regularisation weight and the number of iterations. "
+        "The coherence width is in Shannon pixels. The chosen run is in colour, and bold in the table. Grey "
         "curves are the other runs' misfits to the free set. Where such a curve turns upward, refinement has "
         "begun to fit noise."
     )

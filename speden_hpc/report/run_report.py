@@ -9,7 +9,7 @@ from speden_hpc.report.orientations import orientation_figures
 from speden_hpc.report.pages import render_page
 from speden_hpc.report.shots import sample_figure, shot_figures
 from speden_hpc.report.slices import density_pictures, multiplicity_figure
-from speden_hpc.report.wording import UNIT_NAMES
+from speden_hpc.report.wording import UNIT_NAMES, number
 from speden_hpc.strain.crystal_maps import CrystalMaps
 from speden_hpc.validation.evidence import Findings
 
@@ -30,6 +30,7 @@ def render_report(
     sections: dict[str, Sequence[Figure | None]] = {
         "The map": [
             *(crystal_figures(crystal, unit) or [_slices(findings, unit)]),
+            _alternative(findings, unit),
             _projections(findings, unit),
         ],
         "Is the map reproducible?": [
@@ -46,6 +47,7 @@ def render_report(
         "The orientations": orientation_figures(findings.orientation, unit),
         "The shots": shot_figures(findings),
         "How the map was found": [
+            _rivals(findings, unit),
             curves.starts(findings),
             curves.convergence(findings),
             curves.cross_validation(findings),
@@ -77,6 +79,32 @@ def _slices(findings: Findings, unit: str) -> Figure | None:
         caption = "Central sections of the map; brighter means denser."
     caption += " Diffraction cannot tell a particle from its inverted twin, so the map may show either."
     return Figure(title, caption, pictures=density_pictures(findings.sections, unit), wide=True)
+
+
+def _alternative(findings: Findings, unit: str) -> Figure | None:
+    if not findings.alternative_sections:
+        return None
+    caption = (
+        "The data are ambiguous. This body is unlike the one above, yet it predicts the free set as well. "
+        "It is in alternative.mrc, and has had only a brief refinement."
+    )
+    pictures = density_pictures(findings.alternative_sections, unit)
+    return Figure("Another body that fits", caption, pictures=pictures, wide=True)
+
+
+def _rivals(findings: Findings, unit: str) -> Figure | None:
+    if not findings.rivals:
+        return None
+    caption = (
+        "The best start of each prior, after a brief refinement with its own floor and blur. Those within "
+        "two standard errors of the best prediction tie, and the smallest of them wins."
+    )
+    rows = [
+        (rival.prior, f"{number(100 * rival.shortfall)} ± {number(100 * rival.error)}", number(rival.radius))
+        for rival in findings.rivals
+    ]
+    head = ("Prior", "Free set, % worse than the best", f"Radius of gyration ({unit})")
+    return Figure("The choice of the body", caption, table=Table(head, rows, marked=[0]))
 
 
 def _projections(findings: Findings, unit: str) -> Figure | None:

@@ -7,6 +7,7 @@ from speden_hpc.base.atomic_write import whole_file
 MAP = "density.mrc"
 PHASE = "phase.mrc"
 FILTERED = "filtered.mrc"
+ALTERNATIVE = "alternative.mrc"
 HALF_MAPS = ("half_map_1.mrc", "half_map_2.mrc")
 RESULT = "result.cxi"
 REPORT = "report.html"
@@ -22,7 +23,7 @@ CRYSTAL_MAPS = {
     "d_spacing": "d_spacing.mrc",
 }
 CRYSTAL_VTI = "crystal.vti"
-MAPS = (MAP, PHASE, FILTERED, *HALF_MAPS, *CRYSTAL_MAPS.values())
+MAPS = (MAP, PHASE, FILTERED, ALTERNATIVE, *HALF_MAPS, *CRYSTAL_MAPS.values())
 RESULTS = (SUMMARY, *MAPS, RESULT, REPORT, SHOTS, CRYSTAL_VTI)
 
 

@@ -1,8 +1,10 @@
-"""The state of a run in checkpoint format 1, put into today's steps so that it can carry on."""
+"""The state of a run in checkpoint format 1, put into the steps of format 2."""
 
 from dataclasses import replace
 from typing import Any
 
+from speden_hpc.method.first_map import BestIterate
+from speden_hpc.method.macrocycles import ShotModel
 from speden_hpc.model.estimate import Estimate
 from speden_hpc.model.lattice import Density
 from speden_hpc.optimise.bounded_cg import Descent
@@ -12,8 +14,6 @@ from speden_hpc.phasing.average_starts import Phases
 from speden_hpc.phasing.single_start import FinishedStart
 from speden_hpc.reduction.single_pattern import UNCALIBRATED
 from speden_hpc.refinement.cross_validation import Choice, Trial
-from speden_hpc.refinement.first_map import BestIterate
-from speden_hpc.refinement.macrocycles import ShotModel
 from speden_hpc.refinement.refine import Hyperparameters, Refined
 from speden_hpc.runtime.checkpoint import State
 from speden_hpc.runtime.store import Store
@@ -49,7 +49,7 @@ def upgraded(team: Team, old: State) -> State:
         store.keep("cross-validation", Choice(chosen, _estimate(old, old.volumes["smeared/density"], chosen)))
         trials = store.child("coherence")
         _search(old, "second search", trials)
-    _trials(old, trials.child("cross-validation"))
+    _cross_validation(old, trials)
     _descent(old, "final", store.child("final"))
     if "final/refined" in old.volumes:
         estimate = _estimate(old, old.volumes["final/refined"], _hyperparameters(old.record["trial/chosen"]))
@@ -101,18 +101,25 @@ def _descent(old: State, name: str, store: Store) -> None:
         store.keep("costs", old.record[f"{name}/costs"])
 
 
-def _trials(old: State, store: Store) -> None:
-    number = 0
-    while (trial := old.record.get(f"trial/{number}")) is not None:
+def _cross_validation(old: State, store: Store) -> None:
+    trials = store.child("cross-validation")
+    finished: list[Trial] = []
+    while (trial := old.record.get(f"trial/{(number := len(finished))}")) is not None:
         curves = (_hyperparameters(trial), tuple(trial["work"]), tuple(trial["free"]))
-        if f"trial/{number}/stop" in old.record:
-            density = old.volumes["trial/best"] if old.record["trial/number"] == number else None
-            store.keep(f"trial {number}", Trial(*curves, density))
-        else:
-            running = store.child(f"trial {number}")
+        if f"trial/{number}/stop" not in old.record:
+            running = trials.child(f"trial {number}")
             running.keep("so far", Trial(*curves, old.volumes["trial/latest"]))
             _descent(old, f"trial/{number}", running)
-        number += 1
+            break
+        density = old.volumes["trial/best"] if old.record["trial/number"] == number else None
+        trials.keep(f"trial {number}", Trial(*curves, density))
+        finished.append(Trial(*curves))
+    if "trial/chosen" in old.record:
+        chosen = _hyperparameters(old.record["trial/chosen"])
+        tested = _estimate(old, old.volumes["trial/best"], chosen) if finished else None
+        store.keep(
+            "cross-validation", Choice(chosen, tested, tuple(finished), old.record.get("trial/number", 0))
+        )
 
 
 def _user_start(old: State, store: Store) -> None:

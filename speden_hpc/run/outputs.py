@@ -19,6 +19,7 @@ from speden_hpc.model.real_space import grid_of, regridded
 from speden_hpc.report.run_report import render_report
 from speden_hpc.run.crystal_outputs import crystal_of, crystal_summary, write_crystal
 from speden_hpc.run.file_names import (
+    ALTERNATIVE,
     FILTERED,
     HALF_MAPS,
     MAP,
@@ -71,7 +72,7 @@ def deliver(
             findings = replace(findings, shot_fits=shot_fits(data, model, shots, found.final.estimate))
             if shots is not None and shots.layout == "frames":
                 findings = replace(findings, shots=_write_shots(found, folder, shots))
-            _write_checking_maps(found, halves, folder, findings.resolution, settings)
+            findings = _write_checking_maps(found, halves, folder, findings, settings)
             findings = _write_volumes(found, folder, lattice, weights, findings, settings, run_file)
     summary = summary_of(data, model, settings, found.choice.hyperparameters, findings, run.meter.stages)
     summary |= flaws_summary(data, found.fit)
@@ -93,13 +94,16 @@ def _write_shots(found: Solved, folder: Path, shots: Shots) -> ShotEvidence | No
 
 
 def _write_checking_maps(
-    found: Solved, halves: HalfSets, folder: Path, resolution: float, settings: Settings
-) -> None:
-    """The half maps and the filtered map, on the grid and the scale of the map itself."""
+    found: Solved, halves: HalfSets, folder: Path, findings: Findings, settings: Settings
+) -> Findings:
+    """The half maps, the filtered map and any alternative, on the grid and the scale of the map itself.
+
+    Returns the findings with their pictures of the alternative.
+    """
     team, model, estimate = found.data.team, found.model, found.final.estimate
     oversampling = settings.output.oversampling
 
-    def write(name: str, density: Density, label: str) -> None:
+    def write(name: str, density: Density, label: str) -> Array:
         lattice, weights = replace(estimate, density=density).as_map(team, model.lattice)
         weights = found.priors.for_output(found.data, settings.prior, weights)
         voxel, origin = grid_of(lattice, oversampling)
@@ -108,10 +112,17 @@ def _write_checking_maps(
         write_map(
             team, folder / name, volume, voxel, origin + found.priors.centre, f"SPEDEN {__version__}: {label}"
         )
+        return volume
 
     for name, density in zip(HALF_MAPS, halves.maps, strict=False):
         write(name, density, "half map")
+    resolution, phases = findings.resolution, found.first.phases
     write(FILTERED, low_passed(team, model, estimate.density, resolution), f"filtered to {resolution:.4g}")
+    if phases is None or phases.alternative is None:
+        return findings
+    volume = write(ALTERNATIVE, phases.alternative, "an unlike body that fits as well")
+    sections = map_views(team, volume, model.lattice.step / oversampling)[0]
+    return replace(findings, alternative_sections=sections)
 
 
 def _write_volumes(

@@ -15,7 +15,7 @@ from speden_hpc.model.values import obeys_friedel
 from speden_hpc.observations.merging import merging_voxels
 from speden_hpc.orientation.ab_initio.find import edge_photons
 from speden_hpc.parallel.team import Team
-from speden_hpc.phasing.multistart import BATCH, SITES_PER_RANK
+from speden_hpc.phasing.batches import BATCH, SITES_PER_RANK
 from speden_hpc.reduction.choose_model import lattice_for
 from speden_hpc.reduction.inputs import MERGE_ABOVE, count_pixel_values, describe, will_merge
 from speden_hpc.run.resource_model import IDLE_BYTES, Footprint, Job

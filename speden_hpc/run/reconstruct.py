@@ -1,13 +1,13 @@
 """The method, from shots to a validated map."""
 
 from speden_hpc.diffraction.shots import Shots
-from speden_hpc.orientation.oriented import oriented
+from speden_hpc.method.macrocycles import ShotModel, cleaned, phased
+from speden_hpc.method.model_frame import priors_in_frame
+from speden_hpc.method.second_search import cross_validated
+from speden_hpc.orientation.oriented import oriented, with_enough_free_hits
 from speden_hpc.reduction.choose_model import choose_model
 from speden_hpc.reduction.reduce import reduce
-from speden_hpc.refinement.coherence import cross_validated
 from speden_hpc.refinement.cross_validation import final_refinement
-from speden_hpc.refinement.macrocycles import ShotModel, cleaned, phased
-from speden_hpc.refinement.model_frame import priors_in_frame
 from speden_hpc.refinement.stray_light import with_stray_light
 from speden_hpc.run.supervisor import Supervisor
 from speden_hpc.settings.run import Settings
@@ -23,6 +23,7 @@ def reconstruct(
     """`shots` is None if the input is merged already. Collective."""
     store, found = run.store, None
     if shots is not None and not shots.has_orientations:
+        settings = with_enough_free_hits(settings, shots, store)
         with run.stage("orient"):
             shots, found = oriented(shots, settings, store)
     with run.stage("read"):
@@ -35,9 +36,10 @@ def reconstruct(
         data, fit, first = phased(data, shots, model, priors, settings, fit, store)
     with run.stage("refine"):
         data = with_stray_light(data, model, priors, settings, first.estimate, store)
-        searched, first, choice = cross_validated(data, model, priors, settings, first, store)
-        final = store.step("final", final_refinement, data, model, priors, settings, first, choice)
+        tuned = cross_validated(data, model, priors, settings, first, store)
+        data, first, choice = tuned.data, tuned.first, tuned.choice
+        final = store.step("final", final_refinement, data, model, priors, settings, first.estimate, choice)
     with run.stage("assess"):
-        solved = Solved(shots, found, fit, data, searched, model, priors, first, choice, final)
+        solved = Solved(shots, found, fit, data, tuned.searched, model, priors, first, choice, final)
         halves = half_sets(solved, settings, store.child("halves"))
         return solved, halves, validate(solved, halves, run.warnings, settings, store)

@@ -23,7 +23,7 @@ from speden_hpc.orientation.ab_initio.schedule import (
     WIDEST_GRID,
 )
 from speden_hpc.parallel.slabs import share
-from speden_hpc.phasing.single_start import FINE_OVERSAMPLING
+from speden_hpc.reduction.for_search import FINE_OVERSAMPLING
 
 IDLE_BYTES = 180e6
 """Python, MPI and the compiler."""

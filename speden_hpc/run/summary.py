@@ -11,10 +11,10 @@ import numpy as np
 
 from speden_hpc import __version__
 from speden_hpc.diffraction.shots import REJECTED_BELOW
+from speden_hpc.method.macrocycles import ShotModel
 from speden_hpc.model.density_model import DensityModel
 from speden_hpc.reduction.choose_model import SPACING_AND_ETA
 from speden_hpc.reduction.dataset import Dataset
-from speden_hpc.refinement.macrocycles import ShotModel
 from speden_hpc.refinement.refine import Hyperparameters
 from speden_hpc.refinement.shots.unknowns import ROTATION, SHIFT, SIZE
 from speden_hpc.run.file_names import MAP, REPORT
@@ -38,7 +38,7 @@ def summary_of(
     stages: Sequence[Usage],
 ) -> dict[str, Any]:
     """docs/outputs.md lists the keys. Collective."""
-    lattice = model.lattice
+    lattice, fill = model.lattice, chosen.fill
     shells = {
         name: None if curve is None else curve.tolist() for name, curve in vars(findings.shells).items()
     }
@@ -73,10 +73,15 @@ def summary_of(
         "starts": len(findings.starts),
         "starts_kept": sum(start.kept for start in findings.starts),
         "prior": findings.prior,
+        "rivals": [asdict(rival) for rival in findings.rivals],
+        "ambiguous": findings.is_ambiguous,
+        "gain_over_ball": findings.gain_over_ball and asdict(findings.gain_over_ball),
         "open_modes": findings.open_modes,
         "apodisation": max(0.0, lattice.b_factor - chosen.b_factor),
         "regularisation": chosen.regularisation,
         "coherence_width": chosen.coherence_width,
+        "floor_share": findings.filled_share,
+        "blur": fill and {"size_spread": fill.size_spread, "angle_spread": math.degrees(fill.angle_spread)},
         "iterations": len(findings.convergence) - 1,
         "shells": shells | {"completeness": shells["coverage"]},
         "stages": {
@@ -128,7 +133,7 @@ def facts_of(data: Dataset, model: DensityModel, summary: dict[str, Any]) -> dic
     """For the report's table."""
     about, unit = data.about, UNIT_NAMES[data.about.unit]
     box, cell = (" × ".join(map(str, summary[name])) for name in ("box", "cell"))
-    width = summary["coherence_width"]
+    width, filled = summary["coherence_width"], summary["floor_share"]
     return {
         "Data": f"{about.name} ({about.format})",
         "Shots": f"{about.shots:,}",
@@ -139,7 +144,8 @@ def facts_of(data: Dataset, model: DensityModel, summary: dict[str, Any]) -> dic
         "Size given": f"{about.size:g} {unit}",
         "Lattice": f"{box} sites {model.lattice.step:.3g} {unit} apart, in a cell of {cell}",
         "B factor of the map": f"{summary['apodisation']:.3g} {unit}² more than the data's",
-        "Partial coherence": f"a width of {width:g} Shannon pixels" if width else "none found",
+        "Partial coherence": f"a width of {width:.2g} Shannon pixels" if width else "none found",
+        "Floor and blur": f"{100 * filled:.0f} % of the intensity" if filled else "none found",
         "Ranks": str(summary["ranks"]),
         "Program": f"SPEDEN {__version__}",
     }
@@ -163,6 +169,8 @@ def closing_words(summary: dict[str, Any], folder: Path | None) -> str:
         lines[-1] += f" {_r_factors(summary['perfect_map'], 'At this noise a perfect map gets', 'and')}."
     if set(summary.get("fitted", ())) - {"scales"}:
         lines.append(f"Fitted for the shots: {', '.join(summary['fitted'])}.")
+    if summary.get("floor_share"):
+        lines.append(f"A floor and a blur account for {100 * summary['floor_share']:.0f} % of the intensity.")
     if summary.get("half_set_note"):
         lines.append(summary["half_set_note"])
     if summary["verdict"] == "reliable":

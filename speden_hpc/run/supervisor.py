@@ -25,7 +25,7 @@ from speden_hpc.settings.run import Settings
 from speden_hpc.validation.causes.friedel import friedel_warnings
 from speden_hpc.validation.causes.symmetry import symmetry_warnings
 
-REFINEMENTS = ("cross-validation", "coherence/cross-validation", "final", "halves")
+REFINEMENTS = ("cross-validation", "final", "halves")
 """The steps that are made again when more iterations are asked for. The searches for the map are kept."""
 ORIENTED_BY_FRIEDEL = (
     "The orientations were found with Friedel's law, which leaves each shot's half rotation about the beam "

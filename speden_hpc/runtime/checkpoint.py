@@ -26,7 +26,7 @@ from speden_hpc.runtime.folder_lock import check_claim
 log = logging.getLogger("speden")
 
 FORMAT = b"speden checkpoint"
-VERSION = 2
+VERSION = 3
 NEWEST = "checkpoint.h5"
 PREVIOUS = "checkpoint.previous.h5"
 

@@ -104,11 +104,14 @@ def _open_log(path: Path) -> logging.Handler:
 
 
 class Progress:
-    """The progress of `total` steps, `done` of them before a resume. It never communicates."""
+    """The progress of `total` steps, `done` of them before a resume. It never communicates.
 
-    def __init__(self, team: Team, title: str, total: int, done: int = 0) -> None:
+    With no title it says nothing.
+    """
+
+    def __init__(self, team: Team, title: str | None, total: int, done: int = 0) -> None:
         self.title, self.total, self.done = title, total, done
-        self._speaks = team.is_root
+        self._speaks = team.is_root and title is not None
         self._screen = next((handler for handler in log.handlers if isinstance(handler, _Screen)), None)
         self._bar: Any = None
         self._note = ""

@@ -77,7 +77,7 @@ class ModelSettings(Section):
         return np.dtype(np.float32 if self.precision == "single" else np.float64)
 
 
-SearchPrior = Literal["atoms", "solid", "annealed", "crystal"]
+SearchPrior = Literal["atoms", "solid", "shaped", "annealed", "crystal"]
 
 
 class SearchSettings(Section):
@@ -86,12 +86,17 @@ class SearchSettings(Section):
     iterations: Annotated[int, Field(ge=1, le=1_000_000)] = 400
     """The iterations of each of the first four starts. Later starts run up to twice as long."""
     prior: SearchPrior | None = None
-    """What the starts assume: sparse `atoms`, a compact `solid`, a sparse object that is hard to find
-    (`annealed`), or a strained `crystal`. By default `crystal` for a Bragg scan, and otherwise `atoms`;
-    where the beamstop leaves modes open, the data choose."""
+    """What the starts assume: sparse `atoms`, a compact `solid`, the ball or ellipsoid that the fringes
+    suggest (`shaped`), a sparse object that is hard to find (`annealed`), or a strained `crystal`.
+    By default `crystal` for a Bragg scan, and otherwise `atoms`; where the beamstop leaves modes open or the
+    minima are filled, the data choose."""
     groups: PositiveInt | None = None
     """How many starts run side by side; 1 splits each over all ranks.
     By default there is one for each rank, or fewer for over a million lattice sites."""
+
+
+MOST_COHERENCE_WIDTH = 0.5
+"""In Shannon pixels. Beyond it, a blur is far from its first order."""
 
 
 class RefineSettings(Section):
@@ -101,9 +106,12 @@ class RefineSettings(Section):
     """The measure of misfit. By default `poisson` for photon counts, and otherwise `amplitude`."""
     regularisation: NonNegativeFloat | None = None
     """The weight of the restraint to the smoothed first map; 0 is none. By default it is cross-validated."""
-    coherence_width: Annotated[float, Field(ge=0, le=0.5)] | None = None
+    coherence_width: Annotated[float, Field(ge=0, le=MOST_COHERENCE_WIDTH)] | None = None
     """The standard deviation, in Shannon pixels, of the Gaussian with which partial coherence convolves
-    the intensities; 0 is full coherence. By default it is cross-validated."""
+    the intensities; 0 is full coherence. By default it is fitted, if the free set shows one."""
+    floor: bool | None = None
+    """Whether to fit a smooth [floor, and a blur](solids.md#floor-and-blur) that grows with the angle.
+    By default, if the free set shows them. The misfit then always takes the Poisson form."""
     flatness: Annotated[float, Field(ge=0, lt=1)] = 0.0
     """Stop when a step's gain per unit of length falls to this share of the first step's."""
     discrepancy: NonNegativeFloat = 0.0
@@ -112,7 +120,8 @@ class RefineSettings(Section):
 
 class ValidationSettings(Section):
     free_fraction: Annotated[float, Field(ge=0, le=0.5)] = 0.05
-    """The share of the data in the free set. With 0, no run is called reliable."""
+    """The share of the data in the free set. With 0, no run is called reliable.
+    Where the orientations are found, it is raised to about 8 shots, or to a fifth of them if that is less."""
     halves: bool | None = None
     """Whether to phase two halves of the shots apart, for their FSC.
     By default, if there are 20 shots and each half has 90 % of the completeness of all."""

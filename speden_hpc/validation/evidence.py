@@ -1,10 +1,14 @@
 """What a finished run has to say about its map. Everything here is small and the same on every rank."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.view import View
+
+if TYPE_CHECKING:  # the report loads no solver
+    from speden_hpc.phasing.average_starts import Rival
+    from speden_hpc.refinement.ranking import Shortfall
 
 
 @dataclass(frozen=True)
@@ -196,3 +200,13 @@ class Findings:
     """In the best and the worst direction; None without half maps that count."""
     shots: ShotEvidence | None = None
     orientation: OrientationEvidence | None = None
+    rivals: tuple["Rival", ...] = ()
+    """The priors between which the free set chose, the winner first."""
+    is_ambiguous: bool = False
+    """Whether an unlike body predicts the free set as well."""
+    alternative_sections: tuple[View, ...] = ()
+    """Of that body."""
+    gain_over_ball: "Shortfall | None" = None
+    """Where the priors competed: by how much a fitted ball predicts the free set worse than the map."""
+    filled_share: float = 0.0
+    """Of the modelled intensity, each shell counting about alike, what the floor and the blur add."""

@@ -5,18 +5,20 @@ from functools import partial
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.diffraction.shots import Shots
+from speden_hpc.method.first_map import search_for
+from speden_hpc.method.macrocycles import ShotModel, cleaned, phased
 from speden_hpc.model.density_model import DensityModel
 from speden_hpc.model.estimate import Estimate
 from speden_hpc.model.lattice import Density
 from speden_hpc.observations.observations import WORK
 from speden_hpc.parallel.groups import Groups
 from speden_hpc.phasing.average_starts import Phases
-from speden_hpc.phasing.multistart import BATCH, Starts, group_count, has_converged, spectra_of
+from speden_hpc.phasing.batches import BATCH, Starts, group_count
+from speden_hpc.phasing.multistart import has_converged, spectra_of
 from speden_hpc.priors.priors import Priors
 from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.reduction.reduce import reduce_again
-from speden_hpc.refinement.first_map import search_for
-from speden_hpc.refinement.macrocycles import ShotModel, cleaned, phased
+from speden_hpc.refinement.errors import with_estimated_errors
 from speden_hpc.refinement.refine import Hyperparameters, refine
 from speden_hpc.runtime.progress import log
 from speden_hpc.runtime.store import Store
@@ -95,7 +97,7 @@ def _half_maps(solved: Solved, phases: Phases, settings: Settings, store: Store)
     chosen = replace(chosen, iterations=min(chosen.iterations, MOST_ITERATIONS))
     team = solved.data.team
     groups = Groups(team, group_count(team.size, model.lattice, len(WORK), settings.search.groups))
-    data, searched = _on(groups, solved.data, solved.searched)
+    data, searched = _on(groups, solved.data), solved.searched and _on(groups, solved.searched)
     tasks = {}
     for half in WORK:
         starts = Starts(most, START_NUMBERS * (half + 1), phases.prior, PAIR_AGREEMENT, may_be_quick=was_easy)
@@ -120,16 +122,13 @@ def _shortage(data: Dataset) -> str:
     return ""
 
 
-def _on(groups: Groups, data: Dataset, searched: Dataset) -> tuple[Dataset, Dataset]:
-    if groups.count == 1:
-        return data, searched
-    copy = data.on(groups)
-    return copy, copy if searched is data else searched.on(groups)
+def _on(groups: Groups, data: Dataset) -> Dataset:
+    return data if groups.count == 1 else data.on(groups)
 
 
 def _half_map(
     data: Dataset,
-    searched: Dataset,
+    searched: Dataset | None,
     half: int,
     model: DensityModel,
     settings: Settings,
@@ -137,7 +136,8 @@ def _half_map(
     chosen: Hyperparameters,
     store: Store,
 ) -> Density:
-    phases = store.step("search", search_for(settings), searched.half(half), model, settings, starts)
+    starts = replace(starts, unfilled=searched and searched.half(half))
+    phases = store.step("search", search_for(settings), data.half_and_free(half), model, settings, starts)
     start = Estimate(phases.density, model.b_factor)
     refined = refine(data.half(half), model, Priors(), settings.refine, start, chosen, store.child("refine"))
     return refined.estimate.density
@@ -160,6 +160,7 @@ def _refitted_half_map(
     settings = _with_cycles(settings, MOST_CYCLES)
     data, fit = cleaned(data, shots, settings, fit, store)
     data, fit, first = phased(data, shots, model, Priors(), settings, fit, store, starts)
+    data = data if chosen.fill is None else with_estimated_errors(data)
     refined = refine(data, model, Priors(), settings.refine, first.estimate, chosen, store.child("refine"))
     return refined.estimate.density
 

@@ -75,11 +75,26 @@ def expected_fsc(signal: Signal) -> tuple[Array | None, str]:
         source = "the starts and the held-out pixels"
     else:
         curve = (signal.half_fsc.clip(0, 1) * signal.starts_fsc.clip(0, 1)) ** POWER
+        curve = np.minimum(curve, _shown_by_free_set(signal.free_correlation))
         source = "the half maps and the starts"
     if curve is not None and signal.photons is not None:
         photons = _or_from_beyond(signal.photons) * completeness
         curve = curve * np.sqrt(photons / (photons + NOISE_PHOTONS))
     return curve, source
+
+
+def _shown_by_free_set(correlation: Array | None) -> Array | float:
+    """Halves share the outline and any symmetry, so they may agree where held-out shots show no speckle.
+
+    Intensities correlate as the square of the FSC. The curve is noisy, so its closest falling one is taken.
+    """
+    from scipy.optimize import isotonic_regression
+
+    if correlation is None or not (tested := np.isfinite(correlation)).any():
+        return 1.0
+    shown = np.ones(len(correlation))
+    shown[tested] = np.sqrt(isotonic_regression(correlation[tested], increasing=False).x.clip(0))
+    return np.minimum.accumulate(shown)
 
 
 def _or_from_beyond(curve: Array) -> Array:

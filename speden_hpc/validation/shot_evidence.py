@@ -5,12 +5,12 @@ import numpy as np
 from speden_hpc.base.arrays import Array
 from speden_hpc.diffraction.rotations import quaternions_of
 from speden_hpc.diffraction.shots import REJECTED_BELOW, Shots
+from speden_hpc.method.macrocycles import ShotModel
 from speden_hpc.model.density_model import DensityModel
 from speden_hpc.model.estimate import Estimate
 from speden_hpc.observations.from_frames import known_scales, usable_pixels
 from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.reduction.stream import Stream
-from speden_hpc.refinement.macrocycles import ShotModel
 from speden_hpc.validation.evidence import Cycle, ShotEvidence, Spread
 from speden_hpc.validation.previews import SHOWN_SHOTS, detector_picture, shot_fits
 

@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 
 from speden_hpc.diffraction.shots import Shots
+from speden_hpc.method.first_map import FirstMap
+from speden_hpc.method.macrocycles import ShotModel
 from speden_hpc.model.density_model import DensityModel
 from speden_hpc.orientation.ab_initio.find import FoundOrientations
 from speden_hpc.priors.priors import Priors
 from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.refinement.cross_validation import Choice
-from speden_hpc.refinement.first_map import FirstMap
-from speden_hpc.refinement.macrocycles import ShotModel
 from speden_hpc.refinement.refine import Refined
 
 
@@ -21,8 +21,8 @@ class Solved:
     """None if they were given."""
     fit: ShotModel
     data: Dataset
-    searched: Dataset
-    """The data as the last search saw them."""
+    searched: Dataset | None
+    """The data as a second search saw them, with the floor and the blur as background."""
     model: DensityModel
     priors: Priors
     first: FirstMap

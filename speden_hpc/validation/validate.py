@@ -12,9 +12,11 @@ from speden_hpc.observations.completeness import SampledShells, completeness_vie
 from speden_hpc.phasing.average_starts import Phases
 from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.refinement.cross_validation import Choice
+from speden_hpc.refinement.fit_fill import filled_share
 from speden_hpc.runtime.store import Store
 from speden_hpc.settings.run import Settings
 from speden_hpc.validation import verdict
+from speden_hpc.validation.ball import gain_over_ball
 from speden_hpc.validation.causes.diagnosis import diagnose
 from speden_hpc.validation.causes.found_orientations import orientation_evidence
 from speden_hpc.validation.causes.negative_density import negative_density_warnings
@@ -54,6 +56,10 @@ def validate(
     lengths = range_by_direction(signal, halves.by_direction)
     if diagnosis.voids_agreement or verdict.refutes(free):
         resolution, lengths = outline_only(resolution, about.size * (2 if diagnosis.is_cut else 1)), None
+
+    rivals, over_ball = phases.rivals if phases else (), None
+    if rivals and choice.tested is not None:
+        over_ball = gain_over_ball(data, model, settings, choice.tested)
 
     return Findings(
         verdict="reliable" if is_reliable else "unreliable",
@@ -97,6 +103,10 @@ def validate(
         open_modes=diagnosis.open_modes,
         prior=phases.prior if phases else None,
         orientation=orientation_evidence(solved.orientations),
+        rivals=rivals,
+        is_ambiguous=phases is not None and phases.alternative is not None,
+        gain_over_ball=over_ball,
+        filled_share=filled_share(data, model, solved.final.estimate),
     )
 
 

@@ -37,7 +37,20 @@ def phases_confirmed(phases: Phases | None, free: Agreement | None, half_fsc: Ar
         pair_fsc, of_two = phases.starts_fsc, LEAST_AGREEMENT_OF_TWO_CRYSTALS
         compared = phases.unselected_count or compared
     checks = [starts_agree(pair_fsc, compared, len(phases.kept), half_fsc, of_two)]
+    if phases.rivals or phases.alternative is not None:
+        checks.append(one_body_wins(phases.alternative is None))
     return checks if half_fsc is None else [*checks, halves_agree(half_fsc)]
+
+
+def one_body_wins(passed: bool) -> Check:
+    finding = "No unlike body predicts the free set as well as this one."
+    if not passed:
+        finding = "The data are ambiguous: an unlike body predicts the free set as well as this one."
+    advice = (
+        "Compare the map with alternative.mrc. More data, a larger validation.free_fraction or a smaller "
+        "beamstop may tell them apart."
+    )
+    return Check("One body fits best", passed, finding, advice)
 
 
 def starts_agree(pair_fsc: Array, kept: int, starts: int, half_fsc: Array | None, of_two: float) -> Check:

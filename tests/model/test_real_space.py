@@ -3,8 +3,8 @@ import pytest
 from scipy import ndimage
 
 from speden_hpc.base.fast_length import fast_length
+from speden_hpc.model.blur import slopes_of, without_envelope
 from speden_hpc.model.lattice import Lattice
-from speden_hpc.model.partial_coherence import incoherent_intensity, without_envelope
 from speden_hpc.model.real_space import centring_shift, grid_of, regridded, shifted, smoothed
 from speden_hpc.model.sampler import Sampler
 from speden_hpc.parallel.team import Team
@@ -68,7 +68,7 @@ def test_the_smear_model_matches_an_average_over_the_smear():
     sampler = Sampler(Team(), lattice, vectors, np.float64)
     plain = abs(sampler.sample(density)) ** 2
     assert relative_error(
-        plain + incoherent_intensity(sampler, density, 0, sigma), expected
+        plain + sigma**2 * slopes_of(sampler, density, 0).coherence, expected
     ) < 0.05 * relative_error(plain, expected)
 
 

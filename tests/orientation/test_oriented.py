@@ -18,6 +18,7 @@ def solved(orientations, settings):
 def test_find_ignores_wrong_orientations_and_the_map_predicts_the_free_shots():
     result = solved(made.random_rotations(120, seed=9), {"data.orientations": "find"})
     assert result.summary["r_free"] < 0.1
+    assert result.summary["held_out"] == "8 of the 120 shots"
     assert "orient" in result.summary["stages"]
 
 

@@ -7,7 +7,8 @@ from speden_hpc.base.errors import StoppedError
 from speden_hpc.parallel.groups import Groups
 from speden_hpc.parallel.team import Team
 from speden_hpc.phasing import coarse_to_fine
-from speden_hpc.phasing.multistart import Starts, phase
+from speden_hpc.phasing.batches import Starts
+from speden_hpc.phasing.multistart import phase
 from speden_hpc.runtime.store import Saver, Store
 from tests.support.problems import reduced, scored, settings_for, simulation, solved
 
@@ -28,7 +29,7 @@ def test_each_search_has_half_the_resolution_of_the_last(monkeypatch):
 
 @pytest.mark.mpi
 def test_good_data_are_solved_by_quick_starts_alone(team, monkeypatch):
-    monkeypatch.delattr("speden_hpc.phasing.multistart.run_start")
+    monkeypatch.delattr("speden_hpc.phasing.batches.run_start")
     made = simulation(MOLECULE, shots=16)
     assert scored(team, solved(team, made), made).mean_fsc > 0.98
 

@@ -4,7 +4,7 @@ import pytest
 import speden_hpc
 from speden_hpc.commands.compare import compare
 from speden_hpc.particle.density_map import DensityMap
-from speden_hpc.phasing.multistart import BATCH
+from speden_hpc.phasing.batches import BATCH
 from tests.support.direct import all_rows
 
 SIDE = 40

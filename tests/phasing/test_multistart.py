@@ -10,8 +10,8 @@ from speden_hpc.model.lattice import Lattice
 from speden_hpc.parallel.groups import Groups
 from speden_hpc.parallel.team import Team
 from speden_hpc.phasing.annealing import resampled
-from speden_hpc.phasing.average_starts import compactness_scores
-from speden_hpc.phasing.multistart import Starts, phase
+from speden_hpc.phasing.batches import Starts
+from speden_hpc.phasing.multistart import phase
 from speden_hpc.phasing.schedule import NEGATIVE_EVERY, Schedule
 from speden_hpc.phasing.single_start import run_start, search_on
 from speden_hpc.runtime.store import Saver, Store
@@ -30,8 +30,8 @@ def size_error(team, density, model):
 def test_the_data_choose_the_prior_for_solids_where_that_for_atoms_goes_wrong(team):
     data, model, settings = patterns.pattern_problem(team, PATTERN)
     store = Store(team)
-    found = phase(data.work, model, settings, Starts(4), store)
-    assert [rival.prior for rival in found.rivals] == ["solid", "atoms"]
+    found = phase(data, model, settings, Starts(4), store)
+    assert [rival.prior for rival in found.rivals][-1] == "atoms"
     assert size_error(team, found.density, model) < 0.05
     atoms = phase(data.work, model, settings, Starts(4, prior="atoms"), store)
     assert size_error(team, atoms.density, model) > 0.05  # how far it strays depends on the rounding
@@ -57,19 +57,11 @@ def test_a_start_that_finds_the_hole_in_a_blob_recovers_the_body_from_its_negati
     assert size_error(team, negated.density, model) < 0.05
 
 
-def test_a_body_beats_its_negative_and_a_collapsed_map():
-    body, negative, collapsed, failed = compactness_scores(
-        np.array([0.09, 0.065, 0.7, np.nan]), np.array([220, 540, 20, 0])
-    )
-    assert body < negative < collapsed
-    assert np.isnan(failed)
-
-
-@pytest.mark.parametrize("prior", [None, "annealed"])
+@pytest.mark.parametrize("prior", [None, "shaped", "annealed"])
 def test_a_search_that_is_stopped_after_every_block_gives_the_same_map(prior):
     team = Team()
     data, model, settings = patterns.pattern_problem(team, PATTERN, **{"search.iterations": 110})
-    whole = phase(data.work, model, settings, Starts(2, prior=prior), Store(team))
+    whole = phase(data, model, settings, Starts(2, prior=prior), Store(team))
 
     def stop(stopping):
         raise StoppedError("")
@@ -77,12 +69,12 @@ def test_a_search_that_is_stopped_after_every_block_gives_the_same_map(prior):
     store, stops = Store(team, saver=Saver(stop, seconds=0)), 0
     while True:
         try:
-            found = phase(data.work, model, settings, Starts(2, prior=prior), store)
+            found = phase(data, model, settings, Starts(2, prior=prior), store)
             break
         except StoppedError:
             stops += 1
     assert stops >= 8
-    assert repr(found.rivals) == repr(whole.rivals)  # the agreement of a single start is NaN
+    assert found.rivals == whole.rivals
     np.testing.assert_array_equal(found.density, whole.density)
 
 

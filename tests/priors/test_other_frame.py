@@ -8,6 +8,7 @@ from scipy.spatial.transform import Rotation
 from speden_hpc.commands.simulate import simulate
 from speden_hpc.comparison.superpose import RigidMove
 from speden_hpc.io.files.truth import write_truth
+from speden_hpc.method.model_frame import priors_in_frame
 from speden_hpc.model.lattice import Lattice
 from speden_hpc.parallel.team import Team
 from speden_hpc.priors.other_frame import placed, placed_weights
@@ -15,7 +16,6 @@ from speden_hpc.priors.priors import priors_for
 from speden_hpc.priors.reference_models import Volume
 from speden_hpc.reduction.choose_model import choose_model
 from speden_hpc.reduction.reduce import reduce
-from speden_hpc.refinement.model_frame import priors_in_frame
 from speden_hpc.run.job import solve
 from speden_hpc.run.runfile import load_settings
 from speden_hpc.runtime.store import Store

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
+from speden_hpc.method.first_map import first_map
 from speden_hpc.model.estimate import Estimate
 from speden_hpc.parallel.team import Team
 from speden_hpc.priors.priors import Priors
-from speden_hpc.refinement.first_map import first_map
 from speden_hpc.refinement.stray_light import StrayLight, with_stray_light
 from speden_hpc.runtime.store import Store
 from tests.support import patterns

@@ -9,11 +9,11 @@ import pytest
 
 from speden_hpc.base.errors import InputError, SpedenError
 from speden_hpc.io.from_arrays import shots_from_arrays
+from speden_hpc.method.second_search import cross_validated
 from speden_hpc.model.sampler import Sampler
 from speden_hpc.parallel.team import Team
 from speden_hpc.particle.structure_factors import structure_factors
 from speden_hpc.phasing.admm import Search
-from speden_hpc.refinement.coherence import cross_validated
 from speden_hpc.run.job import solve
 from speden_hpc.run.runfile import load_settings
 from speden_hpc.settings.data import DataSettings
@@ -167,9 +167,9 @@ def test_partial_coherence_is_recognised():
     smeared = np.mean([abs(structure_factors(made.atoms, pixels @ turns + o)) ** 2 for o in offsets], 0)
     frames = rng.poisson(smeared * 1e6 / smeared.sum(1).mean())
     shots = shots_from_arrays(frames, vectors=pixels, orientations=turns)
-    # About one seed in seven ends a step further off, and rounding decides which.
-    widths = [solved(Team(), made, shots, seed=seed).summary["coherence_width"] for seed in range(3)]
-    assert np.median(widths) in (0.15, 0.19)  # the two that are tried on either side
+    solution = solved(Team(), made, shots)
+    assert solution.summary["coherence_width"] == pytest.approx(0.17, abs=0.02)
+    assert scored(Team(), solution, made).mean_fsc > 0.98
 
 
 @pytest.mark.parametrize("scale", [2.0**-100, 2.0**100])  # these round nothing, so the search goes one way

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from speden_hpc.method.macrocycles import ShotModel, cleaned
 from speden_hpc.reduction.reduce import reduce
-from speden_hpc.refinement.macrocycles import ShotModel, cleaned
 from speden_hpc.runtime.store import Store
 from tests.support.problems import settings_for, simulation
 

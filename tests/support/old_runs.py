@@ -1,4 +1,4 @@
-"""The data and settings of the runs whose checkpoints, in format 1, are in tests/samples/."""
+"""The data and settings of the runs whose checkpoints, in formats 1 and 2, are in tests/samples/."""
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -25,4 +25,58 @@ def run(folder, settings=None, **more):
     settings = SETTINGS | (settings or {})
     return solve(
         frames(), size=20, resolution=7, out=folder, settings=settings, resume=True, quiet=True, **more
+    )
+
+
+def _balls(s, centres_and_radii):
+    total = 0
+    for centre, radius in centres_and_radii:
+        angle = 2 * np.pi * radius * np.linalg.norm(s, axis=-1)
+        ball = radius**3 * (np.sin(angle) - angle * np.cos(angle)) / angle**3
+        total = total + ball * np.exp(2j * np.pi * s @ centre)
+    return total
+
+
+def _grid(side, dimensions):
+    return np.stack(np.indices((side,) * dimensions), -1) / side - (side - 1) / side / 2
+
+
+def run_pattern(folder):
+    """A solid behind a beamstop, for which the priors compete."""
+    s = _grid(48, 2)
+    counts = np.round(40 * abs(_balls(s, [((0, 0), 4.0), ((2, 1), 1.8)])) ** 2)
+    counts[np.linalg.norm(s, axis=-1) < 0.15] = np.nan
+    settings = SETTINGS | {"data.centre": (23.5, 23.5), "read.fit_pattern_background": False}
+    return solve(
+        Frames(counts), size=11, resolution=2.5, out=folder, settings=settings, resume=True, quiet=True
+    )
+
+
+def run_round(folder):
+    """A particle with 24 rotations, which once had a whole search for each prior."""
+    corners = 2 * np.indices((2, 2, 2)).reshape(3, -1).T - 1
+    factors = _balls(_grid(20, 3), [((0, 0, 0), 2.2), *((1.4 * corner, 1.1) for corner in corners)])
+    return _run_volume(folder, 40 * abs(factors) ** 2, {"symmetry": "O"})
+
+
+def run_crystal(folder):
+    s = _grid(20, 3)
+    factors = _balls(s, [((0, 0, 0), 2.6)]) + 1j * _balls(s, [((1, 0.5, 0), 1.4)])
+    return _run_volume(
+        folder,
+        40 * abs(factors) ** 2,
+        {"density": "complex", "search.prior": "crystal", "output.oversampling": 1},
+    )
+
+
+def _run_volume(folder, intensity, settings):
+    settings = SETTINGS | {"data.layout": "volume", "data.centre": (9.5,) * 3} | settings
+    return solve(
+        Frames(np.round(intensity)),
+        size=8,
+        resolution=2.6,
+        out=folder,
+        settings=settings,
+        resume=True,
+        quiet=True,
     )

@@ -11,17 +11,16 @@ from speden_hpc.commands.simulate import simulate, write_simulation
 from speden_hpc.diffraction.point_groups import point_group
 from speden_hpc.io.files.merged_h5 import write_merged
 from speden_hpc.io.from_arrays import shots_from_arrays
+from speden_hpc.method.first_map import searched_phases
 from speden_hpc.model.density_model import DensityModel
 from speden_hpc.model.lattice import Lattice
 from speden_hpc.observations.observations import FREE
 from speden_hpc.parallel.team import Team
 from speden_hpc.particle.structure_factors import structure_factors
-from speden_hpc.phasing.average_starts import Phases
-from speden_hpc.phasing.multistart import phase
+from speden_hpc.phasing.single_start import FinishedStart, run_start
 from speden_hpc.reduction.choose_model import choose_model
 from speden_hpc.reduction.read import read
 from speden_hpc.reduction.reduce import reduce, reduce_again
-from speden_hpc.refinement.first_map import searched_phases
 from speden_hpc.run.job import solve
 from speden_hpc.run.runfile import load_settings
 from speden_hpc.runtime.store import Store
@@ -181,15 +180,17 @@ def test_a_simulation_passes_its_group_on(tmp_path):
     assert write_simulation(Team(), simulation("D3", 12), tmp_path)[-2:] == ["--symmetry", "D3"]
 
 
-@pytest.mark.parametrize(("wrong", "right"), [("atoms", "solid"), ("solid", "atoms")])
-def test_a_round_particle_takes_the_prior_whose_map_refines_better(monkeypatch, wrong, right):
-    def spoilt(data, model, settings, starts, store) -> Phases:
-        found = phase(data, model, settings, replace(starts, prior="atoms"), store)
-        density = np.roll(found.density, 3, 0) * found.density if starts.prior == wrong else found.density
-        return replace(found, density=density, prior=starts.prior)
+@pytest.mark.parametrize("wrong", ["atoms", "solid"])
+def test_a_round_particle_does_not_take_a_prior_whose_starts_agree_on_a_wrong_map(monkeypatch, wrong):
+    def spoilt(search, schedule, title, store) -> FinishedStart:
+        found = run_start(search, replace(schedule, radius=1.0, flatness=0.0, sparsity=0.5), title, store)
+        if ("solid" in title) == (wrong == "solid"):
+            return replace(found, density=np.roll(found.density, 3, 0) * found.density)
+        return found
 
-    monkeypatch.setattr("speden_hpc.refinement.first_map.phase", spoilt)
+    monkeypatch.setattr("speden_hpc.phasing.batches.run_start", spoilt)
     made = simulation("O")
     settings = settings_for(made, "O", {"search.starts": 2, "search.iterations": 200})
     data = reduce(Team(), made.shots(), settings)
-    assert searched_phases(data, choose_model(data, settings.model), settings, Store(Team())).prior == right
+    phases = searched_phases(data, choose_model(data, settings.model), settings, Store(Team()))
+    assert {phases.prior, wrong} == {"atoms", "solid"}

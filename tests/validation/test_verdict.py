@@ -58,6 +58,13 @@ def test_without_halves_a_free_set_that_lacks_the_predicted_speckle_coarsens_the
     assert estimated(replace(signal, completeness=np.full(8, 0.4))).length > 6
 
 
+def test_halves_that_agree_claim_no_more_than_the_free_shots_show():
+    shown = np.array([np.nan, 1, 0.4, 1, 0.1, -0.5, 0.3, np.nan])
+    assert 7 < estimated(replace(SOUND, free_correlation=shown)).length < 9
+    one_poor_shell = np.array([1, 1, 1, -0.2, 1, 1, 1, 1])
+    assert estimated(replace(SOUND, free_correlation=one_poor_shell)).length == 4
+
+
 def test_without_halves_more_is_asked_of_the_starts():
     assert judged(np.full(8, 0.6), agreement=0.82)[0]
     assert not judged(None, agreement=0.82)[0]

@@ -10,7 +10,7 @@ from speden_hpc.refinement.shots.flaws import Flaws
 from speden_hpc.refinement.shots.frames import PixelFrames
 from speden_hpc.refinement.shots.newton import Optimum, optimum
 from speden_hpc.refinement.shots.reference import Reference
-from speden_hpc.refinement.shots.unknowns import GEOMETRY, Unknowns
+from speden_hpc.refinement.shots.unknowns import GEOMETRY, SIZE, Unknowns
 
 RELOCATION_COST = 12.0
 """In log-likelihood: about the logarithm of the number of distinct orientations that a search tries."""
@@ -37,7 +37,9 @@ def fit_frames(frames: PixelFrames, start: Unknowns, reference: Reference, flaws
     likelihoods = junk.likelihoods_of(
         frames, unknowns.scales, unknowns.levels, intensity, occam, found.scale_penalty
     )
-    return FittedFrames(found, likelihoods)
+    spread = flaws.spreads[SIZE.start] or np.inf
+    size_penalty = (unknowns.values[:, SIZE.start] / spread) ** 2 / 2
+    return FittedFrames(found, likelihoods.with_other_sizes(size_penalty))
 
 
 def fit_from_present(

@@ -7,7 +7,7 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.diffraction.shots import Batch, Quantity
-from speden_hpc.observations.free_set import detector_patches
+from speden_hpc.observations.free_set import SCORED_SHARE, detector_patches
 from speden_hpc.observations.from_frames import (
     dense_values,
     known_scales,
@@ -17,7 +17,6 @@ from speden_hpc.observations.from_frames import (
 )
 from speden_hpc.observations.observations import FREE
 from speden_hpc.observations.placement import UNUSED
-from speden_hpc.observations.shot_parameters import SCORED_SHARE
 from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.refinement.shots.kernels import SCORED
 from speden_hpc.refinement.shots.reference import Reference

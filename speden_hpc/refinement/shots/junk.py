@@ -5,7 +5,7 @@ far more. A droplet, or a particle in another orientation, is nearer to its own 
 prediction. A blank shows the background alone. Each kind has a likelihood, and their shares are fitted.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,6 +24,8 @@ ROUND_SHAPES = (SHAPES[1], 2.0)
 """About a shot's own radial profile: for a droplet, and for the speckles of some other particle."""
 BLANK_SHAPES = (SHAPES[0], SHAPES[1])
 """Without the first, a blank on a well-known background would pass for a faint particle."""
+OTHER_SIZE_COST = 12.0
+"""In log-likelihood. A shot five spreads from the mean size is then as likely to be of another particle."""
 RINGS_ACROSS = 2
 """Rings of that profile across a Shannon pixel."""
 FIRST_SHARES = (0.85, 0.05, 0.05, 0.05)
@@ -38,12 +40,19 @@ class Likelihoods:
     predicted: Array
     """(F, rungs, 2): about the prediction, with each of `ERRORS`."""
     round: Array
-    """(F, 2): about the shot's own radial profile."""
+    """(F, 2): about the shot's own radial profile, or about the prediction at another size."""
     blank: Array
     """(F, 2)."""
 
     def typical_rung(self) -> int:
         return int(np.median(self.predicted[..., 0].argmax(1)))
+
+    def with_other_sizes(self, size_penalty: Array) -> "Likelihoods":
+        """Another particle may also look like this one, at a size that the others' spread does not allow."""
+        at_best = self.predicted[np.arange(len(size_penalty)), self.predicted[..., 0].argmax(1)]
+        resized = at_best + np.c_[size_penalty - OTHER_SIZE_COST, 0 * size_penalty]
+        is_likelier = (resized[:, 0] > self.round[:, 0]) & (size_penalty > OTHER_SIZE_COST)
+        return replace(self, round=np.where(is_likelier[:, None], resized, self.round))
 
     def by_kind(self, rung: int) -> Array:
         """(F, 4): of the fitted pixels, if the typical shot is on this rung."""

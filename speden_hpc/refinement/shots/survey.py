@@ -27,6 +27,8 @@ TRIED_SEARCHES = 12
 """Until a lost shot has been found, only so many on each rank are searched for."""
 CERTAIN = 15.0
 """Log-odds at which one shot proves a flaw. Junk must also beat the logarithm of the number of shots."""
+FEWEST_CERTAIN = 0.25
+"""If this share of the shots certainly show what the reference predicts, junk may be the majority."""
 POOR_RUNG = 3
 """From this rung of `junk.ERRORS` on, the reference is wrong enough to feign a background, or junk."""
 PROOF_PER_PIXEL = 0.5
@@ -80,14 +82,17 @@ def survey(stream: Stream, data: Dataset, reference: Reference, flaws: Flaws, se
     rows = _gathered(data, fitted)
     by_kind = _likelihoods(rows).by_kind(rung)
     shares = junk.fitted_shares(by_kind)
-    found = _geometry(rows, by_kind, shares, reference, may_fit_scales(shots, settings), settings)
+    is_sound = _is_sound(by_kind, shares)
+    good = junk.probabilities(by_kind, shares)[:, junk.SINGLE] > 0.5
+    good |= not (is_sound and good.any())
+    found = _geometry(rows, by_kind, good, reference, may_fit_scales(shots, settings), settings)
     is_poor = rung >= POOR_RUNG
     proof = CERTAIN + math.log(len(by_kind)) + is_poor * PROOF_PER_PIXEL * each
     found = replace(found, rung=rung, shares=shares if _has_junk(by_kind, shares, proof, settings) else None)
     background = data.parameters.background
     may_show = data.about.counts and (background is not None or not is_poor)
     if settings.shots.background or (settings.shots.background is None and may_show):
-        background = _background(stream, data, reference, fitted, rung, shares, settings)
+        background = _background(stream, data, reference, fitted, rung, shares, is_sound, settings)
     if background is None and shots.detector.background is None:
         found.spreads[LEVEL] = 0
     found = replace(found, background=background is not None)
@@ -130,15 +135,12 @@ def _search_for_lost(
 def _geometry(
     rows: Rows,
     by_kind: Array,
-    shares: Array,
+    good: Array,
     reference: Reference,
     fit_scales: bool,
     settings: Settings,
 ) -> Flaws:
     """The spreads of the unknowns among the good shots."""
-    good = junk.probabilities(by_kind, shares)[:, junk.SINGLE] > 0.5
-    if good.mean() < 0.5:
-        good[:] = True
     broad = broad_spreads(reference.radius)
     centre = np.zeros(COUNT)
     centre[SCALE] = rows.values[good, SCALE].mean()
@@ -159,17 +161,24 @@ def _geometry(
             centred = group not in (ROTATION, SHIFT)
             spread, is_real = spread_of(estimates[chosen][..., group], shrinkage[chosen][..., group], centred)
             spreads[group] = broad[group] * max(spread, LEAST_SHARE) * bool(wanted or is_real)
-    is_certain = by_kind[:, junk.SINGLE] - by_kind[:, 1:].max(1) > CERTAIN
-    lost = bool((rows.relocated & is_certain).any())
+    lost = bool((rows.relocated & _is_certain(by_kind)).any())
     return Flaws(spreads, float(centre[SCALE.start]) * bool(spreads[SCALE].any()), lost=lost)
 
 
+def _is_certain(by_kind: Array) -> Array:
+    return by_kind[:, junk.SINGLE] - by_kind[:, 1:].max(1) > CERTAIN
+
+
+def _is_sound(by_kind: Array, shares: Array) -> bool:
+    """Where most shots fit badly and few fit well, it is the reference that is at fault."""
+    return bool(shares[junk.SINGLE] > 0.5 or _is_certain(by_kind).mean() > FEWEST_CERTAIN)
+
+
 def _has_junk(by_kind: Array, shares: Array, proof: float, settings: Settings) -> bool:
-    """Where most shots fit badly, it is the reference that is at fault."""
     if settings.shots.junk is not None:
         return settings.shots.junk
     worst = (by_kind.max(1) - by_kind[:, junk.SINGLE]).max()
-    return bool(shares[junk.SINGLE] > 0.5 and worst > proof)
+    return _is_sound(by_kind, shares) and bool(worst > proof)
 
 
 def _background(
@@ -179,6 +188,7 @@ def _background(
     fitted: list[tuple[PixelFrames, FittedFrames]],
     rung: int,
     shares: Array,
+    is_sound: bool,
     settings: Settings,
 ) -> Array | None:
     """None if there is none, or if the shots do not share one detector."""
@@ -192,7 +202,7 @@ def _background(
     levels = np.zeros(2)
     for frames, fit in fitted:
         kinds = junk.probabilities(fit.likelihoods.by_kind(rung), shares)
-        if shares[junk.SINGLE] < 0.5:
+        if not is_sound:
             kinds[:, junk.SINGLE] = 1 - kinds[:, junk.BLANK]
         sums.add(frames, fit.optimum, kinds[:, junk.SINGLE], kinds[:, junk.BLANK], junk.SHAPES[rung])
         levels += kinds[:, junk.SINGLE] @ fit.optimum.unknowns.levels, kinds[:, junk.SINGLE].sum()

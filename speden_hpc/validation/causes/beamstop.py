@@ -22,7 +22,7 @@ def beamstop_checks(modes: int, flat: bool, prior: str | None) -> tuple[Check, .
 
     A solid's projection is not flat, and its starts all fill those modes in the same way, right or wrong.
     """
-    if not (flat and prior == "solid"):
+    if not (flat and prior in ("solid", "shaped")):
         return ()
     finding = (
         f"The number of open modes is {modes}; {MOST_IN_PROJECTION} are allowed in a solid's projection."

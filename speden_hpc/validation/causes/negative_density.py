@@ -6,7 +6,8 @@ import numpy as np
 
 from speden_hpc.model.density_model import DensityModel
 from speden_hpc.phasing.average_starts import Phases, shell_mean
-from speden_hpc.phasing.multistart import BATCH, Starts, phase
+from speden_hpc.phasing.batches import BATCH, Starts
+from speden_hpc.phasing.multistart import phase
 from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.runtime.progress import log
 from speden_hpc.runtime.store import Store

@@ -1,5 +1,7 @@
 """A background that the settings have kept out of the fit."""
 
+from dataclasses import replace
+
 from speden_hpc.reduction.stream import Stream
 from speden_hpc.refinement.shots.reference import map_reference
 from speden_hpc.refinement.shots.survey import survey
@@ -15,7 +17,8 @@ def unfitted_background_checks(solved: Solved, settings: Settings) -> list[Check
     was_forbidden = settings.shots.background is False or not settings.shots.cycles
     if not was_forbidden or shots is None or shots.layout != "frames" or shots.count < FEWEST_SHOTS:
         return []
-    reference = map_reference(data, solved.model, solved.final.estimate)
+    # A floor would stand in for the round part of the background.
+    reference = map_reference(data, solved.model, replace(solved.final.estimate, fill=None))
     allowed = settings.model_copy(update={"shots": ShotSettings()})
     found = survey(Stream(data.team, shots), data, reference, solved.fit.flaws, allowed)
     if not data.team.broadcast(found.flaws.background):

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from speden_hpc.comparison.superpose import RigidMove, best_placement
+from speden_hpc.method.first_map import searched_phases
 from speden_hpc.model.density_model import DensityModel
 from speden_hpc.phasing.multistart import spectra_of
 from speden_hpc.priors.priors import Priors, priors_for
 from speden_hpc.reduction.dataset import Dataset
-from speden_hpc.refinement.first_map import searched_phases
 from speden_hpc.runtime.progress import log
 from speden_hpc.runtime.store import Store
 from speden_hpc.settings.run import Settings

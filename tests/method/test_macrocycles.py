@@ -8,6 +8,7 @@ import pytest
 from speden_hpc import StoppedError
 from speden_hpc.observations.observations import FREE
 from speden_hpc.parallel.team import Team
+from speden_hpc.particle.structure_factors import structure_factors
 from speden_hpc.reduction.reduce import reduce_again
 from speden_hpc.run.job import solve
 from speden_hpc.runtime.store import Store
@@ -67,6 +68,23 @@ def test_droplets_and_blanks_drop_out_and_orientations_are_mended(team):
     errors = degrees_off(parameters.orientations, truth)
     assert np.median(errors[good]) < 1.5
     assert np.median(errors[good & truth.misoriented]) < 2
+
+
+def test_the_same_shape_at_a_size_far_outside_the_spread_is_another_particle():
+    made, odd = flawed(size_spread=0.02), [10, 51, 90]
+    shots = made.shots()
+
+    def with_large_ones(batch):
+        frames = dense(batch).copy()
+        for row in np.flatnonzero(np.isin(batch.first + np.arange(len(batch)), odd)):
+            vectors = batch.detector.vectors @ batch.rotations[row]
+            usual, large = (abs(structure_factors(made.atoms, size * vectors)) ** 2 for size in (1, 1.25))
+            exposure = batch.detector.response * batch.detector.good
+            frames[row] = np.round(large * exposure * frames[row].sum() / (usual @ exposure))
+        return replace(batch, frames=frames)
+
+    weights = cleaned_shots(Team(), made, changed(shots, with_large_ones))[1].parameters.weights
+    assert np.flatnonzero(weights < 0.5).tolist() == odd
 
 
 def test_each_setting_turns_its_flaw_off():

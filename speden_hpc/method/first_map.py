@@ -10,20 +10,14 @@ from speden_hpc.model.lattice import Density
 from speden_hpc.model.real_space import with_plain_phase
 from speden_hpc.model.values import nearest_allowed
 from speden_hpc.phasing.average_starts import Phases
+from speden_hpc.phasing.batches import Starts
 from speden_hpc.phasing.crystal import phase_crystal
-from speden_hpc.phasing.multistart import Starts, phase, spectra_of
+from speden_hpc.phasing.multistart import has_converged, phase, spectra_of
 from speden_hpc.priors.priors import Priors
 from speden_hpc.reduction.dataset import Dataset
-from speden_hpc.refinement.refine import Hyperparameters, Misfit, Refiner, refine
-from speden_hpc.runtime.progress import log
+from speden_hpc.refinement.refine import Hyperparameters, Misfit, Refiner
 from speden_hpc.runtime.store import Store
-from speden_hpc.settings.run import SearchPrior, Settings
-
-ROUND_FROM = 24
-"""A particle with so many rotations is nearly round. All the starts with one prior may then give a fringe
-the wrong sign, and agree."""
-JUDGING_ITERATIONS = 15
-"""After these, an icosahedral shell with a wrong sign had twice the cost of the right one."""
+from speden_hpc.settings.run import Settings
 
 
 @dataclass(frozen=True)
@@ -36,6 +30,11 @@ class FirstMap:
     def may_be_searched_again(self) -> bool:
         """On better data. Annealing is too dear for that, and its map is only refined further."""
         return self.phases is not None and self.phases.prior != "annealed"
+
+    @property
+    def is_easy(self) -> bool:
+        """Whether single starts agree so well that averaging adds nothing."""
+        return self.phases is not None and has_converged(self.phases, 1)
 
 
 @dataclass(frozen=True)
@@ -70,33 +69,11 @@ def searched_phases(
 ) -> Phases:
     """Made once for each `store`. Collective."""
     starts = starts or Starts(settings.search.starts)
-    is_round = data.symmetry is not None and len(data.symmetry.matrices) >= ROUND_FROM
-    search = search_for(settings)
-    if is_round and model.kind == "positive" and not (starts.prior or settings.search.prior):
-        search = _better_of_both_priors
-    return store.step("search", search, data.work, model, settings, starts)
+    return store.step("search", search_for(settings), data, model, settings, starts)
 
 
 def search_for(settings: Settings) -> Callable[..., Phases]:
     return phase_crystal if settings.is_crystal else phase
-
-
-def _better_of_both_priors(
-    data: Dataset, model: DensityModel, settings: Settings, starts: Starts, store: Store
-) -> Phases:
-    """Judged by a short refinement, since the search's own misfit may favour the wrong one."""
-    chosen = replace(Hyperparameters.first(model, settings.refine), iterations=JUDGING_ITERATIONS)
-    found = []
-    priors: tuple[SearchPrior, ...] = ("atoms", "solid")
-    for prior in priors:
-        here = store.child(f"with {prior}")
-        phases = here.step("search", phase, data, model, settings, replace(starts, prior=prior))
-        start = Estimate(phases.density, model.b_factor)
-        cost = here.step("fit", refine, data, model, Priors(), settings.refine, start, chosen).costs[-1]
-        found.append((data.team.broadcast(cost), phases))
-    best = min(found, key=lambda pair: pair[0])[1]
-    log.info("The search with the prior '%s' refines better.", best.prior)
-    return best
 
 
 def unrestrained(

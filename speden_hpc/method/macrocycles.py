@@ -12,15 +12,16 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.diffraction.shots import Shots
+from speden_hpc.method.first_map import FirstMap, first_map
 from speden_hpc.model.density_model import DensityModel
 from speden_hpc.model.estimate import Estimate
 from speden_hpc.observations.shot_parameters import ShotParameters
-from speden_hpc.phasing.multistart import Starts, has_converged
+from speden_hpc.phasing.batches import Starts
+from speden_hpc.phasing.multistart import has_converged
 from speden_hpc.priors.priors import Priors
 from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.reduction.reduce import reduce_again, to_useful_resolution
 from speden_hpc.reduction.stream import Stream
-from speden_hpc.refinement.first_map import FirstMap, first_map
 from speden_hpc.refinement.refine import Hyperparameters, refine
 from speden_hpc.refinement.shots.background import extrapolated
 from speden_hpc.refinement.shots.flaws import Flaws
@@ -47,6 +48,9 @@ LEAST_GAIN = 6.0
 """Of the free set's summed deviance: what fitting noise alone might gain."""
 LEAST_SHARE_OF_GAINS = 0.02
 """A cycle that adds less than this to what the earlier ones gained is the last."""
+PROVEN = {"junk", "sizes"}
+"""All the sampled shots prove these. A few free ones can lose by chance when they are first fitted, so that
+cycle is dropped only if it adds `MENDED` to the free deviance."""
 
 
 @dataclass(frozen=True)
@@ -188,7 +192,10 @@ def _cycles(
         only_scales = not (trial.flaws.beyond_scales or found.flaws.beyond_scales)
         if (only_scales or not found.scored_pixels) and done < UNJUDGED_CYCLES:
             gain = np.inf
-        elif done == 1 and _is_asked_for(settings):
+        elif (done == 1 and _is_asked_for(settings)) or (
+            PROVEN & set(trial.flaws.names) - set(state.best.flaws.names)
+            and gain > -MENDED * found.free_deviance
+        ):
             gain = max(gain, np.finfo(float).tiny)
         needs_scales = reference.is_map and not data.merged and trial.flaws.fits(SCALE)
         if not done and not (found.flaws.beyond_scales or trial.flaws.beyond_scales or needs_scales):
