@@ -7,12 +7,12 @@ import numpy as np
 from speden_hpc.comparison.lattice_fsc import Spectra
 from speden_hpc.model.density_model import DensityModel
 from speden_hpc.model.lattice import Density
-from speden_hpc.phasing.average_starts import Phases, Rival, average_starts
+from speden_hpc.phasing.average_starts import Phases, Rival, average_starts, shell_mean
 from speden_hpc.phasing.batches import Batches
 from speden_hpc.phasing.open_modes import Beamstop, open_modes
 from speden_hpc.phasing.shrinkwrap import Shrinkwrap
 from speden_hpc.reduction.dataset import Dataset
-from speden_hpc.refinement.ranking import Candidate, best_predictor, challenges, ranked, shortfall
+from speden_hpc.refinement.ranking import Candidate, best_predictor, challenges, ranked, shortfall, ties_with
 from speden_hpc.runtime.progress import log
 from speden_hpc.settings.run import SearchPrior
 
@@ -21,6 +21,8 @@ ROUND_FROM = 24
 the wrong sign, and agree."""
 ALIKE = 0.9
 """The correlation of two aligned maps of one body. An even ball and its outer half by volume reach 0.7."""
+SAME_SIZE = 0.01
+"""Radii of gyration that differ by less than this share settle nothing: one prior's starts differ as much."""
 
 
 def needs_contest(data: Dataset, model: DensityModel, has_fill: bool) -> bool:
@@ -42,16 +44,33 @@ class Contest:
         self._spectra = spectra
 
     def rivals(self, priors: Sequence[SearchPrior]) -> tuple[Rival, ...]:
-        """The best candidate of each prior, the winner first."""
+        """The best candidate of each prior, the winner first.
+
+        Of priors that tie with the same size, it is the one whose random starts agree best.
+        """
         entries = [(prior, candidate) for prior in priors for candidate in self._entries(prior)]
         candidates = [candidate for _, candidate in entries]
         best = best_predictor(candidates)
         rivals: dict[SearchPrior, Rival] = {}
+        equals: list[SearchPrior] = []
         for index in ranked(candidates):
             prior, candidate = entries[index]
+            if prior in rivals:
+                continue
             short = shortfall(candidate.losses, best.losses)
-            rivals.setdefault(prior, Rival(prior, short.value, short.error, candidate.radius))
+            rivals[prior] = Rival(prior, short.value, short.error, candidate.radius)
+            least = next(iter(rivals.values())).radius
+            if ties_with(candidate, best) and candidate.radius <= (1 + SAME_SIZE) * least:
+                equals.append(prior)
+        if len(equals) > 1:
+            winner = max(equals, key=lambda prior: 0.0 if prior == "shaped" else self.agreement(prior))
+            rivals = {winner: rivals[winner]} | rivals
         return tuple(rivals.values())
+
+    def agreement(self, prior: SearchPrior) -> float:
+        """The mean FSC between its kept starts; 0 unless there are two."""
+        phases = self.average(prior)
+        return 0.0 if phases is None else float(np.nan_to_num(shell_mean(phases.pair_fsc)))
 
     @staticmethod
     def announce(rivals: Sequence[Rival]) -> None:

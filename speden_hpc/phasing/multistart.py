@@ -78,10 +78,8 @@ def _rivals(contest: Contest, flat: bool) -> tuple[Rival, ...]:
     """The winner first."""
     priors: list[SearchPrior] = ["atoms", "solid", "shaped"]
     rivals = contest.rivals(priors)
-    if flat and rivals:
-        first = contest.average(rivals[0].prior)
-        if first is None or not shell_mean(first.pair_fsc) >= LOST:
-            rivals = contest.rivals([*priors, "annealed"])
+    if flat and rivals and contest.agreement(rivals[0].prior) < LOST:
+        rivals = contest.rivals([*priors, "annealed"])
     contest.announce(rivals)
     return rivals
 

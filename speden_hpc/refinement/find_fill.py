@@ -9,26 +9,40 @@ from speden_hpc.runtime.store import Store
 
 ROUNDS, ITERATIONS = 5, 15
 """The fit is longer and freer than a candidate's, since what a map leaves out passes for a floor."""
-LEAST_GAIN = 0.1
-"""Of the working set's cost, or of its noise if that is more. A floor also helps to predict the free set
-where a map is merely unsure, but on sound simulated shots it then gained under 7 %."""
+FITTED = 0.5
+"""A mean of (error/σ)² at which nothing is left to explain but the limits of the lattice."""
+FIRST_GAIN, LEAST_GAIN = 0.03, 0.1
+"""Shares of the cost: what the first fit must take off the working set's, and the last off either set's.
+A floor also helps where a map is merely unsure. Sound simulated data gained up to 2 % at first;
+the measured rod, dimer and gold crystal gained over 7 %, and then over 25 %."""
 
 
 def proven_fill(judge: Judge, density: Density, store: Store) -> Estimate | None:
     """`density` refined with a floor and a blur, if that beats its refinement without. Collective."""
     plain = _refined(judge, judge.start(density), store)
+    cost = judge.cost(plain)
+    if cost < FITTED * judge.work.count / 2:
+        return None
     filled = judge.fitted(plain)
-    for rounds in range(1, ROUNDS + 1):
-        cost = judge.cost(plain)
-        if not cost - judge.cost(filled) > LEAST_GAIN * max(cost, judge.work.count / 2):
-            return None
-        if rounds < ROUNDS:
-            plain, filled = _refined(judge, plain, store), judge.fitted(_refined(judge, filled, store))
-    return None if ties_with(judge.scored(plain), judge.scored(filled)) else filled
+    if not _gain(cost, judge.cost(filled), judge.work.count) > FIRST_GAIN:
+        return None
+    for _ in range(ROUNDS - 1):
+        plain, filled = _refined(judge, plain, store), judge.fitted(_refined(judge, filled, store))
+    without, with_fill = judge.scored(plain), judge.scored(filled)
+    gain = max(
+        _gain(without.cost, with_fill.cost, judge.work.count),
+        _gain(without.losses.sums.sum(), with_fill.losses.sums.sum(), judge.free.count),
+    )
+    return filled if gain > LEAST_GAIN and not ties_with(without, with_fill) else None
+
+
+def _gain(before: float, after: float, observations: float) -> float:
+    """As a share of the cost, or of the noise's if that is more."""
+    return (before - after) / max(before, observations / 2)
 
 
 def fitted_fill(judge: Judge, density: Density, store: Store) -> Estimate:
-    """The same, where it is known that there is one. Collective."""
+    """Where it is known that there is one. Collective."""
     filled = judge.fitted(judge.start(density))
     for _ in range(ROUNDS):
         filled = judge.fitted(_refined(judge, filled, store))

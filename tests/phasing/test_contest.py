@@ -39,6 +39,15 @@ def test_a_shell_that_ties_with_the_full_body_loses_by_its_size_and_is_the_alter
     assert contest.alternative("solid", ["atoms"]) is candidates["atoms"][0].estimate.density
 
 
+def test_of_priors_that_tie_with_one_body_that_whose_starts_agree_best_goes_on():
+    other = (*volumes.VIRUS[:1], ((0, 0, 0), 1.5, 0.3))
+    contest, candidates = contest_between(
+        atoms=[(volumes.VIRUS, 0)] * 2, solid=[(volumes.VIRUS, 0), (other, 0)]
+    )
+    assert candidates["solid"][1].radius < candidates["atoms"][0].radius
+    assert contest.rivals(["atoms", "solid"])[0].prior == "atoms"
+
+
 def test_neither_a_copy_nor_a_clear_loser_is_an_alternative():
     contest, _ = contest_between(
         atoms=[(volumes.VIRUS, 0), (volumes.DUMBBELL, 0.2)], solid=[(volumes.VIRUS, 0.005)]
