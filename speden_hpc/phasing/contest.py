@@ -46,7 +46,8 @@ class Contest:
     def rivals(self, priors: Sequence[SearchPrior]) -> tuple[Rival, ...]:
         """The best candidate of each prior, the winner first.
 
-        Of priors that tie with the same size, it is the one whose random starts agree best.
+        Of priors that tie with the same size, it is the one whose own starts fit the working set best:
+        they have the same freedom, and that set is far larger than the free one.
         """
         entries = [(prior, candidate) for prior in priors for candidate in self._entries(prior)]
         candidates = [candidate for _, candidate in entries]
@@ -63,7 +64,7 @@ class Contest:
             if ties_with(candidate, best) and candidate.radius <= (1 + SAME_SIZE) * least:
                 equals.append(prior)
         if len(equals) > 1:
-            winner = max(equals, key=lambda prior: 0.0 if prior == "shaped" else self.agreement(prior))
+            winner = min(equals, key=self._misfit)
             rivals = {winner: rivals[winner]} | rivals
         return tuple(rivals.values())
 
@@ -105,6 +106,11 @@ class Contest:
             if challenges(candidate, winner) and not self._alike(winner, candidate):
                 return candidate.estimate.density
         return None
+
+    def _misfit(self, prior: SearchPrior) -> float:
+        """Of its best start; infinite for a shape, which has had none."""
+        finished = [] if prior == "shaped" else self._batches.finished(prior)
+        return float(np.nanmin([np.inf, *(start.misfit for start in finished)]))
 
     def _entries(self, prior: SearchPrior) -> list[Candidate]:
         """Shaped starts are made only once their shape has won."""

@@ -15,6 +15,8 @@ FIRST_GAIN, LEAST_GAIN = 0.03, 0.1
 """Shares of the cost: what the first fit must take off the working set's, and the last off either set's.
 A floor also helps where a map is merely unsure. Sound simulated data gained up to 2 % at first;
 the measured rod, dimer and gold crystal gained over 7 %, and then over 25 %."""
+LEAST_SHARE = 0.04
+"""Of the intensity. Starts on a nearly centrosymmetric body mix its hands, which feigns up to 3 %."""
 
 
 def proven_fill(judge: Judge, density: Density, store: Store) -> Estimate | None:
@@ -29,11 +31,13 @@ def proven_fill(judge: Judge, density: Density, store: Store) -> Estimate | None
     for _ in range(ROUNDS - 1):
         plain, filled = _refined(judge, plain, store), judge.fitted(_refined(judge, filled, store))
     without, with_fill = judge.scored(plain), judge.scored(filled)
-    gain = max(
+    gains = (
         _gain(without.cost, with_fill.cost, judge.work.count),
         _gain(without.losses.sums.sum(), with_fill.losses.sums.sum(), judge.free.count),
     )
-    return filled if gain > LEAST_GAIN and not ties_with(without, with_fill) else None
+    # A small free set may not tell the two apart, and both sets must then gain.
+    gain = min(gains) if ties_with(without, with_fill) else max(gains)
+    return filled if gain > LEAST_GAIN and judge.filled_share(filled) > LEAST_SHARE else None
 
 
 def _gain(before: float, after: float, observations: float) -> float:

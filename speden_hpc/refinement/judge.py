@@ -16,7 +16,7 @@ from speden_hpc.priors.priors import Priors
 from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.reduction.for_search import merged_for_search
 from speden_hpc.refinement.errors import levelled, noise_of
-from speden_hpc.refinement.fit_fill import FillFreedom, with_best_fill
+from speden_hpc.refinement.fit_fill import FillFreedom, filled_share, with_best_fill
 from speden_hpc.refinement.ranking import Candidate, Losses
 from speden_hpc.refinement.refine import Hyperparameters, Misfit, Refiner
 from speden_hpc.runtime.store import Store
@@ -60,6 +60,9 @@ class Judge:
         """Of the working set."""
         team = self._data.team
         return team.broadcast(team.sum(self.work.term(estimate).evaluate(estimate.density, None)))
+
+    def filled_share(self, estimate: Estimate) -> float:
+        return self._data.team.broadcast(filled_share(self._data.work, self._model, estimate))
 
     def scored(self, estimate: Estimate) -> Candidate:
         team = self._data.team

@@ -33,7 +33,7 @@ def error_of(team, solution, body):
 @pytest.mark.parametrize("body", ["VIRUS", "SHELL", "DUMBBELL"])
 def test_a_body_keeps_its_shape_under_a_floor_and_a_blur(body):
     body = getattr(volumes, body)
-    solution = solved(Team(), 0.37 * volumes.counted(volumes.intensity(body, 0.025, floors=3)))
+    solution = solved(Team(), 0.37 * volumes.counted(volumes.intensity(body, 0.025, floors=6)))
     assert error_of(Team(), solution, body) < 0.2  # any of the other two bodies is over 0.5 away
     assert solution.summary["floor_share"] > 0.1
 

@@ -13,6 +13,8 @@ from speden_hpc.phasing.single_start import FinishedStart
 from speden_hpc.refinement.ranking import Candidate, Losses
 from tests.support import volumes
 
+MISFITS = {"atoms": 0.1, "solid": 0.11}
+
 
 def contest_between(**by_prior):
     """Each start is a body, and how much worse than the others it predicts the free set."""
@@ -28,7 +30,9 @@ def contest_between(**by_prior):
     candidates = {prior: [candidate(*start) for start in starts] for prior, starts in by_prior.items()}
     batches = SimpleNamespace(
         candidates=candidates.get,
-        finished=lambda prior: [FinishedStart(each.estimate.density, 0.1) for each in candidates[prior]],
+        finished=lambda prior: [
+            FinishedStart(each.estimate.density, MISFITS[prior]) for each in candidates[prior]
+        ],
     )
     return Contest(batches, spectra_of(data, model)), candidates
 
@@ -39,7 +43,7 @@ def test_a_shell_that_ties_with_the_full_body_loses_by_its_size_and_is_the_alter
     assert contest.alternative("solid", ["atoms"]) is candidates["atoms"][0].estimate.density
 
 
-def test_of_priors_that_tie_with_one_body_that_whose_starts_agree_best_goes_on():
+def test_of_priors_that_tie_with_one_body_that_whose_starts_fit_best_goes_on():
     other = (*volumes.VIRUS[:1], ((0, 0, 0), 1.5, 0.3))
     contest, candidates = contest_between(
         atoms=[(volumes.VIRUS, 0)] * 2, solid=[(volumes.VIRUS, 0), (other, 0)]
