@@ -11,10 +11,10 @@ ROUNDS, ITERATIONS = 5, 15
 """The fit is longer and freer than a candidate's, since what a map leaves out passes for a floor."""
 FITTED = 0.5
 """A mean of (error/σ)² at which nothing is left to explain but the limits of the lattice."""
-FIRST_GAIN, LEAST_GAIN = 0.03, 0.1
+FIRST_GAIN, LEAST_GAIN = 0.03, 0.05
 """Shares of the cost: what the first fit must take off the working set's, and the last off either set's.
-A floor also helps where a map is merely unsure. Sound simulated data gained up to 2 % at first;
-the measured rod, dimer and gold crystal gained over 7 %, and then over 25 %."""
+A floor also helps where a map is merely unsure, but sound simulated data gained at most 2 % at first.
+Measured patterns and crystals, and shots that were interpolated from a grid, gained over 7 % both times."""
 LEAST_SHARE = 0.04
 """Of the intensity. Starts on a nearly centrosymmetric body mix its hands, which feigns up to 3 %."""
 
@@ -35,8 +35,8 @@ def proven_fill(judge: Judge, density: Density, store: Store) -> Estimate | None
         _gain(without.cost, with_fill.cost, judge.work.count),
         _gain(without.losses.sums.sum(), with_fill.losses.sums.sum(), judge.free.count),
     )
-    # A small free set may not tell the two apart, and both sets must then gain.
-    gain = min(gains) if ties_with(without, with_fill) else max(gains)
+    # A small free set may not tell the two apart, and both sets must then gain twice as much.
+    gain = min(gains) / 2 if ties_with(without, with_fill) else max(gains)
     return filled if gain > LEAST_GAIN and judge.filled_share(filled) > LEAST_SHARE else None
 
 
