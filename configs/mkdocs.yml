@@ -48,6 +48,7 @@ nav:
   - How it works:
       - method.md
       - accuracy.md
+      - measured.md
       - performance.md
       - paper.md
       - architecture.md
