@@ -1,4 +1,7 @@
-"""All that release 1.0.0 promised still works. The list is samples/interface-1.json, which never changes."""
+"""All that a release promised still works.
+
+samples/interface-1.json lists that of c606fd6, and interface-2.json what 8758ce0 added. Neither ever changes.
+"""
 
 import inspect
 import json
@@ -17,7 +20,16 @@ from speden_hpc.run.runfile import as_keys, flattened, load_settings
 from speden_hpc.settings.aliases import present_key
 from tests.support.commands import in_process
 
-RELEASED = json.loads((Path(__file__).parent / "samples/interface-1.json").read_text())
+RELEASED, ADDED = (
+    json.loads((Path(__file__).parent / f"samples/interface-{number}.json").read_text()) for number in (1, 2)
+)
+for name, flags in ADDED["commands"].items():
+    RELEASED["commands"][name]["flags"] += flags
+for name, values in ADDED["settings"].items():
+    RELEASED["settings"].setdefault(name, []).extend(values)
+RELEASED["flag_settings"] |= ADDED["flag_settings"]
+RELEASED["summary"] += ADDED["summary"]
+RELEASED["python"]["solve"] += ADDED["solve"]
 TABLES_NEED = {
     "prior.empty": {"prior.empty.model": "/a"},
     "prior.target": {"prior.target.model": "/a"},

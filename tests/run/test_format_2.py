@@ -24,6 +24,8 @@ RUNS = {
     "pattern": old_runs.run_pattern,
     "round": old_runs.run_round,
     "crystal": old_runs.run_crystal,
+    "found": partial(old_runs.run_many, oriented=False),
+    "flawed": partial(old_runs.run_many, oriented=True),
 }
 
 
@@ -47,6 +49,11 @@ def carried_on(team, folder, stage, kind):
         ("refinement-after-contest", "pattern", "Search", "Refinement"),
         ("second-prior", "round", "Search, solid start 1", "Search, solid start 2"),
         ("crystal-starts", "crystal", "Search, start 2", "Search, start 3"),
+        ("orienting", "found", "not found", "Orientations"),
+        ("search-after-orienting", "found", "Orientations,", "Search, start 2"),
+        ("shots", "flawed", "Orientations,", "Shots against each other"),
+        ("cycles", "flawed", "Shots against each other", "Shots against the map"),
+        ("refitted-half-maps", "flawed", "Search", "resuming"),
     ],
 )
 def test_a_stopped_run_keeps_its_finished_steps_and_fits_as_well(tmp_path, stage, kind, done, left):

@@ -28,6 +28,25 @@ def run(folder, settings=None, **more):
     )
 
 
+def many_frames(oriented):
+    """Enough for whole shots to have been held out. Any orientations that come with them are 5° off."""
+    rays = np.stack([*np.indices((19, 19)) - 9.0, np.full((19, 19), 24.0)], axis=-1)
+    vectors = (rays / np.linalg.norm(rays, axis=-1, keepdims=True) - [0, 0, 1]) / 2.0
+    rotations = Rotation.from_quat(np.sin(np.arange(320.0) ** 2).reshape(80, 4))
+    s = vectors @ rotations.as_matrix()[:, None]
+    intensity = abs(np.exp(2j * np.pi * s @ ATOMS.T) @ ELECTRONS) ** 2 * np.exp(-40 * (s * s).sum(-1))
+    errors = Rotation.from_rotvec(0.07 * np.sin(np.arange(240.0) ** 3).reshape(80, 3))
+    given = (errors * rotations).as_matrix() if oriented else None
+    counts = np.round((3 + np.cos(np.arange(80))[:, None, None]) * intensity).astype(int)
+    return Frames(counts, vectors=vectors, orientations=given)
+
+
+def run_many(folder, oriented):
+    settings = SETTINGS | {"read.merge": True}
+    frames = many_frames(oriented)
+    return solve(frames, size=18, resolution=5.6, out=folder, settings=settings, resume=True, quiet=True)
+
+
 def _balls(s, centres_and_radii):
     total = 0
     for centre, radius in centres_and_radii:
