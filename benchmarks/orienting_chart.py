@@ -16,11 +16,13 @@ from matplotlib.figure import Figure
 from rotation_errors import rotation_errors
 
 from speden_hpc.commands.simulate import simulate, write_simulation
-from speden_hpc.orientation.oriented import oriented
+from speden_hpc.observations.split import Split
 from speden_hpc.parallel.team import Team
-from speden_hpc.reduction.inputs import open_inputs
+from speden_hpc.reduction.inputs import describe, open_inputs
+from speden_hpc.reduction.stream import Stream
 from speden_hpc.run.runfile import load_settings
 from speden_hpc.runtime.store import Store
+from speden_hpc.shots.ab_initio.find import find_orientations
 
 EXPERIMENT = {"resolution": 6, "wavelength": 2, "beamstop": 0.8, "fluence_spread": 0.5, "unoriented": True}
 DIVISIONS = (3, 4)
@@ -41,9 +43,12 @@ def measured(molecule, shots, photons, folder):
     given |= {"size": made.setup.size, "resolution": made.setup.resolution}
     settings = load_settings([str(folder / "photons.emc")], given)
     started = time.process_time()
-    found = oriented(open_inputs(Team(), settings, "or find"), settings, Store(Team()))[1]
+    opened = open_inputs(Team(), settings, "or find")
+    found = find_orientations(
+        Stream(Team(), opened), Split(describe(opened, settings)), settings, Store(Team())
+    )
     ours = {"seconds": time.process_time() - started, "succeeded": bool(found.succeeded)}
-    ours |= asdict(rotation_errors(found.shots.best, made.truth().orientations))
+    ours |= asdict(rotation_errors(found.table.orientations, made.truth().orientations))
     theirs = oriented_by_dragonfly(folder, Tuning(DIVISIONS, min(1.0, ANNEALED_PHOTONS / photons)))[0]
     cell = dict(zip(PROGRAMS, (ours, theirs), strict=True))
     record.write_text(json.dumps(cell))

@@ -62,7 +62,7 @@ def cost_and_gradient(words):
     """On made-up points, and on the observations that `speden solve` fits with the arguments `words`."""
     yield from _beside_libraries("5 million points", cubic_lattice(128), made_up_observations(5_000_000, 0.5))
     settings = settings_of(parse(["solve", *words]), Team())
-    dataset = reduce(Team(), open_inputs(Team(), settings), settings)
+    dataset = reduce(Team(), open_inputs(Team(), settings), settings)[0]
     lattice, data = choose_model(dataset, settings.model).lattice, dataset.pooled()
     data = replace(data, vectors=data.vectors * np.float32(lattice.step))
     title = f"the large job's {len(data) / 1e6:.1f} million observations"
@@ -139,7 +139,7 @@ def search_iteration(side=64):
     amplitudes = np.abs(np.fft.fftshift(np.fft.fftn(particle, (side,) * 3, (0, 1, 2)))).astype(np.float32)
     settings = load_settings([], {"size": size, "resolution": 2, "data.layout": "volume"})
     shots = shots_from_arrays(amplitudes**2, options=settings.data)
-    dataset = reduce(Team(), shots, settings)
+    dataset = reduce(Team(), shots, settings)[0]
     model = choose_model(dataset, settings.model)
     search = Search(Team(), model.lattice, dataset.pooled(), None, size, model.b_factor)
     schedule = Schedule.of(0, 0, 4 * BLOCK, True)

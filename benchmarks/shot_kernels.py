@@ -11,8 +11,9 @@ from unittest.mock import patch
 from limits import arithmetic_peak
 
 from speden_hpc.cli.main import main
-from speden_hpc.orientation.ab_initio import global_search, intensity, local_search
-from speden_hpc.refinement.shots import newton
+from speden_hpc.intensity import cube, intensity
+from speden_hpc.shots import newton
+from speden_hpc.shots.rotations import search
 
 
 @dataclass
@@ -42,32 +43,26 @@ def _correlating(model, data, starts, waves, scores):
     return len(data) * scores.shape[2] * 2 * (4 * model.shape[1] + waves.size)
 
 
-def _climbing(cube, mean, vectors, rotations, *_):
+def _climbing(table, vectors, rotations, *_):
     """For a bin: its place, the interpolation, the expectation, a logarithm, five slopes and 20 sums."""
     return len(rotations) * vectors.shape[1] * (24 + 23 + 14 + 34 + 45 + 60)
 
 
-def _slicing(cube, vectors, rotations, slices):
-    return slices.size * (24 + 14)
+def _slicing(table, vectors, rotations, warps, slices):
+    return slices.size * (24 + 14 + 9)
 
 
-def _inserting(cube, vectors, rotations, slices):
+def _inserting(sums, vectors, rotations, slices):
     return slices.size * (24 + 11 + 32)
-
-
-def _fitting(tables, halves, geometry, pixels, inner, *_):
-    """For a pixel: its place, the taps and the spline; then the Jacobian, two logarithms and 88 sums."""
-    return len(halves) * (inner * (33 + 120 + 336) + pixels.shape[1] * (45 + 66 + 200))
 
 
 def shot_kernels(words, out):
     """In `speden solve` of raw hits with the arguments `words`. All their operands are in the caches."""
     kernels = [
-        Timed("Shots against a grid of rotations", global_search, "correlate_rings", _correlating),
-        Timed("Newton steps off that grid", local_search, "likelihood_derivatives", _climbing),
-        Timed("Slicing the intensity", intensity, "slice_cube", _slicing),
-        Timed("Inserting slices", intensity, "insert_slices", _inserting),
-        Timed("Fitting shots to a reference", newton, "linearise", _fitting),
+        Timed("Shots against a grid of rotations", search, "correlate_rings", _correlating),
+        Timed("Newton steps off that grid", newton, "likelihood_derivatives", _climbing),
+        Timed("Slicing the intensity", intensity, "predict", _slicing),
+        Timed("Inserting slices", cube, "insert_slices", _inserting),
     ]
     before = arithmetic_peak()
     with contextlib.ExitStack() as stack:

@@ -27,7 +27,7 @@ def counted(orientations):
     team = Team(Counting(world().comm))
     made = simulate("chain:1000:7", shots=48, resolution=3, orientations=orientations)
     settings = load_settings([], {"size": made.setup.size, "resolution": 3})
-    data = reduce(team, made.shots(), settings)
+    data = reduce(team, made.shots(), settings)[0]
     model = choose_model(data, settings.model)
     fit = Misfit(data, model, data.observations).term(Estimate(model.zeros(team), 0.0))
     team.comm.sent.clear()

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 from speden_hpc.base.errors import InputError, SpedenError, StoppedError
 
 if TYPE_CHECKING:
-    from speden_hpc.api import Frames, Result, solve
+    from speden_hpc.api import Frames, Result, Run, solve
 
 __version__ = "1.0.0"
-__all__ = ["Frames", "InputError", "Result", "SpedenError", "StoppedError", "__version__", "solve"]
+__all__ = ["Frames", "InputError", "Result", "Run", "SpedenError", "StoppedError", "__version__", "solve"]
 
 
 def __getattr__(name: str) -> Any:

@@ -24,7 +24,16 @@ def test_the_manuals_example_finds_its_atoms(team):
 
 
 def test_the_public_names_are_the_promised_ones():
-    promised = {"Frames", "InputError", "Result", "SpedenError", "StoppedError", "__version__", "solve"}
+    promised = {
+        "Frames",
+        "InputError",
+        "Result",
+        "Run",
+        "SpedenError",
+        "StoppedError",
+        "__version__",
+        "solve",
+    }
     assert all(hasattr(speden_hpc, name) for name in promised)
     assert promised == set(speden_hpc.__all__)
 

@@ -75,7 +75,7 @@ def gold(
 def target_weights(team: Team, run_file: str, inputs: list[str], values: dict[str, Any]) -> DensityMap:
     """Of the run's empty target, on its first sub-lattice."""
     settings = load_settings([str(CONFIGS / run_file), *inputs], values)
-    data = reduce(team, open_inputs(team, settings), settings)
+    data = reduce(team, open_inputs(team, settings), settings)[0]
     model = choose_model(data, settings.model)
     rows = priors_for(data, model, settings).terms[0].stiffness[:, 0] > 0
     return DensityMap(np.concatenate(team.gather_all(rows)).astype(float), *grid_of(model.lattice, 1))

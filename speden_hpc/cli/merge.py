@@ -22,10 +22,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add_flags(parser)
     parser.add_argument("--overwrite", action="store_true", help="replace files that exist")
+    parser.add_argument(
+        "--resume", action="store_true", help="carry on from FILE.checkpoints, or say why not"
+    )
 
 
 def run(arguments: argparse.Namespace, team: "Team") -> None:
     from speden_hpc.commands.merge import merge
 
     settings = settings_of(arguments, team, **{"read.merge": True})
-    merge(team, settings, arguments.out, arguments.export, arguments.overwrite)
+    merge(team, settings, arguments.out, arguments.export, arguments.overwrite, arguments.resume)

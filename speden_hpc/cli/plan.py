@@ -69,7 +69,7 @@ def _figures(job: "Job", asked: int | None, slowness: float) -> dict[str, Any]:
         "ranks": footprint.ranks,
         "bytes_per_rank": round(rank_bytes(job, footprint.ranks)),
         "bytes_by_stage": {name: round(peak) for name, peak in footprint.bytes_by_stage().items()},
-        "bytes_of_shot_tables": job.table_bytes,
+        "bytes_of_shot_tables": -(-job.table_bytes // footprint.ranks),
         "slowness": slowness,
         "seconds": sum(seconds.values()),
         "seconds_by_stage": seconds,
@@ -102,7 +102,9 @@ def _shot_lines(job: "Job") -> list[str]:
     if job.orients and not job.edge_photons:
         lines.append("The shots are taken to be dim. Bright ones are oriented sooner, and in less memory.")
     if job.table_bytes >= LEAST_SHOWN_BYTES:
-        lines.append(f"Up to {job.table_bytes / 1e9:.2f} GB on every rank are the tables of all the shots.")
+        lines.append(
+            f"Up to {job.table_bytes / 1e9:.2f} GB are the shots' tables, which the ranks share out."
+        )
     return lines
 
 

@@ -14,13 +14,13 @@ from speden_hpc.io.files.merged_h5 import read_merged
 from speden_hpc.model.values import obeys_friedel
 from speden_hpc.observations.completeness import completeness_of, completeness_views
 from speden_hpc.observations.from_frames import dense_values, parts_of, photon_value, usable_pixels
-from speden_hpc.orientation.convention_check import convention_warnings
 from speden_hpc.parallel.team import Team
 from speden_hpc.reduction.autocorrelation import pixel_step
 from speden_hpc.reduction.geometry_check import check_geometry
 from speden_hpc.reduction.inputs import has_frames, open_inputs
 from speden_hpc.run.summary import UNIT_NAMES
 from speden_hpc.settings.run import Settings
+from speden_hpc.validation.causes.convention import convention_warnings
 from speden_hpc.validation.causes.views import LEAST_COMPLETENESS
 
 MOST_VALUES = 10_000_000

@@ -2,6 +2,7 @@
 
 import os
 import shlex
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,68 +11,94 @@ from speden_hpc.base.errors import InputError, SpedenError
 from speden_hpc.commands.merge_export import EXPORTED, check_export, write_export
 from speden_hpc.diffraction.shots import Shots
 from speden_hpc.io.files.merged_h5 import write_merged
-from speden_hpc.method.macrocycles import ShotModel, cleaned
-from speden_hpc.observations.shot_parameters import ShotParameters
-from speden_hpc.orientation.oriented import oriented, with_enough_free_hits
+from speden_hpc.method import reconstruct
+from speden_hpc.method.begin import begin
+from speden_hpc.parallel.signals import catching_signals
 from speden_hpc.parallel.team import Team
-from speden_hpc.reduction.dataset import Dataset
-from speden_hpc.reduction.geometry_check import with_checked_geometry
 from speden_hpc.reduction.inputs import describe, open_inputs
-from speden_hpc.reduction.read import RawData, read, read_placed
-from speden_hpc.reduction.reduce import amplitude_unit, dataset_of
-from speden_hpc.reduction.spikes import without_spikes
-from speden_hpc.reduction.stream import Stream
-from speden_hpc.run.plan import check_memory
+from speden_hpc.reduction.read import read
+from speden_hpc.run import resume_checks
+from speden_hpc.run.job import checked_shots
+from speden_hpc.run.supervisor import Supervisor
+from speden_hpc.runtime.checkpoint import State, remove_checkpoints
+from speden_hpc.runtime.folder_lock import claimed
 from speden_hpc.runtime.progress import log, logging_to
-from speden_hpc.runtime.store import Store
 from speden_hpc.settings.run import Settings
 
 
 def merge(
-    team: Team, settings: Settings, path: Path, export: Path | None = None, overwrite: bool = False
+    team: Team,
+    settings: Settings,
+    path: Path,
+    export: Path | None = None,
+    overwrite: bool = False,
+    resume: bool = False,
 ) -> None:
     """`settings.read.merge` must be set. `export` is a folder for other programs' files. Collective."""
     shots = open_inputs(team, settings, "or find")
     if shots is None:
         raise InputError(f"{settings.inputs[0]} is merged already.\nGive it to `speden solve`.")
-    shots = without_spikes(with_checked_geometry(team, shots, settings))
     if export is not None:
         check_export(team, shots, describe(shots, settings))
-    team.on_root(lambda: _check_targets(path, export, shots.files, overwrite))
-    check_memory(team, settings, shots, stages=("orient", "read"))
-    with logging_to(team, None):
-        for note in shots.notes:
-            log.info("%s", note)
-        placed, found, store = shots, None, Store(team)
-        if not shots.has_orientations:
-            settings = with_enough_free_hits(settings, shots, store)
-            placed, found = oriented(shots, settings, store)
-        if found is not None and not found.succeeded:
-            raise SpedenError(f"{path} was not written, since the shots are not oriented.\n{found.failure}")
-        merged = read(team, placed, settings)
-        amplitude_unit(team, merged.about, merged.observations)  # refuses data with no signal
-        data = None
-        if placed.layout == "frames" and (export is not None or settings.shots.cycles):
-            merged, data = _without_flaws(team, merged, placed, settings)
-        write_merged(team, path, merged.observations, merged.about, merged.scales)
-        if export is not None and data is not None:
-            write_export(export, placed, merged, data)
-        count = team.sum(len(merged.observations))
-        log.info("%d observations. To solve them:\nspeden solve %s", count, shlex.quote(str(path)))
+    shots = checked_shots(team, settings, shots, stages=("orient", "read"))
+    folder = path.with_name(f"{path.name}.checkpoints")
+    settings = settings.model_copy(update={"out": str(folder)})
+    inputs = shots.files
+    team.on_root(lambda: _check_targets(path, export, inputs, overwrite or (resume and folder.is_dir())))
+    try:
+        with catching_signals() as stop, claimed(team, folder), logging_to(team, None):
+            state = _earlier_state(team, folder, settings, shots, resume)
+            try:
+                _merge(Supervisor(team, settings, shots, state, stop), shots, settings, path, export)
+            except InputError:
+                remove_checkpoints(team, folder)
+                raise
+            remove_checkpoints(team, folder)
+    finally:
+        with suppress(OSError):  # it stays if it holds a checkpoint
+            folder.rmdir()
 
 
-def _without_flaws(team: Team, raw: RawData, shots: Shots, settings: Settings) -> tuple[RawData, Dataset]:
-    """`raw` itself if the shots are sound. A `Dataset` is rescaled and cut, so it only serves the fit."""
-    store = Store(team)
-    settings = settings.model_copy(update={"symmetry": None})  # which is imposed when the file is solved
-    data = dataset_of(team, raw, shots, settings, store)
-    data, fit = cleaned(data, shots, settings, ShotModel.of_scales(raw.scales), store)
-    if not fit.parameters.beyond_scales:
-        return raw, replace(data, parameters=ShotParameters(raw.scales))
-    log.info("Fitted for the shots: %s.", ", ".join(fit.flaws.names))
-    observations = read_placed(Stream(team, shots), data.about, fit.parameters, settings.model.dtype, True)
-    observations = observations.with_weights_times(1 / raw.photon)
-    return RawData(data.about, observations, fit.parameters.scales, raw.photon), data
+def _earlier_state(team: Team, folder: Path, settings: Settings, shots: Shots, resume: bool) -> State:
+    """A checkpoint of the same work is used unasked. One of other work is refused only with `resume`."""
+    files = resume_checks.digests(team, shots.files)
+    try:
+        if (state := resume_checks.earlier_state(team, folder, resume=True, overwrite=False)) is not None:
+            resume_checks.check_settings(folder, state.record, settings)
+            resume_checks.check_files(folder, state.record["files"], files)
+            log.info("Resuming from %s.", folder)
+            return state
+    except InputError:
+        if resume:
+            raise
+    return State({"files": files})
+
+
+def _merge(run: Supervisor, shots: Shots, settings: Settings, path: Path, export: Path | None) -> None:
+    team = run.store.team
+    for note in shots.notes:
+        log.info("%s", note)
+    now = begin(shots, settings, run, imposes_symmetry=False)  # which is done when the file is solved
+    if now.orientations is not None and not now.orientations.succeeded:
+        remove_checkpoints(team, Path(settings.out or ""))
+        raise SpedenError(
+            f"{path} was not written, since the shots are not oriented.\n{now.orientations.failure}"
+        )
+    now = reconstruct.merge(now, run)
+    table, split, s_max = now.fit.table, now.data.split, now.data.about.s_max
+    if now.fit.flaws.beyond_scales:
+        log.info("Fitted for the shots: %s.", ", ".join(now.fit.flaws.names))
+    del now  # a `Dataset` is rescaled and cut, so the file is merged afresh in the data's own units
+    merged = read(team, shots, settings, split, table, run.store.poll)
+    if table.background is not None:
+        merged = replace(
+            merged, about=replace(merged.about, s_max=s_max), observations=merged.observations.within(s_max)
+        )
+    write_merged(team, path, merged.observations, merged.about, table.scales)
+    if export is not None:
+        write_export(team, export, shots, merged)
+    count = team.sum(len(merged.observations))
+    log.info("%d observations. To solve them:\nspeden solve %s", count, shlex.quote(str(path)))
 
 
 def _check_targets(path: Path, export: Path | None, inputs: tuple[str, ...], overwrite: bool) -> None:

@@ -14,14 +14,15 @@ from speden_hpc.io.files.shots_csv import write_shots_csv
 from speden_hpc.io.sources.dragonfly.detector import read_detector
 from speden_hpc.observations.cube import CUBE_VOXEL_BYTES, CubicGrid, cube_of
 from speden_hpc.observations.provenance import Provenance
+from speden_hpc.parallel.gather import on_first_rank
+from speden_hpc.parallel.slabs import Slabs
 from speden_hpc.parallel.team import Team
-from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.reduction.read import RawData
 from speden_hpc.run.file_names import SHOTS
 from speden_hpc.run.plan import node_bytes, ranks_on_node
 from speden_hpc.run.summary import UNIT_NAMES
 from speden_hpc.runtime.progress import log
-from speden_hpc.validation.shot_evidence import shot_table
+from speden_hpc.validation.shot_evidence import shot_columns
 
 DRAGONFLY, BLACKLIST, PYNX = "dragonfly.h5", "blacklist.txt", "pynx.cxi"
 EXPORTED = (SHOTS, DRAGONFLY, BLACKLIST, PYNX)
@@ -45,17 +46,17 @@ def check_export(team: Team, shots: Shots, about: Provenance) -> None:
             )
 
 
-def write_export(folder: Path, shots: Shots, merged: RawData, data: Dataset) -> None:
-    """`data` has what was fitted for the shots. Collective."""
-    team, about = data.team, merged.about
-    table = shot_table(data, shots)
+def write_export(team: Team, folder: Path, shots: Shots, merged: RawData) -> None:
+    """Collective."""
+    about, columns = merged.about, shot_columns(team, shots, merged.table)
+    write_shots_csv(Slabs(team, shots.count), folder / SHOTS, columns, shots.numbers, shots.stored_count)
+    table = {name: on_first_rank(team, columns[name]) for name in (*"wxyz", "scale", "weight")}
     cube = cube_of(team, merged.observations, about)
 
     def write() -> None:
         numbers = np.arange(shots.count) if shots.numbers is None else shots.numbers
         stored = shots.stored_count or shots.count
         kept = table["weight"] >= REJECTED_BELOW
-        write_shots_csv(folder / SHOTS, table, numbers, stored)
         exports.write_blacklist(folder / BLACKLIST, numbers[kept], stored)
         # Dragonfly divides a pixel's response by its mean, so its intensities are those of an average pixel.
         response = shots.detector.response[shots.detector.good].mean()

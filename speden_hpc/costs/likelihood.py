@@ -46,9 +46,11 @@ def fit_to(observations: Observations, sampler: Sampler, likelihood: Likelihood,
     )
 
 
-def poisson_losses(observations: Observations, intensities: Array) -> Array:
-    """Each observation's part of the Poisson cost, if the particle gives these `intensities`."""
+def losses_of(observations: Observations, intensities: Array, likelihood: Likelihood) -> Array:
+    """Each observation's part of the cost, if the particle gives these `intensities`."""
     weight = observations.weight.astype(float)
+    if likelihood == "amplitude":
+        return 2 * weight * (np.sqrt(intensities) - observations.amplitude) ** 2
     counts = weight * np.maximum(observations.intensity, 0) + STRAY_PHOTONS
     expected = weight * (intensities + observations.intensity - observations.signal) + STRAY_PHOTONS
     return expected - counts - counts * np.log(expected / counts)

@@ -17,6 +17,7 @@ TOLERANCE = 0.03
 """How far from a rotation stored numbers may be: rounding them to two decimals stays within it."""
 LARGEST_ANGLE = 1e12
 """Radians. Beyond this, rounding leaves no meaning in an angle."""
+GOLDEN_ANGLE = np.pi * (3 - 5**0.5)
 BLOCK = 1 << 14
 """Matrices converted at a time, which bounds the temporary arrays."""
 
@@ -53,6 +54,13 @@ def quaternions_of(matrices: Array) -> Array:
             rows[~(np.abs(matrices_of(rows) - part).max((1, 2)) <= TOLERANCE)] = np.nan
             result[first : first + len(part)] = rows
     return result
+
+
+def even_directions(count: int) -> Array:
+    """(count, 3) unit vectors, spread over the upper hemisphere by a Fibonacci spiral."""
+    heights, azimuths = (np.arange(count) + 0.5) / count, GOLDEN_ANGLE * np.arange(count)
+    across = np.sqrt(1 - heights**2)
+    return np.c_[across * np.cos(azimuths), across * np.sin(azimuths), heights]
 
 
 def from_direction_cosines(cosines: Array) -> Array:

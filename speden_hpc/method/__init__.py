@@ -1,6 +1,6 @@
-"""The steps that put the search and the refinement together.
+"""The order of the stages, which is in `reconstruct`. Nothing else launches a search.
 
-`first_map` takes the search's average, or a user's model, as the start. `macrocycles` alternates it with the
-fits of each shot. `second_search` looks for a floor and a blur, and searches again if it finds them.
-`model_frame` rotates a user's models onto the search's map.
+`begin` splits the data, and orients the shots if need be. `fit_shots` improves their table, against each
+other or against a map. `phase` makes the first map, with `model_frame` for a user's models. `retune` finds
+the floor and the hyperparameters, and refines. `halves` hands each half of the shots to the same functions.
 """

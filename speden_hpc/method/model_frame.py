@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from speden_hpc.comparison.superpose import RigidMove, best_placement
-from speden_hpc.method.first_map import searched_phases
+from speden_hpc.method.phase import searched_phases
 from speden_hpc.model.density_model import DensityModel
 from speden_hpc.phasing.multistart import spectra_of
 from speden_hpc.priors.priors import Priors, priors_for
-from speden_hpc.reduction.dataset import Dataset
+from speden_hpc.reconstruction import Merged
+from speden_hpc.reduction.choose_model import choose_model
 from speden_hpc.runtime.progress import log
 from speden_hpc.runtime.store import Store
-from speden_hpc.settings.run import Settings
 
 if TYPE_CHECKING:
     from speden_hpc.priors.reference_models import Model
@@ -24,40 +24,35 @@ STANDARD_ERRORS = 3.0
 """By so many must a rotation raise that correlation, or a model stays in the frame that it came in."""
 
 
-def priors_in_frame(
-    data: Dataset, model: DensityModel, settings: Settings, store: Store, frame_is_arbitrary: bool
-) -> Priors:
-    """The frame is arbitrary if the orientations were found. Collective."""
+def model_and_priors(now: Merged, store: Store) -> tuple[DensityModel, Priors]:
+    """A half is given no user's model, which both would agree with. Collective."""
+    if now.inherited is not None:
+        return now.inherited.model, Priors()
+    data, settings = now.data, now.settings
+    model = choose_model(data, settings.model, store, settings.density, settings.is_crystal)
     if data.about.flat or settings.bragg or not settings.search.starts:
-        return priors_for(data, model, settings)
+        return model, priors_for(data, model, settings)
 
     def place(given: "Model", resolution: float | None) -> RigidMove | None:
         if "placement" not in store:
-            store.keep(
-                "placement", _placement(data, model, settings, store, given, resolution, frame_is_arbitrary)
-            )
+            store.keep("placement", _placement(now, model, store, given, resolution))
         return store.recall("placement", RigidMove)
 
-    return priors_for(data, model, settings, place)
+    return model, priors_for(data, model, settings, place)
 
 
 def _placement(
-    data: Dataset,
-    model: DensityModel,
-    settings: Settings,
-    store: Store,
-    given: "Model",
-    resolution: float | None,
-    frame_is_arbitrary: bool,
+    now: Merged, model: DensityModel, store: Store, given: "Model", resolution: float | None
 ) -> RigidMove | None:
     from speden_hpc.priors.other_frame import as_particle, speckle_match
 
+    data, frame_is_arbitrary = now.data, now.orientations is not None
     before = speckle_match(data, given, resolution, np.eye(3))
     if before.correlation >= IN_FRAME and not frame_is_arbitrary:
         return None
     log.info("%s may be in another frame than the data, so it is compared with a map of them.", given.name)
     spectra = spectra_of(data, model)
-    fixed = spectra.coarse_map(spectra.of(searched_phases(data, model, settings, store).density))
+    fixed = spectra.coarse_map(spectra.of(searched_phases(now, model, store).density))
     moving = as_particle(data.team, given)
     detail = max(spectra.coarse_resolution, resolution or 0)
     found = data.team.on_root(lambda: best_placement(moving, fixed, detail))

@@ -6,8 +6,8 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.diffraction.shots import Batch, Detector, Quantity, Shots, SparseFrames
-from speden_hpc.observations.observations import Observations
-from speden_hpc.observations.placement import UNUSED, Placement
+from speden_hpc.observations.observations import Observations, Subset
+from speden_hpc.observations.placement import Placement
 
 VALUES_AT_ONCE = 1 << 20
 RINGS = 32
@@ -82,25 +82,23 @@ def parts_of(batch: Batch, pixels: int) -> list[slice]:
     return [slice(first, min(first + step, len(batch))) for first in range(0, len(batch), step)]
 
 
-def observations_of(
-    batch: Batch, quantity: Quantity, placement: Placement, used: Array, dtype: Any
-) -> list[Observations]:
-    """Of the pixels with the numbers `used`. Intensities and weights stay in double precision."""
+def observations_of(batch: Batch, quantity: Quantity, placement: Placement, dtype: Any) -> list[Observations]:
+    """Intensities and weights stay in double precision."""
     found = []
     for frames in parts_of(batch, len(batch.detector.good)):
-        intensity, weight, exposure = weigh(batch, quantity, used, frames)
+        intensity, weight, exposure = weigh(batch, quantity, placement.used, frames)
         scales = placement.scales[frames, None]
         background = None
         if placement.background is not None:
-            background = placement.levels[frames, None] * placement.background[used] / (exposure * scales)
+            background = placement.levels[frames, None] * placement.background / (exposure * scales)
         shots = np.arange(frames.start, frames.stop, dtype=np.int32) + batch.first
         every = Observations(
-            vectors=placement.vectors(batch.detector.vectors[used], frames).astype(dtype).reshape(-1, 3),
+            vectors=placement.vectors(batch, frames).astype(dtype).reshape(-1, 3),
             intensity=(intensity / scales).ravel(),
             weight=(weight * scales * placement.weights[frames, None]).ravel(),
-            subset=np.repeat(placement.subsets[frames], len(used)),
-            shot=np.repeat(shots, len(used)),
+            subset=placement.subsets[frames].take(placement.patches, axis=1).ravel(),
+            shot=np.repeat(shots, len(placement.used)),
             background=None if background is None else background.ravel(),
         )
-        found.append(every.where((every.weight > 0) & (every.subset != UNUSED)))
+        found.append(every.where((every.weight > 0) & (every.subset != Subset.UNUSED)))
     return found

@@ -1,14 +1,12 @@
 """Merging: sums of exposure and signal in small voxels of reciprocal space, at their weighted centroids."""
 
 import math
-from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.diffraction.shots import Batch, Quantity, SparseFrames
-from speden_hpc.observations.from_frames import dense_values, known_scales, parts_of, usable_pixels, weigh
+from speden_hpc.observations.from_frames import dense_values, known_scales, parts_of, weigh
 from speden_hpc.observations.merging_kernels import (
     BACKGROUND,
     SIGNAL,
@@ -18,10 +16,10 @@ from speden_hpc.observations.merging_kernels import (
     Sums,
     add_dense,
     add_sparse,
-    expected_totals,
 )
-from speden_hpc.observations.observations import SUBSETS, Observations, joined
+from speden_hpc.observations.observations import SUBSETS, Observations, Subset, joined
 from speden_hpc.observations.placement import Placement
+from speden_hpc.observations.provenance import Provenance
 from speden_hpc.parallel.slabs import Slabs, share
 from speden_hpc.parallel.team import Team
 
@@ -32,24 +30,6 @@ GRID_BYTES = 1 << 29
 RINGS = 12
 """Sparse frames are added a ring of pixels at a time, so that the shell which it fills stays in the cache."""
 VOXEL_BYTES = SUBSETS * 6 * 8
-
-
-class Totals(NamedTuple):
-    """Sums over the pixels of each frame."""
-
-    observed: Array
-    """Less the background."""
-    expected: Array
-    background: Array
-
-
-class _DensePart(NamedTuple):
-    """A few dense frames, as `add_dense` takes them."""
-
-    frames: PlacedFrames
-    response: Array
-    values: Array
-    background: Array | None
 
 
 def merging_voxels(size: float, s_max: float, flat: bool, friedel: bool = True) -> float:
@@ -72,75 +52,54 @@ def grid_layout(
 class MergeGrid:
     """The sums so far. All ranks of `group` must be given the same batches."""
 
-    def __init__(
-        self, team: Team, quantity: Quantity, size: float, s_max: float, flat: bool, friedel: bool = True
-    ) -> None:
+    def __init__(self, team: Team, quantity: Quantity, about: Provenance) -> None:
         self._quantity = quantity
-        self._s_max = s_max
-        self._edge = 1 / (MERGING_OVERSAMPLING * size)
-        half, depth, sharing = grid_layout(team.size, size, s_max, flat, friedel)
+        self._edge = 1 / (MERGING_OVERSAMPLING * about.size)
+        half, depth, sharing = grid_layout(team.size, about.size, about.s_max, about.flat, about.friedel)
         self.group = team.group(team.size // sharing)
         self._across = team.across(team.size // sharing)
-        below = 0 if friedel else half
+        below = 0 if about.friedel else half
         planes = Slabs(self.group, below + half).mine
         self._slab = GridSlab(*np.array([half, depth, planes.start, planes.stop, below], np.int32))
-        voxels = len(planes) * 2 * half * depth + 1
-        self._sums = Sums(np.zeros((SUBSETS, voxels, 4)), np.zeros((SUBSETS, 2, voxels)))
+        voxels = SUBSETS * (len(planes) * 2 * half * depth + 1)
+        self._sums = Sums(np.zeros((voxels, 4)), np.zeros((2, voxels)))
 
-    def add(self, batch: Batch, placement: Placement, used: Array) -> None:
-        """Add the pixels with the numbers `used`."""
-        if not isinstance(batch.frames, SparseFrames):
-            pixels = self._in_voxels(batch, used)
-            for part in self._dense_parts(batch, placement, used):
-                add_dense(pixels, *part, self._slab, self._sums)
-            return
-        frames = self._frames(placement, known_scales(batch), slice(None))
-        for ring in _rings(batch, len(batch.frames.pixels), used):
-            background = None if placement.background is None else placement.background[ring]
-            photons = _photons(batch.frames, len(batch.detector.good), ring)
-            response = batch.detector.response[ring]
-            pixels = self._in_voxels(batch, ring)
-            add_sparse(pixels, frames, response, photons, background, self._slab, self._sums)
-
-    def table(self) -> Array:
-        """The mean signal in each voxel of this rank's slab, over all subsets and groups. Collective."""
-        moments, signals = self._sums
-        weight = self._across.sum_array(moments[:, :, 0].sum(0))
-        signal = self._across.sum_array(signals[:, SIGNAL].sum(0) - signals[:, BACKGROUND].sum(0))
-        weight[-1] = 0
-        return np.divide(signal, weight, out=np.zeros_like(signal), where=weight > 0).astype(np.float32)
-
-    def totals(self, batch: Batch, placement: Placement, table: Array) -> Totals:
-        """What the frames hold, beside what `table` predicts for them. Collective over `group`."""
-        used = usable_pixels(batch.detector, self._s_max)
-        pixels = self._in_voxels(batch, used)
+    def add(self, batch: Batch, placement: Placement) -> None:
+        used, background = placement.used, placement.background
+        pixels = np.ascontiguousarray(batch.detector.vectors[used].T / self._edge, np.float32)
+        response = batch.detector.response[used]
         if isinstance(batch.frames, SparseFrames):
-            photons = _photons(batch.frames, len(batch.detector.good), used)
-            running = np.r_[0, np.cumsum(np.where(photons.pixels >= 0, photons.counts, 0), dtype=float)]
-            values = np.diff(running[photons.offsets])
             frames = self._frames(placement, known_scales(batch), slice(None))
-            expected = expected_totals(pixels, frames, batch.detector.response[used][None], self._slab, table)
-            stray = 0.0 if placement.background is None else placement.background[used].sum()
-            background = stray * placement.levels
-        else:
-            sums = [
-                (
-                    part.values.sum(1),
-                    expected_totals(pixels, part.frames, part.response, self._slab, table),
-                    part.frames.levels * (0.0 if part.background is None else part.background.sum(1)),
+            for ring in _rings(pixels, len(batch.frames.pixels) / len(batch)):
+                add_sparse(
+                    pixels.take(ring, axis=1),
+                    frames._replace(patches=placement.patches[ring]),
+                    response[ring],
+                    _photons(batch.frames, len(batch.detector.good), used[ring]),
+                    None if background is None else background[ring],
+                    self._slab,
+                    self._sums,
                 )
-                for part in self._dense_parts(batch, placement, used)
-            ]
-            values, expected, background = np.concatenate(sums, axis=1)
-        return Totals(values - background, self.group.sum_array(expected), background)
+            return
+        for chosen in parts_of(batch, len(used)):
+            values = np.ascontiguousarray(dense_values(batch, used, chosen), float)
+            known, weight, share_of_stray = known_scales(batch)[chosen], response[None], np.ones((1, 1))
+            if batch.sigmas is not None or self._quantity == "amplitude" or np.isnan(values.sum()):
+                # Each pixel of each frame has a weight of its own, which holds the known scale too.
+                intensity, weight, exposure = weigh(batch, self._quantity, used, chosen)
+                known, values, share_of_stray = np.ones(1), weight * intensity, weight / exposure
+            stray = None if background is None else share_of_stray * background
+            frames = self._frames(placement, known, chosen)
+            add_dense(pixels, frames, weight, values, stray, self._slab, self._sums)
 
     def observations(self, has_background: bool, dtype: np.dtype) -> Observations:
         """This rank's share of the merged observations, with the subsets apart. Collective."""
-        mine = share(self._sums.moments.shape[1] - 1, self._across.size, self._across.rank)
+        voxels = len(self._sums.moments) // SUBSETS
+        mine = share(voxels - 1, self._across.size, self._across.rank)
         found = []
         for subset in range(SUBSETS):
-            moments = self._sums.moments[subset]
-            signals = self._sums.signals[subset, : 1 + has_background]
+            own = slice(subset * voxels, (subset + 1) * voxels)
+            moments, signals = self._sums.moments[own], self._sums.signals[: 1 + has_background, own]
             if self._across.size > 1:
                 moments = self._across.sum_array(moments)
                 signals = self._across.sum_array(signals)
@@ -154,39 +113,26 @@ class MergeGrid:
             found.append(Observations(vectors, signals[SIGNAL] / weight, weight, labels, None, background))
         return joined(found)
 
-    def _in_voxels(self, batch: Batch, used: Array) -> Array:
-        return np.ascontiguousarray(batch.detector.vectors[used].T / self._edge, np.float32)
-
-    def _frames(self, placement: Placement, known: Array | float, chosen: slice) -> PlacedFrames:
+    def _frames(self, placement: Placement, known: Array, chosen: slice) -> PlacedFrames:
+        halves, weights = placement.halves[chosen], placement.weights[chosen]
+        order = np.argsort(halves, kind="stable")
         return PlacedFrames(
             np.ascontiguousarray(placement.matrices[chosen], np.float32),
             np.ascontiguousarray(placement.offsets[chosen] / self._edge, np.float32),
             np.ascontiguousarray(placement.scales[chosen] * known, float),
-            np.ascontiguousarray(placement.weights[chosen], float),
+            np.ascontiguousarray(weights, float),
             np.ascontiguousarray(placement.levels[chosen], float),
-            np.ascontiguousarray(placement.subsets[chosen], np.uint8),
+            order[(halves[order] != Subset.UNUSED) & (weights[order] > 0)],
+            placement.patches,
+            np.ascontiguousarray(placement.subsets[chosen]),
         )
 
-    def _dense_parts(self, batch: Batch, placement: Placement, used: Array) -> Iterator[_DensePart]:
-        background = None if placement.background is None else placement.background[used][None]
-        for chosen in parts_of(batch, len(used)):
-            values = np.ascontiguousarray(dense_values(batch, used, chosen), float)
-            if batch.sigmas is None and self._quantity != "amplitude" and not np.isnan(values.sum()):
-                frames = self._frames(placement, known_scales(batch)[chosen], chosen)
-                yield _DensePart(frames, batch.detector.response[used][None], values, background)
-                continue
-            # Each pixel of each frame has a weight of its own, which holds the known scale too.
-            intensity, weight, exposure = weigh(batch, self._quantity, used, chosen)
-            weighted = None if background is None else weight / exposure * background
-            yield _DensePart(self._frames(placement, 1.0, chosen), weight, weight * intensity, weighted)
 
-
-def _rings(batch: Batch, entries: int, used: Array) -> list[Array]:
+def _rings(pixels: Array, entries_per_frame: float) -> list[Array]:
     """One ring for all, unless the photons are so few that going through them for each ring is cheap."""
-    if entries * RINGS >= len(batch) * len(used):
-        return [used]
-    outward = used[np.argsort(np.square(batch.detector.vectors[used]).sum(1))]
-    return [np.sort(ring) for ring in np.array_split(outward, RINGS)]
+    if entries_per_frame * RINGS >= pixels.shape[1]:
+        return [np.arange(pixels.shape[1])]
+    return [np.sort(ring) for ring in np.array_split(np.argsort(np.square(pixels).sum(0)), RINGS)]
 
 
 def _photons(frames: SparseFrames, pixels: int, used: Array) -> Photons:

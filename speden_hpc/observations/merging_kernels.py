@@ -1,4 +1,4 @@
-"""The compiled loops that add frames to a merging grid, and that read a grid along a frame."""
+"""The compiled loops that add frames to a merging grid."""
 
 from typing import NamedTuple
 
@@ -25,12 +25,12 @@ class GridSlab(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """By subset and voxel. One more voxel at the end takes all that falls outside the slab."""
+    """By subset and then by voxel. One more voxel at each subset's end takes what falls outside the slab."""
 
     moments: Array
-    """(subsets, voxels, 4): the exposure, and the exposure times each coordinate."""
+    """(subsets · voxels, 4): the exposure, and the exposure times each coordinate."""
     signals: Array
-    """(subsets, 2, voxels): the pixel values, and their expected background."""
+    """(2, subsets · voxels): the pixel values, and their expected background."""
 
 
 class PlacedFrames(NamedTuple):
@@ -41,6 +41,9 @@ class PlacedFrames(NamedTuple):
     scales: Array
     weights: Array
     levels: Array
+    order: Array
+    """The frames that are used. One half's sums at a time stay in the cache."""
+    patches: Array
     subsets: Array
 
 
@@ -56,7 +59,7 @@ class Photons(NamedTuple):
 def _locate(
     pixels: Array, frames: PlacedFrames, frame: int, slab: GridSlab, places: Array, voxels: Array
 ) -> None:
-    """Fill in each pixel's place, in voxels and folded, and the number of its voxel."""
+    """Fill in each pixel's place, in voxels and folded, and the number of its voxel in its subset."""
     half, depth, first, last, below = slab
     lift = np.float32(below)
     fold_under = np.float32(-1e30 if below else 0)
@@ -81,6 +84,9 @@ def _locate(
         voxel = ((plane - first) * 2 * half + np.int32(x + middle)) * depth + np.int32(z + level)
         inside = (first <= plane) & (plane < last) & (x * x + y * y + z * z < furthest)
         voxels[p] = voxel if inside else outside
+    subsets = frames.subsets[frame]
+    for p in range(len(voxels)):
+        voxels[p] += np.uint32(subsets[np.uint32(frames.patches[p])]) * np.uint32(outside + 1)
 
 
 @inlined
@@ -115,18 +121,15 @@ def add_dense(
     """`values` has a row for each frame. `response` and `background` have that, or one row for all."""
     places = np.empty_like(pixels)
     voxels = np.empty(pixels.shape[1], np.uint32)
-    for subset in range(len(sums.moments)):  # one subset's sums at a time stay in the cache
-        for frame in range(len(frames.subsets)):
-            if frames.subsets[frame] != subset:
-                continue
-            weight = frames.weights[frame]
-            _locate(pixels, frames, frame, slab, places, voxels)
-            exposure = weight * frames.scales[frame]
-            _add_exposure(sums.moments[subset], voxels, places, response[frame % len(response)], exposure)
-            _add_values(sums.signals[subset, SIGNAL], voxels, values[frame], weight)
-            if background is not None:
-                stray = background[frame % len(background)]
-                _add_values(sums.signals[subset, BACKGROUND], voxels, stray, weight * frames.levels[frame])
+    for frame in frames.order:
+        weight = frames.weights[frame]
+        _locate(pixels, frames, frame, slab, places, voxels)
+        exposure = weight * frames.scales[frame]
+        _add_exposure(sums.moments, voxels, places, response[frame % len(response)], exposure)
+        _add_values(sums.signals[SIGNAL], voxels, values[frame], weight)
+        if background is not None:
+            stray = background[frame % len(background)]
+            _add_values(sums.signals[BACKGROUND], voxels, stray, weight * frames.levels[frame])
 
 
 @compiled
@@ -142,35 +145,13 @@ def add_sparse(
     """`response` and `background` have one value for each pixel."""
     places = np.empty_like(pixels)
     voxels = np.empty(pixels.shape[1], np.uint32)
-    for subset in range(len(sums.moments)):
-        signal = sums.signals[subset, SIGNAL]
-        for frame in range(len(frames.subsets)):
-            if frames.subsets[frame] != subset:
-                continue
-            weight = frames.weights[frame]
-            _locate(pixels, frames, frame, slab, places, voxels)
-            _add_exposure(sums.moments[subset], voxels, places, response, weight * frames.scales[frame])
-            if background is not None:
-                level = weight * frames.levels[frame]
-                _add_values(sums.signals[subset, BACKGROUND], voxels, background, level)
-            for entry in range(photons.offsets[frame], photons.offsets[frame + 1]):
-                if photons.pixels[entry] >= 0:
-                    signal[voxels[photons.pixels[entry]]] += weight * photons.counts[entry]
-
-
-@compiled
-def expected_totals(
-    pixels: Array, frames: PlacedFrames, response: Array, slab: GridSlab, table: Array
-) -> Array:
-    """Each frame's summed signal if `table` held the intensity of each voxel."""
-    places = np.empty_like(pixels)
-    voxels = np.empty(pixels.shape[1], np.uint32)
-    totals = np.zeros(len(frames.scales))
-    for frame in range(len(totals)):
+    signal = sums.signals[SIGNAL]
+    for frame in frames.order:
+        weight = frames.weights[frame]
         _locate(pixels, frames, frame, slab, places, voxels)
-        row = response[frame % len(response)]
-        total = 0.0
-        for p in range(len(voxels)):
-            total += row[p] * table[voxels[p]]
-        totals[frame] = total * frames.scales[frame]
-    return totals
+        _add_exposure(sums.moments, voxels, places, response, weight * frames.scales[frame])
+        if background is not None:
+            _add_values(sums.signals[BACKGROUND], voxels, background, weight * frames.levels[frame])
+        for entry in range(photons.offsets[frame], photons.offsets[frame + 1]):
+            if photons.pixels[entry] >= 0:
+                signal[voxels[photons.pixels[entry]]] += weight * photons.counts[entry]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
+from enum import IntEnum
 
 import numpy as np
 
@@ -10,11 +11,21 @@ from speden_hpc.base.jit.compiled import compiled
 from speden_hpc.base.jit.lengths import squared_lengths
 from speden_hpc.observations.voxels import filled_voxels
 
-FREE = 2
-"""The subset that is held out: the free set."""
-WORK = (0, 1)
-"""The two halves of the rest."""
-SUBSETS = 3
+
+class Subset(IntEnum):
+    """As `Split` deals them. Merged files store these numbers."""
+
+    FIRST_HALF = 0
+    SECOND_HALF = 1
+    FREE = 2
+    TUNING = 3
+    UNUSED = 4
+
+
+WORK = (Subset.FIRST_HALF, Subset.SECOND_HALF)
+SUBSETS = int(Subset.UNUSED)
+BRIGHT = 100.0
+"""Photons. With so many, noise is as small as a good model's error. Values that are no counts pass for it."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +57,10 @@ class Observations:
     @property
     def radii(self) -> Array:
         return np.sqrt(squared_lengths(self.vectors))
+
+    @property
+    def is_held_out(self) -> Array:
+        return self.subset >= Subset.FREE
 
     @property
     def signal(self) -> Array:
@@ -107,7 +122,7 @@ def coarsened(observations: Observations, edge: float, friedel: bool = True) -> 
         _centroids(vectors, friedel, weight, voxels, total),
         mean(observations.intensity),
         total.astype(weight.dtype),
-        np.full(len(total), observations.subset.min(initial=FREE), np.uint8),
+        np.full(len(total), observations.subset.min(initial=Subset.TUNING), np.uint8),
         background=None if background is None else mean(background),
     )
 

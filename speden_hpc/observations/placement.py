@@ -1,20 +1,21 @@
 """Where the pixels of some frames lie in the particle's frame, and how much they count."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.diffraction.shots import Batch
-
-UNUSED = 255
-"""In place of a subset: the frame is left out."""
+from speden_hpc.observations.shot_table import ShotTable
+from speden_hpc.observations.split import Split
 
 
 @dataclass(frozen=True)
 class Placement:
     """For the F frames of one batch. A pixel at s samples the particle at s @ matrix + offset."""
 
+    used: Array
+    """(P,): the numbers of the pixels."""
     matrices: Array
     """(F, 3, 3): the rotation, times the particle's relative size."""
     offsets: Array
@@ -23,22 +24,38 @@ class Placement:
     """(F,): the fluence, over the one that the batch states."""
     weights: Array
     """(F,): from 1 for a good shot down to 0 for junk."""
-    subsets: Array
-    """(F,) uint8."""
     levels: Array
     """(F,): what multiplies the background."""
     background: Array | None
     """(P,): the expected value of each pixel without a particle."""
+    halves: Array
+    """(F,) uint8."""
+    patches: Array
+    """(P,): each pixel's column of `subsets`."""
+    subsets: Array
+    """(F, patches) uint8."""
 
     @classmethod
-    def as_given(cls, batch: Batch, subsets: Array) -> "Placement":
-        ones = np.ones(len(batch))
-        offsets = np.zeros((len(batch), 3))
-        return cls(batch.rotations, offsets, ones, ones, subsets, ones, batch.detector.background)
+    def of(cls, batch: Batch, used: Array, rows: ShotTable, split: Split) -> "Placement":
+        """`rows` are those of the batch's frames."""
+        detector, shots, ones = batch.detector, batch.first + np.arange(len(batch)), np.ones(len(batch))
+        matrices = rows.matrices(batch)
+        shifts = np.zeros((len(batch), 2)) if rows.shifts is None else rows.shifts
+        background = rows.total_background(detector.background, len(detector.good))
+        patches, places = split.patches(detector.vectors[used])
+        return cls(
+            used=used,
+            matrices=matrices,
+            offsets=np.einsum("fi,fij->fj", shifts, matrices[:, :2]),
+            scales=ones if rows.scales is None else rows.scales,
+            weights=ones if rows.weights is None else rows.weights,
+            levels=ones if rows.levels is None else rows.levels,
+            background=None if background is None else background[used],
+            halves=split.halves(shots),
+            patches=patches,
+            subsets=split.subsets(shots, places),
+        )
 
-    def with_scales(self, scales: Array) -> "Placement":
-        return replace(self, scales=scales)
-
-    def vectors(self, pixels: Array, frames: slice) -> Array:
-        """(frames, pixels, 3), for `pixels` of shape (pixels, 3) in the laboratory."""
-        return pixels @ self.matrices[frames] + self.offsets[frames, None]
+    def vectors(self, batch: Batch, frames: slice) -> Array:
+        """(frames, P, 3)."""
+        return batch.detector.vectors[self.used] @ self.matrices[frames] + self.offsets[frames, None]

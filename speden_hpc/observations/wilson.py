@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from speden_hpc.base.arrays import Array
-from speden_hpc.observations.observations import Observations
+from speden_hpc.observations.observations import Observations, Subset
 from speden_hpc.observations.shells import shell_of
 from speden_hpc.parallel.team import Team
 
@@ -24,24 +24,25 @@ STEEPEST = 50.0
 
 @dataclass(frozen=True)
 class WilsonProfile:
-    """The shells that hold observations."""
+    """The shells that hold observations. The free set has no part in it."""
 
     radii: Array
     signal: Array
     weight: Array
-    count: float = 0.0
-    """Of the observations."""
 
     @classmethod
     def of(cls, team: Team, observations: Observations, size: float, s_max: float) -> "WilsonProfile":
         shells = max(8, math.ceil(SHELLS_PER_VOXEL * size * s_max))
         radii = observations.radii
-        shell, weight = shell_of(radii, s_max, shells), observations.weight
+        shell, weight = (
+            shell_of(radii, s_max, shells),
+            observations.weight * (observations.subset != Subset.FREE),
+        )
         sums = team.sum_array(
             np.array([np.bincount(shell, weight * x, shells) for x in (radii, observations.signal, 1)])
         )
         sums = sums[:, sums[2] > 0]
-        return cls(sums[0] / sums[2], sums[1] / sums[2], sums[2], team.sum(len(observations)))
+        return cls(sums[0] / sums[2], sums[1] / sums[2], sums[2])
 
     def falling(self, radii: Array) -> Array:
         """At `radii`, the closest profile that never rises, by pooling neighbours that do."""

@@ -6,6 +6,8 @@ from typing import TypeVar
 import numpy as np
 
 from speden_hpc.base.arrays import Array
+from speden_hpc.parallel.exchange import RowExchange
+from speden_hpc.parallel.slabs import Slabs
 from speden_hpc.parallel.team import Team
 
 T = TypeVar("T")
@@ -30,6 +32,12 @@ def collect_sections(team: Team, slab: Array, batch_values: int = BATCH_VALUES) 
         else:
             team.comm.Gatherv(part, None)
             yield None
+
+
+def on_first_rank(team: Team, slab: Array) -> Array:
+    """The whole of an array that is split evenly. The other ranks get no rows. Collective."""
+    rows = Slabs(team, int(team.sum(len(slab))))
+    return RowExchange(team, rows.ranges, [range(rows.length)] + [range(0)] * (team.size - 1)).fetch(slab)
 
 
 def collect_in_turn(team: Team, count: int, make: Callable[[int], T], take: Callable[[T], None]) -> None:

@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
+from speden_hpc.base.arrays import Array
 from speden_hpc.parallel.team import Team
 
 
@@ -30,3 +33,11 @@ class Slabs:
     @property
     def slice(self) -> slice:
         return slice(self.mine.start, self.mine.stop)
+
+    def own(self, rows: Array) -> Array:
+        """Those of these numbers that this rank holds."""
+        return rows[(rows >= self.mine.start) & (rows < self.mine.stop)]
+
+    def gathered(self, slab: Array, rows: Array) -> Array:
+        """A few rows, whose numbers are in order, on every rank. Collective."""
+        return np.concatenate(self.team.gather_all(slab[self.own(rows) - self.mine.start]))

@@ -34,7 +34,7 @@ class Team:
     def is_root(self) -> bool:
         return self.rank == 0
 
-    def sum(self, value: float) -> float:
+    def sum(self, value: Any) -> float:
         return float(self.sum_array(np.array([value]))[0])
 
     def max(self, value: float) -> float:

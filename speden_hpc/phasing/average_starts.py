@@ -32,7 +32,7 @@ class Rival:
 
     prior: SearchPrior
     shortfall: float = math.nan
-    """By how much it predicts the free set worse than the best of all, as a share of the loss."""
+    """By how much it predicts the tuning set worse than the best of all, as a share of the loss."""
     error: float = math.nan
     radius: float = math.nan
     """Of gyration."""
@@ -61,7 +61,7 @@ class Phases:
     unselected_count: int = 0
     """How many those are; 0 in a checkpoint that does not say."""
     alternative: Density | None = None
-    """An unlike body that predicts the free set as well."""
+    """An unlike body that predicts the tuning set as well."""
 
     @property
     def starts_fsc(self) -> Array:

@@ -54,13 +54,18 @@ class Starts:
     """The data with an earlier map's floor and blur as background, if the starts should see them so."""
 
 
+def batch_size(settings: Settings) -> int:
+    """It never depends on the ranks, so that any number of them makes the same starts."""
+    return max(BATCH, settings.search.groups or 1)
+
+
 def group_count(ranks: int, lattice: Lattice, tasks: int, asked: int | None) -> int:
     """How many of `tasks` tasks on `lattice` should run side by side."""
     return max(1, min(asked or ranks // math.ceil(lattice.sites / SITES_PER_RANK), ranks, tasks))
 
 
 class Batches:
-    """Starts fit the working set of `data`, and its free set judges them. Every method is collective."""
+    """Starts fit the working set of `data`, and its tuning set judges them. Every method is collective."""
 
     def __init__(
         self,
@@ -76,7 +81,10 @@ class Batches:
         self._settings = settings
         self._starts = starts
         self._store = store
-        count = group_count(data.team.size, model.lattice, starts.most, settings.search.groups)
+        self._batch = batch_size(settings)
+        count = group_count(
+            data.team.size, model.lattice, min(starts.most, self._batch), settings.search.groups
+        )
         self._groups = Groups(data.team, count)
         self._judges = Judges(self._groups, data, model, settings)
         self._may_end_with_a_pair = may_end_with_a_pair
@@ -95,13 +103,13 @@ class Batches:
         return self._judges.candidates(densities, self._scope(prior))
 
     def add(self, prior: SearchPrior) -> list[int]:
-        """Plan enough new starts to keep all groups busy. Returns the iterations of each start so far."""
-        lengths, groups = self._scope(prior).recall("lengths", list) or [], self._groups.count
+        """Plan a batch of new starts. Returns the iterations of each start so far."""
+        lengths = self._scope(prior).recall("lengths", list) or []
         stretch = min(LONGEST, 1 + len(lengths) // BATCH * LONGER_PER_BATCH)
-        wanted = BATCH - len(lengths) % BATCH
+        wanted = self._batch - len(lengths) % self._batch
         if not lengths and self._may_end_with_a_pair:
             wanted = PAIR
-        count = min(math.ceil(wanted / groups) * groups, self._starts.most - len(lengths))
+        count = min(wanted, self._starts.most - len(lengths))
         lengths += [math.ceil(self._settings.search.iterations * stretch)] * count
         self._scope(prior).keep("lengths", lengths)
         return lengths

@@ -26,12 +26,12 @@ FEWEST_SHANNON_PIXELS = 12
 
 def halved_searches_on(groups: Groups, data: Dataset, model: DensityModel) -> list[Search]:
     """At half the resolution, at a quarter, and so on; none for a small particle. Collective."""
-    about = replace(data.about, s_max=data.about.s_max / 2)
-    if about.size * about.s_max < FEWEST_SHANNON_PIXELS:
+    if data.about.size * data.about.s_max / 2 < FEWEST_SHANNON_PIXELS:
         return []
-    data = replace(data, about=about, observations=data.observations.within(about.s_max))
+    data = data.within(data.about.s_max / 2)
     if not data.count:
         return []
+    about = data.about
     lattice = lattice_for(ModelSettings(), about.size, 1 / about.s_max, about.flat)
     model = replace(model, lattice=lattice, b_factor=first_b_factor(data.profile, lattice.step))
     return [search_on(groups, data, model), *halved_searches_on(groups, data, model)]

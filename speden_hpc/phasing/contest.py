@@ -7,12 +7,13 @@ import numpy as np
 from speden_hpc.comparison.lattice_fsc import Spectra
 from speden_hpc.model.density_model import DensityModel
 from speden_hpc.model.lattice import Density
+from speden_hpc.optimise.improve import shortfall
 from speden_hpc.phasing.average_starts import Phases, Rival, average_starts, shell_mean
 from speden_hpc.phasing.batches import Batches
 from speden_hpc.phasing.open_modes import Beamstop, open_modes
 from speden_hpc.phasing.shrinkwrap import Shrinkwrap
 from speden_hpc.reduction.dataset import Dataset
-from speden_hpc.refinement.ranking import Candidate, best_predictor, challenges, ranked, shortfall, ties_with
+from speden_hpc.refinement.ranking import Candidate, best_predictor, challenges, ranked, ties_with
 from speden_hpc.runtime.progress import log
 from speden_hpc.settings.run import SearchPrior
 
@@ -47,7 +48,7 @@ class Contest:
         """The best candidate of each prior, the winner first.
 
         Of priors that tie with the same size, it is the one whose own starts fit the working set best:
-        they have the same freedom, and that set is far larger than the free one.
+        they have the same freedom, and that set is far larger than the tuning set.
         """
         entries = [(prior, candidate) for prior in priors for candidate in self._entries(prior)]
         candidates = [candidate for _, candidate in entries]
@@ -77,7 +78,7 @@ class Contest:
     def announce(rivals: Sequence[Rival]) -> None:
         for rival in rivals:
             log.info(
-                "With the prior '%s', the radius of gyration is %.4g, and the free set is predicted "
+                "With the prior '%s', the radius of gyration is %.4g, and the tuning set is predicted "
                 "%.1f ± %.1f %% worse than at best.",
                 rival.prior,
                 rival.radius,
@@ -98,7 +99,7 @@ class Contest:
         return average_starts(self._spectra, [start.density for start in finished], misfits, order)
 
     def alternative(self, prior: SearchPrior, others: Sequence[SearchPrior]) -> Density | None:
-        """An unlike body that predicts the free set as well as the best one with `prior` does."""
+        """An unlike body that predicts the tuning set as well as the best one with `prior` does."""
         own = self._batches.candidates(prior)
         winner = own[ranked(own)[0]]
         rest = own + [each for other in others if other != prior for each in self._entries(other)]

@@ -19,7 +19,7 @@ from speden_hpc.parallel.groups import Groups
 from speden_hpc.parallel.team import Team
 from speden_hpc.phasing.annealing import resampled
 from speden_hpc.phasing.average_starts import Phases, average_starts, shell_mean
-from speden_hpc.phasing.batches import BATCH, Starts, group_count
+from speden_hpc.phasing.batches import Starts, batch_size, group_count
 from speden_hpc.phasing.crystal_start import LAST_WIDTH, Crystal, CrystalSearch, Recipe
 from speden_hpc.phasing.judging import Judges
 from speden_hpc.phasing.multistart import FEWEST_AGREEING, spectra_of
@@ -56,7 +56,7 @@ def phase_crystal(
     fewest = FINISHED * FINISHING_LENGTH * model.lattice.sites / coarse_model.lattice.sites
     searched = (starts.unfilled or data).work
     crystals, order, coarse = _coarse_starts(
-        middle, _within(searched, middle.about.s_max), coarse_model, settings, starts, int(fewest), store
+        middle, searched.within(middle.about.s_max), coarse_model, settings, starts, int(fewest), store
     )
     best = [k for k in order if coarse.kept[k]][:FINISHED]
     groups, search = _search_on(searched, model, len(best), settings)
@@ -97,11 +97,7 @@ def _middle_of_peak(data: Dataset, model: DensityModel) -> tuple[Dataset, Densit
     spread = float(profile.radii[np.searchsorted(power, POWER_WITHIN * power[-1])])
     s_max = min(about.s_max, max(FEWEST_FRINGES / about.size, spread))
     lattice = lattice_for(ModelSettings(), about.size, 1 / s_max, about.flat)
-    return _within(data, s_max), replace(model, lattice=lattice, b_factor=0.0)
-
-
-def _within(data: Dataset, s_max: float) -> Dataset:
-    return replace(data, about=replace(data.about, s_max=s_max), observations=data.observations.within(s_max))
+    return data.within(s_max), replace(model, lattice=lattice, b_factor=0.0)
 
 
 def _coarse_starts(
@@ -118,9 +114,9 @@ def _coarse_starts(
     They fit `searched`, and are judged on `data`. The `fewest` cost as much as finishing the best will.
     """
     most = COARSE_STARTS * starts.most
-    groups, search = _search_on(searched, model, most, settings)
+    batch = batch_size(settings)
+    groups, search = _search_on(searched, model, min(most, max(1, fewest // batch) * batch), settings)
     judges = Judges(groups, data, model, settings)
-    batch = math.ceil(BATCH / groups.count) * groups.count
     count = store.remember("starts", lambda: min(max(1, fewest // batch) * batch, most))
     while True:
         tasks = {}

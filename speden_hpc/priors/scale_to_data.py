@@ -7,7 +7,6 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
-from speden_hpc.observations.observations import FREE
 from speden_hpc.observations.shells import shell_of
 from speden_hpc.observations.wilson import SHELLS_PER_VOXEL
 from speden_hpc.priors.reference_models import B_PER_SQUARED_RESOLUTION, Model, Structure
@@ -33,7 +32,7 @@ def match(dataset: Dataset, given: float | None, model: Model, is_part: bool) ->
     if given is not None and isinstance(model, Structure):
         return Match(given / dataset.amplitude_unit, 0.0)
     team, about = dataset.team, dataset.about
-    data = dataset.observations.where(dataset.observations.subset != FREE)
+    data = dataset.work.observations
     radii, weight, observed = (column.astype(float) for column in (data.radii, data.weight, data.signal))
     calculated = np.abs(model.factors(team, data.vectors)) ** 2
     shells = max(8, math.ceil(SHELLS_PER_VOXEL * about.size * about.s_max))

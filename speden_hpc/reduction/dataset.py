@@ -4,16 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from speden_hpc.base.arrays import Array
 from speden_hpc.costs.likelihood import Likelihood
 from speden_hpc.observations.completeness import SampledShells, completeness_of
 from speden_hpc.observations.decomposition import distribute
-from speden_hpc.observations.free_set import FreeSet
 from speden_hpc.observations.merging import MERGING_OVERSAMPLING
-from speden_hpc.observations.observations import FREE, WORK, Observations, coarsened
+from speden_hpc.observations.observations import SUBSETS, WORK, Observations, Subset, coarsened
 from speden_hpc.observations.provenance import Provenance
-from speden_hpc.observations.scales import NOMINAL_PHOTONS
-from speden_hpc.observations.shot_parameters import ShotParameters
+from speden_hpc.observations.split import Split
 from speden_hpc.observations.symmetry import Symmetry
 from speden_hpc.observations.wilson import WilsonProfile
 from speden_hpc.parallel.groups import Groups
@@ -34,9 +31,9 @@ class Dataset:
     amplitude_unit: float
     """An amplitude or a density of 1 here is this much in the data's own units, which keeps both near 1."""
     profile: WilsonProfile
+    """Of all but the free set."""
     likelihood: Likelihood
-    parameters: ShotParameters
-    """What was fitted for the shots. It is already applied."""
+    split: Split
     weight_per_exposure: float
     """From a weight in the data's own units to one here, but for `amplitude_unit`."""
     cell_points: int
@@ -57,40 +54,40 @@ class Dataset:
         return int(self.team.sum(len(self.observations)))
 
     @property
-    def counts_per_value(self) -> float:
-        """What turns a pixel's value into photons; into nominal ones, if the data are not counts."""
-        if self.about.counts:
-            return self.weight_per_exposure
-        values = np.sum(self.profile.weight * np.abs(self.profile.signal)) / self.weight_per_exposure
-        return NOMINAL_PHOTONS * self.profile.count / values
-
-    @property
-    def free_set(self) -> FreeSet:
-        return FreeSet.of(self.about, self.symmetry)
-
-    @property
     def shells(self) -> int:
         """How many a curve has."""
         return int(np.clip(self.about.size * self.about.s_max / SHELL_WIDTH, FEWEST_SHELLS, MOST_SHELLS))
 
     @property
     def work(self) -> "Dataset":
-        """All but the free set."""
         return self._only(*WORK)
 
     @property
+    def tuning(self) -> "Dataset":
+        return self._only(Subset.TUNING)
+
+    @property
     def free(self) -> "Dataset":
-        return self._only(FREE)
+        return self._only(Subset.FREE)
 
     def half(self, index: int) -> "Dataset":
         return self._only(WORK[index])
 
-    def half_and_free(self, index: int) -> "Dataset":
-        return self._only(WORK[index], FREE)
+    def half_and_tuning(self, index: int) -> "Dataset":
+        return self._only(WORK[index], Subset.TUNING)
+
+    def with_observations(self, observations: Observations) -> "Dataset":
+        """And with their profile. Collective."""
+        profile = WilsonProfile.of(self.team, observations, self.about.size, self.about.s_max)
+        return replace(self, observations=observations, profile=profile)
+
+    def within(self, s_max: float) -> "Dataset":
+        about = replace(self.about, s_max=s_max)
+        return replace(self, about=about, observations=self.observations.within(s_max))
 
     def pooled(self) -> Observations:
         """The observations to fit. Merged ones of several subsets are merged with each other. Collective."""
-        present = self.team.sum_array(np.bincount(self.observations.subset, minlength=FREE + 1)) > 0
+        present = self.team.sum_array(np.bincount(self.observations.subset, minlength=SUBSETS)) > 0
         if self.observations.shot is None and present.sum() > 1:
             return coarsened(
                 self.observations, 1 / (MERGING_OVERSAMPLING * self.about.size), self.about.friedel
@@ -109,12 +106,6 @@ class Dataset:
         """A copy for each group, dealt to its ranks. Collective."""
         observations = distribute(self.team, self.observations, groups.count, self.cell_points)
         return replace(self, team=groups.mine, observations=observations)
-
-    def with_scales(self, scales: Array) -> "Dataset":
-        """With these scales for the unmerged shots, in place of the present ones."""
-        change = scales if self.parameters.scales is None else scales / self.parameters.scales
-        observations = self.observations.with_fluence(change[self.observations.shot])
-        return replace(self, observations=observations, parameters=replace(self.parameters, scales=scales))
 
     def _only(self, *subsets: int) -> "Dataset":
         chosen = np.isin(self.observations.subset, subsets)

@@ -1,23 +1,22 @@
 """From shots to a `Dataset`."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
 from speden_hpc.diffraction.shots import Shots
 from speden_hpc.observations.completeness import completeness_of
 from speden_hpc.observations.decomposition import distribute
-from speden_hpc.observations.free_set import FreeSet
 from speden_hpc.observations.observations import Observations
 from speden_hpc.observations.provenance import Provenance
 from speden_hpc.observations.scales import scales_from_overlaps
-from speden_hpc.observations.shot_parameters import ShotParameters
-from speden_hpc.observations.symmetry import Symmetry
+from speden_hpc.observations.shot_table import ShotTable
+from speden_hpc.observations.split import Split
 from speden_hpc.observations.wilson import WilsonProfile, signal_limit
+from speden_hpc.parallel.slabs import Slabs
 from speden_hpc.parallel.team import Team
 from speden_hpc.reduction.choose_model import lattice_for
 from speden_hpc.reduction.dataset import FEWEST_SHELLS, Dataset
@@ -26,7 +25,6 @@ from speden_hpc.reduction.read import RawData, read, read_placed
 from speden_hpc.reduction.single_pattern import as_started
 from speden_hpc.reduction.stream import Stream
 from speden_hpc.reduction.with_symmetry import group_of, placed_group, with_mates
-from speden_hpc.runtime.progress import log
 from speden_hpc.runtime.store import Store
 from speden_hpc.settings.run import Settings
 
@@ -34,8 +32,6 @@ LEAST_SHELL_COMPLETENESS = 0.5
 """A pattern or a volume ends at the last shell with this much, so that its corners are left out."""
 WIDEST_EXPONENT = 30
 """Single precision holds weights from 2⁻³⁰ to 2³⁰ times the intensities, and their squares."""
-SAME_SUMS, SAME_SCALED_SUMS = 1e-7, 0.05
-"""Sums in another order differ by rounding. Fitted scales come from a sample that depends on the ranks."""
 
 
 def reduce(
@@ -43,55 +39,42 @@ def reduce(
     shots: Shots | None,
     settings: Settings,
     store: Store | None = None,
-    standard_frame: bool = False,
-) -> Dataset:
-    """Collective. What is worked out from the data goes into `store`, so that a resumed run has the same.
+    split: Split | None = None,
+    table: ShotTable | None = None,
+) -> tuple[Dataset, ShotTable]:
+    """With `table`, which gains first scales if the shots are few. Collective.
 
-    `standard_frame` says that the orientations were found here, so that any symmetry has known axes.
+    What is worked out from the data goes into `store`, so that a resumed run has the same.
     """
     store = store or Store(team)
-    return dataset_of(
-        team,
-        read(team, shots, as_started(settings, store), store.poll),
-        shots,
-        settings,
-        store,
-        standard_frame,
-    )
-
-
-def dataset_of(
-    team: Team,
-    raw: RawData,
-    shots: Shots | None,
-    settings: Settings,
-    store: Store,
-    standard_frame: bool = False,
-) -> Dataset:
-    """For data that are read already. Collective."""
+    raw = read(team, shots, as_started(settings, store), split, table, store.poll)
     _check_unchanged(team, raw, store)
-    about, observations, scales, photon = raw.about, raw.observations, raw.scales, raw.photon
+    about, observations, table, photon = raw.about, raw.observations, raw.table, raw.photon
     del raw  # so that each copy of the observations is freed as the next is made
+    split = split or Split(about)
     unit = store.remember("unit", lambda: amplitude_unit(team, about, observations))
     observations = observations.with_fluence(unit**2)
     factor = 1.0 if about.counts else _range_factor(team, observations)
     observations = observations.with_weights_times(factor).astype(settings.model.dtype)
     unmerged = observations.shot is not None
-    lacks_scales = unmerged and may_fit_scales(shots, settings)
+    if unmerged and table.scales is None and may_fit_scales(shots, settings):
+        observations = distribute(team, observations)
+        if "rough scales" not in store:
+            store.keep("rough scales", scales_from_overlaps(team, observations, about))
+        if (scales := store.recall("rough scales", np.ndarray)) is not None:
+            observations = observations.with_fluence(scales[observations.shot])
+            table = replace(table, scales=scales[Slabs(team, about.shots).slice].astype(np.float32))
     symmetry = None
     if group := group_of(settings, about):
-        if lacks_scales:  # now, since the shots are no longer apart once they are merged with their mates
-            observations = distribute(team, observations)
-            scales = _rough_scales(team, about, observations, store)
-            observations = observations.with_fluence(1.0 if scales is None else scales[observations.shot])
-        symmetry = store.step("symmetry", placed_group, observations, about, group, standard_frame)
-        observations = with_mates(team, about, observations, symmetry)
+        were_found = shots is not None and not shots.has_orientations
+        symmetry = store.step("symmetry", placed_group, observations, about, group, were_found)
+    observations = split.completed(team, with_mates(team, about, observations, symmetry), about, symmetry)
     if settings.resolution is None:
         about = replace(about, s_max=store.remember("s_max", lambda: useful_s_max(team, about, observations)))
-        observations = observations.within(about.s_max)
+        observations = split.completed(team, observations.within(about.s_max), about, symmetry)
     _check_resolved(about)
     cell_points = math.prod(lattice_for(settings.model, about.size, 1 / about.s_max, about.flat).cell)
-    observations = _with_owners(team, about, observations, cell_points, symmetry)
+    observations = distribute(team, observations, cell_points=cell_points)
     data = Dataset(
         team=team,
         about=about,
@@ -99,64 +82,32 @@ def dataset_of(
         amplitude_unit=unit,
         profile=WilsonProfile.of(team, observations, about.size, about.s_max),
         likelihood=settings.refine.likelihood or ("poisson" if about.counts else "amplitude"),
-        parameters=ShotParameters(scales),
+        split=split,
         weight_per_exposure=factor / photon,
         cell_points=cell_points,
         symmetry=symmetry,
         merged_by_symmetry=unmerged and symmetry is not None,
     )
-    if lacks_scales and symmetry is None:
-        scales = _rough_scales(team, about, observations, store)
-        return data if scales is None else data.with_scales(scales)
-    return data
+    return data, table
 
 
-def reduce_again(
-    data: Dataset, shots: Shots, parameters: ShotParameters, poll: Callable[[], None] = lambda: None
-) -> Dataset:
-    """The same shots with other parameters, on the same scale and to the same resolution. Collective."""
+def reduce_again(data: Dataset, stream: Stream, table: ShotTable) -> Dataset:
+    """The same shots with another table, on the same scale and to the same resolution. Collective."""
     team, about, dtype = data.team, data.about, data.observations.weight.dtype
-    observations = read_placed(Stream(team, shots, poll), about, parameters, dtype, data.merged)
+    observations = read_placed(stream, about, data.split, table, dtype, data.merged)
     observations = observations.with_fluence(data.amplitude_unit**2)
     observations = observations.with_weights_times(data.weight_per_exposure).astype(dtype)
     observations = with_mates(team, about, observations.within(about.s_max), data.symmetry)
-    observations = _with_owners(team, about, observations, data.cell_points, data.symmetry)
-    profile = WilsonProfile.of(team, observations, about.size, about.s_max)
-    return replace(data, observations=observations, profile=profile, parameters=parameters)
+    observations = data.split.completed(team, observations, about, data.symmetry)
+    return data.with_observations(distribute(team, observations, cell_points=data.cell_points))
 
 
 def to_useful_resolution(data: Dataset, store: Store) -> Dataset:
     """For data whose background has only now been told from their signal. Collective."""
-    team = data.team
-    s_max = store.remember(
-        "s_max without background", lambda: useful_s_max(team, data.about, data.observations)
-    )
-    about = replace(data.about, s_max=s_max)
-    _check_resolved(about)
-    observations = _with_owners(team, about, data.observations.within(s_max), data.cell_points, data.symmetry)
-    profile = WilsonProfile.of(team, observations, about.size, s_max)
-    return replace(data, about=about, observations=observations, profile=profile)
-
-
-def _with_owners(
-    team: Team, about: Provenance, observations: Observations, cell_points: int, symmetry: Symmetry | None
-) -> Observations:
-    observations = FreeSet.of(about, symmetry).with_patches(team, observations, about.size, about.s_max)
-    return distribute(team, observations, cell_points=cell_points)
-
-
-def _rough_scales(team: Team, about: Provenance, observations: Observations, store: Store) -> Array | None:
-    """Unmerged shots are compared where they cross."""
-    if "rough scales" not in store:
-        scales = scales_from_overlaps(
-            team, observations, about.size, about.shots, about.counts, about.friedel
-        )
-        store.keep("rough scales", scales)
-        if scales is not None:
-            log.info(
-                "The fluence varies by about %.0f %%, so each shot has a fitted scale.", 100 * scales.std()
-            )
-    return store.recall("rough scales", np.ndarray)
+    find = partial(useful_s_max, data.team, data.about, data.observations)
+    data = data.within(store.remember("s_max without background", find))
+    _check_resolved(data.about)
+    return data.with_observations(distribute(data.team, data.observations, cell_points=data.cell_points))
 
 
 def useful_s_max(team: Team, about: Provenance, observations: Observations) -> float:
@@ -203,8 +154,7 @@ def _check_unchanged(team: Team, raw: RawData, store: Store) -> None:
     signal = observations.weight * np.abs(observations.intensity)
     sums = [observations.weight.sum(), *(signal @ np.abs(observations.vectors[:, axis]) for axis in range(3))]
     now = team.sum_array(np.array(sums, float))
-    tolerance = SAME_SUMS if raw.scales is None else SAME_SCALED_SUMS
-    if not np.allclose(now, store.remember("sums", now.tolist), rtol=tolerance, atol=0):
+    if not np.allclose(now, store.remember("sums", now.tolist), rtol=1e-7, atol=0):
         raise InputError(
             f"the data in {raw.about.name} have changed since the run was started.\n"
             "Restore them, start afresh with --overwrite, or choose another --out."

@@ -1,14 +1,22 @@
-"""Passes over the frames, with each rank reading its share a batch at a time."""
+"""Passes over the frames. Each rank reads the shots whose rows of the table it holds, a batch at a time."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from typing import TypeVar
 
+import numpy as np
+
+from speden_hpc.base.arrays import Array
+from speden_hpc.base.counter_rng import key_of, uniform
 from speden_hpc.diffraction.shots import Batch, Shots
-from speden_hpc.parallel.slabs import share
+from speden_hpc.observations.shot_table import ShotTable
+from speden_hpc.parallel.slabs import Slabs
 from speden_hpc.parallel.team import Team
 from speden_hpc.runtime.progress import Progress
 
-SAMPLED_RUNS = 4
+T = TypeVar("T")
+
+SAMPLED_RUNS = 64
 
 
 @dataclass(frozen=True)
@@ -18,36 +26,38 @@ class Stream:
     poll: Callable[[], None] = lambda: None
     """Called on all ranks between batches."""
 
-    def batches(self, title: str, group: Team | None = None, most: int | None = None) -> Iterator[Batch]:
-        """Each rank reads its share, or the first of it; all ranks of a `group` then see the same batches."""
-        team = self.team
-        total = min(self.shots.count, most or self.shots.count)
-        first = share(self.shots.count, team.size, team.rank).start
-        mine = range(first, first + len(share(total, team.size, team.rank)))
-        with Progress(team, title, total) as progress:
-            for batch, done in self._in_step([mine]):
-                yield from (shared for shared in (group or Team()).gather_all(batch) if shared is not None)
-                progress.advance(done)
+    @property
+    def owners(self) -> Slabs:
+        return Slabs(self.team, self.shots.count)
 
-    def sample(self, count: int) -> Iterator[Batch]:
-        """This rank's part of about `count` shots, in runs from all through the data, whatever the ranks."""
-        total = self.shots.count
-        runs = [share(total, SAMPLED_RUNS, run)[: -(-count // SAMPLED_RUNS)] for run in range(SAMPLED_RUNS)]
-        spans = [range(total)] if count >= total else runs
-        mine = [span[part.start : part.stop] for span in spans for part in [self._share_of(len(span))]]
-        yield from (batch for batch, _ in self._in_step(mine) if batch is not None)
+    def batches(
+        self, title: str, table: ShotTable, group: Team | None = None
+    ) -> Iterator[tuple[Batch, ShotTable]]:
+        """Each with its rows of `table`. All ranks of a `group` see the same batches. Collective."""
+        mine = self.owners.mine
+        with Progress(self.team, title, self.shots.count) as progress:
+            for batch in self.in_step(self.shots.batches(mine.start, mine.stop) if mine else ()):
+                item = batch and (batch, table[batch.first - mine.start :][: len(batch)])
+                yield from filter(None, (group or Team()).gather_all(item))
+                progress.advance(int(self.team.sum(len(batch or ()))))
 
-    def _share_of(self, count: int) -> range:
-        return share(count, self.team.size, self.team.rank)
-
-    def _in_step(self, spans: list[range]) -> Iterator[tuple[Batch | None, int]]:
-        """This rank's next batch, if it has one, and the number of frames that all ranks have just read."""
-        mine = (batch for span in spans if span for batch in self.shots.batches(span.start, span.stop))
+    def in_step(self, items: Iterable[T]) -> Iterator[T | None]:
+        """This rank's next item, or None, until no rank has one. A failure is raised on all. Collective."""
+        mine = iter(items)
         while True:
             with self.team.together():
-                batch = next(mine, None)
-            done = int(self.team.sum(0 if batch is None else len(batch)))
-            if not done:
+                item = next(mine, None)
+            if not self.team.any(item is not None):
                 return
             self.poll()
-            yield batch, done
+            yield item
+
+    def sample(self, count: int, seed: int) -> Array:
+        """The numbers of about `count` shots, in runs from all through the data, whatever the ranks."""
+        total, runs = self.shots.count, min(SAMPLED_RUNS, count)
+        length = -(-count // runs)
+        if length * runs >= total:
+            return np.arange(total)
+        offsets = uniform(key_of(seed, 8), np.arange(runs)) * (total // runs - length + 1)
+        firsts = np.arange(runs) * total // runs + offsets.astype(int)
+        return (firsts[:, None] + np.arange(length)).ravel()

@@ -5,13 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from speden_hpc.base.arrays import Array
-from speden_hpc.observations.observations import Observations
+from speden_hpc.observations.observations import BRIGHT, Observations
 from speden_hpc.observations.voxels import filled_voxels, folding_signs
 from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.refinement.linear_fit import non_negative_solution
 
-BRIGHT = 100.0
-"""Photons. An observation with more counts for no more, since no model is good to better than a tenth."""
 NEIGHBOURS_WITHIN = 0.4
 """The side of a voxel, in Shannon voxels, whose observations are compared. Frames put two in most."""
 REWEIGHTINGS = 3

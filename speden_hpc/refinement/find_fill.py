@@ -33,9 +33,9 @@ def proven_fill(judge: Judge, density: Density, store: Store) -> Estimate | None
     without, with_fill = judge.scored(plain), judge.scored(filled)
     gains = (
         _gain(without.cost, with_fill.cost, judge.work.count),
-        _gain(without.losses.sums.sum(), with_fill.losses.sums.sum(), judge.free.count),
+        _gain(without.losses.sums.sum(), with_fill.losses.sums.sum(), judge.held.count),
     )
-    # A small free set may not tell the two apart, and both sets must then gain twice as much.
+    # A small tuning set may not tell the two apart, and both sets must then gain twice as much.
     gain = min(gains) / 2 if ties_with(without, with_fill) else max(gains)
     return filled if gain > LEAST_GAIN and judge.filled_share(filled) > LEAST_SHARE else None
 

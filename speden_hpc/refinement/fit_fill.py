@@ -9,7 +9,6 @@ from speden_hpc.model.blur import slopes_of
 from speden_hpc.model.density_model import DensityModel
 from speden_hpc.model.estimate import Estimate
 from speden_hpc.model.fill import Fill, floor_shapes
-from speden_hpc.observations.wilson import WilsonProfile
 from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.reduction.for_search import merged_for_search
 from speden_hpc.refinement.linear_fit import poisson_weights
@@ -86,6 +85,4 @@ def filled_share(data: Dataset, model: DensityModel, estimate: Estimate) -> floa
 
 def without_fill(data: Dataset, model: DensityModel, estimate: Estimate) -> Dataset:
     """With the floor and the blur of `estimate` as background: as a search should see them. Collective."""
-    observations = Misfit(data, model, data.observations).coherent(estimate)
-    profile = WilsonProfile.of(data.team, observations, data.about.size, data.about.s_max)
-    return replace(data, observations=observations, profile=profile)
+    return data.with_observations(Misfit(data, model, data.observations).coherent(estimate))

@@ -1,4 +1,4 @@
-"""A brief refinement of a candidate map, with its own floor and blur, and its losses on the free set."""
+"""A brief refinement of a candidate map, with its own floor and blur, and its losses on the tuning set."""
 
 import math
 from dataclasses import replace
@@ -6,8 +6,6 @@ from functools import cached_property
 
 import numpy as np
 
-from speden_hpc.base.arrays import Array
-from speden_hpc.costs.likelihood import poisson_losses
 from speden_hpc.model.density_model import DensityModel
 from speden_hpc.model.estimate import Estimate
 from speden_hpc.model.lattice import Density
@@ -17,7 +15,7 @@ from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.reduction.for_search import merged_for_search
 from speden_hpc.refinement.errors import levelled, noise_of
 from speden_hpc.refinement.fit_fill import FillFreedom, filled_share, with_best_fill
-from speden_hpc.refinement.ranking import Candidate, Losses
+from speden_hpc.refinement.ranking import Candidate
 from speden_hpc.refinement.refine import Hyperparameters, Misfit, Refiner
 from speden_hpc.runtime.store import Store
 from speden_hpc.settings.run import RefineSettings, Settings
@@ -26,14 +24,18 @@ ROUNDS, ITERATIONS = 4, 10
 """Each round fits the floor and the blur, and then the density."""
 REGULARISATION = 5.0
 """Stiffer than a final refinement, so that a candidate is judged as the body that it is."""
-GROUPS = 256
-"""The patches of the free set are dealt into so many, whose losses are kept."""
 
 
 class Judge:
-    """With no free set, the working set takes its place. Every method is collective."""
+    """`held` is the tuning set unless it is given; with none, the working set takes its place.
 
-    def __init__(self, data: Dataset, model: DensityModel, settings: Settings) -> None:
+    Every method is collective.
+    """
+
+    def __init__(
+        self, data: Dataset, model: DensityModel, settings: Settings, held: Dataset | None = None
+    ) -> None:
+        self._held = held or data.tuning
         self.freedom = FillFreedom.of(data, model, settings)
         self._data = data
         self._model = model
@@ -67,16 +69,9 @@ class Judge:
     def scored(self, estimate: Estimate) -> Candidate:
         team = self._data.team
         radius = team.broadcast(gyration_radius(team, self._model.lattice, estimate.density))
-        intensities = estimate.intensities(self.free.sampler)
-        losses = self.losses(intensities if radius < math.inf else intensities * np.nan)
+        intensities = estimate.intensities(self.held.sampler)
+        losses = self.held.losses(intensities if radius < math.inf else intensities * np.nan)
         return Candidate(estimate, losses, self.cost(estimate), radius)
-
-    def losses(self, intensities: Array) -> Losses:
-        """Of these predictions for the observations of `free`."""
-        team, losses = self._data.team, poisson_losses(self.free.observations, intensities)
-        sums = np.array([np.bincount(self._groups, each, GROUPS) for each in (losses, None)], float)
-        # From the first rank, since nodes that round differently must still choose alike.
-        return Losses(*team.broadcast(team.sum_array(sums)))
 
     @property
     def work(self) -> Misfit:
@@ -87,14 +82,8 @@ class Judge:
         return Refiner(self._merged(self._data.work), self._model, Priors(), RefineSettings())
 
     @cached_property
-    def free(self) -> Misfit:
-        free = self._data.free
-        return Misfit(self._merged(free), self._model) if free.count else self.work
-
-    @cached_property
-    def _groups(self) -> Array:
-        draws = self._data.free_set.group_draws(self.free.observations.vectors, self._data.about.size)
-        return (draws * GROUPS).astype(int)
+    def held(self) -> Misfit:
+        return Misfit(self._merged(self._held), self._model) if self._held.count else self.work
 
     @cached_property
     def _noise(self) -> float:

@@ -6,24 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from speden_hpc.base.arrays import Array
 from speden_hpc.model.estimate import Estimate
+from speden_hpc.optimise.improve import Losses, shortfall
 
 TIE = 2.0
 """Standard errors. The best of a dozen equal candidates leads most of the others by more than one."""
 MOST_COST = 2.0
-"""Times the other's, on the working set. A pattern's few free patches may not tell even a speck from the
+"""Times the other's, on the working set. A pattern's few tuning patches may not tell even a speck from the
 body. Freedom explains at most half of the cost: intensities hold twice the numbers that a density has."""
-
-
-@dataclass(frozen=True)
-class Losses:
-    """On the free set, by group of patches."""
-
-    sums: Array
-    """Of the negative log-likelihood; NaN for a candidate that failed."""
-    counts: Array
-    """Of the observations."""
 
 
 @dataclass(frozen=True)
@@ -36,32 +26,6 @@ class Candidate:
     """Of gyration, which settles a tie. A body's negative and its hollow shell both have a larger one."""
 
 
-@dataclass(frozen=True)
-class Shortfall:
-    """By how much one candidate predicts the free set worse than another, as a share of the loss."""
-
-    value: float
-    error: float
-
-    @property
-    def is_clear(self) -> bool:
-        """True also for a candidate that failed."""
-        return not self.value <= TIE * self.error
-
-
-def shortfall(losses: Losses, other: Losses) -> Shortfall:
-    """From paired differences between the groups of patches, so that what neither explains cancels."""
-    used = other.counts > 0
-    shares = other.counts[used] / other.counts.sum()
-    unit = min(losses.sums.sum(), other.sums.sum()) * shares + np.finfo(float).tiny
-    # The errors within a patch go together, so each has a heavy tail and none can decide alone.
-    differences = 2 * np.log((unit + losses.sums[used]) / (unit + other.sums[used]))
-    value = float(shares @ differences)
-    groups = len(shares)
-    variance = np.sum((shares * (differences - value)) ** 2) * groups / max(groups - 1, 1)
-    return Shortfall(value, math.sqrt(variance))
-
-
 def best_predictor(candidates: Sequence[Candidate]) -> Candidate:
     least = min(candidates, key=lambda each: np.nan_to_num(each.losses.sums.sum(), nan=np.inf))
     return min(
@@ -71,7 +35,8 @@ def best_predictor(candidates: Sequence[Candidate]) -> Candidate:
 
 def ties_with(candidate: Candidate, other: Candidate) -> bool:
     """Whether the data leave it in the running."""
-    return not shortfall(candidate.losses, other.losses).is_clear and candidate.cost <= MOST_COST * other.cost
+    short = shortfall(candidate.losses, other.losses)
+    return short.value <= TIE * short.error and candidate.cost <= MOST_COST * other.cost
 
 
 def challenges(candidate: Candidate, winner: Candidate) -> bool:

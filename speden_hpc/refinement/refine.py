@@ -3,11 +3,13 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
+from speden_hpc.base.arrays import Array
 from speden_hpc.costs.density_target import DensityTarget
-from speden_hpc.costs.likelihood import Fit, fit_to
+from speden_hpc.costs.likelihood import Fit, Likelihood, fit_to, losses_of
 from speden_hpc.costs.terms import Rescaled, Term, Total, local_dot
 from speden_hpc.model.density_model import DensityModel
 from speden_hpc.model.estimate import Estimate
@@ -17,6 +19,7 @@ from speden_hpc.model.real_space import smoothed, typical_density
 from speden_hpc.model.values import widest_bounds
 from speden_hpc.observations.observations import Observations
 from speden_hpc.optimise.bounded_cg import BoundedCG, Descent, Stops
+from speden_hpc.optimise.improve import GROUPS, Losses
 from speden_hpc.priors.priors import Priors
 from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.runtime.progress import Progress
@@ -37,7 +40,7 @@ Watcher = Callable[[Density, float], bool]
 
 @dataclass(frozen=True)
 class Hyperparameters:
-    """What the free set chooses."""
+    """What the tuning set chooses."""
 
     b_factor: float
     regularisation: float
@@ -75,13 +78,27 @@ class Misfit:
         self.count = data.team.sum(len(self.observations))
         self._likelihood = data.likelihood
         self._counts = data.about.counts
+        self._split, self._symmetry = data.split, data.symmetry
 
     def term(self, start: Estimate) -> Fit:
         """The cost of a density with the B factor of `start`, and with the incoherent part of `start`."""
-        # Roots of what is left above a floor would be mostly noise. To second order, the Poisson cost is
-        # the misfit of the amplitudes with the floor in the model instead.
-        likelihood = self._likelihood if start.fill is None else "poisson"
-        return fit_to(self.coherent(start), self.sampler, likelihood, start.b_factor)
+        return fit_to(self.coherent(start), self.sampler, self.likelihood_of(start), start.b_factor)
+
+    def likelihood_of(self, estimate: Estimate) -> Likelihood:
+        """Roots of what is left above a floor would be mostly noise. To second order, the Poisson cost is
+        the misfit of the amplitudes with the floor in the model instead."""
+        return self._likelihood if estimate.fill is None else "poisson"
+
+    def losses(self, intensities: Array, likelihood: Likelihood = "poisson") -> Losses:
+        """Of these predictions, by group of patches."""
+        losses = losses_of(self.observations, intensities, likelihood)
+        return Losses.summed(
+            self.team, np.array([np.bincount(self._groups, x, GROUPS) for x in (losses, None)])
+        )
+
+    @cached_property
+    def _groups(self) -> Array:
+        return (self._split.groups(self.observations.vectors, self._symmetry) * GROUPS).astype(int)
 
     def coherent(self, estimate: Estimate) -> Observations:
         """With the floor and the blur taken as background."""
@@ -142,7 +159,7 @@ class Refiner:
         def note(state: Descent) -> None:
             costs.append(state.cost)
             if watch is not None and watch(scale * state.x, state.cost):
-                state.stop = "the free set gains no more"
+                state.stop = "the tuning set gains no more"
 
         if not costs:
             note(state)

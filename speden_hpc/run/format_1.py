@@ -1,10 +1,10 @@
 """The state of a run in checkpoint format 1, put into the steps of format 2."""
 
-from dataclasses import replace
+from dataclasses import dataclass
 from typing import Any
 
-from speden_hpc.method.first_map import BestIterate
-from speden_hpc.method.macrocycles import ShotModel
+from speden_hpc.base.arrays import Array
+from speden_hpc.method.phase import BestIterate
 from speden_hpc.model.estimate import Estimate
 from speden_hpc.model.lattice import Density
 from speden_hpc.optimise.bounded_cg import Descent
@@ -32,6 +32,19 @@ PLAIN_VALUES = {
     "b_factor": "b_factor",
 }
 """From the old name to the present one."""
+
+
+@dataclass(frozen=True)
+class _Scales:
+    scales: Array
+
+
+@dataclass(frozen=True)
+class _ScaledShots:
+    """As format 2 has them."""
+
+    parameters: _Scales
+    estimate: Estimate
 
 
 def upgraded(team: Team, old: State) -> State:
@@ -102,24 +115,15 @@ def _descent(old: State, name: str, store: Store) -> None:
 
 
 def _cross_validation(old: State, store: Store) -> None:
-    trials = store.child("cross-validation")
-    finished: list[Trial] = []
-    while (trial := old.record.get(f"trial/{(number := len(finished))}")) is not None:
-        curves = (_hyperparameters(trial), tuple(trial["work"]), tuple(trial["free"]))
-        if f"trial/{number}/stop" not in old.record:
-            running = trials.child(f"trial {number}")
-            running.keep("so far", Trial(*curves, old.volumes["trial/latest"]))
-            _descent(old, f"trial/{number}", running)
-            break
-        density = old.volumes["trial/best"] if old.record["trial/number"] == number else None
-        trials.keep(f"trial {number}", Trial(*curves, density))
-        finished.append(Trial(*curves))
-    if "trial/chosen" in old.record:
-        chosen = _hyperparameters(old.record["trial/chosen"])
-        tested = _estimate(old, old.volumes["trial/best"], chosen) if finished else None
-        store.keep(
-            "cross-validation", Choice(chosen, tested, tuple(finished), old.record.get("trial/number", 0))
-        )
+    """One that was not finished begins again."""
+    if "trial/chosen" not in old.record:
+        return
+    trials: list[Trial] = []
+    while (trial := old.record.get(f"trial/{len(trials)}")) is not None:
+        trials.append(Trial(_hyperparameters(trial), tuple(trial["work"]), tuple(trial["free"])))
+    chosen = _hyperparameters(old.record["trial/chosen"])
+    tested = _estimate(old, old.volumes["trial/best"], chosen) if trials else None
+    store.keep("cross-validation", Choice(chosen, tested, tuple(trials), old.record.get("trial/number", 0)))
 
 
 def _user_start(old: State, store: Store) -> None:
@@ -137,7 +141,6 @@ def _scales(old: State, store: Store) -> None:
         store.keep("rough scales", old.arrays.get("scales/0"))
     if f"scales/{SCALE_ROUNDS}" in old.arrays:
         estimate = Estimate(old.volumes["scales/density"], old.record.get("b_factor", 0.0))
-        fit = ShotModel.of_scales(old.arrays[f"scales/{SCALE_ROUNDS}"])
-        store.keep("cycles", replace(fit, estimate=estimate))
+        store.keep("cycles", _ScaledShots(_Scales(old.arrays[f"scales/{SCALE_ROUNDS}"]), estimate))
     elif "trial/0" in old.record or "trial/chosen" in old.record or "smeared/recipe" in old.record:
         store.keep("cycles", None)

@@ -1,4 +1,4 @@
-"""The state of a run in checkpoint format 2, put into today's steps so that it can carry on."""
+"""The state of a run in checkpoint format 2, put into the steps of format 3."""
 
 import re
 from typing import Any
@@ -9,7 +9,7 @@ from speden_hpc.model.estimate import Estimate
 from speden_hpc.parallel.team import Team
 from speden_hpc.phasing.average_starts import Phases, Rival
 from speden_hpc.phasing.single_start import FinishedStart
-from speden_hpc.refinement.cross_validation import Choice, Trial
+from speden_hpc.refinement.cross_validation import Choice
 from speden_hpc.runtime.checkpoint import State
 from speden_hpc.runtime.encoding import ARRAY
 from speden_hpc.runtime.store import Store
@@ -19,33 +19,32 @@ OF_ROUND_PARTICLE = re.compile(r"(.*search/)with (atoms|solid)/")
 
 
 def upgraded(team: Team, old: State) -> State:
-    record = {name: _without_volumes(tree) for name, tree in old.record.items()}
+    record = {name: pruned(tree) for name, tree in old.record.items()}
     store = Store(team, State(record, old.volumes, old.arrays))
     for scope, prior in sorted({found.groups() for found in map(OF_ROUND_PARTICLE.match, record) if found}):
         _join_searches(Store(team, store.state, scope=scope), prior)
-    store.keep("free fraction", record["settings"]["validation.free_fraction"])
     _second_search(store)
-    _unfinished_trials(store)
     return store.state
 
 
-def _without_volumes(tree: Any) -> Any:
-    """Rivals and crystals were ranked by misfit times volume."""
+def pruned(tree: Any) -> Any:
+    """Rivals and crystals were ranked by misfit times volume, and each trial had a place for its map."""
     if isinstance(tree, list):
-        return [_without_volumes(item) for item in tree]
+        return [pruned(item) for item in tree]
     if not isinstance(tree, dict):
         return tree
     if {"misfit", "volume"} <= tree.keys():
         kept = ("prior",) if "prior" in tree else ("density", "misfit")
         return {name: tree[name] for name in kept}
-    return {name: _without_volumes(branch) for name, branch in tree.items()}
+    dropped = {"density"} if {"work", "free"} <= tree.keys() else set()
+    return {name: pruned(branch) for name, branch in tree.items() if name not in dropped}
 
 
 def _join_searches(search: Store, prior: str) -> None:
     """The starts of one prior enter the contest. A finished search enters as one start."""
     own = search.child(f"with {prior}")
     if (phases := own.recall("search", Phases)) is None:
-        _move(search.state, f"{own.scope}search/", search.scope)
+        move(search.state, f"{own.scope}search/", search.scope)
     else:
         starts = search if prior == "atoms" else search.child(prior)
         starts.keep("lengths", [search.state.record["settings"]["search.iterations"]])
@@ -66,26 +65,15 @@ def _second_search(store: Store) -> None:
     sigma = width / store.state.record["resolved"]["size"]
     store.keep("fill", Estimate(density, choice.hyperparameters.b_factor, sigma))
     store.forget("cross-validation")
-    _move(store.state, "coherence/cross-validation", "cross-validation")
-    _move(store.state, "coherence/", "filled/")
+    move(store.state, "coherence/cross-validation", "cross-validation")
+    move(store.state, "coherence/", "filled/")
     again = store.child("filled")
     again.keep("is worse", False)
     if "search" not in again and "search/rivals" not in again:
         again.keep("search/rivals", (Rival(phases.prior),), tuple[Rival, ...])
 
 
-def _unfinished_trials(store: Store) -> None:
-    """They carry on, unless they had begun to change the coherence width or a second search is due."""
-    pattern = re.compile(r"cross-validation/trial \d+(/so far)?")
-    trials = [store.recall(name, Trial) for name in store.state.record if pattern.fullmatch(name)]
-    widths = {trial.hyperparameters.coherence_width for trial in trials if trial is not None}
-    if "fill" not in store and widths == {0}:
-        store.keep("fill", None)
-    elif len(widths) > 1 or "fill" not in store:
-        store.forget("cross-validation")
-
-
-def _move(state: State, before: str, after: str) -> None:
+def move(state: State, before: str, after: str) -> None:
     """Rename all whose name begins with `before`."""
 
     def renamed(name: str) -> str:

@@ -1,5 +1,6 @@
 """A run from end to end: its inputs, its folder, and whether there is anything left to do."""
 
+from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 from speden_hpc import __version__
 from speden_hpc.diffraction.shots import Shots
 from speden_hpc.io.files.result_cxi import read_lattice
+from speden_hpc.method.reconstruct import reconstruct
 from speden_hpc.parallel.fft import require_library
 from speden_hpc.parallel.signals import StopRequest, catching_signals
 from speden_hpc.parallel.team import Team
@@ -18,7 +20,6 @@ from speden_hpc.run import resume_checks
 from speden_hpc.run.file_names import RESULT
 from speden_hpc.run.outputs import Solution, deliver
 from speden_hpc.run.plan import check_memory
-from speden_hpc.run.reconstruct import reconstruct
 from speden_hpc.run.summary import closing_words
 from speden_hpc.run.supervisor import Supervisor
 from speden_hpc.runtime.checkpoint import State
@@ -40,11 +41,10 @@ def solve(
     folder = None if settings.out is None else Path(settings.out)
     require_library(team)
     shots = shots or open_inputs(team, settings, "or find")
-    shots = shots and with_checked_geometry(team, shots, settings)
-    shots = shots and without_spikes(shots)
-    check_memory(team, settings, shots)
-    if shots is not None and not shots.has_orientations:
-        check_priors(team, settings)  # orienting is long, and its checkpoint replaces an earlier run
+    if shots is None:
+        check_memory(team, settings, None)
+    else:
+        shots = checked_shots(team, settings, shots)
     files = resume_checks.digests(team, settings.inputs if shots is None else shots.files)
     with ExitStack() as stack:
         stop = StopRequest()
@@ -65,9 +65,18 @@ def solve(
         for note in shots.notes if shots else ():
             log.info("%s", note)
         run = Supervisor(team, settings, shots, state or State({"files": files}), stop)
-        solution = deliver(*reconstruct(shots, settings, run), settings, run)
+        solution = deliver(*reconstruct(shots, settings, run), run, folder)
         log.info("%s", closing_words(solution.summary, folder))
         return solution
+
+
+def checked_shots(team: Team, settings: Settings, shots: Shots, stages: Sequence[str] = ()) -> Shots:
+    """Without their spikes, if the geometry is sound and these stages, or all, fit in memory. Collective."""
+    shots = without_spikes(with_checked_geometry(team, shots, settings))
+    check_memory(team, settings, shots, stages)
+    if not shots.has_orientations and not stages:
+        check_priors(team, settings)  # orienting is long, and its checkpoint replaces an earlier run
+    return shots
 
 
 def _finished(

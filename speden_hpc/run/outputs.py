@@ -16,6 +16,9 @@ from speden_hpc.io.files.result_cxi import write_result
 from speden_hpc.io.files.shots_csv import write_shots_csv
 from speden_hpc.model.lattice import Density, Lattice
 from speden_hpc.model.real_space import grid_of, regridded
+from speden_hpc.parallel.gather import on_first_rank
+from speden_hpc.parallel.slabs import Slabs
+from speden_hpc.reconstruction import Solved
 from speden_hpc.report.run_report import render_report
 from speden_hpc.run.crystal_outputs import crystal_of, crystal_summary, write_crystal
 from speden_hpc.run.file_names import (
@@ -39,8 +42,7 @@ from speden_hpc.strain.crystal_maps import CrystalMaps
 from speden_hpc.validation.evidence import Findings, ShotEvidence
 from speden_hpc.validation.half_maps import HalfSets
 from speden_hpc.validation.previews import map_views, shot_fits
-from speden_hpc.validation.shot_evidence import shot_evidence, shot_table
-from speden_hpc.validation.solved import Solved
+from speden_hpc.validation.shot_evidence import shot_columns, shot_evidence
 
 
 @dataclass(frozen=True)
@@ -50,13 +52,18 @@ class Solution:
     summary: dict[str, Any]
 
 
+def final_map(found: Solved) -> tuple[Lattice, Density]:
+    """In the units of the output. Collective."""
+    lattice, weights = found.final.estimate.as_map(found.data.team, found.model.lattice)
+    return lattice, found.priors.for_output(found.data, found.settings.prior, weights)
+
+
 def deliver(
-    found: Solved, halves: HalfSets, findings: Findings, settings: Settings, run: Supervisor
+    found: Solved, halves: HalfSets, findings: Findings, run: Supervisor, folder: Path | None
 ) -> Solution:
-    """Nothing is written unless the run has a folder. Collective."""
-    data, model, shots, folder = found.data, found.model, found.shots, run.folder
-    lattice, weights = found.final.estimate.as_map(data.team, model.lattice)
-    weights = found.priors.for_output(data, settings.prior, weights)
+    """Nothing is written without a `folder`. Collective."""
+    data, model, shots, settings = found.data, found.model, found.shots, found.settings
+    lattice, weights = final_map(found)
     for warning in findings.warnings:
         if warning not in run.warnings:
             log.warning("%s", warning)
@@ -69,13 +76,13 @@ def deliver(
         with run.meter.stage("write"):
             origin = grid_of(lattice, settings.output.oversampling)[1] + found.priors.centre
             data.team.on_root(lambda: write_crystal(folder, crystal, origin) if crystal else None)
-            findings = replace(findings, shot_fits=shot_fits(data, model, shots, found.final.estimate))
+            findings = replace(findings, shot_fits=shot_fits(found))
             if shots is not None and shots.layout == "frames":
                 findings = replace(findings, shots=_write_shots(found, folder, shots))
             findings = _write_checking_maps(found, halves, folder, findings, settings)
             findings = _write_volumes(found, folder, lattice, weights, findings, settings, run_file)
     summary = summary_of(data, model, settings, found.choice.hyperparameters, findings, run.meter.stages)
-    summary |= flaws_summary(data, found.fit)
+    summary |= flaws_summary(found)
     summary["centre"] = list(found.priors.centre)
     if (placement := found.priors.placement) is not None:
         summary["model_placement"] = {"matrix": placement.matrix.tolist(), "shift": placement.shift.tolist()}
@@ -88,9 +95,10 @@ def deliver(
 
 
 def _write_shots(found: Solved, folder: Path, shots: Shots) -> ShotEvidence | None:
-    table = shot_table(found.data, shots)
-    found.data.team.on_root(lambda: write_shots_csv(folder / SHOTS, table, shots.numbers, shots.stored_count))
-    return shot_evidence(found.data, found.model, shots, found.fit, found.final.estimate, table)
+    team = found.data.team
+    columns = shot_columns(team, shots, found.fit.table)
+    write_shots_csv(Slabs(team, shots.count), folder / SHOTS, columns, shots.numbers, shots.stored_count)
+    return shot_evidence(found, shots, columns)
 
 
 def _write_checking_maps(
@@ -116,7 +124,7 @@ def _write_checking_maps(
 
     for name, density in zip(HALF_MAPS, halves.maps, strict=False):
         write(name, density, "half map")
-    resolution, phases = findings.resolution, found.first.phases
+    resolution, phases = findings.resolution, found.phases
     write(FILTERED, low_passed(team, model, estimate.density, resolution), f"filtered to {resolution:.4g}")
     if phases is None or phases.alternative is None:
         return findings
@@ -152,7 +160,7 @@ def _write_volumes(
         weights,
         oversampling=oversampling,
         unit=found.data.about.unit,
-        curves=_curves(findings),
+        curves=_curves(found, findings),
         notes={"note": findings.verdict, "configuration": run_file},
         centre=centre,
     )
@@ -177,7 +185,8 @@ def _write_pages(
     write_text(folder / SUMMARY, json.dumps(summary, indent=1) + "\n")
 
 
-def _curves(findings: Findings) -> dict[str, Array]:
+def _curves(found: Solved, findings: Findings) -> dict[str, Array]:
     curves = {name: curve for name, curve in vars(findings.shells).items() if curve is not None}
     curves["convergence"] = np.array(findings.convergence)
-    return curves if findings.scales is None else curves | {"scales": findings.scales}
+    scales = found.fit.table.scales
+    return curves if scales is None else curves | {"scales": on_first_rank(found.data.team, scales)}

@@ -13,13 +13,14 @@ from speden_hpc.diffraction.shots import Shots
 from speden_hpc.io.files.merged_h5 import read_provenance
 from speden_hpc.model.values import obeys_friedel
 from speden_hpc.observations.merging import merging_voxels
-from speden_hpc.orientation.ab_initio.find import edge_photons
+from speden_hpc.observations.split import Split
 from speden_hpc.parallel.team import Team
 from speden_hpc.phasing.batches import BATCH, SITES_PER_RANK
 from speden_hpc.reduction.choose_model import lattice_for
 from speden_hpc.reduction.inputs import MERGE_ABOVE, count_pixel_values, describe, will_merge
 from speden_hpc.run.resource_model import IDLE_BYTES, Footprint, Job
 from speden_hpc.settings.run import Settings
+from speden_hpc.shots.ab_initio.find import edge_photons
 
 LEAST_EFFICIENCY = 0.6
 DETECTOR_OVERSAMPLING = 2.5
@@ -52,7 +53,7 @@ def surveyed_job(settings: Settings, shots: Shots | None) -> Job:
     job = job_of(settings, shots)
     if shots is None or not job.orients:
         return job
-    return replace(job, edge_photons=edge_photons(shots, job.size, job.s_max))
+    return replace(job, edge_photons=edge_photons(shots, Split(describe(shots, settings))))
 
 
 def imagined_job(settings: Settings, shots: int) -> Job:

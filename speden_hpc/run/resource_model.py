@@ -7,23 +7,19 @@ from functools import cached_property
 import numpy as np
 
 from speden_hpc.base.arrays import Array
+from speden_hpc.intensity.cube import DEEPEST
+from speden_hpc.intensity.kernels import VOXELS_PER_SHANNON
 from speden_hpc.model.lattice import Lattice
 from speden_hpc.model.nufft.kernel import TAPS
 from speden_hpc.model.nufft.pruned_fft import padded_depth
 from speden_hpc.observations.decomposition import fair_shares, slack_for
 from speden_hpc.observations.merging import MERGING_OVERSAMPLING, VOXEL_BYTES, grid_layout, merging_voxels
-from speden_hpc.orientation.ab_initio.binning import BINS_PER_SHANNON_PIXEL
-from speden_hpc.orientation.ab_initio.find import DEEPEST, MOST_VALUES
-from speden_hpc.orientation.ab_initio.intensity import VOXELS_PER_SHANNON
-from speden_hpc.orientation.ab_initio.schedule import (
-    COARSE_STEP,
-    FARTHEST_CLIMB,
-    FINAL_PHOTONS,
-    SETTLING_SHOTS,
-    WIDEST_GRID,
-)
 from speden_hpc.parallel.slabs import share
 from speden_hpc.reduction.for_search import FINE_OVERSAMPLING
+from speden_hpc.shots.ab_initio.find import MOST_VALUES
+from speden_hpc.shots.ab_initio.schedule import FARTHEST_CLIMB, FINAL_PHOTONS, SETTLING_SHOTS, WIDEST_GRID
+from speden_hpc.shots.binning import BINS_PER_SHANNON_PIXEL
+from speden_hpc.shots.rotations.search import COARSE_STEP
 
 IDLE_BYTES = 180e6
 """Python, MPI and the compiler."""
@@ -32,13 +28,13 @@ LOADED_BYTES = 55e6
 ORIENTED_BYTES = 45e6
 """The kernels of orienting, and what the allocator keeps of its arrays."""
 
-# Every rank holds the tables of all shots. These are counted from the arrays, and not fitted to measurements.
-LISTED_SHOT_BYTES = 110
-"""A scale, and a row of `shots.csv` while it is summed over the ranks."""
-FITTED_SHOT_BYTES = 190
-"""Ten parameters in the best cycle, the next one and the one being fitted, and a column being summed."""
-FOUND_SHOT_BYTES = 160
-"""A found orientation with its draws. It is held three times while the ranks' parts are joined."""
+# The shots' tables are split over the ranks. These are counted from the arrays.
+LISTED_SHOT_BYTES = 40
+"""A scale, and a row of `shots.csv`."""
+FITTED_SHOT_BYTES = 130
+"""Eleven parameters in the best cycle and in the one being fitted, and a row of `shots.csv`."""
+FOUND_SHOT_BYTES = 30
+"""A found orientation with its error, scale and weight, as the halves begin from it."""
 ORIENTING_VOXEL_BYTES = 80
 """Of the cube that shots are oriented against: the minibatches' sums, and the arrays of the fit."""
 SLICE_VALUE_BYTES = 20
@@ -92,7 +88,7 @@ class Job:
 
     @property
     def table_bytes(self) -> int:
-        """What each rank holds of the shots' tables, however many ranks there are."""
+        """Of the shots' tables, on all ranks together."""
         each = FITTED_SHOT_BYTES if self.fits_shots else LISTED_SHOT_BYTES * self.lists_shots
         return self.shots * (each + FOUND_SHOT_BYTES * self.orients)
 
@@ -126,10 +122,10 @@ class Job:
 
     @property
     def stored(self) -> float:
-        """Observations, with the two halves and the free set apart."""
+        """Observations, with the two halves and the held-out sets apart."""
         if not self.merged:
             return self.pixel_values
-        shares = (0.475, 0.475, 0.05) if self.shots > 1 else (1.0,)
+        shares = (0.45, 0.45, 0.05, 0.05) if self.shots > 1 else (1.0,)
         return sum(self.filled(part * self.pixel_values) for part in shares)
 
     @property
@@ -245,7 +241,7 @@ class Footprint:
             "write": 25 * stored + (4 + 2.5 * voxels) * volume,
         }
         peaks = {"orient": self._orienting_bytes()} if job.orients else {}
-        peaks |= {name: peak + job.table_bytes for name, peak in stages.items()}
+        peaks |= {name: peak + job.table_bytes / self.ranks for name, peak in stages.items()}
         return {name: LOADED_BYTES + ORIENTED_BYTES * job.orients + peak for name, peak in peaks.items()}
 
     def _orienting_bytes(self) -> float:
@@ -258,4 +254,4 @@ class Footprint:
             searched = min(searched, job.orienting_radius / FARTHEST_CLIMB)
         views = 4 * math.pi * (searched / COARSE_STEP) ** 2
         slices = SLICE_VALUE_BYTES * views * math.pi * (BINS_PER_SHANNON_PIXEL * searched) ** 2
-        return frames + cube + slices + 3 * FOUND_SHOT_BYTES * job.shots
+        return frames + cube + slices + FOUND_SHOT_BYTES * job.shots / self.ranks

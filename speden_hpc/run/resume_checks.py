@@ -9,7 +9,7 @@ from typing import Any
 from speden_hpc.base.errors import InputError
 from speden_hpc.io.containers.lazy_array import split_member
 from speden_hpc.parallel.team import Team
-from speden_hpc.run import format_1, format_2
+from speden_hpc.run import format_1, format_2, format_3
 from speden_hpc.run.file_names import MAP, RESULT, RESULTS, SUMMARY
 from speden_hpc.run.runfile import as_keys
 from speden_hpc.runtime.checkpoint import NEWEST, PREVIOUS, State, load_checkpoint, remove_checkpoints
@@ -40,9 +40,9 @@ def earlier_state(team: Team, folder: Path, resume: bool, overwrite: bool) -> St
     state = load_checkpoint(team, folder)
     if state is None and SUMMARY not in held:
         raise InputError(f"{folder} holds {held[0]}, but no checkpoint.\nGive --overwrite, or another --out.")
-    if state is None or state.version > 2:
-        return state
-    return format_2.upgraded(team, format_1.upgraded(team, state) if state.version == 1 else state)
+    for earlier in (format_1, format_2, format_3)[state.version - 1 :] if state else ():
+        state = earlier.upgraded(team, state)
+    return state
 
 
 def finished_summary(team: Team, folder: Path) -> dict[str, Any] | None:

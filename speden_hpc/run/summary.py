@@ -11,16 +11,16 @@ import numpy as np
 
 from speden_hpc import __version__
 from speden_hpc.diffraction.shots import REJECTED_BELOW
-from speden_hpc.method.macrocycles import ShotModel
 from speden_hpc.model.density_model import DensityModel
+from speden_hpc.reconstruction import Merged
 from speden_hpc.reduction.choose_model import SPACING_AND_ETA
 from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.refinement.refine import Hyperparameters
-from speden_hpc.refinement.shots.unknowns import ROTATION, SHIFT, SIZE
 from speden_hpc.run.file_names import MAP, REPORT
 from speden_hpc.run.runfile import with_values
 from speden_hpc.runtime.stage_usage import Usage
 from speden_hpc.settings.run import Settings
+from speden_hpc.shots.unknowns import ROTATION, SHIFT, SIZE
 from speden_hpc.validation.causes.symmetry import symmetry_summary
 from speden_hpc.validation.evidence import Findings
 from speden_hpc.validation.shot_evidence import background_share
@@ -94,25 +94,26 @@ def summary_of(
     return json.loads(json.dumps(summary), parse_constant=lambda _: None)  # JSON has no NaN
 
 
-def flaws_summary(data: Dataset, fit: ShotModel) -> dict[str, Any]:
+def flaws_summary(now: Merged) -> dict[str, Any]:
     """The keys on what was fitted for the shots. Collective."""
-    spreads, parameters = fit.flaws.spreads, fit.parameters
+    team, fit = now.data.team, now.fit
+    spreads, parameters = fit.flaws.spreads, fit.table
     weights = np.ones(1) if parameters.weights is None else parameters.weights
     lost = np.zeros(1, bool) if parameters.relocated is None else parameters.relocated
     return {
         "fitted": list(fit.flaws.names),
-        "background_share": background_share(data),
-        "rejected_shots": int(np.sum(weights < REJECTED_BELOW)),
-        "reoriented_shots": int(np.sum(lost & (weights >= REJECTED_BELOW))),
+        "background_share": background_share(now),
+        "rejected_shots": int(team.sum(np.sum(weights < REJECTED_BELOW))),
+        "reoriented_shots": int(team.sum(np.sum((lost > 0) & (weights >= REJECTED_BELOW)))),
         "orientation_error": math.degrees(np.linalg.norm(spreads[ROTATION])) or None,
-        "size_spread": float(spreads[SIZE.start]) or None,
+        "size_spread": float(spreads[SIZE]) or None,
         "shift_spread": float(spreads[SHIFT.start]) or None,
         "cycles": [asdict(cycle) | {"fitted": list(cycle.fitted)} for cycle in fit.cycles],
     }
 
 
 def resolved_settings(settings: Settings, data: Dataset, model: DensityModel) -> Settings:
-    """With what was worked out filled in. What the free set chooses stays automatic."""
+    """With what was worked out filled in. What the tuning set chooses stays automatic."""
     about, lattice = data.about, model.lattice
     return with_values(
         settings,

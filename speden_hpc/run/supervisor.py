@@ -7,8 +7,8 @@ from pathlib import Path
 
 from speden_hpc.base.errors import StoppedError
 from speden_hpc.diffraction.shots import Shots
+from speden_hpc.method.stages import Stages
 from speden_hpc.model.density_model import DensityModel
-from speden_hpc.orientation.convention_check import convention_warnings
 from speden_hpc.parallel.signals import StopRequest
 from speden_hpc.parallel.team import Team
 from speden_hpc.priors.priors import Priors
@@ -22,6 +22,7 @@ from speden_hpc.runtime.progress import log
 from speden_hpc.runtime.stage_usage import Meter, Usage
 from speden_hpc.runtime.store import Saver, Store
 from speden_hpc.settings.run import Settings
+from speden_hpc.validation.causes.convention import convention_warnings
 from speden_hpc.validation.causes.friedel import friedel_warnings
 from speden_hpc.validation.causes.symmetry import symmetry_warnings
 
@@ -33,16 +34,15 @@ ORIENTED_BY_FRIEDEL = (
 )
 
 
-class Supervisor:
+class Supervisor(Stages):
     """Owns the run's `store`. Every method is collective."""
 
     def __init__(
         self, team: Team, settings: Settings, shots: Shots | None, state: State, stop: StopRequest
     ) -> None:
-        self.store = Store(team, state, Saver(self._save, settings.checkpoint.seconds, stop))
+        super().__init__(Store(team, state, Saver(self._save, settings.checkpoint.seconds, stop)))
         self.folder = None if settings.out is None else Path(settings.out)
         self.meter = Meter(team, [Usage(**usage) for usage in state.record.get("stages", [])])
-        self.warnings: list[str] = []
         self._team = team
         self._settings = settings
         self._shots = shots

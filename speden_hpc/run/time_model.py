@@ -11,8 +11,8 @@ import numpy as np
 
 from speden_hpc.phasing.batches import PAIR, group_count
 from speden_hpc.reduction.for_search import FINE_OVERSAMPLING
-from speden_hpc.refinement.shots.survey import shots_to_sample
 from speden_hpc.run.resource_model import Footprint, Job
+from speden_hpc.shots.survey import shots_to_sample
 from speden_hpc.validation.half_maps import FEWEST_SHOTS
 
 COSTS = {

@@ -26,7 +26,7 @@ from speden_hpc.runtime.folder_lock import check_claim
 log = logging.getLogger("speden")
 
 FORMAT = b"speden checkpoint"
-VERSION = 3
+VERSION = 4
 NEWEST = "checkpoint.h5"
 PREVIOUS = "checkpoint.previous.h5"
 

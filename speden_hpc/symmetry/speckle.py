@@ -41,7 +41,7 @@ class Speckle:
     def of(cls, team: Team, observations: Observations, about: Provenance, radius: float) -> "Speckle":
         """Within `radius` Shannon voxels. The free set is left out. Collective."""
         near = observations.within(radius / about.size)
-        near = near.where(np.isin(near.subset, WORK))
+        near = near.where(~near.is_held_out)
         half = math.ceil(OVERSAMPLING * radius) + 2
         departures, weights = _departures(team, near, about, radius)
         points = np.rint(near.vectors * (OVERSAMPLING * about.size)).astype(np.int64) + half

@@ -7,8 +7,8 @@ from speden_hpc.base.arrays import Array
 from speden_hpc.base.view import View
 
 if TYPE_CHECKING:  # the report loads no solver
+    from speden_hpc.optimise.improve import Shortfall
     from speden_hpc.phasing.average_starts import Rival
-    from speden_hpc.refinement.ranking import Shortfall
 
 
 @dataclass(frozen=True)
@@ -201,9 +201,9 @@ class Findings:
     shots: ShotEvidence | None = None
     orientation: OrientationEvidence | None = None
     rivals: tuple["Rival", ...] = ()
-    """The priors between which the free set chose, the winner first."""
+    """The priors between which the tuning set chose, the winner first."""
     is_ambiguous: bool = False
-    """Whether an unlike body predicts the free set as well."""
+    """Whether an unlike body predicts the tuning set as well."""
     alternative_sections: tuple[View, ...] = ()
     """Of that body."""
     gain_over_ball: "Shortfall | None" = None

@@ -6,13 +6,13 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.view import View
-from speden_hpc.diffraction.shots import Detector, Shots
-from speden_hpc.model.density_model import DensityModel
-from speden_hpc.model.estimate import Estimate
+from speden_hpc.diffraction.shots import Detector
+from speden_hpc.intensity.sources import intensities_at
 from speden_hpc.observations.from_frames import usable_pixels, weigh
-from speden_hpc.parallel.slabs import Slabs, share
+from speden_hpc.observations.placement import Placement
+from speden_hpc.parallel.slabs import Slabs
 from speden_hpc.parallel.team import Team
-from speden_hpc.reduction.dataset import Dataset
+from speden_hpc.reconstruction import Solved
 from speden_hpc.reduction.inputs import has_frames
 from speden_hpc.validation.evidence import ShotFit
 
@@ -49,14 +49,9 @@ def map_views(team: Team, slab: Array, voxel: float) -> tuple[tuple[View, ...], 
     )
 
 
-def shot_fits(
-    data: Dataset,
-    model: DensityModel,
-    shots: Shots | None,
-    estimate: Estimate,
-    numbers: Sequence[int] | None = None,
-) -> tuple[ShotFit, ...]:
+def shot_fits(solved: Solved, numbers: Sequence[int] | None = None) -> tuple[ShotFit, ...]:
     """In the data's own units. By default of the first, middle and last shot. Collective."""
+    data, model, shots = solved.data, solved.model, solved.shots
     if shots is None or not has_frames(shots) or shots.detector.picture is None:
         return ()
     if numbers is None:
@@ -72,12 +67,13 @@ def shot_fits(
         )
         if measured is None:
             continue
-        placement = data.parameters.placement(batch, data.about)
-        vectors = placement.vectors(batch.detector.vectors[pixels], slice(0, 1))[0].astype(model.dtype)
-        fitted = _intensities(data.team, model, estimate, vectors) * data.amplitude_unit**2
+        row = solved.fit.table.gathered(Slabs(data.team, shots.count), np.array([shot]))
+        placement = Placement.of(batch, pixels, row, data.split)
+        vectors = placement.vectors(batch, slice(0, 1))[0].astype(model.dtype)
+        fitted = intensities_at(data.team, model, solved.final.estimate, vectors) * data.amplitude_unit**2
         fitted *= exposure * placement.scales[0]
         if placement.background is not None:
-            fitted += placement.levels[0] * placement.background[pixels]
+            fitted += placement.levels[0] * placement.background
         picture = detector_picture(batch.detector, pixels, fitted)
         fits += [] if picture is None else [ShotFit(shot, measured, picture)]
     return tuple(fits)
@@ -91,12 +87,3 @@ def detector_picture(detector: Detector, pixels: Array, values: Array) -> Array 
     picture = np.full(places.max(0) + 1, np.nan, np.float32)
     picture[places[:, 0], places[:, 1]] = values
     return picture
-
-
-def _intensities(team: Team, model: DensityModel, estimate: Estimate, vectors: Array) -> Array:
-    """At vectors that all ranks have. Each takes a range of |s_y|."""
-    part = share(len(vectors), team.size, team.rank)
-    mine = np.argsort(np.abs(vectors[:, 1]))[part.start : part.stop]
-    values = np.zeros(len(vectors))
-    values[mine] = estimate.intensities(model.sampler(team, vectors[mine]))
-    return team.sum_array(values)

@@ -7,7 +7,7 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.comparison.fsc import shell_correlation
-from speden_hpc.costs.likelihood import STRAY_PHOTONS
+from speden_hpc.costs.likelihood import Likelihood, losses_of
 from speden_hpc.observations.observations import Observations
 from speden_hpc.observations.provenance import Provenance
 from speden_hpc.observations.shells import shell_of
@@ -133,8 +133,9 @@ def likelihood_gain(
     team: Team, observations: Observations, calculated: Array, radial_mean: Array, counts: bool
 ) -> float:
     """The mean log-likelihood of an observation under the map, less that under the radial mean alone."""
-    gain = _cost(radial_mean, observations, counts) - _cost(calculated, observations, counts)
-    return team.sum(gain) / team.sum(len(observations))
+    likelihood: Likelihood = "poisson" if counts else "amplitude"
+    gains = losses_of(observations, radial_mean, likelihood) - losses_of(observations, calculated, likelihood)
+    return team.sum(gains.sum()) / team.sum(len(observations))
 
 
 def speckle_fit(team: Team, pools: Pools, counts: bool) -> SpeckleFit:
@@ -183,11 +184,3 @@ def _amplitude_sums(team: Team, pools: Pools, shell: Array, shells: int) -> Arra
 def _squared_correlation(covariance: float, one_variance: float, other_variance: float) -> float:
     """The variances are estimates, and may be too small."""
     return covariance**2 / max(one_variance * other_variance, covariance**2) if covariance > 0 else 0.0
-
-
-def _cost(calculated: Array, observations: Observations, counts: bool) -> float:
-    weight = observations.weight.astype(float)
-    if not counts:
-        return float(np.sum(2 * weight * (np.sqrt(calculated) - observations.amplitude) ** 2))
-    expected = weight * (calculated + observations.intensity - observations.signal) + STRAY_PHOTONS
-    return float(np.sum(expected - (weight * observations.intensity + STRAY_PHOTONS) * np.log(expected)))

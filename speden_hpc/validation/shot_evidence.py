@@ -1,78 +1,94 @@
-"""What was fitted for each shot, as a table and as the report shows it."""
+"""What was fitted for each shot, as the columns of `shots.csv` and as the report shows it."""
 
 import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.diffraction.rotations import quaternions_of
 from speden_hpc.diffraction.shots import REJECTED_BELOW, Shots
-from speden_hpc.method.macrocycles import ShotModel
-from speden_hpc.model.density_model import DensityModel
-from speden_hpc.model.estimate import Estimate
 from speden_hpc.observations.from_frames import known_scales, usable_pixels
-from speden_hpc.reduction.dataset import Dataset
+from speden_hpc.observations.shot_table import ShotTable
+from speden_hpc.parallel.slabs import Slabs
+from speden_hpc.parallel.team import Team
+from speden_hpc.reconstruction import Merged, Solved
 from speden_hpc.reduction.stream import Stream
 from speden_hpc.validation.evidence import Cycle, ShotEvidence, Spread
 from speden_hpc.validation.previews import SHOWN_SHOTS, detector_picture, shot_fits
 
+MOST_SHOWN = 20_000
+"""The report's histograms are of so many shots, from all through the run."""
 
-def shot_table(data: Dataset, shots: Shots) -> dict[str, Array]:
-    """The columns of `shots.csv` after the first. Collective."""
-    given = np.zeros((shots.count, 5), np.float32)
-    for batch in Stream(data.team, shots).batches("Listing shots"):
-        given[batch.first : batch.first + len(batch)] = np.c_[
-            quaternions_of(batch.rotations), known_scales(batch)
-        ]
-    given = data.team.sum_array(given).astype(np.float32)
-    fitted = data.parameters
+
+def shot_columns(team: Team, shots: Shots, fitted: ShotTable) -> dict[str, Array]:
+    """This rank's rows of `shots.csv`, after the first column. Collective."""
+    stream = Stream(team, shots)
+    given = np.zeros((len(stream.owners.mine), 5), np.float32)
+    for batch, _ in stream.batches("Listing shots", ShotTable()):
+        rows = given[batch.first - stream.owners.mine.start :][: len(batch)]
+        rows[:] = np.c_[quaternions_of(batch.rotations), known_scales(batch)]
     orientations = given[:, :4] if fitted.orientations is None else fitted.orientations
     table = dict(zip("wxyz", orientations.T, strict=True))
     table["scale"] = given[:, 4] if fitted.scales is None else given[:, 4] * fitted.scales
-    table["weight"] = np.ones(shots.count, np.float32) if fitted.weights is None else fitted.weights
-    if fitted.orientations is not None:
+    table["weight"] = np.ones(len(given), np.float32) if fitted.weights is None else fitted.weights
+    more = {"background_level": fitted.levels, "size": fitted.sizes}
+    if fitted.orientations is not None and shots.has_orientations:
         cosines = np.abs(np.einsum("fi,fi->f", orientations, given[:, :4], dtype=float))
-        table["rotated_by"] = np.degrees(2 * np.arccos(np.minimum(cosines, 1)))
-    if fitted.levels is not None:
-        table["background_level"] = fitted.levels
-    if fitted.sizes is not None:
-        table["size"] = fitted.sizes
+        table["rotated_by"] = np.degrees(2 * np.arccos(np.minimum(cosines, 1))).astype(np.float32)
     if fitted.shifts is not None:
-        table["shift_sx"], table["shift_sy"] = fitted.shifts.T
-    return table
+        more["shift_sx"], more["shift_sy"] = fitted.shifts.T
+    more["orientation_error"] = fitted.errors
+    return table | {name: column for name, column in more.items() if column is not None}
 
 
-def shot_evidence(
-    data: Dataset,
-    model: DensityModel,
-    shots: Shots,
-    fit: ShotModel,
-    estimate: Estimate,
-    table: dict[str, Array],
-) -> ShotEvidence | None:
+def shown_rows(now: Merged) -> ShotTable:
+    """The same on every rank. Collective."""
+    return now.fit.table.gathered(Slabs(now.data.team, now.data.about.shots), _shown_shots(now))
+
+
+def _shown_shots(now: Merged) -> Array:
+    return np.arange(0, now.data.about.shots, -(-now.data.about.shots // MOST_SHOWN))
+
+
+def shot_evidence(solved: Solved, shots: Shots, columns: dict[str, Array]) -> ShotEvidence | None:
     """None if no more than scales were fitted. Collective."""
+    data, fit, numbers = solved.data, solved.fit, _shown_shots(solved)
     if not fit.flaws.beyond_scales:
         return None
-    good = table["weight"] >= REJECTED_BELOW
-    by_scale = np.argsort(-table["scale"], kind="stable")
-    best, rejected = by_scale[good[by_scale]], by_scale[~good[by_scale]]
+    owners, rows = Slabs(data.team, shots.count), shown_rows(solved)
+    scales, weights, turns = (
+        owners.gathered(columns[name], numbers) if name in columns else None
+        for name in ("scale", "weight", "rotated_by")
+    )
+    assert scales is not None and weights is not None
+    good, by_scale = weights >= REJECTED_BELOW, np.argsort(-scales, kind="stable")
+    best, rejected = numbers[by_scale[good[by_scale]]], numbers[by_scale[~good[by_scale]]]
     shown = rejected[np.linspace(0, len(rejected) - 1, min(SHOWN_SHOTS, len(rejected))).astype(int)]
-    background = data.parameters.background
-    if background is not None:
-        used = usable_pixels(shots.detector, data.about.s_max)
-        given = shots.detector.background
-        background = detector_picture(
-            shots.detector, used, background[used] + (0 if given is None else given[used])
-        )
+    background = None
+    if fit.table.background is not None:
+        used, given = usable_pixels(shots.detector, data.about.s_max), shots.detector.background
+        total = fit.table.background + (0 if given is None else given)
+        background = detector_picture(shots.detector, used, total[used])
+    shifts = None if rows.shifts is None else np.linalg.norm(rows.shifts, axis=1) * data.about.size
+    of_good_shots = (
+        ("scale", "", rows.scales),
+        ("background level", "", rows.levels),
+        ("orientation change", "degrees", turns),
+        ("relative size", "", rows.sizes),
+        ("beam shift", "Shannon pixels", shifts),
+    )
+    spreads = [
+        Spread(name, unit, np.where(good, x, np.nan)) for name, unit, x in of_good_shots if x is not None
+    ]
     return ShotEvidence(
         fitted=fit.flaws.names,
-        spreads=_spreads(data, table, good),
+        spreads=(*spreads, *([] if rows.weights is None else [Spread("weight", "", rows.weights)])),
         background=background,
-        background_share=background_share(data),
-        best=shot_fits(data, model, shots, estimate, best[:SHOWN_SHOTS].tolist()),
-        rejected=shot_fits(data, model, shots, estimate, shown.tolist()),
-        rejected_count=len(rejected),
+        background_share=background_share(solved),
+        best=shot_fits(solved, best[:SHOWN_SHOTS].tolist()),
+        rejected=shot_fits(solved, shown.tolist()),
+        rejected_count=int(data.team.sum(np.sum(columns["weight"] < REJECTED_BELOW))),
         cycles=tuple(
             Cycle(
-                ("map" if cycle.against_map else "no map") + "".join(f", {name}" for name in cycle.fitted),
+                ", ".join(["map" if cycle.against_map else "no map", *cycle.fitted]),
                 cycle.free_deviance,
                 cycle.kept,
             )
@@ -81,32 +97,14 @@ def shot_evidence(
     )
 
 
-def background_share(data: Dataset) -> float | None:
+def background_share(now: Merged) -> float | None:
     """Of the photons in the good shots; None if no background was fitted. Collective."""
-    observations = data.observations
-    if data.parameters.background is None or observations.background is None:
+    observations = now.data.observations
+    if now.fit.table.background is None or observations.background is None:
         return None
     sums = [
         np.sum(observations.weight * x, dtype=float)
         for x in (observations.background, observations.intensity)
     ]
-    stray, total = data.team.sum_array(np.array(sums))
+    stray, total = now.data.team.sum_array(np.array(sums))
     return float(stray / total)
-
-
-def _spreads(data: Dataset, table: dict[str, Array], good: Array) -> tuple[Spread, ...]:
-    fitted = data.parameters
-    shifts = None if fitted.shifts is None else np.linalg.norm(fitted.shifts, axis=1) * data.about.size
-    of_good_shots = (
-        ("scale", "", fitted.scales),
-        ("background level", "", fitted.levels),
-        ("orientation change", "degrees", table.get("rotated_by")),
-        ("relative size", "", fitted.sizes),
-        ("beam shift", "Shannon pixels", shifts),
-    )
-    spreads = [
-        Spread(name, unit, np.where(good, values, np.nan))
-        for name, unit, values in of_good_shots
-        if values is not None
-    ]
-    return (*spreads, Spread("weight", "", fitted.weights)) if fitted.weights is not None else tuple(spreads)

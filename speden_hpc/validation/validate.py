@@ -1,6 +1,6 @@
 """The evidence for a map, gathered into findings."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -10,16 +10,14 @@ from speden_hpc.model.estimate import Estimate
 from speden_hpc.model.lattice import Lattice
 from speden_hpc.observations.completeness import SampledShells, completeness_views
 from speden_hpc.phasing.average_starts import Phases
+from speden_hpc.reconstruction import Solved
 from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.refinement.cross_validation import Choice
 from speden_hpc.refinement.fit_fill import filled_share
-from speden_hpc.runtime.store import Store
-from speden_hpc.settings.run import Settings
 from speden_hpc.validation import verdict
 from speden_hpc.validation.ball import gain_over_ball
 from speden_hpc.validation.causes.diagnosis import diagnose
 from speden_hpc.validation.causes.found_orientations import orientation_evidence
-from speden_hpc.validation.causes.negative_density import negative_density_warnings
 from speden_hpc.validation.evidence import Findings, PerfectMap, Shells, Start, Trial
 from speden_hpc.validation.half_maps import HalfSets
 from speden_hpc.validation.r_factors import Agreement, agreement_of
@@ -30,26 +28,29 @@ from speden_hpc.validation.resolution import (
     outline_only,
     range_by_direction,
 )
-from speden_hpc.validation.solved import Solved
+from speden_hpc.validation.shot_evidence import shown_rows
 
 LEAST_CEILING = 0.1
 """Where even a perfect map would correlate less with the free set, that shell tests nothing."""
 
 
 def validate(
-    solved: Solved, halves: HalfSets, doubts: Sequence[str], settings: Settings, store: Store
+    solved: Solved, halves: HalfSets, doubts: Sequence[str], explain: Callable[[], list[str]]
 ) -> Findings:
-    """All but the pictures of the map and of the shots. `doubts` are warnings on the input. Collective."""
-    data, model, choice, phases = solved.data, solved.model, solved.choice, solved.first.phases
+    """All but the pictures of the map and of the shots. Collective.
+
+    `doubts` are warnings on the input, and `explain` gives more if the map is unreliable.
+    """
+    data, model, choice, phases = solved.data, solved.model, solved.choice, solved.phases
     about, sampled = data.about, data.completeness()
     work = _agreement(data.work, model, choice.tested or solved.final.estimate)
     free = None if choice.tested is None else _agreement(data.free, model, choice.tested)
 
-    diagnosis = diagnose(solved, sampled, doubts, settings)
+    diagnosis = diagnose(solved, sampled, doubts)
     confirmations = verdict.phases_confirmed(phases, free, halves.fsc if halves.counts else None)
     checks = (*diagnosis.checks, verdict.predicts_free_set(free), *confirmations)
     is_reliable = all(check.passed for check in checks)
-    negative = [] if is_reliable else negative_density_warnings(data, model, settings, phases, store)
+    negative = [] if is_reliable else explain()
 
     signal = _signal(data, sampled, phases, halves, free)
     resolution = estimated(signal)
@@ -59,8 +60,9 @@ def validate(
 
     rivals, over_ball = phases.rivals if phases else (), None
     if rivals and choice.tested is not None:
-        over_ball = gain_over_ball(data, model, settings, choice.tested)
+        over_ball = gain_over_ball(data, model, solved.settings, choice.tested)
 
+    shown = shown_rows(solved)
     return Findings(
         verdict="reliable" if is_reliable else "unreliable",
         checks=checks,
@@ -74,7 +76,7 @@ def validate(
         r_free=free.r_factor if free else None,
         free_likelihood=free.likelihood if free else None,
         perfect=_perfect_map(work, free),
-        held_out="nothing" if free is None else data.free_set.phrase,
+        held_out="nothing" if free is None else data.split.phrase,
         shells=Shells(
             s=signal.s,
             coverage=sampled.by_shell,
@@ -93,7 +95,7 @@ def validate(
         starts=_starts(phases),
         trials=_trials(choice, model.lattice),
         convergence=solved.final.costs,
-        scales=data.parameters.scales,
+        scales=shown.scales,
         sections=(),
         projections=(),
         coverage=completeness_views(
@@ -102,7 +104,7 @@ def validate(
         shot_fits=(),
         open_modes=diagnosis.open_modes,
         prior=phases.prior if phases else None,
-        orientation=orientation_evidence(solved.orientations),
+        orientation=orientation_evidence(solved.orientations, shown),
         rivals=rivals,
         is_ambiguous=phases is not None and phases.alternative is not None,
         gain_over_ball=over_ball,

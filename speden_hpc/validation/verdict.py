@@ -43,9 +43,9 @@ def phases_confirmed(phases: Phases | None, free: Agreement | None, half_fsc: Ar
 
 
 def one_body_wins(passed: bool) -> Check:
-    finding = "No unlike body predicts the free set as well as this one."
+    finding = "No unlike body predicts the tuning set as well as this one."
     if not passed:
-        finding = "The data are ambiguous: an unlike body predicts the free set as well as this one."
+        finding = "The data are ambiguous: an unlike body predicts the tuning set as well as this one."
     advice = (
         "Compare the map with alternative.mrc. More data, a larger validation.free_fraction or a smaller "
         "beamstop may tell them apart."

@@ -2,14 +2,16 @@ import h5py
 import numpy as np
 import pytest
 
-from speden_hpc.base.errors import InputError
+from speden_hpc.base.errors import InputError, StoppedError
 from speden_hpc.commands import merge_export
 from speden_hpc.commands.merge import merge
 from speden_hpc.commands.simulate import write_simulation
 from speden_hpc.io.files.merged_h5 import read_merged
 from speden_hpc.io.open_shots import open_shots
+from speden_hpc.observations.shot_table import ShotTable
 from speden_hpc.parallel.team import Team
 from speden_hpc.reduction.read import read
+from speden_hpc.runtime.store import Store
 from speden_hpc.settings.data import DataSettings
 from speden_hpc.simulate.shots import dense
 from tests.support.commands import in_process
@@ -126,7 +128,10 @@ def merged_from_cxi(team, folder, made, spoil=None, export=None):
 
 def test_sound_shots_merge_with_nothing_but_their_scales(tmp_path):
     found, settings = merged_from_cxi(Team(), tmp_path, simulation(**SOUND))
-    plain = read(Team(), open_shots(settings.inputs, settings.data), settings).observations
+    scales = read_merged(Team(), str(tmp_path / "merged.h5"))[2]
+    plain = read(
+        Team(), open_shots(settings.inputs, settings.data), settings, table=ShotTable(scales)
+    ).observations
     for name in ("vectors", "intensity", "weight", "subset"):
         assert np.array_equal(getattr(found, name), getattr(plain, name))
 
@@ -155,3 +160,26 @@ def test_junk_is_blacklisted_and_the_cube_holds_every_ranks_observations(team, s
     assert (np.loadtxt(shared_path / "blacklist.txt") == is_junk).mean() > 0.95
     with h5py.File(shared_path / "dragonfly.h5") as file:
         assert file["inter_weight"][:].sum() == pytest.approx(2 * found.weight.sum(), rel=0.05)
+
+
+def test_a_merge_that_is_stopped_while_it_orients_carries_on_to_the_same_file(tmp_path, monkeypatch):
+    made = flawed(shots=100, resolution=7, photons=5e4, unoriented=True)
+    words = ("merge", *written(tmp_path, made, "cxi"), "--out")
+    in_process(*words, tmp_path / "whole.h5")
+    marks, real_mark = [], Store.mark
+
+    def mark(store):
+        marks.append(store.scope)
+        store.saver.stop.requested = len(marks) == 5
+        real_mark(store)
+
+    monkeypatch.setattr(Store, "mark", mark)
+    with pytest.raises(StoppedError, match=r"pieced\.h5\.checkpoints"):
+        in_process(*words, tmp_path / "pieced.h5")
+    assert marks[-1].startswith("orient/")
+    with pytest.raises(InputError, match="was started with seed = 0"):
+        in_process(*words, tmp_path / "pieced.h5", "--resume", "--seed", 1)
+    assert "Resuming" in in_process(*words, tmp_path / "pieced.h5", "--resume")
+    whole, pieced = (read_merged(Team(), str(tmp_path / name))[0] for name in ("whole.h5", "pieced.h5"))
+    np.testing.assert_array_equal(pieced.intensity, whole.intensity)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["pieced.h5", "shots", "whole.h5"]

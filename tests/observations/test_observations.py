@@ -3,11 +3,9 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from speden_hpc.observations.decomposition import MOST_SLACK, distribute, owners_by_plane
-from speden_hpc.observations.free_set import FreeSet
-from speden_hpc.observations.observations import FREE, coarsened
+from speden_hpc.observations.observations import coarsened
 from speden_hpc.observations.voxels import filled_voxels
 from speden_hpc.parallel import team as teams
-from speden_hpc.parallel.team import Team
 from tests.support.direct import all_rows, my_rows
 from tests.support.experiment import VECTORS
 from tests.support.problems import observations_at
@@ -51,23 +49,6 @@ def test_coarsening_keeps_the_photons_and_joins_friedel_mates():
     assert coarse.weight @ coarse.intensity == pytest.approx(fine.weight @ fine.intensity)
     np.testing.assert_allclose(coarse.vectors[0], np.average(abs(vectors[:2]), 0, fine.weight[:2]))
     assert len(coarse) == 2
-
-
-def test_free_shots_do_not_depend_on_the_batches():
-    holdout = FreeSet(1003, 0.05, seed=4)
-    whole = holdout.subsets(0, 1003)
-    np.testing.assert_array_equal(np.r_[holdout.subsets(0, 17), holdout.subsets(17, 986)], whole)
-    assert (whole == FREE).sum() == holdout.free_shots == 50
-
-
-@pytest.mark.parametrize("depth", [0, 1])
-def test_free_patches_hold_their_friedel_mates_and_spare_the_origin(depth):
-    vectors = np.random.default_rng(0).uniform(-1, 1, (20_000, 3)) * [1, 1, depth]
-    marked = FreeSet(4, 0.05, 0).with_patches(Team(), observations_at(np.r_[vectors, -vectors]), 30, 1)
-    free = (marked.subset == FREE).reshape(2, -1)
-    np.testing.assert_array_equal(*free)
-    assert free.mean() == pytest.approx(0.05, abs=0.02)
-    assert marked.radii[marked.subset == FREE].min() > 2 / 30
 
 
 @pytest.mark.parametrize("friedel", [True, False])

@@ -6,11 +6,12 @@ import numpy as np
 
 from speden_hpc.model.estimate import Estimate
 from speden_hpc.model.real_space import gyration_radius
+from speden_hpc.optimise.improve import Losses
 from speden_hpc.parallel.team import Team
 from speden_hpc.phasing.contest import Contest
 from speden_hpc.phasing.multistart import spectra_of
 from speden_hpc.phasing.single_start import FinishedStart
-from speden_hpc.refinement.ranking import Candidate, Losses
+from speden_hpc.refinement.ranking import Candidate
 from tests.support import volumes
 
 MISFITS = {"atoms": 0.1, "solid": 0.11}

@@ -41,7 +41,7 @@ def settings_with(team, folder, atoms, key, more=None):
 
 
 def posed(team, settings):
-    data = reduce(team, simulation().shots(), settings)
+    data = reduce(team, simulation().shots(), settings)[0]
     return data, choose_model(data, settings.model), settings
 
 

@@ -46,7 +46,7 @@ Posed = namedtuple("Posed", "data model")
 def posed(team, values, made=None):
     made = made or simulation()
     settings = settings_for(made, values)
-    data = reduce(team, made.shots(), settings)
+    data = reduce(team, made.shots(), settings)[0]
     model = choose_model(data, settings.model)
     return Posed(data, model), priors_for(data, model, settings)
 

@@ -9,14 +9,16 @@ from speden_hpc.base.errors import InputError
 from speden_hpc.io.files.merged_h5 import read_merged, write_merged
 from speden_hpc.io.from_arrays import shots_from_arrays
 from speden_hpc.observations import merging
-from speden_hpc.observations.free_set import FreeSet
 from speden_hpc.observations.from_frames import photon_value
-from speden_hpc.observations.observations import FREE, Observations
-from speden_hpc.observations.scales import scales_from_overlaps
+from speden_hpc.observations.observations import SUBSETS, Observations
+from speden_hpc.observations.split import Split
 from speden_hpc.parallel.team import Team
 from speden_hpc.reduction.read import read
+from speden_hpc.reduction.reduce import reduce
+from speden_hpc.run.runfile import load_settings
 from speden_hpc.simulate.shots import dense, sparse
-from tests.support.direct import all_rows
+from tests.support.direct import all_rows, my_rows
+from tests.support.flawed import cleaned_shots
 from tests.support.problems import settings_for, simulation
 
 SAMPLE = Path(__file__).parents[1] / "samples/merged-1.h5"
@@ -34,16 +36,16 @@ def stored_as(shots, form, background):
 
 
 def binned(shots, chosen, edge, s_max):
-    """The chosen shots merged with NumPy alone."""
+    """The chosen values merged with NumPy alone."""
     batches = list(shots.batches(0, shots.count))
     detector = shots.detector
     used = detector.good & (np.linalg.norm(detector.vectors, axis=1) <= s_max * (1 + 1e-6))
-    counts = np.concatenate([dense(batch) for batch in batches])[chosen][:, used]
-    rotations = np.concatenate([batch.rotations for batch in batches])[chosen]
-    s = (detector.vectors[used] @ rotations).reshape(-1, 3)
+    chosen = chosen & used
+    counts = np.concatenate([dense(batch) for batch in batches])[chosen]
+    s = (detector.vectors @ np.concatenate([batch.rotations for batch in batches]))[chosen]
     s[s[:, 1] < 0] *= -1
     voxel = np.unique(np.floor(s / edge) @ [1, 1e3, 1e6], return_inverse=True)[1]
-    exposure = np.tile(detector.response[used], len(counts))
+    exposure = np.broadcast_to(detector.response, chosen.shape)[chosen]
     weight = np.bincount(voxel, exposure)
     centroids = np.stack([np.bincount(voxel, exposure * along) / weight for along in s.T], 1)
     stray = 0 if detector.background is None else detector.background[0]
@@ -70,9 +72,10 @@ def test_merging_matches_bincount_with_the_subsets_apart(team, form, background,
     made = simulation(shots=60, photons=300)
     shots, size = stored_as(made.shots(), form, background), made.setup.size
     choices = {"read.fit_scales": False, "model.precision": "double"}
-    merged = read(team, shots, settings_for(made, **choices, **{"read.merge": True})).observations
-    labels = FreeSet(60, 0.05, 0).subsets(0, 60)
-    for subset in range(FREE + 1):
+    raw = read(team, shots, settings_for(made, **choices, **{"read.merge": True}))
+    merged, (patches, places) = raw.observations, Split(raw.about).patches(shots.detector.vectors)
+    labels = Split(raw.about).subsets(np.arange(60), places)[:, patches]
+    for subset in range(SUBSETS):
         expected = moments(binned(shots, labels == subset, 1 / (4 * size), 1 / made.setup.resolution), size)
         found = team.sum_array(moments(merged.where(merged.subset == subset), size))
         np.testing.assert_allclose(found, expected, rtol=2e-4)
@@ -83,10 +86,8 @@ def test_merging_matches_bincount_with_the_subsets_apart(team, form, background,
 def test_varying_fluence_is_found_and_steady_fluence_is_left(team, merge):
     def scales(jitter):
         made = simulation(shots=60, photons=1e5, fluence_spread=jitter)
-        raw = read(team, made.shots(), settings_for(made, **{"read.merge": merge}))
-        whole = raw.observations.each(lambda column: all_rows(team, column))
-        found = raw.scales if merge else scales_from_overlaps(Team(), whole, made.setup.size, 60, True)
-        return found, made.truth(0, 60).fluence
+        found = cleaned_shots(team, made, **{"read.merge": merge, "shots.cycles": 0}).fit.table.scales
+        return None if found is None else all_rows(team, found), made.truth(0, 60).fluence
 
     assert np.corrcoef(*scales(0.5))[0, 1] > 0.99
     assert scales(0.0)[0] is None
@@ -94,10 +95,10 @@ def test_varying_fluence_is_found_and_steady_fluence_is_left(team, merge):
 
 def test_weak_shots_have_their_scales_shrunk():
     made = simulation(shots=1500, photons=5, fluence_spread=0.3)
-    raw = read(Team(), made.shots(), settings_for(made, **{"read.merge": True}))
+    scales = cleaned_shots(Team(), made, **{"read.merge": True}).fit.table.scales
     photons = np.concatenate([np.nansum(dense(batch), 1) for batch in made.shots().batches(0, 1500)])
     truth = made.truth(0, 1500).fluence
-    assert np.std(raw.scales - truth) < 0.9 * np.std(truth) < 0.9 * np.std(photons / photons.mean() - truth)
+    assert np.std(scales - truth) < 0.9 * np.std(truth) < 0.9 * np.std(photons / photons.mean() - truth)
 
 
 def test_the_value_of_a_photon_is_found_from_the_zeros():
@@ -114,11 +115,13 @@ def test_the_value_of_a_photon_is_found_from_the_zeros():
 def test_a_merged_file_gives_back_what_was_written_on_any_ranks(team, shared_path):
     made = simulation(shots=60, photons=300, fluence_spread=0.5)
     raw = read(team, made.shots(), settings_for(made, **{"read.merge": True}))
-    write_merged(team, shared_path / "merged.h5", raw.observations, raw.about, raw.scales)
+    write_merged(
+        team, shared_path / "merged.h5", raw.observations, raw.about, my_rows(team, np.arange(60, dtype="f4"))
+    )
     for readers in (team, Team()):
         found, about, scales = read_merged(readers, str(shared_path / "merged.h5"))
         assert about == raw.about
-        np.testing.assert_allclose(scales, raw.scales, rtol=1e-6)
+        np.testing.assert_array_equal(all_rows(readers, scales), np.arange(60))
         for name in ("vectors", "intensity", "weight", "subset"):
             expected = all_rows(team, getattr(raw.observations, name))
             np.testing.assert_array_equal(all_rows(readers, getattr(found, name)), expected)
@@ -138,6 +141,14 @@ def test_a_damaged_merged_file_is_refused(tmp_path, damage):
     if damage != "cut":
         with h5py.File(path, "r+") as file:
             file["intensity"][3] += damage == "value"
-            file.attrs["version"] += damage == "version"
-    with pytest.raises(InputError, match="merged format 2" if damage == "version" else "is damaged"):
+            file.attrs["version"] += 2 * (damage == "version")
+    with pytest.raises(InputError, match="merged format 3" if damage == "version" else "is damaged"):
         read_merged(Team(), str(path))
+
+
+def test_the_free_shots_of_merged_format_1_are_divided_between_both_held_out_sets():
+    data = reduce(Team(), None, load_settings([str(SAMPLE)], {}))[0]
+    with h5py.File(SAMPLE) as file:
+        held = np.sum(file["subset"][...] == 2)
+    assert 0.9 * held < data.free.count + data.tuning.count <= held
+    assert 0.3 < data.tuning.count / held < 0.7

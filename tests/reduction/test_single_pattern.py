@@ -57,6 +57,6 @@ def test_other_frames_are_left_as_they_are(frame):
 
 def test_a_run_of_the_first_release_resumes_on_the_values_that_it_began_with():
     shots, store = patterns.pattern_shots(patterns.on_ccd(EXPECTED)), Store(Team())
-    assert reduce(Team(), shots, SETTINGS).about.counts
+    assert reduce(Team(), shots, SETTINGS)[0].about.counts
     store.keep(UNCALIBRATED, True)
-    assert not reduce(Team(), shots, SETTINGS, store).about.counts
+    assert not reduce(Team(), shots, SETTINGS, store)[0].about.counts

@@ -1,11 +1,14 @@
 """The rule between candidates."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
+from speden_hpc.optimise.improve import Losses, shortfall
 from speden_hpc.parallel.team import Team
 from speden_hpc.refinement.judge import Judge
-from speden_hpc.refinement.ranking import Candidate, Losses, challenges, ranked, shortfall
+from speden_hpc.refinement.ranking import Candidate, challenges, ranked, ties_with
 from speden_hpc.runtime.store import Store
 from tests.support import volumes
 
@@ -29,7 +32,7 @@ def test_under_a_floor_the_right_body_beats_those_that_are_too_small(team, are_c
     assert data.about.counts == are_counts
     assert candidates[0].radius < candidates[1].radius < candidates[2].radius
     assert ranked(candidates)[0] == 2
-    assert all(shortfall(small.losses, candidates[2].losses).is_clear for small in candidates[:2])
+    assert not any(ties_with(replace(small, cost=0), candidates[2]) for small in candidates[:2])
 
 
 def test_an_empty_candidate_is_left_out():

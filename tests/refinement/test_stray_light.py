@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 
-from speden_hpc.method.first_map import first_map
 from speden_hpc.model.estimate import Estimate
 from speden_hpc.parallel.team import Team
+from speden_hpc.phasing.batches import Starts
+from speden_hpc.phasing.multistart import phase
 from speden_hpc.priors.priors import Priors
 from speden_hpc.refinement.stray_light import StrayLight, with_stray_light
 from speden_hpc.runtime.store import Store
@@ -44,6 +45,6 @@ def test_none_is_fitted_to_photon_counts_unless_that_is_asked_for():
             "read.fit_pattern_background": asked,
         }
         data, model, settings = patterns.pattern_problem(team, frame, **changes)
-        start = first_map(data, model, Priors(), settings, Store(team)).estimate
+        start = Estimate(phase(data, model, settings, Starts(2), Store(team)).density, model.b_factor)
         lit = with_stray_light(data, model, Priors(), settings, start, Store(team))
         assert (lit.observations.background is not None) == bool(asked)

@@ -73,7 +73,7 @@ def test_a_folded_file_is_refused_only_for_a_complex_density(tmp_path):
         write_merged(Team(), tmp_path / f"{kind}.h5", raw.observations, raw.about, None)
 
     def opened(name, density):
-        return reduce(Team(), None, load_settings([str(tmp_path / name)], {"density": density}))
+        return reduce(Team(), None, load_settings([str(tmp_path / name)], {"density": density}))[0]
 
     assert not opened("complex.h5", "complex").about.friedel
     folded, late = (opened(name, "real").pooled() for name in ("positive.h5", "complex.h5"))

@@ -54,9 +54,9 @@ def planned(*words):
     return in_process("plan", "--size", "30nm", "--resolution", "2nm", *words)
 
 
-def test_every_rank_is_planned_to_hold_the_tables_of_all_shots():
+def test_a_rank_is_planned_to_hold_its_share_of_the_shots_table():
     few, many = (json.loads(planned("--shots", n, "--ranks", 16, "--json")) for n in (10**7, 2 * 10**7))
-    ten_parameters = 10**7 * 10 * 4
+    ten_parameters = 10**7 * 10 * 4 / 16
     assert ten_parameters < many["bytes_per_rank"] - few["bytes_per_rank"] < 10 * ten_parameters
     assert "orient" not in few["bytes_by_stage"]
 

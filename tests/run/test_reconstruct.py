@@ -9,7 +9,7 @@ import pytest
 
 from speden_hpc.base.errors import InputError, SpedenError
 from speden_hpc.io.from_arrays import shots_from_arrays
-from speden_hpc.method.second_search import cross_validated
+from speden_hpc.method.retune import retune
 from speden_hpc.model.sampler import Sampler
 from speden_hpc.parallel.team import Team
 from speden_hpc.particle.structure_factors import structure_factors
@@ -61,12 +61,12 @@ def test_no_rank_of_a_split_solve_holds_a_whole_volume_or_all_the_observations(
 
         def traced(*arguments):
             tracemalloc.start()
-            found = cross_validated(*arguments)
+            found = retune(*arguments)
             peaks.append(tracemalloc.get_traced_memory()[1])
             tracemalloc.stop()
             return found
 
-        monkeypatch.setattr("speden_hpc.run.reconstruct.cross_validated", traced)
+        monkeypatch.setattr("speden_hpc.method.reconstruct.retune", traced)
         changes = BRIEF | {"search.groups": 1, "read.merge": False}
         summary = solved(team, made, out=str(out), **changes).summary
         return peaks[0], summary["observations"]

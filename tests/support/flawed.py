@@ -3,8 +3,9 @@
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from speden_hpc.method.macrocycles import ShotModel, cleaned
-from speden_hpc.reduction.reduce import reduce
+from speden_hpc.method.begin import begin
+from speden_hpc.method.reconstruct import merge
+from speden_hpc.method.stages import Stages
 from speden_hpc.runtime.store import Store
 from tests.support.problems import settings_for, simulation
 
@@ -18,9 +19,8 @@ def flawed(**flaws):
 
 def cleaned_shots(team, made, shots=None, **changes):
     """The data and the fitted flaws, before there is any map."""
-    settings, shots = settings_for(made, **changes), shots or made.shots()
-    data = reduce(team, shots, settings)
-    return cleaned(data, shots, settings, ShotModel.of_scales(data.parameters.scales), Store(team))
+    run = Stages(Store(team))
+    return merge(begin(shots or made.shots(), settings_for(made, **changes), run), run)
 
 
 def degrees_off(quaternions, truth):

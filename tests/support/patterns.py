@@ -60,5 +60,5 @@ def pattern_shots(pattern, **options):
 def pattern_problem(team, pattern, **changes):
     """The data set, the density model and the settings."""
     settings = load_settings([], {"size": SIZE, "resolution": 2.5} | changes)
-    data = reduce(team, pattern_shots(pattern), settings)
+    data = reduce(team, pattern_shots(pattern), settings)[0]
     return data, choose_model(data, settings.model), settings

@@ -32,7 +32,7 @@ def settings_for(made, **changes):
 def reduced(team, made, **changes):
     """The data set and the density model of a run."""
     settings = settings_for(made, **changes)
-    data = reduce(team, made.shots(), settings)
+    data = reduce(team, made.shots(), settings)[0]
     return data, choose_model(data, settings.model, kind=settings.density)
 
 

@@ -4,6 +4,10 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from speden_hpc.diffraction.shots import Batch, Detector, Shots
+from speden_hpc.observations.split import Split
+from speden_hpc.reduction.inputs import describe
+from speden_hpc.run.runfile import load_settings
+from speden_hpc.shots.binning import BinnedShots
 
 SIZE = 20.0
 S_MAX = 0.2
@@ -52,6 +56,17 @@ def shots_of(camera, frames, quantity="counts"):
             yield Batch(first, camera, part, np.tile(np.eye(3), (len(part), 1, 1)))
 
     return Shots("test shots", "arrays", len(frames), quantity, "frames", "angstrom", camera, batches, S_MAX)
+
+
+def settings_and_split(shots, **changes):
+    settings = load_settings([], {"size": SIZE, "resolution": 1 / S_MAX} | changes)
+    return settings, Split(describe(shots, settings))
+
+
+def binned(camera, frames, shots=None):
+    """With nothing held out."""
+    shots = shots or shots_of(camera, frames)
+    return BinnedShots(shots, settings_and_split(shots, **{"validation.free_fraction": 0})[1], S_MAX)
 
 
 def errors_degrees(quaternions, true, group=NO_SYMMETRY):

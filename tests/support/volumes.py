@@ -63,7 +63,7 @@ def volume_settings(**changes):
 def volume_problem(team, volume, **changes):
     """The data set, the density model and the settings."""
     settings = volume_settings(**changes)
-    data = reduce(team, volume_shots(volume), settings)
+    data = reduce(team, volume_shots(volume), settings)[0]
     return data, choose_model(data, settings.model), settings
 
 

@@ -11,16 +11,18 @@ from speden_hpc.commands.simulate import simulate, write_simulation
 from speden_hpc.diffraction.point_groups import point_group
 from speden_hpc.io.files.merged_h5 import write_merged
 from speden_hpc.io.from_arrays import shots_from_arrays
-from speden_hpc.method.first_map import searched_phases
+from speden_hpc.method.phase import searched_phases
 from speden_hpc.model.density_model import DensityModel
 from speden_hpc.model.lattice import Lattice
-from speden_hpc.observations.observations import FREE
+from speden_hpc.observations.observations import Subset
 from speden_hpc.parallel.team import Team
 from speden_hpc.particle.structure_factors import structure_factors
 from speden_hpc.phasing.single_start import FinishedStart, run_start
+from speden_hpc.reconstruction import FittedShots, Merged
 from speden_hpc.reduction.choose_model import choose_model
 from speden_hpc.reduction.read import read
 from speden_hpc.reduction.reduce import reduce, reduce_again
+from speden_hpc.reduction.stream import Stream
 from speden_hpc.run.job import solve
 from speden_hpc.run.runfile import load_settings
 from speden_hpc.runtime.store import Store
@@ -44,7 +46,7 @@ def settings_for(made, group, values=None, inputs=()):
 
 
 def reduced(team, made, group, values=None):
-    return reduce(team, made.shots(), settings_for(made, group, values))
+    return reduce(team, made.shots(), settings_for(made, group, values))[0]
 
 
 def degrees_apart(found, true):
@@ -79,9 +81,8 @@ def test_a_subgroup_is_not_wrong():
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("shots", [12, 40], ids=["patches", "whole shots"])
-def test_each_mate_has_the_particles_intensity_and_is_free_with_its_original(team, shots):
-    made = simulation("D3", shots, photons=0)
+def test_each_mate_has_the_particles_intensity_and_is_free_with_its_original(team):
+    made = simulation("D3", 12, photons=0)
     data = reduced(team, made, "D3")
     names = ("vectors", "intensity", "weight", "subset")
     vectors, intensity, weight, subset = (gathered(team, getattr(data.observations, name)) for name in names)
@@ -89,8 +90,8 @@ def test_each_mate_has_the_particles_intensity_and_is_free_with_its_original(tea
     # Axes that are 0.4° off give 3 %.
     assert relative_error(np.sqrt(intensity[::20]) * data.amplitude_unit, true) < 0.04
     assert data.completeness().overall > 0.99
-    free = vectors[subset == FREE]
-    assert 0.02 < weight[subset == FREE].sum() / weight.sum() < 0.12
+    free = vectors[subset == Subset.FREE]
+    assert 0.02 < weight[subset == Subset.FREE].sum() / weight.sum() < 0.12
     tree = cKDTree(free)
     for matrix in data.symmetry.matrices:
         # Rounding may put a point that lies on a patch's very border on either side of it.
@@ -99,9 +100,9 @@ def test_each_mate_has_the_particles_intensity_and_is_free_with_its_original(tea
 
 def test_shots_that_are_reduced_again_keep_their_mates_and_their_scales():
     made = simulation("D3", fluence_spread=0.4)
-    data = reduced(Team(), made, "D3", {"read.merge": False})
-    assert np.corrcoef(data.parameters.scales, made.truth().fluence)[0, 1] > 0.97
-    again = reduce_again(data, made.shots(), data.parameters)
+    data, table = reduce(Team(), made.shots(), settings_for(made, "D3", {"read.merge": False}))
+    assert np.corrcoef(table.scales, made.truth().fluence)[0, 1] > 0.97
+    again = reduce_again(data, Stream(Team(), made.shots()), table)
     assert again.count == data.count
     assert relative_error(again.observations.intensity, data.observations.intensity) < 1e-5
 
@@ -119,7 +120,7 @@ def test_a_complex_density_gets_no_friedel_mates():
     shots = shots_from_arrays(
         values, vectors=frames.vectors, orientations=frames.orientations, options=settings.data
     )
-    data = reduce(Team(), shots, settings)
+    data = reduce(Team(), shots, settings)[0]
     vectors = data.observations.vectors[::20].astype(float)
     found = data.observations.amplitude[::20] * data.amplitude_unit
     assert relative_error(found, amplitudes(vectors)) < 0.03
@@ -129,12 +130,12 @@ def test_a_complex_density_gets_no_friedel_mates():
 def test_a_merged_file_gets_its_axes_and_a_resumed_run_keeps_them(tmp_path, monkeypatch):
     made, team, path = simulation("D3"), Team(), tmp_path / "merged.h5"
     raw = read(team, made.shots(), settings_for(made, None, {"read.merge": True}))
-    write_merged(team, path, raw.observations, raw.about, raw.scales)
+    write_merged(team, path, raw.observations, raw.about, raw.table.scales)
     settings, store = settings_for(made, "D3", inputs=[str(path)]), Store(team)
-    first = reduce(team, None, settings, store)
+    first = reduce(team, None, settings, store)[0]
     assert degrees_apart(first.symmetry.matrices, made.operators) < 1
     monkeypatch.delattr("speden_hpc.symmetry.axes._search")
-    again = reduce(team, None, settings, store)
+    again = reduce(team, None, settings, store)[0]
     np.testing.assert_array_equal(again.observations.vectors, first.observations.vectors)
 
 
@@ -191,6 +192,7 @@ def test_a_round_particle_does_not_take_a_prior_whose_starts_agree_on_a_wrong_ma
     monkeypatch.setattr("speden_hpc.phasing.batches.run_start", spoilt)
     made = simulation("O")
     settings = settings_for(made, "O", {"search.starts": 2, "search.iterations": 200})
-    data = reduce(Team(), made.shots(), settings)
-    phases = searched_phases(data, choose_model(data, settings.model), settings, Store(Team()))
+    data, table = reduce(Team(), made.shots(), settings)
+    merged = Merged(settings=settings, shots=None, data=data, fit=FittedShots(table))
+    phases = searched_phases(merged, choose_model(data, settings.model), Store(Team()))
     assert {phases.prior, wrong} == {"atoms", "solid"}

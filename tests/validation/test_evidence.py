@@ -9,8 +9,8 @@ from speden_hpc.diffraction.rotations import matrices_of, quaternions_of
 from speden_hpc.observations.completeness import completeness_of
 from speden_hpc.observations.provenance import Provenance
 from speden_hpc.observations.wilson import WilsonProfile
-from speden_hpc.orientation.convention_check import convention_warnings
 from speden_hpc.parallel.team import Team
+from speden_hpc.validation.causes.convention import convention_warnings
 from speden_hpc.validation.r_factors import agreement_of
 from speden_hpc.validation.verdict import predicts_free_set
 from tests.support.direct import my_rows

@@ -96,7 +96,7 @@ def test_the_summary_states_the_resolution_at_which_the_half_maps_part(monkeypat
         curve = np.where(np.arange(solved.data.shells) < 2, 1.0, 0.0)
         return half_maps.HalfSets(curve, counts=True, corrected=curve)
 
-    monkeypatch.setattr("speden_hpc.run.reconstruct.half_sets", falling)
+    monkeypatch.setattr("speden_hpc.method.reconstruct.compared_halves", falling)
     summary = solved(Team(), simulation(), **{"search.starts": 2, "refine.iterations": 4}).summary
     assert summary["resolution"] == pytest.approx(2 / sum(summary["shells"]["s"][1:3]), rel=0.01)
     assert "half maps" in summary["resolution_criterion"]

@@ -20,7 +20,8 @@ from speden_hpc.parallel.files.slab_hdf5 import read_slab, write_slabs
 from speden_hpc.parallel.team import Team
 
 FORMAT = b"speden-merged"
-VERSION = 1
+VERSION = 2
+"""Version 1 has no tuning set."""
 COLUMNS = ("vectors", "intensity", "weight", "subset", "background")
 STORED_NAMES = {"s_max": "limit"}
 """The keys of the provenance that the file spells otherwise than the code."""
@@ -40,15 +41,13 @@ def write_merged(
     def describe(file: h5py.File) -> None:
         file.attrs.update(format=np.bytes_(FORMAT), version=VERSION, crc32=checksums)
         file["provenance"] = np.frombuffer(_text(about), np.uint8)
-        if scales is not None:
-            file["scales"] = scales.astype(np.float32)
 
-    columns = {name: getattr(observations, name) for name in COLUMNS}
+    columns = {name: getattr(observations, name) for name in COLUMNS} | {"scales": scales}
     write_slabs(team, path, describe, {name: rows for name, rows in columns.items() if rows is not None})
 
 
 def read_merged(team: Team, path: str) -> tuple[Observations, Provenance, Array | None]:
-    """This rank's even share of the observations, and the shots' fitted scales. Collective."""
+    """This rank's even share of the observations, and of the shots' fitted scales. Collective."""
     with team.together():
         found, about, scales, expected = _read(team, path)
     if _checksums(team, found) != expected[1:]:
@@ -106,5 +105,5 @@ def _read(team: Team, path: str) -> tuple[Observations, Provenance, Array | None
         if any(file[name].shape != ((count, 3) if name == "vectors" else (count,)) for name in present):
             raise ValueError("its columns differ in length")
         found = Observations(**{name: read_slab(team, file[name]) for name in present})
-        scales = file["scales"][...] if "scales" in file else None
+        scales = read_slab(team, file["scales"]) if "scales" in file else None
         return found, about, scales, file.attrs["crc32"].tolist()

@@ -1,7 +1,8 @@
 """What a search for the orientations adds to a run's findings."""
 
 from speden_hpc.diffraction.rotations import matrices_of
-from speden_hpc.orientation.ab_initio.find import FoundOrientations
+from speden_hpc.observations.shot_table import ShotTable
+from speden_hpc.shots.ab_initio.find import FoundOrientations
 from speden_hpc.validation.evidence import Check, OrientationEvidence
 
 
@@ -15,9 +16,9 @@ def orientation_checks(found: FoundOrientations | None) -> list[Check]:
     return [Check("The shots are oriented", found.succeeded, finding, value=found.explained)]
 
 
-def orientation_evidence(found: FoundOrientations | None) -> OrientationEvidence | None:
-    if found is None:
+def orientation_evidence(found: FoundOrientations | None, shown: ShotTable) -> OrientationEvidence | None:
+    if found is None or shown.orientations is None:
         return None
-    views = matrices_of(found.shots.best[found.shots.good])[:, 2]
+    views = matrices_of(shown.orientations[shown.is_kept])[:, 2]
     joint = 1 / found.joint_s if found.joint_s else None
     return OrientationEvidence(views, found.accuracy_degrees, found.convergence, joint)

@@ -12,10 +12,10 @@ LEAST_FALL = 2.0
 """Flat noise gives 1, and a particle over 100 unless a wide beamstop hides its bright middle."""
 
 
-def falls_with_angle(data: Dataset) -> Check:
+def falls_with_angle(data: Dataset, has_fitted_background: bool) -> Check:
     """Flat noise is the pattern of a point, which every start finds and which predicts more flat noise."""
     about, profile = data.about, data.profile
-    if data.parameters.background is not None:  # fitted to flat noise, it leaves a rest of any shape
+    if has_fitted_background:  # fitted to flat noise, it leaves a rest of any shape
         profile = WilsonProfile.of(
             data.team, replace(data.observations, background=None), about.size, about.s_max
         )

@@ -1,0 +1,54 @@
+"""The split of the data, the orientations if there are none, and the first reading."""
+
+import numpy as np
+
+from speden_hpc.diffraction.shots import Shots
+from speden_hpc.method.stages import Stages
+from speden_hpc.observations.shot_table import ShotTable
+from speden_hpc.observations.split import OddEvenSplit, Split
+from speden_hpc.reconstruction import FittedShots, Merged
+from speden_hpc.reduction.inputs import describe
+from speden_hpc.reduction.reduce import reduce
+from speden_hpc.reduction.stream import Stream
+from speden_hpc.runtime.progress import log
+from speden_hpc.settings.run import Settings
+from speden_hpc.shots.ab_initio.find import FoundOrientations, find_orientations
+from speden_hpc.shots.flaws import Flaws
+
+ODD_AND_EVEN = "odd and even"
+"""In the store of a run that an earlier release began."""
+
+
+def begin(shots: Shots | None, settings: Settings, run: Stages, imposes_symmetry: bool = True) -> Merged:
+    """A symmetry helps to find the orientations, whether or not it is imposed on the data. Collective."""
+    store, team, found, split = run.store, run.store.team, None, None
+    if shots is not None:
+        split = (OddEvenSplit if ODD_AND_EVEN in store else Split)(describe(shots, settings))
+        if not shots.has_orientations:
+            with run.stage("orient"):
+                found = store.step(
+                    "orient", find_orientations, Stream(team, shots, store.poll), split, settings
+                )
+            _announce(found)
+    if not imposes_symmetry:
+        settings = settings.model_copy(update={"symmetry": None})
+    with run.stage("read"):
+        data, table = reduce(team, shots, settings, store, split, found.table if found else ShotTable())
+    flaws = found.flaws if found else Flaws()
+    if found is None and table.scales is not None:
+        logs = np.log(table.scales, dtype=float)
+        flaws = Flaws.of_scales(np.sqrt(team.sum(logs @ logs) / data.about.shots))
+    return Merged(
+        settings=settings, shots=shots, data=data, fit=FittedShots(table, flaws), orientations=found
+    )
+
+
+def _announce(found: FoundOrientations) -> None:
+    if not found.succeeded:
+        log.warning("%s", found.failure)
+        return
+    log.info(
+        "The orientations are good to about %.2g°, and explain %.0f %% of the speckle in held-out shots.",
+        found.accuracy_degrees,
+        100 * found.explained,
+    )

@@ -1,0 +1,161 @@
+"""Macrocycles: fit every shot to an intensity and reduce the shots again, for as long as that gains.
+
+Before there are phases, the intensity is that of the other half of the shots. Afterwards it is the map's,
+and each cycle refines the map too.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import TypeVar
+
+from speden_hpc.intensity.intensity import Intensity
+from speden_hpc.intensity.sources import map_intensity, merged_intensity
+from speden_hpc.optimise.improve import Losses, gains, improve
+from speden_hpc.reconstruction import FittedShots, Merged, Phased
+from speden_hpc.reduction.dataset import Dataset
+from speden_hpc.reduction.inputs import may_fit_scales
+from speden_hpc.reduction.reduce import reduce_again, to_useful_resolution
+from speden_hpc.reduction.stream import Stream
+from speden_hpc.refinement.refine import Hyperparameters, refine
+from speden_hpc.runtime.progress import log
+from speden_hpc.runtime.store import Store
+from speden_hpc.shots.refit import refitted
+from speden_hpc.shots.survey import Sample, Survey
+from speden_hpc.shots.unknowns import SCALE
+
+T = TypeVar("T", bound=Merged)
+
+ITERATIONS = 15
+"""Of the density in each cycle. They add up over the cycles."""
+FEWEST_SHOTS = 6
+"""With fewer, a half of them is no reference for the other."""
+UNJUDGED_CYCLES = 4
+"""The most that are made where nothing is held out, or where only rough scales are asked for."""
+
+
+def fit_shots(now: T, store: Store) -> T:
+    """Against the map if there is one. Sound shots are left as they are. Collective."""
+    shots, settings, has_map = now.shots, now.settings, isinstance(now, Phased)
+    if shots is None or shots.layout != "frames" or shots.count < 2:
+        return now
+    needs_scales = not has_map and now.data.merged and may_fit_scales(shots, settings)
+    if not (needs_scales or (settings.shots.cycles and (has_map or shots.count >= FEWEST_SHOTS))):
+        return now
+    cycles = _Cycles(now, Stream(now.data.team, shots, store.poll))
+    fit = store.step("cycles" if has_map else "shots", cycles.run)
+    if fit is None:
+        return now
+    data = cycles.data_of(fit)
+    if isinstance(now, Phased):
+        return replace(now, data=data, fit=replace(fit, estimate=None), estimate=fit.estimate or now.estimate)
+    if settings.resolution is None and fit.flaws.background and now.inherited is None:
+        data = to_useful_resolution(data, store)
+    return replace(now, data=data, fit=fit)
+
+
+class _Cycles:
+    """Keeps the data and the intensity of the latest fit, which a checkpoint does not hold."""
+
+    def __init__(self, start: Merged, stream: Stream) -> None:
+        self._start = start
+        self._stream = stream
+        self._data: tuple[FittedShots, Dataset] | None = start.fit, start.data
+        self._intensity: tuple[FittedShots, Intensity] | None = None
+
+    def run(self, store: Store) -> FittedShots | None:
+        """None if nothing was tried."""
+        start, asked = self._start, self._start.settings.shots
+        first = store.recall("now", FittedShots)
+        if first is None:
+            estimate = start.estimate if isinstance(start, Phased) else None
+            first = self._judged(replace(start.fit, estimate=estimate), store.child("trial"))
+            store.forget("trial")
+            is_judged = first.losses.counts.any()
+            first = first.after(first, True)
+            if any((asked.background, asked.junk, asked.size, asked.shift, start.settings.orient.refine)):
+                first = replace(first, losses=Losses.unjudged()) if estimate is None else first
+            store.keep("now", first)
+            store.keep(
+                "most",
+                asked.cycles if asked.cycles and is_judged else min(asked.cycles or 3, UNJUDGED_CYCLES),
+            )
+        fit = improve(first, [self._cycle], store.recall("most", int) or 1, store)
+        return fit if len(fit.cycles) > len(start.fit.cycles) + 1 else None
+
+    def data_of(self, fit: FittedShots) -> Dataset:
+        if self._data is None or not _is_same(self._data[0], fit):
+            self._data = None
+            self._data = fit, reduce_again(self._start.data, self._stream, fit.table)
+        return self._data[1]
+
+    def _cycle(self, now: FittedShots, store: Store) -> FittedShots | None:
+        if "fitted" not in store:
+            found = self._sample.surveyed(self._scored(now)[0], now.table, now.flaws)
+            if not self._promises(now, found):
+                return None
+            table = refitted(
+                self._sample,
+                found,
+                now.table,
+                self._start.settings.orient.refine is not False,
+                store.child("fitted"),
+            )
+            store.keep("fitted", replace(now, table=table, flaws=found.flaws))
+        trial = self._judged(store.recall("fitted", FittedShots) or now, store)
+        against = "each other" if trial.estimate is None else "the map"
+        ending = "" if gains(trial.losses, now.losses) else ", which is no gain"
+        names = ", ".join(trial.flaws.names) or "nothing"
+        log.info(
+            "Shots against %s, fitting %s: a deviance of %.4f%s.",
+            against,
+            names,
+            2 * trial.losses.mean,
+            ending,
+        )
+        return trial
+
+    def _promises(self, now: FittedShots, found: Survey) -> bool:
+        """Whether the sample gives a reason to fit all the shots."""
+        flaws, start = found.flaws, self._start
+        if flaws.beyond_scales or now.flaws.beyond_scales:
+            is_other = flaws.names != now.flaws.names or (flaws.spreads > 1.25 * now.flaws.spreads).any()
+            return bool(is_other) or flaws.background or gains(found.losses, now.losses)
+        # Many shots give good scales without a map, and few shots do not.
+        is_the_better = found.intensity.is_map != start.data.merged
+        return flaws.fits(SCALE) and is_the_better and not flaws.grid and gains(found.losses, now.losses)
+
+    def _judged(self, fit: FittedShots, store: Store) -> FittedShots:
+        start = self._start
+        if isinstance(start, Phased):
+            chosen = Hyperparameters.first(start.model, start.settings.refine)
+            chosen = replace(chosen, iterations=min(ITERATIONS, chosen.iterations))
+            arguments = self.data_of(fit).work, start.model, start.priors, start.settings.refine
+            fit = replace(
+                fit, estimate=store.step("density", refine, *arguments, fit.estimate, chosen).estimate
+            )
+        self._intensity = None
+        return replace(fit, losses=self._scored(fit)[1])
+
+    def _scored(self, fit: FittedShots) -> tuple[Intensity, Losses]:
+        if self._intensity is not None and _is_same(self._intensity[0], fit):
+            return self._intensity[1], fit.losses
+        start, data, photon = self._start, self.data_of(fit), self._sample.source.photon
+        if isinstance(start, Phased) and fit.estimate is not None:
+            intensity = map_intensity(data, start.model, fit.estimate, photon)
+        else:
+            intensity = merged_intensity(data, photon)
+        intensity, losses = self._sample.scored(intensity, fit.table)
+        self._intensity = fit, intensity
+        return intensity, losses
+
+    @cached_property
+    def _sample(self) -> Sample:
+        return Sample(
+            self._stream, self._start.data.split, self._start.data.about.s_max, self._start.settings
+        )
+
+
+def _is_same(one: FittedShots, other: FittedShots) -> bool:
+    """A store hands back the very arrays that it was given. Every rank answers alike."""
+    mine, theirs = vars(one.table).values(), vars(other.table).values()
+    return all(column is same for column, same in zip(mine, theirs, strict=True))

@@ -1,0 +1,79 @@
+"""The two halves of the shots, each ready to be solved on a group of ranks."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+from speden_hpc.observations.observations import WORK
+from speden_hpc.observations.shot_table import ShotTable
+from speden_hpc.parallel.groups import Groups
+from speden_hpc.phasing.batches import BATCH, Starts, group_count
+from speden_hpc.phasing.multistart import has_converged
+from speden_hpc.reconstruction import FittedShots, Inherited, Merged, Solved
+from speden_hpc.reduction.reduce import reduce_again
+from speden_hpc.reduction.stream import Stream
+from speden_hpc.runtime.progress import log
+from speden_hpc.runtime.store import Store
+from speden_hpc.validation.half_maps import why_no_halves
+
+MOST_ITERATIONS = 20
+"""A half map only has to show what the halves share. So it gets so many, and one cycle of each kind."""
+PAIR_AGREEMENT = 0.85
+"""Two starts that agree so well have found the particle. Stuck ones share only its outline."""
+
+
+def halves_of(whole: Solved) -> tuple[Groups, dict[str, Callable[[Store], Merged]]]:
+    """By name, what makes each half on its group; none if they are not to be solved. Collective."""
+    team, settings = whole.data.team, whole.settings
+    groups = Groups(team, group_count(team.size, whole.model.lattice, len(WORK), settings.search.groups))
+    if whole.phases is None or why_no_halves(whole):
+        return groups, {}
+    log.info("Solving each half of the shots on its own, to test the map.")
+    data, searched = whole.data, whole.searched
+    if groups.count > 1:
+        data, searched = data.on(groups), searched and searched.on(groups)
+    fit = _unlearnt(whole)
+    fit = fit and replace(fit, table=fit.table.each(groups.copied))
+    chosen = whole.choice.hyperparameters
+    chosen = replace(chosen, iterations=min(chosen.iterations, MOST_ITERATIONS))
+    # Where all the data were easy, a half that fails has been unlucky.
+    prior, was_easy = whole.phases.prior, has_converged(whole.phases, 1)
+    most = min(settings.search.starts, 2 * BATCH if was_easy else BATCH)
+
+    def half_on(half: int, store: Store) -> Merged:
+        # No two searches share a random start.
+        starts = Starts(most, 1024 * (half + 1), prior, PAIR_AGREEMENT, was_easy)
+        if fit is None or whole.shots is None:
+            own, shots, start = data.half_and_tuning(half), None, FittedShots(ShotTable())
+            starts = replace(starts, unfilled=searched and searched.half(half))
+        else:
+            own = replace(data, split=data.split.of_half(half))
+            own, shots, start = (
+                reduce_again(own, Stream(data.team, whole.shots, store.poll), fit.table),
+                whole.shots,
+                fit,
+            )
+        brief = settings.shots.model_copy(update={"cycles": min(settings.shots.cycles, 1)})
+        return Merged(
+            settings=settings.model_copy(update={"shots": brief}),
+            shots=shots,
+            data=own,
+            fit=start,
+            inherited=Inherited(whole.model, starts, chosen),
+        )
+
+    return groups, {f"half {half + 1}": partial(half_on, half) for half in WORK}
+
+
+def _unlearnt(whole: Solved) -> FittedShots | None:
+    """Without the orientations, sizes and shifts, which is where a shot could learn the other half's noise.
+
+    None if the whole has fitted none of them. Found orientations are those from before the halves met.
+    """
+    table, found = whole.fit.table, whole.orientations
+    were_refitted = any(cycle.kept and set(cycle.fitted) - {"scales"} for cycle in whole.fit.cycles[1:])
+    if not were_refitted:
+        return None
+    orientations = found.table.orientations if found else None
+    table = replace(table, orientations=orientations, errors=None, relocated=None, sizes=None, shifts=None)
+    return FittedShots(table, whole.fit.flaws)

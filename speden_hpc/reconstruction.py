@@ -1,0 +1,86 @@
+"""What a run knows after each stage. `method` makes these, and `validation` and the outputs read them."""
+
+from dataclasses import dataclass, field, replace
+
+from speden_hpc.diffraction.shots import Shots
+from speden_hpc.model.density_model import DensityModel
+from speden_hpc.model.estimate import Estimate
+from speden_hpc.observations.shot_table import ShotTable
+from speden_hpc.optimise.improve import Losses
+from speden_hpc.phasing.average_starts import Phases
+from speden_hpc.phasing.batches import Starts
+from speden_hpc.priors.priors import Priors
+from speden_hpc.reduction.dataset import Dataset
+from speden_hpc.refinement.cross_validation import Choice
+from speden_hpc.refinement.refine import Hyperparameters, Refined
+from speden_hpc.settings.run import Settings
+from speden_hpc.shots.ab_initio.find import FoundOrientations
+from speden_hpc.shots.flaws import Flaws
+
+
+@dataclass(frozen=True)
+class Cycle:
+    fitted: tuple[str, ...]
+    against_map: bool
+    free_deviance: float
+    """For each pixel of the tuning set."""
+    kept: bool
+
+
+@dataclass(frozen=True)
+class FittedShots:
+    """The table of the shots, the prior that it was fitted under, and how it came about."""
+
+    table: ShotTable
+    flaws: Flaws = field(default_factory=Flaws)
+    estimate: Estimate | None = None
+    """The map that was last refined against them."""
+    cycles: tuple[Cycle, ...] = ()
+    losses: Losses = field(default_factory=Losses.unjudged)
+
+    def after(self, trial: "FittedShots", is_kept: bool) -> "FittedShots":
+        cycle = Cycle(trial.flaws.names, trial.estimate is not None, 2 * trial.losses.mean, is_kept)
+        return replace(trial if is_kept else self, cycles=(*self.cycles, cycle))
+
+
+@dataclass(frozen=True)
+class Inherited:
+    """What a half takes from the whole. It is a few numbers, which cannot carry a map's noise."""
+
+    model: DensityModel
+    starts: Starts
+    hyperparameters: Hyperparameters
+
+
+@dataclass(frozen=True, kw_only=True)
+class Merged:
+    """Before there are phases."""
+
+    settings: Settings
+    shots: Shots | None
+    """None if there are none to fit, as with a merged file."""
+    data: Dataset
+    fit: FittedShots
+    """It is applied to `data`."""
+    orientations: FoundOrientations | None = None
+    """None if they were given."""
+    inherited: Inherited | None = None
+    """None for the whole of the shots."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Phased(Merged):
+    model: DensityModel
+    priors: Priors
+    estimate: Estimate
+    """From which refinement begins."""
+    phases: Phases | None
+    """None if no search was made."""
+    searched: Dataset | None = None
+    """The data as a second search saw them, with the floor and the blur as background."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Solved(Phased):
+    choice: Choice
+    final: Refined

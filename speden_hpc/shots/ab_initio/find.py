@@ -1,0 +1,233 @@
+"""From shots to their orientations: attempts until one explains the speckle, then a pass over all shots."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from speden_hpc.base.errors import InputError
+from speden_hpc.diffraction.point_groups import PointGroup
+from speden_hpc.diffraction.shots import Shots
+from speden_hpc.intensity.cube import DEEPEST
+from speden_hpc.observations.from_frames import usable_pixels
+from speden_hpc.observations.shot_table import ShotTable
+from speden_hpc.observations.split import Split
+from speden_hpc.parallel.exchange import Delivery
+from speden_hpc.reduction.inputs import may_fit_scales
+from speden_hpc.reduction.stream import Stream
+from speden_hpc.reduction.with_symmetry import group_of
+from speden_hpc.runtime.store import Store
+from speden_hpc.settings.run import Settings
+from speden_hpc.shots import junk
+from speden_hpc.shots.ab_initio import schedule
+from speden_hpc.shots.ab_initio.schedule import Attempt
+from speden_hpc.shots.ab_initio.stage import Problem, Stage, StageState
+from speden_hpc.shots.ab_initio.working_set import first_look, read_working_set
+from speden_hpc.shots.binning import BinnedShots
+from speden_hpc.shots.comparison import Comparison
+from speden_hpc.shots.fitter import Fitter
+from speden_hpc.shots.flaws import Flaws
+from speden_hpc.shots.refit import Pass, every_shot_fitted, normalised
+from speden_hpc.shots.rotations.views import ZONES
+
+FEWEST_SHOTS = 16
+FEWEST_BINS = 24
+SURVEYED_SHOTS = 1024
+MOST_VALUES = 1 << 28
+"""Of the working set on all ranks together: a gigabyte."""
+MOST_ATTEMPTS = (4, 8)
+FEW_SHOTS = 500
+"""With fewer, an attempt is cheap and more easily trapped, so the second number of attempts holds."""
+CONVINCING = 0.2
+FAILED = 0.4
+"""Shares of the speckle left unexplained: under the first no other attempt is made. Wrong starts on
+ferritin left 0.47 or more, and right ones on every sample under 0.1 unless the particles differed."""
+COLLAPSED = 0.3
+"""An attempt whose shots cover less than this share of the views is repeated."""
+
+
+@dataclass(frozen=True)
+class FoundOrientations:
+    """With a point group, the particle is in that group's standard frame."""
+
+    table: ShotTable
+    """Beyond a low resolution, each half was fitted to its own intensity."""
+    flaws: Flaws
+    accuracy_degrees: float
+    """The median over the good shots of their expected error."""
+    convergence: tuple[float, ...]
+    """The mean log-likelihood gain of a held-out shot over the spherical mean, window by window."""
+    explained: float
+    """The share of the speckles' variance at high resolution that is explained in held-out shots."""
+    joint_s: float
+    """The |s| up to which the half sets were oriented against one intensity."""
+    attempts: int
+    failure: str
+    """Why the shots are not oriented, and what to try; empty if they are."""
+
+    @property
+    def succeeded(self) -> bool:
+        return not self.failure
+
+
+def find_orientations(stream: Stream, split: Split, settings: Settings, store: Store) -> FoundOrientations:
+    """Whatever rotations the shots carry. Collective."""
+    np.empty(
+        30 << 20, np.uint8
+    )  # once glibc has freed so large a block, it maps no new pages for smaller ones
+    team, seed, symmetry = stream.team, settings.seed, group_of(settings, split.about)
+    with team.together():
+        source = _binned(stream.shots, split)
+    problem, start = _prepared(stream, source, split, settings, store)
+    best, attempts = _best_attempt(problem, start, seed, store)
+    failure = _failure(problem, start, best, symmetry, seed, store)
+    while best.plan.on_grid:
+        best = schedule.next_stage(problem, best)
+    stage, state = Stage(problem, best.plan), best.state
+    found = store.step("working set", _working_shots, stream, stage, state, settings.shots.junk)
+    table = every_shot_fitted(stream, source, stage.fitter(state), ShotTable(), found, store)
+    table = normalised(team, table, np.ones(len(found.done)))[0]
+    if has_background := not np.array_equal(state.background, problem.known_background):
+        table = replace(table, background=source.added_on_pixels(state.background))
+    shown = table.gathered(stream.owners, stream.sample(SURVEYED_SHOTS, seed))
+    assert shown.scales is not None and shown.errors is not None
+    good = shown.is_kept | (not shown.is_kept.any())
+    flaws = replace(
+        Flaws.of_scales(float(np.log(shown.scales[good]).std())),
+        junk=table.weights is not None,
+        background=has_background,
+        junk_odds=state.junk_odds,
+        grid=(best.plan.grid_radius, best.plan.grid_step),
+    )
+    if not may_fit_scales(stream.shots, settings):
+        table, flaws = replace(table, scales=None), replace(flaws, spreads=Flaws().spreads)
+    return FoundOrientations(
+        table=table,
+        flaws=flaws,
+        accuracy_degrees=float(np.median(shown.errors[good])),
+        convergence=tuple(reading.gain for reading in best.readings),
+        explained=1 - best.readings[-1].unexplained,
+        joint_s=best.plan.joint_radius / split.about.size,
+        attempts=attempts,
+        failure=failure,
+    )
+
+
+def edge_photons(shots: Shots, split: Split) -> float:
+    """The first shots' mean, in the outermost Shannon shell that orienting uses."""
+    source = _binned(shots, split)
+    counts, radii = next(source.read(np.arange(min(shots.count, SURVEYED_SHOTS)))).counts, source.bins.radii
+    return float(counts[:, radii > radii[-1] - 1].sum(dtype=float)) / len(counts)
+
+
+def _binned(shots: Shots, split: Split) -> BinnedShots:
+    if shots.count < FEWEST_SHOTS:
+        raise InputError(
+            f"{shots.name} has {shots.count} shots, and finding their orientations takes at least "
+            f"{FEWEST_SHOTS}.\nGive more shots, or their orientations with --orientations."
+        )
+    size, s_max = split.about.size, split.about.s_max
+    radii = np.linalg.norm(shots.detector.vectors[usable_pixels(shots.detector, s_max)], axis=1)
+    if len(radii) >= FEWEST_BINS and np.ptp(radii) * size >= 1:
+        source = BinnedShots(shots, split, min(s_max, radii.min() + DEEPEST / size))
+        if len(source.bins) >= FEWEST_BINS:
+            return source
+    raise InputError(
+        f"{shots.name} has too few good pixels to this resolution to show speckle from a particle {size:g} "
+        "across, so its orientations cannot be found.\nCheck --size, --resolution and the mask."
+    )
+
+
+def _prepared(
+    stream: Stream, source: BinnedShots, split: Split, settings: Settings, store: Store
+) -> tuple[Problem, StageState]:
+    """Look at a few shots, then read as many as the last stage can use."""
+    bins, known, symmetry = source.bins, source.background(), group_of(settings, split.about)
+    group = np.eye(3)[None] if symmetry is None else symmetry.matrices
+    working = read_working_set(stream, source, split, SURVEYED_SHOTS)
+    looked = first_look(stream.team, working.frames, bins, known, settings.shots.background)
+    start = StageState(*looked, np.zeros(ZONES))
+    store.poll()
+    window = schedule.shots_needed(bins, start, bins.radii[-1], schedule.FINAL_PHOTONS, len(group))
+    window = 2 * max(window, schedule.SETTLING_SHOTS)
+    wanted = store.remember("working shots", lambda: min(window * 3 // 2, MOST_VALUES // len(bins)))
+    if len(working.shots) < min(wanted, stream.shots.count):
+        working = read_working_set(stream, source, split, wanted)
+    return Problem(stream.team, bins, working, group, known, settings.shots.background), start
+
+
+def _working_shots(
+    stream: Stream, stage: Stage, state: StageState, has_junk: bool | None, store: Store
+) -> Pass:
+    """Carry the last stage on once round the working set, so that none of it meets its own contribution."""
+    team, working, done = stream.team, stage.problem.working, 0
+    count = len(working.frames)
+    numbers, odds = np.zeros(count, int), np.zeros(count)
+    rows = ShotTable.neutral(count, ("scales", "weights", "orientations", "errors"))
+
+    def note(fitter: Fitter, shots: Comparison) -> None:
+        nonlocal done
+        own = done + np.arange(len(shots.scales))
+        numbers[own], odds[own], done = (
+            shots.data.frames.shots,
+            junk.junk_odds(shots, fitter.flaws),
+            own[-1] + 1,
+        )
+        rows.put(own, fitter.rows_of(shots))
+
+    for _ in range(stage.plan.minibatches):
+        state = stage.step(state, note)
+        store.poll()
+    has_junk = junk.is_proven(team, odds) if has_junk is None else has_junk
+    found = Pass.empty(stream, replace(Flaws.of_scales(1.0), junk=has_junk, grid=(0.0,)))
+    ends = [each.stop for each in stream.owners.ranges]
+    deliver = Delivery(team, np.searchsorted(ends, numbers, "right"))
+    own = deliver(numbers) - stream.owners.mine.start
+    found.table.put(own, rows.each(deliver))
+    found.done[own] = 1
+    return found
+
+
+def _best_attempt(problem: Problem, start: StageState, seed: int, store: Store) -> tuple[Attempt, int]:
+    """Stop at a convincing attempt, or once two fair ones are about as good as each other."""
+    attempts: list[Attempt] = []
+    for number in range(MOST_ATTEMPTS[len(problem.working.shots) < FEW_SHOTS]):
+        attempts.append(store.step(f"start {number}", schedule.attempt, problem, start, number, seed))
+        attempts.sort(key=_shortfall)
+        shortfalls = [_shortfall(attempt) for attempt in attempts]
+        if shortfalls[0] < CONVINCING or (number and shortfalls[1] < min(1.2 * shortfalls[0], FAILED)):
+            break
+    return attempts[0], len(attempts)
+
+
+def _shortfall(attempt: Attempt) -> float:
+    """The unexplained share, with a handicap for a collapse onto few views."""
+    reading = attempt.readings[-1]
+    return reading.unexplained + CONVINCING * (reading.evenness < COLLAPSED)
+
+
+def _failure(
+    problem: Problem, start: StageState, best: Attempt, symmetry: PointGroup | None, seed: int, store: Store
+) -> str:
+    reading = best.readings[-1]
+    finding = f"{100 * (1 - reading.unexplained):.0f} % of the speckle in held-out shots"
+    if symmetry is not None and symmetry.order > 1 and reading.unexplained >= CONVINCING:
+        plain = replace(problem, group=np.eye(3)[None], half_sets=1)
+        rival = _best_attempt(plain, start, seed, store.child("no symmetry"))[0].readings[-1]
+        left = rival.unexplained
+        # A few shots of a symmetric particle can also explain each other from within one asymmetric unit.
+        if left < min(reading.unexplained / 2, FAILED) and rival.evenness > 2 * COLLAPSED:
+            return (
+                f"The shots contradict the symmetry {symmetry.name}: with it the orientations explain "
+                f"{finding}, and without it {100 * (1 - left):.0f} %. Give another group, or none."
+            )
+    if reading.unexplained < FAILED:
+        return ""
+    cause = "The shots may be too few or too dim, or of particles that differ or are round."
+    if symmetry is not None and symmetry.order > 1:
+        cause = f"The symmetry {symmetry.name} may be wrong. {cause}"
+    if reading.evenness < COLLAPSED:
+        cause = f"The shots collapsed onto {100 * reading.evenness:.0f} % of the views. {cause}"
+    return (
+        f"The orientations were not found: the best start explains {finding}, and {100 * (1 - FAILED):.0f} % "
+        f"is needed. {cause} Check --size, or give more shots."
+    )

@@ -1,0 +1,76 @@
+"""The shots that the intensity is fitted to, held in memory, and what they show before any is oriented."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from speden_hpc.base.arrays import Array
+from speden_hpc.intensity import radial
+from speden_hpc.intensity.intensity import Intensity
+from speden_hpc.observations.shot_table import ShotTable
+from speden_hpc.observations.split import Split
+from speden_hpc.parallel.exchange import Delivery
+from speden_hpc.parallel.team import Team
+from speden_hpc.reduction.stream import Stream
+from speden_hpc.shots import background, junk
+from speden_hpc.shots.binning import BinnedFrames, BinnedShots, Bins
+from speden_hpc.shots.fitter import Fitter
+from speden_hpc.shots.flaws import Flaws
+
+SURVEY_PASSES = 5
+
+
+@dataclass(frozen=True)
+class WorkingSet:
+    frames: BinnedFrames
+    """This rank's."""
+    shots: Array
+    """The numbers of those on all ranks, in order."""
+    places: Array
+    """By row: its place among the shots of its half on all ranks, which deals them into minibatches."""
+
+
+def read_working_set(stream: Stream, source: BinnedShots, split: Split, wanted: int) -> WorkingSet:
+    """About `wanted` shots. A rank gets those of one half, and slices only that half's cube. Collective."""
+    team, shots = stream.team, stream.sample(wanted, split.about.seed)
+    places = np.argsort(np.argsort(split.halves(shots), kind="stable"))
+    with team.together():
+        frames = source.held(np.array_split(shots, team.size)[team.rank])
+    if team.size > 1:
+        deliver = Delivery(team, places[np.searchsorted(shots, frames.shots)] * team.size // len(shots))
+        exposures, firsts = frames.exposures, np.concatenate(team.gather_all(frames.exposures[:1]))
+        if team.any(len(exposures) > 1) or (firsts != firsts[0]).any():
+            exposures = deliver(np.broadcast_to(exposures, frames.counts.shape))
+        columns = {name: deliver(column) for name, column in vars(frames).items() if name != "exposures"}
+        frames = BinnedFrames(**columns, exposures=exposures)
+    return WorkingSet(frames, shots, places[np.searchsorted(shots, frames.shots)])
+
+
+def first_look(
+    team: Team, frames: BinnedFrames, bins: Bins, pattern: Array, fits_background: bool | None
+) -> tuple[Intensity, Array]:
+    """The radial mean, the contrast and the background's uneven part, which need no rotations. Collective."""
+    counts, exposures = frames.in_subset(bins)
+    totals = counts.sum(1, dtype=float)
+    # No shot counts for more than twice the median one.
+    median = max(float(np.median(np.concatenate(team.gather_all(totals)))), 1.0)
+    shares = (2 * median / np.maximum(totals, 2 * median)).astype(np.float32)
+    sums = shares @ (counts - exposures * (pattern / bins.exposure)), exposures.sum(0)
+    length, known = radial.length_for(bins.radii[-1]), pattern
+    intensity = Intensity.round(
+        *team.sum_array(np.array([radial.histogram(bins.radii, x, length) for x in sums]))
+    )
+    for _ in range(SURVEY_PASSES):
+        histograms, of_background = np.zeros((6, length)), background.no_sums(bins)
+        for _, shots in Fitter(bins, intensity, pattern, Flaws(), 1.0, 0).compared(frames, ShotTable()):
+            chances = junk.chances_of(junk.outlier_odds(shots, Flaws()))
+            histograms += shots.histograms(chances)
+            of_background += background.sums_of(shots, chances, Flaws())
+        histograms = team.sum_array(histograms)
+        intensity = intensity.with_mean(*histograms[4:]).with_variances(*histograms[:3])
+        correction = background.correction(
+            team.sum_array(of_background), pattern, bins, intensity, has_speckle=False
+        )
+        if fits_background is not False and team.broadcast(correction.is_certain or pattern is not known):
+            pattern = correction.pattern
+    return replace(intensity, misfit=intensity.contrast), pattern

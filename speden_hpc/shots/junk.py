@@ -1,0 +1,95 @@
+"""The odds that a shot shows anything but one particle.
+
+Junk has no model of its own, beyond some broad ways to differ. It may fit far worse than the other shots,
+be nearer to a radial profile of its own than to any slice of the intensity, or lie far outside the others'
+range of fluence or size. How common it is, is learned from the run.
+"""
+
+import numpy as np
+
+from speden_hpc.base.arrays import Array
+from speden_hpc.base.jit.compiled import compiled
+from speden_hpc.base.jit.logarithm import log, log_gamma
+from speden_hpc.intensity import radial
+from speden_hpc.parallel.team import Team
+from speden_hpc.shots.comparison import Comparison
+from speden_hpc.shots.flaws import Flaws
+from speden_hpc.shots.unknowns import SCALE, SIZE
+from speden_hpc.shots.weights import TINY
+
+MISFIT_SPREAD = (0.5, 0.03)
+"""How much the misfit of good shots differs from one to the next: over its mean, plus over full speckle's."""
+BREADTH = 2.5
+"""The log of how many times as widely the misfit of junk differs."""
+BLANK, FAR_OUT = 3.0, 5.0
+"""Standard deviations. A shot is as likely junk as not if its particle stands out from the background by only
+the first, or if its fluence or its size is the second from the others'."""
+RING_SHAPE = 2.0
+"""Of the gamma distribution that each Shannon ring of junk follows about the particle's mean."""
+CERTAIN = 15.0
+"""Log-odds that prove a flaw."""
+LEAST_KEPT = 0.1
+"""If a smaller share of the shots fit, it is the intensity that is at fault, and none is rejected."""
+
+
+def blank_odds(shots: Comparison, flaws: Flaws) -> Array:
+    noise = (shots.weights**2 * shots.stray).sum(1) + shots.photons.clip(max=1) + TINY
+    odds = _odds((BLANK**2 - shots.photons.astype(float) ** 2 / noise) / 2)
+    if not flaws.fits(SCALE):
+        return odds
+    scales = shots.posterior.values[:, SCALE] - np.log(shots.data.frames.known_scales) - flaws.scale_centre
+    return odds + _far_out(np.minimum(scales, 0) / max(flaws.spreads[SCALE], 0.5))
+
+
+def outlier_odds(shots: Comparison, flaws: Flaws) -> Array:
+    """These need no good intensity, since they are relative to how well the other shots fit it."""
+    _, about_fit, norm, noise = shots.variances
+    usual = (norm @ radial.at(shots.intensity.misfit, shots.data.bins.radii)).astype(float)
+    spread = np.dot(MISFIT_SPREAD, [usual, norm.sum(1)])
+    misfit = np.maximum(about_fit.sum(1) - usual, 0) ** 2 / (noise.sum(1) + spread**2 + TINY)
+    return flaws.junk_odds * _odds(misfit / 2 - BREADTH) + blank_odds(shots, flaws)
+
+
+def junk_odds(shots: Comparison, flaws: Flaws) -> Array:
+    """All of them."""
+    radii, posterior = shots.data.bins.radii, shots.posterior
+    firsts = np.flatnonzero(np.diff((radii - radii[0]).astype(int), prepend=-1))
+    found, usual = (np.add.reduceat(each, firsts, axis=1, dtype=float) for each in (shots.net, shots.round))
+    round_gains = np.logaddexp(_ring_gains(np.maximum(found, 0), usual), 0) - np.log(2)
+    odds = outlier_odds(shots, flaws) + flaws.junk_odds * _odds(round_gains - posterior.gains)
+    return odds + _far_out(posterior.values[:, SIZE] / (flaws.spreads[SIZE] or np.inf))
+
+
+def prior_odds(junk_share: float) -> float:
+    """They stay under even, or dim shots, which cannot tell, would all pass for junk."""
+    return float(np.clip(junk_share / max(1 - junk_share, 0.01), 0.01, 0.7))
+
+
+def is_proven(team: Team, odds: Array) -> bool:
+    """Whether the shots with these odds, on all ranks, show that the run has junk. Collective."""
+    count, good = team.sum_array(np.array([len(odds), np.sum(odds < 1)]))
+    beyond_chance = team.sum(np.log(np.maximum(odds / count, 1)).sum())
+    return bool(beyond_chance > CERTAIN and good > LEAST_KEPT * count)
+
+
+def chances_of(odds: Array) -> Array:
+    """Of being one good particle."""
+    return (1 / (1 + np.minimum(odds, 1e12))).astype(np.float32)
+
+
+@compiled
+def _ring_gains(found: Array, usual: Array) -> Array:
+    """The log of the evidence for rings with factors of their own, over that for the spherical mean."""
+    gains, prior = np.zeros(len(found)), RING_SHAPE * log(RING_SHAPE) - log_gamma(RING_SHAPE)
+    for shot, ring in np.ndindex(found.shape):
+        photons, expected = found[shot, ring] + RING_SHAPE, usual[shot, ring]
+        gains[shot] += prior + log_gamma(photons) - photons * log(expected + RING_SHAPE) + expected
+    return gains
+
+
+def _far_out(deviations: Array) -> Array:
+    return _odds((deviations**2 - FAR_OUT**2) / 2)
+
+
+def _odds(logs: Array) -> Array:
+    return np.exp(np.minimum(logs, 50))
