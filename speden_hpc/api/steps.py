@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +22,6 @@ from speden_hpc.parallel.team import Team
 from speden_hpc.parallel.world import world
 from speden_hpc.reconstruction import Merged, Solved
 from speden_hpc.reduction.inputs import has_frames, open_inputs
-from speden_hpc.reduction.reduce import reduce_again
 from speden_hpc.reduction.stream import Stream
 from speden_hpc.run import resume_checks
 from speden_hpc.run.job import checked_shots
@@ -103,7 +101,7 @@ class Run:
         return np.where(cube.weight > 0, cube.intensity * data.amplitude_unit**2, np.nan), cube.grid.step
 
     def drop(self, shots: ArrayLike) -> None:
-        """Leave out the shots with these numbers, or those where a mask is true. Any map is forgotten."""
+        """Leave out the shots with these numbers, or those where a mask is true, and fit the rest again."""
         stream, now = Stream(self._team, self._frames()), self._oriented()
         chosen, asked = np.zeros(stream.shots.count, np.uint8), np.asarray(shots)
         try:
@@ -114,13 +112,13 @@ class Run:
                 f"Give numbers under {len(chosen)}, or a mask of that length."
             ) from error
         before = now.fit.table.dropped
-        table = now.fit.table.without(chosen[stream.owners.slice] | (0 if before is None else before))
-        if not self._team.any(bool(table.is_kept.any())):
+        dropped = chosen[stream.owners.slice] | (0 if before is None else before)
+        if not self._team.any(bool(now.fit.table.without(dropped).is_kept.any())):
             raise InputError(f"that would leave no shot of {stream.shots.name}.\nDrop fewer.")
-        with logging_to(self._team, None, quiet=self._quiet):
-            data = reduce_again(now.data, stream, table)
-        self._merged = replace(now, data=data, fit=replace(now.fit, table=table))
-        self._solved, self._stages = None, self._new_stages()
+        self._merged, self._solved, self._stages = None, None, self._new_stages()
+        if now.orientations is not None:
+            self._stages.store.keep("orient", now.orientations)
+        self._oriented(dropped)
 
     def phase(self) -> Result:
         """Search for the map, and refine it. Its summary is empty, since nothing has tested it yet."""
@@ -143,11 +141,11 @@ class Run:
                 log.info("%s", closing_words(solution.summary, folder))
         return result_of(team, solution, self._settings, solved.priors.centre)
 
-    def _oriented(self) -> Merged:
+    def _oriented(self, dropped: Array | None = None) -> Merged:
         if self._merged is None:
             with logging_to(self._team, None, quiet=self._quiet):
                 self._merged = reconstruct.merge(
-                    begin(self._shots, self._settings, self._stages), self._stages
+                    begin(self._shots, self._settings, self._stages, dropped=dropped), self._stages
                 )
         return self._merged
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from speden_hpc.base.arrays import Array
 from speden_hpc.diffraction.shots import Shots
 from speden_hpc.method.stages import Stages
 from speden_hpc.observations.shot_table import ShotTable
@@ -19,8 +20,17 @@ ODD_AND_EVEN = "odd and even"
 """In the store of a run that an earlier release began."""
 
 
-def begin(shots: Shots | None, settings: Settings, run: Stages, imposes_symmetry: bool = True) -> Merged:
-    """A symmetry helps to find the orientations, whether or not it is imposed on the data. Collective."""
+def begin(
+    shots: Shots | None,
+    settings: Settings,
+    run: Stages,
+    imposes_symmetry: bool = True,
+    dropped: Array | None = None,
+) -> Merged:
+    """A symmetry helps to find the orientations, whether or not it is imposed on the data. Collective.
+
+    `dropped` is the column of that name in the table of shots.
+    """
     store, team, found, split = run.store, run.store.team, None, None
     if shots is not None:
         split = (OddEvenSplit if ODD_AND_EVEN in store else Split)(describe(shots, settings))
@@ -33,7 +43,8 @@ def begin(shots: Shots | None, settings: Settings, run: Stages, imposes_symmetry
     if not imposes_symmetry:
         settings = settings.model_copy(update={"symmetry": None})
     with run.stage("read"):
-        data, table = reduce(team, shots, settings, store, split, found.table if found else ShotTable())
+        table = (found.table if found else ShotTable()).without(dropped)
+        data, table = reduce(team, shots, settings, store, split, table)
     flaws = found.flaws if found else Flaws()
     if found is None and table.scales is not None:
         logs = np.log(table.scales, dtype=float)

@@ -121,8 +121,9 @@ class _Cycles:
             is_other = flaws.names != now.flaws.names or (flaws.spreads > 1.25 * now.flaws.spreads).any()
             return bool(is_other) or flaws.background or gains(found.losses, now.losses)
         # Many shots give good scales without a map, and few shots do not.
-        is_the_better = found.intensity.is_map != start.data.merged
-        return flaws.fits(SCALE) and is_the_better and not flaws.grid and gains(found.losses, now.losses)
+        if not flaws.fits(SCALE) or flaws.grid or found.intensity.is_map == start.data.merged:
+            return False
+        return found.intensity.is_map or gains(found.losses, now.losses)  # a map gains once it has followed
 
     def _judged(self, fit: FittedShots, store: Store) -> FittedShots:
         start = self._start

@@ -7,6 +7,7 @@ so that its own parameters never see the pixels that score them. Other data give
 
 import math
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -31,6 +32,8 @@ class Split:
     """As the input was first described. A later cut in resolution moves no patch of a shot."""
     half: int | None = None
     """If set, only the shots of this half are used, and they are halved again."""
+    tuning: ClassVar[tuple[int, ...]] = (Subset.TUNING,)
+    free: ClassVar[tuple[int, ...]] = (Subset.FREE,)
 
     @property
     def phrase(self) -> str:
@@ -91,7 +94,7 @@ class Split:
         draws = np.where(_is_kept(places, about), np.inf, _draws(places, about.seed, 2))
         drawn = np.unique(np.concatenate(team.gather_all(np.unique(draws[draws < 1]))))
         free = _above(drawn, 0, self._fraction)
-        tuning = _above(drawn, free, free + self._fraction)
+        tuning = free if self.tuning == self.free else _above(drawn, free, free + self._fraction)
         return replace(observations, subset=self._marked(subset, draws, free, tuning))
 
     def groups(self, vectors: Array, symmetry: Symmetry | None) -> Array:
@@ -114,8 +117,10 @@ class OddEvenSplit(Split):
     """That of a run which an earlier release began, whose maps have seen all but its own free set.
 
     Odd and even shots are the halves. With 40 shots or more, one in each run of them is held out, in half of
-    its patches. With fewer, patches of reciprocal space are.
+    its patches. With fewer, patches of reciprocal space are. The one set both tunes and judges.
     """
+
+    tuning = free = (Subset.FREE, Subset.TUNING)
 
     def _coins(self, numbers: Array, depth: int) -> Array:
         return numbers % 2

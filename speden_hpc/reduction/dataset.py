@@ -8,7 +8,7 @@ from speden_hpc.costs.likelihood import Likelihood
 from speden_hpc.observations.completeness import SampledShells, completeness_of
 from speden_hpc.observations.decomposition import distribute
 from speden_hpc.observations.merging import MERGING_OVERSAMPLING
-from speden_hpc.observations.observations import SUBSETS, WORK, Observations, Subset, coarsened
+from speden_hpc.observations.observations import SUBSETS, WORK, Observations, coarsened
 from speden_hpc.observations.provenance import Provenance
 from speden_hpc.observations.split import Split
 from speden_hpc.observations.symmetry import Symmetry
@@ -64,17 +64,17 @@ class Dataset:
 
     @property
     def tuning(self) -> "Dataset":
-        return self._only(Subset.TUNING)
+        return self._only(*self.split.tuning)
 
     @property
     def free(self) -> "Dataset":
-        return self._only(Subset.FREE)
+        return self._only(*self.split.free)
 
     def half(self, index: int) -> "Dataset":
         return self._only(WORK[index])
 
     def half_and_tuning(self, index: int) -> "Dataset":
-        return self._only(WORK[index], Subset.TUNING)
+        return self._only(WORK[index], *self.split.tuning)
 
     def with_observations(self, observations: Observations) -> "Dataset":
         """And with their profile. Collective."""

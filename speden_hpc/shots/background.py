@@ -118,7 +118,8 @@ def correction(
     residuals, rings = (sums[6, 0], sums[6, 1], sums[4, 4]), _rings(bins, 3)
     change = _uneven_part(bins, rings, residuals, signal)[0]
     # In wider rings, the steep fringes of a round particle feign an uneven part.
-    still = _uneven_part(bins, _rings(bins, 12), residuals, signal)[1]
+    filled = radial.at(intensity.envelope * intensity.error_scale, bins.radii) * bins.exposure
+    still = _uneven_part(bins, _rings(bins, 12), residuals, filled.astype(float))[1]
     is_round = False
     if has_speckle:
         members = np.bincount(rings)

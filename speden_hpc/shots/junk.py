@@ -21,9 +21,8 @@ MISFIT_SPREAD = (0.5, 0.03)
 """How much the misfit of good shots differs from one to the next: over its mean, plus over full speckle's."""
 BREADTH = 2.5
 """The log of how many times as widely the misfit of junk differs."""
-BLANK, FAR_OUT = 3.0, 5.0
-"""Standard deviations. A shot is as likely junk as not if its particle stands out from the background by only
-the first, or if its fluence or its size is the second from the others'."""
+FAR_OUT = 5.0
+"""A shot is as likely junk as not if its fluence or its size is so many deviations from the others'."""
 RING_SHAPE = 2.0
 """Of the gamma distribution that each Shannon ring of junk follows about the particle's mean."""
 CERTAIN = 15.0
@@ -33,8 +32,12 @@ LEAST_KEPT = 0.1
 
 
 def blank_odds(shots: Comparison, flaws: Flaws) -> Array:
-    noise = (shots.weights**2 * shots.stray).sum(1) + shots.photons.clip(max=1) + TINY
-    odds = _odds((BLANK**2 - shots.photons.astype(float) ** 2 / noise) / 2)
+    """In units of the background's noise, a blank's signal is normal, and a particle's is gamma of shape 4."""
+    noise = np.sqrt((shots.weights**2 * shots.stray).sum(1, dtype=float) + 1)
+    found = shots.photons / noise
+    rate = 4 * noise / (shots.data.frames.known_scales * (shots.exposures @ shots.data.mean) + TINY)
+    of_particle = 4 * np.log(rate) + 3 * np.log1p(found) - rate * found - np.log(6)
+    odds = flaws.junk_odds * _odds(-(found**2 + np.log(2 * np.pi)) / 2 - of_particle)
     if not flaws.fits(SCALE):
         return odds
     scales = shots.posterior.values[:, SCALE] - np.log(shots.data.frames.known_scales) - flaws.scale_centre

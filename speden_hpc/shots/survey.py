@@ -24,6 +24,7 @@ from speden_hpc.shots.unknowns import COUNT, LEVEL, ROTATION, SCALE, SHIFT, SIZE
 SAMPLED_VALUES = 2_000_000
 SAMPLED_SHOTS = (80, 2000)
 """The sample has about so many values, within these numbers of shots."""
+BACKGROUND_TURNS = 3
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,7 @@ class Sample:
         fitter = self.fitter(intensity, pattern, flaws, finds_lost and settings.shots.cycles > 0)
         fitter = replace(fitter, looseness=3.0)  # a fit that the prior holds back understates the spread
         sums, losses = np.zeros((6, len(intensity.mean))), np.zeros((2, GROUPS))
-        of_background, found = background.no_sums(bins), []
+        of_background, found, fitted = background.no_sums(bins), [], []
         for part, shots in fitter.fitted(self.frames, rows):
             odds, posterior = junk.junk_odds(shots, flaws), shots.posterior
             is_in = np.ones(len(part), bool) if rows.dropped is None else rows.dropped[part] == 0
@@ -94,6 +95,7 @@ class Sample:
             sums += shots.histograms(chances)
             losses += shots.losses(chances if flaws.junk else is_in * 1.0)
             of_background += background.sums_of(shots, chances, flaws)
+            fitted.append((part, fitter.rows_of(shots), chances))
             values[:, SCALE] -= np.log(shots.data.frames.known_scales)
             is_used = np.ones(len(part), bool) if rows.weights is None else rows.weights[part] >= 0.5
             moved = posterior.is_searched * np.maximum(posterior.gains, 1e-9)
@@ -111,7 +113,7 @@ class Sample:
         shows = flaws.background or (correction.is_certain and self._about.counts and asked.cycles > 0)
         has_background = shows if asked.background is None else asked.background
         if has_background:
-            pattern, intensity = correction.pattern, correction.intensity
+            pattern, intensity = self._settled(correction, fitter, fitted)
         has_junk = junk.is_proven(Team(), odds) and asked.cycles > 0
         spreads = self._spreads(folds[good], values[good], moved[good] > 0, bool(pattern.any()), flaws)
         flaws = replace(
@@ -127,6 +129,20 @@ class Sample:
         # From the first rank, since nodes that round differently must still take the same branches.
         flaws, pattern = team.broadcast((flaws, pattern))
         return Survey(flaws, intensity, pattern, Losses.summed(team, losses), misfitting, correction.still)
+
+    def _settled(
+        self, correction: background.Correction, fitter: Fitter, fitted: list[tuple[Array, ShotTable, Array]]
+    ) -> tuple[Array, Intensity]:
+        """The background and the scales take turns. A map has to be refined before it can give up more."""
+        for _ in range(0 if fitter.intensity.is_map else BACKGROUND_TURNS):
+            fitter = replace(fitter, intensity=correction.intensity, background=correction.pattern)
+            sums = background.no_sums(fitter.bins)
+            for part, rows, chances in fitted:
+                for places, shots in fitter.compared(self.frames[part], rows):
+                    sums += background.sums_of(shots, chances[places], fitter.flaws)
+            sums = self.stream.team.sum_array(sums)
+            correction = background.correction(sums, fitter.background, fitter.bins, fitter.intensity, True)
+        return correction.pattern, correction.intensity
 
     def _spreads(
         self, folds: Array, values: Array, moved: Array, has_background: bool, flaws: Flaws

@@ -60,10 +60,9 @@ def test_changing_the_free_set_changes_no_fitted_parameter(has_orientations):
     for name, column in vars(one.fit.table).items():
         np.testing.assert_array_equal(getattr(other.fit.table, name), column)
     assert one.choice.hyperparameters == other.choice.hyperparameters
-    np.testing.assert_array_equal(one.choice.tested.density, other.choice.tested.density)
-    assert not np.array_equal(
-        one.final.estimate.density, other.final.estimate.density
-    )  # it takes all the data
+    np.testing.assert_array_equal(*(x.choice.tested.density * x.data.amplitude_unit for x in (one, other)))
+    # The last refinement takes all the data.
+    assert not np.array_equal(*(x.final.estimate.density * x.data.amplitude_unit for x in (one, other)))
 
 
 def test_shots_that_alternate_between_two_states_do_not_part_the_halves():

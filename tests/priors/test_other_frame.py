@@ -8,7 +8,9 @@ from scipy.spatial.transform import Rotation
 from speden_hpc.commands.simulate import simulate
 from speden_hpc.comparison.superpose import RigidMove
 from speden_hpc.io.files.truth import write_truth
-from speden_hpc.method.model_frame import priors_in_frame
+from speden_hpc.method.begin import begin
+from speden_hpc.method.model_frame import model_and_priors
+from speden_hpc.method.stages import Stages
 from speden_hpc.model.lattice import Lattice
 from speden_hpc.parallel.team import Team
 from speden_hpc.priors.other_frame import placed, placed_weights
@@ -40,6 +42,10 @@ def settings_with(team, folder, atoms, key, more=None):
     return load_settings([], given | {key: str(path)} | (more or {}))
 
 
+def priors_in_frame(settings, store):
+    return model_and_priors(begin(simulation().shots(), settings, Stages(store)), store)[1]
+
+
 def posed(team, settings):
     data = reduce(team, simulation().shots(), settings)[0]
     return data, choose_model(data, settings.model), settings
@@ -64,16 +70,16 @@ def test_a_start_in_another_frame_is_rotated_and_refined(team, shared_path):
 def test_a_part_in_another_frame_is_laid_on_the_map(tmp_path):
     part = slice(10)
     settings = settings_with(Team(), tmp_path, ELSEWHERE.subset(part), "prior.target.model")
-    priors = priors_in_frame(*posed(Team(), settings), Store(Team()), frame_is_arbitrary=False)
+    priors = priors_in_frame(settings, Store(Team()))
     assert error_of(priors.placement, ELSEWHERE.subset(part), ATOMS.subset(part)) < 0.6
 
 
 def test_a_model_in_the_frame_of_the_data_is_left_alone_with_no_search(tmp_path):
-    problem, store = posed(Team(), settings_with(Team(), tmp_path, ATOMS, "start")), Store(Team())
-    priors = priors_in_frame(*problem, store, frame_is_arbitrary=False)
+    settings, store = settings_with(Team(), tmp_path, ATOMS, "start"), Store(Team())
+    priors = priors_in_frame(settings, store)
     assert priors.placement is None
     assert "search" not in store
-    np.testing.assert_array_equal(priors.start, priors_for(*problem).start)
+    np.testing.assert_array_equal(priors.start, priors_for(*posed(Team(), settings)).start)
 
 
 def test_a_small_part_in_the_frame_of_the_data_stays_there(tmp_path):
@@ -81,7 +87,7 @@ def test_a_small_part_in_the_frame_of_the_data_stays_there(tmp_path):
         Team(), tmp_path, ATOMS.subset(slice(4)), "prior.target.model", {"prior.scale": 1}
     )
     store = Store(Team())
-    assert priors_in_frame(*posed(Team(), settings), store, frame_is_arbitrary=False).placement is None
+    assert priors_in_frame(settings, store).placement is None
     assert "search" in store
 
 

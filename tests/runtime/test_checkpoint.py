@@ -92,7 +92,7 @@ def test_the_documented_format_is_read_by_h5py_json_and_zlib_alone(tmp_path):
     save(ALONE, tmp_path, 1)
     with h5py.File(tmp_path / NEWEST) as file:
         text = file["manifest"][...].tobytes()
-        assert dict(file.attrs) == {"format": b"speden checkpoint", "version": 3, "crc32": zlib.crc32(text)}
+        assert dict(file.attrs) == {"format": b"speden checkpoint", "version": 4, "crc32": zlib.crc32(text)}
         checksum = zlib.crc32(file["volumes/density"][...].tobytes())
     assert json.loads(text)["volumes"]["density"] == {"shape": [7, 3, 2], "dtype": "<f4", "crc32": checksum}
 
@@ -145,8 +145,8 @@ def test_a_flipped_bit_is_refused_or_lies_in_unused_space(tmp_path):
 def test_a_later_format_is_refused_by_its_number_and_not_passed_over(tmp_path):
     save(ALONE, tmp_path, 1, 2)
     with h5py.File(tmp_path / NEWEST, "r+") as file:
-        file.attrs["version"] = 4
-    with pytest.raises(InputError, match="checkpoint format 4"):
+        file.attrs["version"] = 5
+    with pytest.raises(InputError, match="checkpoint format 5"):
         load_checkpoint(ALONE, tmp_path)
 
 

@@ -1,6 +1,7 @@
 """What the map leaves unexplained in the frames, by shot and across the detector."""
 
 from dataclasses import replace
+from functools import partial
 
 from speden_hpc.intensity.sources import map_intensity
 from speden_hpc.reconstruction import Solved
@@ -21,17 +22,17 @@ def residuals_of(solved: Solved) -> Survey | None:
     data, shots, estimate = solved.data, solved.shots, solved.final.estimate
     if shots is None or shots.layout != "frames" or shots.count < FEWEST_SHOTS:
         return None
-    if _forbids_background(solved.settings):  # a floor would stand in for its round part
-        estimate = replace(estimate, fill=None)
     open_to_all = {
         "shots": ShotSettings(),
         "orient": OrientSettings(refine=None if solved.fit.flaws.lost else False),
     }
     settings = solved.settings.model_copy(update=open_to_all)
     sample = Sample(Stream(data.team, shots), data.split, data.about.s_max, settings)
-    intensity = map_intensity(data, solved.model, estimate, sample.source.photon)
-    table = solved.fit.table
-    return sample.surveyed(sample.scored(intensity, table)[0], table, solved.fit.flaws)
+    intensity_of = partial(map_intensity, data, solved.model, photon=sample.source.photon)
+    intensity = sample.scored(intensity_of(estimate), solved.fit.table)[0]
+    if _forbids_background(solved.settings):  # a floor would stand in for its round part
+        intensity = replace(intensity_of(replace(estimate, fill=None)), misfit=intensity.misfit)
+    return sample.surveyed(intensity, solved.fit.table, solved.fit.flaws)
 
 
 def _forbids_background(settings: Settings) -> bool:
