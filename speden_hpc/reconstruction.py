@@ -6,7 +6,7 @@ from speden_hpc.diffraction.shots import Shots
 from speden_hpc.model.density_model import DensityModel
 from speden_hpc.model.estimate import Estimate
 from speden_hpc.observations.shot_table import ShotTable
-from speden_hpc.optimise.improve import Losses
+from speden_hpc.optimise.improve import Losses, gains
 from speden_hpc.phasing.average_starts import Phases
 from speden_hpc.phasing.batches import Starts
 from speden_hpc.priors.priors import Priors
@@ -39,6 +39,8 @@ class FittedShots:
     losses: Losses = field(default_factory=Losses.unjudged)
 
     def after(self, trial: "FittedShots", is_kept: bool) -> "FittedShots":
+        """The cycles end with a tie, but keep it: the tuning set is slow to miss junk that is left out."""
+        is_kept = is_kept or not gains(self.losses, trial.losses)
         cycle = Cycle(trial.flaws.names, trial.estimate is not None, 2 * trial.losses.mean, is_kept)
         return replace(trial if is_kept else self, cycles=(*self.cycles, cycle))
 

@@ -24,7 +24,9 @@ def histogram(radii: Array, values: Array, length: int) -> Array:
 
 
 def at(curve: Array, radii: Array) -> Array:
-    return np.interp(radii, radii_of(curve), curve).astype(np.float32)
+    places = np.minimum(np.asarray(radii) / STEP, len(curve) - 1)
+    below = places.astype(np.intp)
+    return (curve[below] + (places - below) * np.diff(curve, append=0)[below]).astype(np.float32)
 
 
 def blurred(curve: Array, width: float) -> Array:

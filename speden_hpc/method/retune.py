@@ -47,6 +47,10 @@ def _with_fill(now: Phased, store: Store) -> tuple[Phased, Hyperparameters]:
     now = replace(now, data=with_stray_light(now.data, model, now.priors, settings, now.estimate, store))
     judge, guess = Judge(now.data, model, settings), Hyperparameters.first(model, settings.refine)
     filled = store.step("fill", _fill, judge, now)
+    if filled is None and now.orientations is not None and judge.freedom.growing_blur:
+        # Shots are merged at draws of their rotations. That blur is too slight to have bent the search.
+        blurred = store.step("blur", fitted_fill, judge, now.estimate.density)
+        return now, guess.with_fill_of(blurred, now.data.about.size)
     if filled is None:
         return now, guess
     if may_search_again(now.phases):

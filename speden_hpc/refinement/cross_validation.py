@@ -26,8 +26,8 @@ B_FACTOR_STEP = 6.0
 """In Δr²."""
 MOST_STEPS = 3
 BLOCK = 10
-"""Iterations. A run ends with the first block of them that gains nothing. One block then takes the held-out
-sets into a map that has converged."""
+"""Iterations, or half as many from a map that has converged. A run ends with the first block of them that
+gains nothing. One block then takes the held-out sets into such a map."""
 TAIL_SHARE = 0.02
 """On bright data every block gains. A run is in its tail once one takes less than this share off the loss."""
 
@@ -163,7 +163,7 @@ class _Runs:
     def trial(self, candidate: Hyperparameters, warm: Density | None, store: Store) -> Tuning:
         start, held = self._refiner.starting_from(self.start.density, candidate), self._held
         incoherent, likelihood = start.incoherent_intensities(held.sampler), held.likelihood_of(start)
-        none = Losses.unjudged()
+        none, block = Losses.unjudged(), BLOCK if warm is None else BLOCK // 2
         now = store.recall("so far", Tuning) or Tuning((Trial(candidate),), start.density, none, none)
 
         def watch(density: Density, cost: float) -> bool:
@@ -177,7 +177,7 @@ class _Runs:
             if losses.mean <= min(trial.free):
                 now = replace(now, density=density, losses=losses)
             ends = False
-            if len(before.free) % BLOCK == 0:
+            if len(before.free) % block == 0:
                 is_in_tail = now.losses.mean > (1 - TAIL_SHARE) * now.earlier.mean > 0
                 ends = not gains(now.losses, now.earlier) or (self.ends_in_tail and is_in_tail)
                 now = replace(now, earlier=now.losses)

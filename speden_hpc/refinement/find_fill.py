@@ -9,12 +9,9 @@ from speden_hpc.runtime.store import Store
 
 ROUNDS, ITERATIONS = 5, 15
 """The fit is longer and freer than a candidate's, since what a map leaves out passes for a floor."""
-FITTED = 0.5
-"""A mean of (error/σ)² at which nothing is left to explain but the limits of the lattice."""
-FIRST_GAIN, LEAST_GAIN = 0.03, 0.05
-"""Shares of the cost: what the first fit must take off the working set's, and the last off either set's.
-A floor also helps where a map is merely unsure, but sound simulated data gained at most 2 % at first.
-Measured patterns and crystals, and shots that were interpolated from a grid, gained over 7 % both times."""
+LEAST_GAIN = 0.05
+"""A share of the cost. A floor also helps where a map is merely unsure, and so gains on the tuning set of
+sound simulated data too. Measured patterns and crystals, and shots interpolated from a grid, gained over 7 %."""
 LEAST_SHARE = 0.04
 """Of the intensity. Starts on a nearly centrosymmetric body mix its hands, which feigns up to 3 %."""
 
@@ -22,13 +19,12 @@ LEAST_SHARE = 0.04
 def proven_fill(judge: Judge, density: Density, store: Store) -> Estimate | None:
     """`density` refined with a floor and a blur, if that beats its refinement without. Collective."""
     plain = _refined(judge, judge.start(density), store)
-    cost = judge.cost(plain)
-    if cost < FITTED * judge.work.count / 2:
-        return None
-    filled = judge.fitted(plain)
-    if not _gain(cost, judge.cost(filled), judge.work.count) > FIRST_GAIN:
-        return None
-    for _ in range(ROUNDS - 1):
+    filled, first = judge.fitted(plain), LEAST_GAIN
+    for made in range(ROUNDS - 1):
+        if made < 2:  # a gain that shrinks as both maps converge was only a head start
+            if not (gain := _gain(judge.cost(plain), judge.cost(filled), judge.work.count)) > min(first, 3 * LEAST_GAIN):
+                return None
+            first = gain
         plain, filled = _refined(judge, plain, store), judge.fitted(_refined(judge, filled, store))
     without, with_fill = judge.scored(plain), judge.scored(filled)
     gains = (

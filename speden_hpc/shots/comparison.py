@@ -79,23 +79,25 @@ class Comparison:
         sums = self.intensity.cube.inserted(bins.vectors, rotations, values.reshape(-1, len(bins)))
         return np.stack([sums.real, sums.imag])
 
-    def losses(self, chances: Array) -> Array:
+    def losses(self, is_used: Array) -> Array:
         """(2, GROUPS): the sums and counts of the tuning pixels' losses, at the posterior's own scales.
 
-        The yardstick is the same for every intensity: a good shot is allowed the error of a `BRIGHT` count,
-        and junk is full speckle about the spherical mean.
+        The yardstick is the same for every fit, whichever shots it takes for junk. A shot is as likely to
+        follow the intensity, within the error of a `BRIGHT` count, as to be full speckle about its mean.
         """
-        data = self.data
+        data, count = self.data, len(is_used)
         counts, exposures = data.frames.in_subset(data.bins, Subset.TUNING)
-        rows, bins = np.nonzero(exposures)
+        rows, bins = np.nonzero(exposures * is_used[:, None])
         counts, exposures = np.maximum(counts[rows, bins], 0).astype(float), exposures[rows, bins]
         stray = self.levels[rows, 0] * data.pattern[bins]
         single = np.exp(self.posterior.values[rows, SCALE]) * self.predicted[rows, bins]
-        losses = chances[rows] * _loss(counts, exposures * (single + stray), BRIGHT)
         junk = self._round_scales[rows, 0] * data.mean[bins]
-        losses += (1 - chances[rows]) * _loss(counts, exposures * (junk + stray), 1.0)
-        groups = data.frames.shots[rows] % GROUPS
-        return np.array([np.bincount(groups, each, GROUPS) for each in (losses, None)])
+        good, bad = (
+            np.bincount(rows, _loss(counts, exposures * (expected + stray), shape), count)
+            for expected, shape in ((single, BRIGHT), (junk, 1.0))
+        )
+        sums = np.log(2) - np.logaddexp(-good, -bad), np.bincount(rows, None, count)
+        return np.array([np.bincount(data.frames.shots % GROUPS, each, GROUPS) for each in sums])
 
 
 def _loss(counts: Array, expected: Array, shape: float) -> Array:

@@ -29,7 +29,7 @@ from speden_hpc.shots.unknowns import (
 )
 from speden_hpc.shots.weights import Weighted, weighted
 
-VALUES_AT_ONCE = 1 << 17
+VALUES_AT_ONCE = 1 << 18
 DRAWS = 4
 
 

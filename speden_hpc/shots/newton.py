@@ -10,7 +10,7 @@ from speden_hpc.intensity.kernels import Table, likelihood_derivatives
 from speden_hpc.shots.unknowns import COUNT, ROTATION, SCALE, levels_of, rotated, warps_of
 from speden_hpc.shots.weights import Weighted
 
-MOST_STEPS = 8
+MOST_STEPS = 6
 SMALLEST_GAIN = 0.1
 """A trial is finished once a step promises less log-likelihood. One standard error is worth 0.5."""
 HOPELESS = 8.0

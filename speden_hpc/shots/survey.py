@@ -77,7 +77,7 @@ class Sample:
         for part, shots in fitter.compared(self.frames, rows):
             weights = np.ones(len(part), np.float32) if rows.weights is None else rows.weights[part]
             sums += shots.histograms(weights * junk.chances_of(junk.outlier_odds(shots, fitter.flaws)))
-            losses += shots.losses(weights)
+            losses += shots.losses(np.ones(len(part), bool) if rows.dropped is None else rows.dropped[part] == 0)
         return intensity.with_variances(*team.sum_array(sums)[:4]), Losses.summed(team, losses)
 
     def surveyed(self, intensity: Intensity, table: ShotTable, flaws: Flaws) -> Survey:
@@ -93,7 +93,7 @@ class Sample:
             odds, values = np.where(is_in, odds, 1e3), posterior.values.copy()
             chances = junk.chances_of(odds) * is_in
             sums += shots.histograms(chances)
-            losses += shots.losses(chances if flaws.junk else is_in * 1.0)
+            losses += shots.losses(is_in)
             of_background += background.sums_of(shots, chances, flaws)
             fitted.append((part, fitter.rows_of(shots), chances))
             values[:, SCALE] -= np.log(shots.data.frames.known_scales)
