@@ -11,7 +11,7 @@ from speden_hpc.reconstruction import Phased, Solved
 from speden_hpc.refinement.cross_validation import Choice, cross_validate, final_refinement
 from speden_hpc.refinement.errors import with_estimated_errors
 from speden_hpc.refinement.find_fill import fitted_fill, proven_fill
-from speden_hpc.refinement.fit_fill import without_fill
+from speden_hpc.refinement.fit_fill import FillFreedom, without_fill
 from speden_hpc.refinement.judge import Judge
 from speden_hpc.refinement.ranking import ranked, ties_with
 from speden_hpc.refinement.refine import Hyperparameters
@@ -32,7 +32,8 @@ def retune(now: Phased, store: Store) -> tuple[Phased, Choice]:
         return now, Choice(guess)
     is_easy = now.phases is not None and has_converged(now.phases, 1)
     arguments = now.data, now.model, now.priors, now.settings, now.estimate
-    return now, store.step("cross-validation", cross_validate, *arguments, guess, is_easy)
+    own_blur = now.orientations and FillFreedom.of(now.data, now.model, now.settings)
+    return now, store.step("cross-validation", cross_validate, *arguments, guess, is_easy, own_blur)
 
 
 def refined(now: Phased, choice: Choice, store: Store) -> Solved:

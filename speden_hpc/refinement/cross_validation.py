@@ -17,6 +17,7 @@ from speden_hpc.observations.observations import BRIGHT
 from speden_hpc.optimise.improve import Losses, gains, improve
 from speden_hpc.priors.priors import Priors
 from speden_hpc.reduction.dataset import Dataset
+from speden_hpc.refinement.fit_fill import FillFreedom, with_best_fill
 from speden_hpc.refinement.refine import Hyperparameters, Misfit, Refined, Refiner, refine
 from speden_hpc.runtime.store import Store
 from speden_hpc.settings.run import Settings
@@ -78,18 +79,22 @@ def cross_validate(
     start: Estimate,
     first: Hyperparameters,
     may_be_warm: bool,
+    own_blur: FillFreedom | None,
     store: Store,
 ) -> Choice:
     """The search for the best hyperparameters begins at `first`. Collective.
 
     With `may_be_warm`, a trial may carry on from the best one before it. With weak data or a user's model,
     stopping early restrains the map, so each trial must begin afresh.
+
+    With `own_blur`, the tuning set is blurred as it fits best. Its pixels did not help to find their shots'
+    rotations, so they are the more blurred, and would otherwise favour a smooth map.
     """
     first = replace(first, iterations=settings.refine.iterations)
     if not first.iterations or not data.tuning.count or not data.free.count:
         return Choice(first)
     steps = _steps(model, priors, settings)
-    runs = _Runs(data, model, priors, settings, start, first, bool(steps) and may_be_warm)
+    runs = _Runs(data, model, priors, settings, start, first, bool(steps) and may_be_warm, own_blur)
     if "now" not in store:
         store.keep("now", runs.trial(first, None, store.child("now")))
     now = store.recall("now", Tuning)
@@ -150,6 +155,7 @@ class _Runs:
     start: Estimate
     first: Hyperparameters
     ends_in_tail: bool
+    own_blur: FillFreedom | None
 
     def move(self, step: Step, is_warm: bool, now: Tuning, store: Store) -> Tuning | None:
         candidate = step(now.trials[now.best].hyperparameters)
@@ -162,13 +168,15 @@ class _Runs:
 
     def trial(self, candidate: Hyperparameters, warm: Density | None, store: Store) -> Tuning:
         start, held = self._refiner.starting_from(self.start.density, candidate), self._held
-        incoherent, likelihood = start.incoherent_intensities(held.sampler), held.likelihood_of(start)
+        seen = start if self.own_blur is None else with_best_fill(held, start, self.own_blur)
+        incoherent, likelihood = seen.incoherent_intensities(held.sampler), held.likelihood_of(seen)
+        scale = held.team.sum(abs(seen.density).sum()) / (held.team.sum(abs(start.density).sum()) or 1)
         none, block = Losses.unjudged(), BLOCK if warm is None else BLOCK // 2
         now = store.recall("so far", Tuning) or Tuning((Trial(candidate),), start.density, none, none)
 
         def watch(density: Density, cost: float) -> bool:
             nonlocal now
-            coherent = replace(start, density=density).coherent_intensities(held.sampler)
+            coherent = scale**2 * replace(start, density=density).coherent_intensities(held.sampler)
             losses, before = held.losses(coherent + incoherent, likelihood), now.trials[0]
             trial = Trial(
                 candidate, (*before.work, cost / self._refiner.misfit.count), (*before.free, losses.mean)

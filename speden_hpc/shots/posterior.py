@@ -62,7 +62,7 @@ class Posterior:
     @property
     def rotations(self) -> Array:
         """At which the shots are merged. The top of a broad posterior has fitted noise, a draw has not."""
-        return np.where((self.sharpness >= SHARP)[:, None, None], self.best, self.draws[:, 0])
+        return np.where((self.sharpness >= 1)[:, None, None], self.best, self.draws[:, 0])
 
     def put(self, rows: Array, other: "Posterior") -> None:
         for name, column in vars(self).items():

@@ -36,7 +36,8 @@ def test_a_map_is_followed_at_a_shifted_resized_and_turned_shot(team, kind):
     s = WARP[0, 0] * (pixels + np.r_[WARP[0, 1:], 0]) @ rotation[0] / data.about.size
     factors = direct_sum(model.lattice, all_rows(team, estimate.density), s) * np.exp(-2.5 * (s * s).sum(1))
     expected = abs(factors * data.amplitude_unit) ** 2 / 2
-    assert np.median(abs(found / expected - 1)) < 0.01
+    # Linear interpolation leaves that much, and the fit allows every intensity an error of 3 %.
+    assert np.median(abs(found / expected - 1)) < 0.02
     assert np.linalg.norm(found - expected) < 0.01 * np.linalg.norm(expected)
 
 

@@ -34,7 +34,7 @@ def settings_and_shots(density, **more):
 @pytest.mark.mpi
 @pytest.mark.parametrize(("density", "degrees"), [("complex", 90), ("real", 180)])
 def test_atoms_with_another_phase_are_found(team, density, degrees):
-    result = solve(team, lobes.frames(degrees), density, QUICK | {"search.starts": 16})
+    result = solve(team, lobes.frames(degrees), density)
     assert np.iscomplexobj(result.density) == (density == "complex")
     assert result.reliable
     assert lobes.correlation(all_rows(team, result.density), result.voxel[0], degrees) > 0.97

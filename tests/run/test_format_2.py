@@ -30,10 +30,10 @@ RUNS = {
 
 
 def carried_on(team, folder, stage, kind):
-    """The summary, and the log up to the half maps."""
+    """The result, and the log up to the half maps."""
     team.on_root(lambda: shutil.copy(SAMPLES / f"stopped-in-{stage}-2.h5", folder / "checkpoint.h5"))
-    summary = RUNS[kind](folder).summary
-    return summary, team.on_root(lambda: (folder / "speden.log").read_text()).split("Solving each half")[0]
+    result = RUNS[kind](folder)
+    return result, team.on_root(lambda: (folder / "speden.log").read_text()).split("Solving each half")[0]
 
 
 @pytest.mark.parametrize(
@@ -57,16 +57,19 @@ def carried_on(team, folder, stage, kind):
     ],
 )
 def test_a_stopped_run_keeps_its_finished_steps_and_fits_as_well(tmp_path, stage, kind, done, left):
-    summary, log = carried_on(Team(), tmp_path, stage, kind)
+    result, log = carried_on(Team(), tmp_path, stage, kind)
     assert left in log
     assert done not in log[: log.index(left)] if stage in ("contest", "second-prior") else done not in log
-    assert summary["r_free"] < R_FREE_SLACK * FINISHED[kind]["r_free"]
-    assert summary["verdict"] in (FINISHED[kind]["verdict"], "reliable")
+    if "mean_fsc" in FINISHED[kind]:  # its free shots had been fitted otherwise, so R-free does not compare
+        assert old_runs.mean_fsc(result, 5.6) > FINISHED[kind]["mean_fsc"] - 0.001
+    else:
+        assert result.summary["r_free"] < R_FREE_SLACK * FINISHED[kind]["r_free"]
+    assert result.summary["verdict"] in (FINISHED[kind]["verdict"], "reliable")
 
 
 @pytest.mark.mpi(min_size=2)
 def test_it_carries_on_over_several_ranks(team, shared_path):
-    summary = carried_on(team, shared_path, "second-search", "coherence")[0]
+    summary = carried_on(team, shared_path, "second-search", "coherence")[0].summary
     assert summary["r_free"] < R_FREE_SLACK * FINISHED["coherence"]["r_free"]
 
 

@@ -98,7 +98,7 @@ def test_the_gradient_by_each_unknown_matches_finite_differences():
         )
 
     gradient = at(0)[1]
-    for unknown, step in enumerate([1e-2, 1e-2, *[5e-4] * 4, 2e-3, 2e-3]):
+    for unknown, step in enumerate([1e-2, 1e-2, *[1e-4] * 4, 5e-4, 5e-4]):
         up, down = (at(way * step * np.eye(COUNT)[unknown])[0] for way in (1, -1))
         scale = abs(gradient[:, unknown]).max()
         np.testing.assert_allclose((up - down) / (2 * step), gradient[:, unknown], atol=0.02 * scale)

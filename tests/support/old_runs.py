@@ -1,9 +1,14 @@
 """The data and settings of the runs whose checkpoints, in formats 1 and 2, are in tests/samples/."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 from speden_hpc import Frames, solve
+from speden_hpc.commands.compare import compare
+from speden_hpc.particle.atoms import Atoms
+from speden_hpc.particle.density_map import DensityMap
 
 ATOMS = np.array([[0, 0, 0], [6, 1, -2], [-3, 5, 1], [2, -4, 7], [-5, -2, -3.0]])
 ELECTRONS = np.array([8, 6, 7, 5, 9.0])
@@ -19,6 +24,13 @@ def frames():
     intensity = abs(np.exp(2j * np.pi * s @ ATOMS.T) @ ELECTRONS) ** 2 * np.exp(-80 * (s * s).sum(-1))
     fluence = 3 + np.cos(np.arange(24))[:, None, None]
     return Frames(np.round(fluence * intensity).astype(int), vectors=vectors, orientations=rotations)
+
+
+def mean_fsc(result, resolution):
+    """With the atoms that the frames show."""
+    atoms = replace(Atoms.points(ATOMS, 1, 100), occupancies=ELECTRONS)
+    found = DensityMap(result.density, result.voxel, result.origin)
+    return compare(found, atoms, resolution=resolution).mean_fsc
 
 
 def run(folder, settings=None, **more):

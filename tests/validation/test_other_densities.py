@@ -37,6 +37,7 @@ def test_a_default_run_that_needs_negative_density_names_the_flag():
     settings = {
         "shots.cycles": 0,
         "search.starts": 8,
+        "search.iterations": 200,
         "refine.iterations": 4,
         "validation.halves": False,
     }
