@@ -41,7 +41,10 @@ def scales_from_overlaps(team: Team, observations: Observations, about: Provenan
         exposure = of_others(weight * scales[shot])
         model = np.divide(seen, exposure, out=np.zeros(len(weight)), where=exposure > 1e-6 * weight)
         trust = weight * (model > 0) / (1 + VOXEL_ERROR**2 * weight * model)
-        sums = [np.bincount(shot, trust * x, shots) for x in (signal, model, observations.intensity)]
+        # The errors of one crossing go together, so the variance is taken from their sums.
+        errors = trust * (signal - scales[shot] * model)
+        columns = trust * signal, trust * model, errors * np.bincount(visits, errors)[visits]
+        sums = [np.bincount(shot, column, shots) for column in columns]
         found = _shrunk(*team.sum_array(np.array(sums)))
         if found is None:
             return None
@@ -56,8 +59,9 @@ def _shrunk(observed: Array, expected: Array, variance: Array) -> Array | None:
     if not observed.sum() > 0 or not expected.sum() > 0:
         return None
     expected = expected * (observed.sum() / expected.sum())
-    spread = np.sqrt(max(np.sum((observed - expected) ** 2 - variance), 0) / np.sum(expected**2))
-    if spread < LEAST_SPREAD:
+    excess = np.sum((observed - expected) ** 2 - variance)
+    spread = np.sqrt(max(excess, 0) / np.sum(expected**2))
+    if spread < LEAST_SPREAD or excess < 2 * np.sqrt(2 * variance @ variance):
         return None
     prior = np.divide(variance, observed, out=np.ones(len(observed)), where=observed > 0) / spread**2
     scales = np.maximum((observed + prior) / (expected + prior), 1e-3)

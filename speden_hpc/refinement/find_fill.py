@@ -22,7 +22,9 @@ def proven_fill(judge: Judge, density: Density, store: Store) -> Estimate | None
     filled, first = judge.fitted(plain), LEAST_GAIN
     for made in range(ROUNDS - 1):
         if made < 2:  # a gain that shrinks as both maps converge was only a head start
-            if not (gain := _gain(judge.cost(plain), judge.cost(filled), judge.work.count)) > min(first, 3 * LEAST_GAIN):
+            if not (gain := _gain(judge.cost(plain), judge.cost(filled), judge.work.count)) > min(
+                first, 3 * LEAST_GAIN
+            ):
                 return None
             first = gain
         plain, filled = _refined(judge, plain, store), judge.fitted(_refined(judge, filled, store))

@@ -77,7 +77,9 @@ class Sample:
         for part, shots in fitter.compared(self.frames, rows):
             weights = np.ones(len(part), np.float32) if rows.weights is None else rows.weights[part]
             sums += shots.histograms(weights * junk.chances_of(junk.outlier_odds(shots, fitter.flaws)))
-            losses += shots.losses(np.ones(len(part), bool) if rows.dropped is None else rows.dropped[part] == 0)
+            losses += shots.losses(
+                np.ones(len(part), bool) if rows.dropped is None else rows.dropped[part] == 0
+            )
         return intensity.with_variances(*team.sum_array(sums)[:4]), Losses.summed(team, losses)
 
     def surveyed(self, intensity: Intensity, table: ShotTable, flaws: Flaws) -> Survey:

@@ -30,7 +30,9 @@ def test_the_blocks_hold_x_fastest_at_the_offsets_that_the_xml_states(path):
 
 
 def test_vtk_reads_each_value_at_its_place(path):
-    reader = pytest.importorskip("vtkmodules.vtkIOXML").vtkXMLImageDataReader()
+    from vtkmodules.vtkIOXML import vtkXMLImageDataReader  # slow to load
+
+    reader = vtkXMLImageDataReader()
     reader.SetFileName(str(path))
     reader.Update()
     image = reader.GetOutput()

@@ -106,7 +106,8 @@ def test_the_transformations_of_a_nexus_file_are_enough(tmp_path):
 
 
 def test_four_circles_agree_with_xrayutilities(frames, tmp_path):
-    xu = pytest.importorskip("xrayutilities")
+    import xrayutilities as xu  # slow to load
+
     conversion = xu.QConversion(["y+", "z-"], ["y+", "x-"], (0, 0, 1), en=1000 * x.KEV)
     camera = {"distance": x.DISTANCE, "pwidth1": x.PIXEL, "pwidth2": x.PIXEL}
     conversion.init_area("y-", "x+", *x.BEAM, *x.SHAPE, **camera)
