@@ -7,7 +7,7 @@ from pathlib import Path
 from timing import ROOT, compared, simulated, solved
 
 FLAGS = ("--photons", 100, "--format", "emc", "--beamstop", 0.8, "--gap", 2, "--resolution", 4)
-TRIAL = re.compile(r"Trial.*: (\d+)/\d+ in ([\d.]+) s")
+TRIAL = re.compile(r"Cross-validation.*: (\d+)/\d+ in ([\d.]+) s")
 
 
 def row(folder, molecule, shots, *settings, flags=FLAGS):

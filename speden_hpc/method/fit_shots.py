@@ -29,8 +29,6 @@ ITERATIONS = 15
 """Of the density in each cycle. They add up over the cycles."""
 FEWEST_SHOTS = 6
 """With fewer, a half of them is no reference for the other."""
-UNJUDGED_CYCLES = 4
-"""The most that are made where nothing is held out, or where only rough scales are asked for."""
 
 
 def fit_shots(now: T, store: Store) -> T:
@@ -70,16 +68,13 @@ class _Cycles:
             estimate = start.estimate if isinstance(start, Phased) else None
             first = self._judged(replace(start.fit, estimate=estimate), store.child("trial"))
             store.forget("trial")
-            is_judged = first.losses.counts.any()
             first = first.after(first, True)
-            if any((asked.background, asked.junk, asked.size, asked.shift, start.settings.orient.refine)):
-                first = replace(first, losses=Losses.unjudged()) if estimate is None else first
+            is_forced = asked.background or asked.junk or asked.size or asked.shift
+            if estimate is None and (is_forced or start.settings.orient.refine):
+                first = replace(first, losses=Losses.unjudged())
             store.keep("now", first)
-            store.keep(
-                "most",
-                asked.cycles if asked.cycles and is_judged else min(asked.cycles or 3, UNJUDGED_CYCLES),
-            )
-        fit = improve(first, [self._cycle], store.recall("most", int) or 1, store)
+        # With no cycles asked for, there are still two rounds of scales.
+        fit = improve(first, [self._cycle], asked.cycles or 2, store)
         return fit if len(fit.cycles) > len(start.fit.cycles) + 1 else None
 
     def data_of(self, fit: FittedShots) -> Dataset:
@@ -123,7 +118,8 @@ class _Cycles:
         # Many shots give good scales without a map, and few shots do not.
         if not flaws.fits(SCALE) or flaws.grid or found.intensity.is_map == start.data.merged:
             return False
-        return found.intensity.is_map or gains(found.losses, now.losses)  # a map gains once it has followed
+        # A map gains only once it has followed, and first scales only once they have their prior.
+        return found.intensity.is_map or not now.flaws.fits(SCALE) or gains(found.losses, now.losses)
 
     def _judged(self, fit: FittedShots, store: Store) -> FittedShots:
         start = self._start

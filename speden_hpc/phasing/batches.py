@@ -164,4 +164,7 @@ class Batches:
     def _schedule(self, start: int, length: int, prior: SearchPrior) -> Schedule:
         number = self._starts.first + start
         schedule = Schedule.of(self._settings.seed, number, length, self._data.about.counts, prior)
+        if self._model.kind != "positive":
+            # Sparsity must do the work of positivity too, or one start in three sticks.
+            schedule = replace(schedule, sparsity=2 * schedule.sparsity)
         return schedule if self._starts.unfilled is None else replace(schedule, stiffest=STIFFEST_OVER_FLOOR)

@@ -79,14 +79,14 @@ class Comparison:
         sums = self.intensity.cube.inserted(bins.vectors, rotations, values.reshape(-1, len(bins)))
         return np.stack([sums.real, sums.imag])
 
-    def losses(self, is_used: Array) -> Array:
-        """(2, GROUPS): the sums and counts of the tuning pixels' losses, at the posterior's own scales.
+    def losses(self, subset: Subset | None, is_used: Array) -> Array:
+        """(2, GROUPS): the sums and counts of the losses in this subset, at the posterior's own scales.
 
         The yardstick is the same for every fit, whichever shots it takes for junk. A shot is as likely to
         follow the intensity, within the error of a `BRIGHT` count, as to be full speckle about its mean.
         """
         data, count = self.data, len(is_used)
-        counts, exposures = data.frames.in_subset(data.bins, Subset.TUNING)
+        counts, exposures = data.frames.in_subset(data.bins, subset)
         rows, bins = np.nonzero(exposures * is_used[:, None])
         counts, exposures = np.maximum(counts[rows, bins], 0).astype(float), exposures[rows, bins]
         stray = self.levels[rows, 0] * data.pattern[bins]

@@ -17,14 +17,14 @@ from speden_hpc.shots.flaws import Flaws
 from speden_hpc.shots.unknowns import SCALE, SIZE
 from speden_hpc.shots.weights import TINY
 
-MISFIT_SPREAD = (0.5, 0.03)
+MISFIT_SPREAD = (0.5, 0.02)
 """How much the misfit of good shots differs from one to the next: over its mean, plus over full speckle's."""
 BREADTH = 2.5
 """The log of how many times as widely the misfit of junk differs."""
 FAR_OUT = 5.0
 """A shot is as likely junk as not if its fluence or its size is so many deviations from the others'."""
 RING_SHAPE = 2.0
-"""Of the gamma distribution that each Shannon ring of junk follows about the particle's mean."""
+"""Of the gamma distribution that junk follows about the particle's mean, in rings of half a Shannon pixel."""
 CERTAIN = 15.0
 """Log-odds that prove a flaw."""
 LEAST_KEPT = 0.1
@@ -49,14 +49,16 @@ def outlier_odds(shots: Comparison, flaws: Flaws) -> Array:
     _, about_fit, norm, noise = shots.variances
     usual = (norm @ radial.at(shots.intensity.misfit, shots.data.bins.radii)).astype(float)
     spread = np.dot(MISFIT_SPREAD, [usual, norm.sum(1)])
-    misfit = np.maximum(about_fit.sum(1) - usual, 0) ** 2 / (noise.sum(1) + spread**2 + TINY)
+    excess = np.maximum(about_fit.sum(1) - usual, 0)
+    # The last term is Bernstein's: in a dim shot, two photons in one bin are no proof.
+    misfit = excess**2 / (noise.sum(1) + spread**2 + 2 * excess / 3 + TINY)
     return flaws.junk_odds * _odds(misfit / 2 - BREADTH) + blank_odds(shots, flaws)
 
 
 def junk_odds(shots: Comparison, flaws: Flaws) -> Array:
     """All of them."""
     radii, posterior = shots.data.bins.radii, shots.posterior
-    firsts = np.flatnonzero(np.diff((radii - radii[0]).astype(int), prepend=-1))
+    firsts = np.flatnonzero(np.diff((2 * (radii - radii[0])).astype(int), prepend=-1))
     found, usual = (np.add.reduceat(each, firsts, axis=1, dtype=float) for each in (shots.net, shots.round))
     round_gains = np.logaddexp(_ring_gains(np.maximum(found, 0), usual), 0) - np.log(2)
     odds = outlier_odds(shots, flaws) + flaws.junk_odds * _odds(round_gains - posterior.gains)

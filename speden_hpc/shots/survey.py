@@ -6,6 +6,7 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.intensity.intensity import Intensity
+from speden_hpc.observations.observations import Subset
 from speden_hpc.observations.shot_table import ShotTable
 from speden_hpc.observations.split import Split
 from speden_hpc.optimise.improve import GROUPS, Losses
@@ -61,6 +62,8 @@ class Sample:
             self.source = BinnedShots(stream.shots, split, s_max)
             wanted = shots_to_sample(len(self.source.bins)) * (1 if split.half is None else 2)
             self.frames = self.source.held(stream.owners.own(stream.sample(wanted, split.about.seed)))
+        # With no tuning set, the working set takes its place.
+        self._held = Subset.TUNING if stream.team.any(Subset.TUNING in self.frames.subsets) else None
 
     def fitter(self, intensity: Intensity, background: Array, flaws: Flaws, finds_lost: bool) -> Fitter:
         bins, searching = self.source.bins, None
@@ -74,12 +77,11 @@ class Sample:
         rows, team = self._rows(table), self.stream.team
         sums, losses = np.zeros((6, len(intensity.mean))), np.zeros((2, GROUPS))
         fitter = self.fitter(intensity, self.source.background(table.background), Flaws(), False)
+        is_in = np.ones(len(self.frames), bool) if rows.dropped is None else rows.dropped == 0
         for part, shots in fitter.compared(self.frames, rows):
             weights = np.ones(len(part), np.float32) if rows.weights is None else rows.weights[part]
             sums += shots.histograms(weights * junk.chances_of(junk.outlier_odds(shots, fitter.flaws)))
-            losses += shots.losses(
-                np.ones(len(part), bool) if rows.dropped is None else rows.dropped[part] == 0
-            )
+            losses += shots.losses(self._held, is_in[part])
         return intensity.with_variances(*team.sum_array(sums)[:4]), Losses.summed(team, losses)
 
     def surveyed(self, intensity: Intensity, table: ShotTable, flaws: Flaws) -> Survey:
@@ -95,7 +97,7 @@ class Sample:
             odds, values = np.where(is_in, odds, 1e3), posterior.values.copy()
             chances = junk.chances_of(odds) * is_in
             sums += shots.histograms(chances)
-            losses += shots.losses(is_in)
+            losses += shots.losses(self._held, is_in)
             of_background += background.sums_of(shots, chances, flaws)
             fitted.append((part, fitter.rows_of(shots), chances))
             values[:, SCALE] -= np.log(shots.data.frames.known_scales)

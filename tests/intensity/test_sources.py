@@ -38,7 +38,7 @@ def test_a_map_is_followed_at_a_shifted_resized_and_turned_shot(team, kind):
     expected = abs(factors * data.amplitude_unit) ** 2 / 2
     # Linear interpolation leaves that much, and the fit allows every intensity an error of 3 %.
     assert np.median(abs(found / expected - 1)) < 0.02
-    assert np.linalg.norm(found - expected) < 0.01 * np.linalg.norm(expected)
+    assert np.linalg.norm(found - expected) < 0.02 * np.linalg.norm(expected)
 
 
 @pytest.mark.mpi

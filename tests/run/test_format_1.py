@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.support.old_runs import run
+from tests.support.old_runs import mean_fsc, run
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 FINISHED = json.loads((SAMPLES / "finished-1/summary.json").read_text())
@@ -35,7 +35,7 @@ def test_a_stopped_run_carries_on_to_the_same_fit(team, shared_path, monkeypatch
     assert blocks.count(0) == 4 * (stage != "half-maps")
     assert summary["verdict"] == FINISHED["verdict"]
     if not settings:
-        assert summary["r_free"] < 1.1 * FINISHED["r_free"]
+        assert mean_fsc(shared_path, 7) > mean_fsc(SAMPLES / "finished-1", 7) - 0.001
         assert summary["scale_spread"] == pytest.approx(FINISHED["scale_spread"], rel=0.02)
         np.testing.assert_allclose(summary["shells"]["fsc"], FINISHED["shells"]["fsc"], atol=0.02)
 

@@ -60,8 +60,8 @@ def test_a_stopped_run_keeps_its_finished_steps_and_fits_as_well(tmp_path, stage
     result, log = carried_on(Team(), tmp_path, stage, kind)
     assert left in log
     assert done not in log[: log.index(left)] if stage in ("contest", "second-prior") else done not in log
-    if "mean_fsc" in FINISHED[kind]:  # its free shots had been fitted otherwise, so R-free does not compare
-        assert old_runs.mean_fsc(result, 5.6) > FINISHED[kind]["mean_fsc"] - 0.001
+    if "mean_fsc" in FINISHED[kind]:
+        assert old_runs.mean_fsc(tmp_path, 7 if kind == "shots" else 5.6) > FINISHED[kind]["mean_fsc"] - 0.001
     else:
         assert result.summary["r_free"] < R_FREE_SLACK * FINISHED[kind]["r_free"]
     assert result.summary["verdict"] in (FINISHED[kind]["verdict"], "reliable")
@@ -69,8 +69,8 @@ def test_a_stopped_run_keeps_its_finished_steps_and_fits_as_well(tmp_path, stage
 
 @pytest.mark.mpi(min_size=2)
 def test_it_carries_on_over_several_ranks(team, shared_path):
-    summary = carried_on(team, shared_path, "second-search", "coherence")[0].summary
-    assert summary["r_free"] < R_FREE_SLACK * FINISHED["coherence"]["r_free"]
+    assert carried_on(team, shared_path, "second-search", "coherence")[0].reliable
+    assert old_runs.mean_fsc(shared_path, 7) > FINISHED["shots"]["mean_fsc"] - 0.001
 
 
 def test_a_complex_result_still_opens():

@@ -100,7 +100,7 @@ def test_the_plan_times_the_stages_of_a_run_and_shares_the_work_on_shots_among_t
 def test_the_memory_check_refuses_shots_that_fit_but_cannot_be_oriented(monkeypatch):
     made = simulation()
     settings, shots = settings_for(made), replace(made.shots(), count=3 * 10**6)
-    monkeypatch.setattr(plan, "node_bytes", lambda: 5e8)
+    monkeypatch.setattr(plan, "node_bytes", lambda: 4e8)
     plan.check_memory(Team(), settings, shots, stages=("orient", "read"))
     with pytest.raises(InputError, match="fewer ranks on each"):
         plan.check_memory(Team(), settings, replace(shots, has_orientations=False), stages=("orient", "read"))

@@ -8,7 +8,6 @@ from scipy.spatial.transform import Rotation
 from speden_hpc import Frames, solve
 from speden_hpc.commands.compare import compare
 from speden_hpc.particle.atoms import Atoms
-from speden_hpc.particle.density_map import DensityMap
 
 ATOMS = np.array([[0, 0, 0], [6, 1, -2], [-3, 5, 1], [2, -4, 7], [-5, -2, -3.0]])
 ELECTRONS = np.array([8, 6, 7, 5, 9.0])
@@ -26,11 +25,10 @@ def frames():
     return Frames(np.round(fluence * intensity).astype(int), vectors=vectors, orientations=rotations)
 
 
-def mean_fsc(result, resolution):
-    """With the atoms that the frames show."""
+def mean_fsc(folder, resolution):
+    """Of a finished run, with the atoms that the frames show."""
     atoms = replace(Atoms.points(ATOMS, 1, 100), occupancies=ELECTRONS)
-    found = DensityMap(result.density, result.voxel, result.origin)
-    return compare(found, atoms, resolution=resolution).mean_fsc
+    return compare(folder / "density.mrc", atoms, resolution=resolution).mean_fsc
 
 
 def run(folder, settings=None, **more):

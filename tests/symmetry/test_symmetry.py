@@ -164,8 +164,11 @@ def test_the_map_of_a_run_is_symmetric_about_the_middle_of_the_box():
     values = {"search.starts": 2, "refine.iterations": 20, "shots.cycles": 0, "refine.coherence_width": 0}
     solution = solve(Team(), settings_for(made, "D3", values), made.shots(), quiet=True)
     s = np.random.default_rng(0).uniform(-0.5, 0.5, (200, 3)) / made.setup.resolution
-    factors = [direct_sum(solution.lattice, solution.weights, s @ matrix) for matrix in made.operators]
-    assert max(relative_error(mate, factors[0]) for mate in factors) < 0.05
+    axes = np.array(solution.summary["symmetry"]["axes"])
+    operators = axes.T @ point_group("D3").matrices @ axes
+    assert degrees_apart(operators, made.operators) < 2
+    factors = [direct_sum(solution.lattice, solution.weights, s @ matrix) for matrix in operators]
+    assert max(relative_error(mate, factors[0]) for mate in factors) < 0.02
     assert solution.summary["symmetry"]["group"] == "D3"
 
 
