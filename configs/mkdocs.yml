@@ -41,6 +41,7 @@ nav:
       - settings.md
       - outputs.md
       - python.md
+      - steps.md
       - simulate.md
       - compare.md
       - tools.md

@@ -12,7 +12,7 @@ FLAGS = {
     "--resolution": ("resolution", "LENGTH", "the resolution limit; default: as far as the data have signal"),
     "--density": ("density", "positive|real|complex", "the values that it may take; default: positive"),
     "--symmetry": ("symmetry", "GROUP", "impose Cn, Dn, T, O or I, whose axes are found; default: none"),
-    "--seed": ("seed", "N", "of the random starts and the free set; default: 0"),
+    "--seed": ("seed", "N", "of the random starts, the held-out sets and the halves; default: 0"),
     "--detector": ("data.detector", "FILE", "a Dragonfly detector file, or a CrystFEL geometry"),
     "--orientations": (
         "data.orientations",

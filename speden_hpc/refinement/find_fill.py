@@ -10,8 +10,8 @@ from speden_hpc.runtime.store import Store
 ROUNDS, ITERATIONS = 5, 15
 """The fit is longer and freer than a candidate's, since what a map leaves out passes for a floor."""
 LEAST_GAIN = 0.05
-"""A share of the cost. A floor also helps where a map is merely unsure, and so gains on the tuning set of
-sound simulated data too. Measured patterns and crystals, and shots interpolated from a grid, gained over 7 %."""
+"""A share of the cost. A floor also helps where a map is merely unsure, so on sound shots too it beats its
+standard error. Measured patterns and crystals, and shots interpolated from a grid, gained over 7 %."""
 LEAST_SHARE = 0.04
 """Of the intensity. Starts on a nearly centrosymmetric body mix its hands, which feigns up to 3 %."""
 

@@ -92,7 +92,7 @@ class SearchSettings(Section):
     minima are filled, the data choose."""
     groups: PositiveInt | None = None
     """How many starts run side by side; 1 splits each over all ranks.
-    By default there is one for each rank, or fewer for over a million lattice sites."""
+    By default there is one for each rank up to four, or fewer for over a million lattice sites."""
 
 
 MOST_COHERENCE_WIDTH = 0.5
@@ -120,8 +120,8 @@ class RefineSettings(Section):
 
 class ValidationSettings(Section):
     free_fraction: Annotated[float, Field(ge=0, le=0.5)] = 0.05
-    """The share of the data in the free set. With 0, no run is called reliable.
-    Where the orientations are found, it is raised to about 8 shots, or to a fifth of them if that is less."""
+    """The share of the data in the free set, and again in the tuning set; at most a quarter for each.
+    With 0, no run is called reliable."""
     halves: bool | None = None
     """Whether to phase two halves of the shots apart, for their FSC.
     By default, if there are 20 shots and each half has 90 % of the completeness of all."""

@@ -32,7 +32,7 @@ LEAST_KEPT = 0.1
 
 
 def blank_odds(shots: Comparison, flaws: Flaws) -> Array:
-    """In units of the background's noise, a blank's signal is normal, and a particle's is gamma of shape 4."""
+    """Over the background's noise, a blank's signal is normal, and a particle's is gamma of shape 4."""
     noise = np.sqrt((shots.weights**2 * shots.stray).sum(1, dtype=float) + 1)
     found = shots.photons / noise
     rate = 4 * noise / (shots.data.frames.known_scales * (shots.exposures @ shots.data.mean) + TINY)

@@ -28,7 +28,7 @@ def frames():
 def mean_fsc(folder, resolution):
     """Of a finished run, with the atoms that the frames show."""
     atoms = replace(Atoms.points(ATOMS, 1, 100), occupancies=ELECTRONS)
-    return compare(folder / "density.mrc", atoms, resolution=resolution).mean_fsc
+    return compare(folder / "result.cxi", atoms, resolution=resolution).mean_fsc
 
 
 def run(folder, settings=None, **more):
