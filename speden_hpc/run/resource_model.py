@@ -28,6 +28,8 @@ LOADED_BYTES = 55e6
 ORIENTED_BYTES = 45e6
 """The kernels of orienting, and what the allocator keeps of its arrays."""
 
+INPUT_SHOT_BYTES = 85
+"""Measured: a shot's number, place in the file and given orientation, which every rank holds."""
 # The shots' tables are split over the ranks. These are counted from the arrays.
 LISTED_SHOT_BYTES = 40
 """A scale, and a row of `shots.csv`."""
@@ -240,8 +242,9 @@ class Footprint:
             "assess": 25 * stored + 107 * fitted + 3 * volume,
             "write": 25 * stored + (4 + 2.5 * voxels) * volume,
         }
+        tables = job.table_bytes / self.ranks + INPUT_SHOT_BYTES * job.shots * job.lists_shots
         peaks = {"orient": self._orienting_bytes()} if job.orients else {}
-        peaks |= {name: peak + job.table_bytes / self.ranks for name, peak in stages.items()}
+        peaks |= {name: peak + tables for name, peak in stages.items()}
         return {name: LOADED_BYTES + ORIENTED_BYTES * job.orients + peak for name, peak in peaks.items()}
 
     def _orienting_bytes(self) -> float:

@@ -8,8 +8,6 @@ range of fluence or size. How common it is, is learned from the run.
 import numpy as np
 
 from speden_hpc.base.arrays import Array
-from speden_hpc.base.jit.compiled import compiled
-from speden_hpc.base.jit.logarithm import log, log_gamma
 from speden_hpc.intensity import radial
 from speden_hpc.parallel.team import Team
 from speden_hpc.shots.comparison import Comparison
@@ -57,10 +55,7 @@ def outlier_odds(shots: Comparison, flaws: Flaws) -> Array:
 
 def junk_odds(shots: Comparison, flaws: Flaws) -> Array:
     """All of them."""
-    radii, posterior = shots.data.bins.radii, shots.posterior
-    firsts = np.flatnonzero(np.diff((2 * (radii - radii[0])).astype(int), prepend=-1))
-    found, usual = (np.add.reduceat(each, firsts, axis=1, dtype=float) for each in (shots.net, shots.round))
-    round_gains = np.logaddexp(_ring_gains(np.maximum(found, 0), usual), 0) - np.log(2)
+    posterior, round_gains = shots.posterior, np.logaddexp(_ring_gains(shots), 0) - np.log(2)
     odds = outlier_odds(shots, flaws) + flaws.junk_odds * _odds(round_gains - posterior.gains)
     return odds + _far_out(posterior.values[:, SIZE] / (flaws.spreads[SIZE] or np.inf))
 
@@ -82,14 +77,18 @@ def chances_of(odds: Array) -> Array:
     return (1 / (1 + np.minimum(odds, 1e12))).astype(np.float32)
 
 
-@compiled
-def _ring_gains(found: Array, usual: Array) -> Array:
+def _ring_gains(shots: Comparison) -> Array:
     """The log of the evidence for rings with factors of their own, over that for the spherical mean."""
-    gains, prior = np.zeros(len(found)), RING_SHAPE * log(RING_SHAPE) - log_gamma(RING_SHAPE)
-    for shot, ring in np.ndindex(found.shape):
-        photons, expected = found[shot, ring] + RING_SHAPE, usual[shot, ring]
-        gains[shot] += prior + log_gamma(photons) - photons * log(expected + RING_SHAPE) + expected
-    return gains
+    data, radii = shots.data, shots.data.bins.radii
+    _, firsts, rings = np.unique((2 * (radii - radii[0])).astype(int), True, True)
+    found, usual = (np.add.reduceat(each, firsts, axis=1) for each in (shots.net, shots.round))
+    found = np.maximum(found, 0)
+    factors = (found + RING_SHAPE) / (usual + RING_SHAPE)
+    signal = shots.round / shots.weights
+    change = signal * (factors[:, rings] - 1)
+    gains = data.counts * np.log1p(change / (signal + shots.stray + TINY) + 1e-6) - change
+    freedom = np.log1p(found / RING_SHAPE) / 2 + RING_SHAPE * (factors - 1 - np.log(factors))
+    return (data.rung_tempering[data.rungs] * gains).sum(1, dtype=float) - freedom.sum(1)
 
 
 def _far_out(deviations: Array) -> Array:

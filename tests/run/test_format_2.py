@@ -61,7 +61,10 @@ def test_a_stopped_run_keeps_its_finished_steps_and_fits_as_well(tmp_path, stage
     assert left in log
     assert done not in log[: log.index(left)] if stage in ("contest", "second-prior") else done not in log
     if "mean_fsc" in FINISHED[kind]:
-        assert old_runs.mean_fsc(tmp_path, 7 if kind == "shots" else 5.6) > FINISHED[kind]["mean_fsc"] - 0.001
+        assert (
+            old_runs.mean_fsc(tmp_path, 5.6 if kind in ("found", "flawed") else 7)
+            > FINISHED[kind]["mean_fsc"] - 0.001
+        )
     else:
         assert result.summary["r_free"] < R_FREE_SLACK * FINISHED[kind]["r_free"]
     assert result.summary["verdict"] in (FINISHED[kind]["verdict"], "reliable")
@@ -70,7 +73,7 @@ def test_a_stopped_run_keeps_its_finished_steps_and_fits_as_well(tmp_path, stage
 @pytest.mark.mpi(min_size=2)
 def test_it_carries_on_over_several_ranks(team, shared_path):
     assert carried_on(team, shared_path, "second-search", "coherence")[0].reliable
-    assert old_runs.mean_fsc(shared_path, 7) > FINISHED["shots"]["mean_fsc"] - 0.001
+    assert old_runs.mean_fsc(shared_path, 7) > FINISHED["coherence"]["mean_fsc"] - 0.001
 
 
 def test_a_complex_result_still_opens():

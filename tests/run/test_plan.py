@@ -55,10 +55,16 @@ def planned(*words):
 
 
 def test_a_rank_is_planned_to_hold_its_share_of_the_shots_table():
-    few, many = (json.loads(planned("--shots", n, "--ranks", 16, "--json")) for n in (10**7, 2 * 10**7))
-    ten_parameters = 10**7 * 10 * 4 / 16
-    assert ten_parameters < many["bytes_per_rank"] - few["bytes_per_rank"] < 10 * ten_parameters
-    assert "orient" not in few["bytes_by_stage"]
+    def growth(ranks):
+        few, many = (
+            json.loads(planned("--shots", n, "--ranks", ranks, "--json")) for n in (10**7, 2 * 10**7)
+        )
+        assert "orient" not in few["bytes_by_stage"]
+        return many["bytes_per_rank"] - few["bytes_per_rank"]
+
+    ten_parameters = 10**7 * 10 * 4
+    assert ten_parameters / 2 < growth(1) - growth(2) < 10 * ten_parameters
+    assert growth(16) < growth(1) / 2
 
 
 def test_the_plan_of_raw_hits_has_their_orienting_and_says_what_it_assumes():
@@ -100,7 +106,7 @@ def test_the_plan_times_the_stages_of_a_run_and_shares_the_work_on_shots_among_t
 def test_the_memory_check_refuses_shots_that_fit_but_cannot_be_oriented(monkeypatch):
     made = simulation()
     settings, shots = settings_for(made), replace(made.shots(), count=3 * 10**6)
-    monkeypatch.setattr(plan, "node_bytes", lambda: 4e8)
+    monkeypatch.setattr(plan, "node_bytes", lambda: 6e8)
     plan.check_memory(Team(), settings, shots, stages=("orient", "read"))
     with pytest.raises(InputError, match="fewer ranks on each"):
         plan.check_memory(Team(), settings, replace(shots, has_orientations=False), stages=("orient", "read"))

@@ -7,7 +7,11 @@ from scipy.spatial.transform import Rotation
 
 from speden_hpc import Frames, solve
 from speden_hpc.commands.compare import compare
+from speden_hpc.io.files.result_cxi import read_lattice
+from speden_hpc.model.real_space import grid_of, regridded
+from speden_hpc.parallel.team import Team
 from speden_hpc.particle.atoms import Atoms
+from speden_hpc.particle.density_map import DensityMap
 
 ATOMS = np.array([[0, 0, 0], [6, 1, -2], [-3, 5, 1], [2, -4, 7], [-5, -2, -3.0]])
 ELECTRONS = np.array([8, 6, 7, 5, 9.0])
@@ -28,7 +32,9 @@ def frames():
 def mean_fsc(folder, resolution):
     """Of a finished run, with the atoms that the frames show."""
     atoms = replace(Atoms.points(ATOMS, 1, 100), occupancies=ELECTRONS)
-    return compare(folder / "result.cxi", atoms, resolution=resolution).mean_fsc
+    lattice, weights = read_lattice(Team(), folder / "result.cxi")
+    found = DensityMap(regridded(Team(), lattice, weights, 2), *grid_of(lattice, 2))
+    return compare(found, atoms, resolution=resolution).mean_fsc
 
 
 def run(folder, settings=None, **more):

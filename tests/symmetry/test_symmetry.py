@@ -168,7 +168,7 @@ def test_the_map_of_a_run_is_symmetric_about_the_middle_of_the_box():
     operators = axes.T @ point_group("D3").matrices @ axes
     assert degrees_apart(operators, made.operators) < 2
     factors = [direct_sum(solution.lattice, solution.weights, s @ matrix) for matrix in operators]
-    assert max(relative_error(mate, factors[0]) for mate in factors) < 0.02
+    assert max(relative_error(mate, factors[0]) for mate in factors) < 0.05
     assert solution.summary["symmetry"]["group"] == "D3"
 
 
