@@ -127,9 +127,12 @@ def test_a_merged_file_gives_back_what_was_written_on_any_ranks(team, shared_pat
             np.testing.assert_array_equal(all_rows(readers, getattr(found, name)), expected)
 
 
-def test_merged_format_1_still_opens():
-    found, about, _ = read_merged(Team(), str(SAMPLE))
-    with h5py.File(SAMPLE) as file:
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_merged_format_still_opens(version):
+    sample = SAMPLE.with_name(f"merged-{version}.h5")
+    found, about, _ = read_merged(Team(), str(sample))
+    with h5py.File(sample) as file:
+        assert file.attrs["version"] == version
         np.testing.assert_array_equal(found.intensity, file["intensity"])
     assert (about.shots, about.counts, about.unit, about.layout) == (40, True, "angstrom", "frames")
 
