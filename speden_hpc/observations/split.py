@@ -38,12 +38,12 @@ class Split:
     @property
     def phrase(self) -> str:
         """What the free set is."""
-        whole = "each shot" if self.about.layout == "frames" else "reciprocal space"
-        return f"{100 * self._fraction:g} % of {whole}, in patches wider than a Shannon voxel"
+        share, whole = (100, "each shot") if self.about.layout == "frames" else (50, "reciprocal space")
+        return f"{share * self._fraction:g} % of {whole}, in patches wider than a Shannon voxel"
 
     @property
     def _fraction(self) -> float:
-        """Of each held-out set. Together they take no more than half."""
+        """Of a shot, for each held-out set. Together they take no more than half."""
         return min(self.about.free_fraction, 0.25)
 
     def of_half(self, half: int) -> "Split":
@@ -93,8 +93,9 @@ class Split:
         places = self._places(observations.vectors, symmetry)
         draws = np.where(_is_kept(places, about), np.inf, _draws(places, about.seed, 2))
         drawn = np.unique(np.concatenate(team.gather_all(np.unique(draws[draws < 1]))))
-        free = _above(drawn, 0, self._fraction)
-        tuning = free if self.tuning == self.free else _above(drawn, free, free + self._fraction)
+        # The two sets share the fraction: each hole is lost to the search, where no other shot fills it.
+        count = max(np.sum(drawn < self._fraction), FEWEST_PATCHES * len({self.tuning, self.free}))
+        free, tuning = np.r_[drawn, 1][np.minimum([(count + 1) // 2, count], len(drawn))]
         return replace(observations, subset=self._marked(subset, draws, free, tuning))
 
     def groups(self, vectors: Array, symmetry: Symmetry | None) -> Array:
@@ -147,9 +148,3 @@ def _draws(places: Array, seed: int, stream: int) -> Array:
 def _is_kept(places: Array, about: Provenance) -> Array:
     radius = min(KEPT_RADIUS, about.size * about.s_max / 2) / PATCH_WIDTH
     return np.einsum("ij,ij->i", places, places) <= radius**2
-
-
-def _above(draws: Array, first: float, last: float) -> float:
-    """`last`, raised if need be until `FEWEST_PATCHES` of the sorted `draws` lie from `first` to it."""
-    beyond = draws[draws >= first]
-    return last if len(beyond) < FEWEST_PATCHES else max(last, np.nextafter(beyond[FEWEST_PATCHES - 1], 2))

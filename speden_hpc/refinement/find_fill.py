@@ -3,7 +3,7 @@
 from speden_hpc.model.estimate import Estimate
 from speden_hpc.model.lattice import Density
 from speden_hpc.refinement.judge import Judge
-from speden_hpc.refinement.ranking import ties_with
+from speden_hpc.refinement.ranking import Candidate, ties_with
 from speden_hpc.refinement.refine import FIRST_REGULARISATION
 from speden_hpc.runtime.store import Store
 
@@ -19,28 +19,28 @@ LEAST_SHARE = 0.04
 def proven_fill(judge: Judge, density: Density, store: Store) -> Estimate | None:
     """`density` refined with a floor and a blur, if that beats its refinement without. Collective."""
     plain = _refined(judge, judge.start(density), store)
-    filled, first = judge.fitted(plain), LEAST_GAIN
+    filled, least = judge.fitted(plain), LEAST_GAIN
     for made in range(ROUNDS - 1):
-        if made < 2:  # a gain that shrinks as both maps converge was only a head start
-            if not (gain := _gain(judge.cost(plain), judge.cost(filled), judge.work.count)) > min(
-                first, 3 * LEAST_GAIN
-            ):
+        if made < 2:  # a small gain that shrinks as both maps converge was only a head start
+            gain = max(_gains(judge, judge.scored(plain), judge.scored(filled)))
+            if not gain > least:
                 return None
-            first = gain
+            least = min(gain, 3 * LEAST_GAIN)
         plain, filled = _refined(judge, plain, store), judge.fitted(_refined(judge, filled, store))
     without, with_fill = judge.scored(plain), judge.scored(filled)
-    gains = (
-        _gain(without.cost, with_fill.cost, judge.work.count),
-        _gain(without.losses.sums.sum(), with_fill.losses.sums.sum(), judge.held.count),
-    )
+    gains = _gains(judge, without, with_fill)
     # A small tuning set may not tell the two apart, and both sets must then gain twice as much.
     gain = min(gains) / 2 if ties_with(without, with_fill) else max(gains)
     return filled if gain > LEAST_GAIN and judge.filled_share(filled) > LEAST_SHARE else None
 
 
-def _gain(before: float, after: float, observations: float) -> float:
-    """As a share of the cost, or of the noise's if that is more."""
-    return (before - after) / max(before, observations / 2)
+def _gains(judge: Judge, without: Candidate, with_fill: Candidate) -> list[float]:
+    """On the working and the tuning set, as a share of the cost, or of the noise's if that is more."""
+    costs = (
+        (without.cost, with_fill.cost, judge.work.count),
+        (without.losses.sums.sum(), with_fill.losses.sums.sum(), judge.held.count),
+    )
+    return [(before - after) / max(before, count / 2) for before, after, count in costs]
 
 
 def fitted_fill(judge: Judge, density: Density, store: Store) -> Estimate:

@@ -120,8 +120,8 @@ class RefineSettings(Section):
 
 class ValidationSettings(Section):
     free_fraction: Annotated[float, Field(ge=0, le=0.5)] = 0.05
-    """The share of the data in the free set, and again in the tuning set; at most a quarter for each.
-    With 0, no run is called reliable."""
+    """The share of each shot in the free set, and again in the tuning set; at most a quarter.
+    In a pattern, a scan or a volume, the two sets share it. With 0, no run is called reliable."""
     halves: bool | None = None
     """Whether to phase two halves of the shots apart, for their FSC.
     By default, if there are 20 shots and each half has 90 % of the completeness of all."""

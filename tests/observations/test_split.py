@@ -66,5 +66,5 @@ def test_patches_of_a_pattern_or_volume_hold_their_mates_on_any_ranks(team, dept
     np.testing.assert_array_equal(all_rows(team, split.subset), marked.subset)
     np.testing.assert_array_equal(*marked.subset.reshape(2, -1))
     for held in (Subset.FREE, Subset.TUNING):
-        assert 0.03 < np.mean(marked.subset == held) < (0.07 if size == 30 else 0.15)
+        assert 0.015 < np.mean(marked.subset == held) < (0.035 if size == 30 else 0.15)
     assert marked.radii[marked.is_held_out].min() > 2 / size

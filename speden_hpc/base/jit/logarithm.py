@@ -1,4 +1,4 @@
-"""Logarithms in a form that vectorises, which the C library's do not."""
+"""The logarithm in a form that vectorises, which the C library's does not."""
 
 import numpy as np
 
@@ -15,10 +15,3 @@ def log(value: float) -> float:
     for odd in range(19, 0, -2):
         series = series * (z * z) + 2.0 / odd
     return np.int32(bits >> 52) * 0.6931471805599453 + z * series
-
-
-@inlined
-def log_gamma(value: float) -> float:
-    """ln Γ by Stirling's series, less its constant ln √2π. Good to 0.005 from 0.6 up, and 1e-7 from 6 up."""
-    inverse = 1.0 / value
-    return (value - 0.5) * log(value) - value + inverse * (1 / 12 - inverse * inverse / 360)
