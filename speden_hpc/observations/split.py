@@ -94,7 +94,7 @@ class Split:
         draws = np.where(_is_kept(places, about), np.inf, _draws(places, about.seed, 2))
         drawn = np.unique(np.concatenate(team.gather_all(np.unique(draws[draws < 1]))))
         # The two sets share the fraction: each hole is lost to the search, where no other shot fills it.
-        count = max(np.sum(drawn < self._fraction), FEWEST_PATCHES * len({self.tuning, self.free}))
+        count = max(int(np.sum(drawn < self._fraction)), FEWEST_PATCHES * len({self.tuning, self.free}))
         free, tuning = np.r_[drawn, 1][np.minimum([(count + 1) // 2, count], len(drawn))]
         return replace(observations, subset=self._marked(subset, draws, free, tuning))
 
