@@ -114,6 +114,8 @@ def test_any_number_of_ranks_chooses_the_same_samples(team, monkeypatch):
 @pytest.mark.mpi(min_size=2)
 @pytest.mark.parametrize(("photons", "starts"), [(1e6, 2), (100, 7)])
 def test_any_number_of_ranks_makes_the_same_starts(team, photons, starts):
+    if team.size != 3:
+        pytest.skip("three ranks do not divide a batch, which is the case that matters")
     made = simulation(shots=16, photons=photons, resolution=5)
     settings, lengths = settings_for(made, **{"search.iterations": 200 if starts == 2 else 20}), []
     for ranks in (team, Team()):

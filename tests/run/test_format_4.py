@@ -3,12 +3,9 @@
 import shutil
 from pathlib import Path
 
-import pytest
-
 from tests.support import old_runs
 
 
-@pytest.mark.mpi
 def test_it_keeps_its_shots_and_its_search(team, shared_path):
     sample = Path(__file__).parents[1] / "samples/stopped-in-cycles-4.h5"
     team.on_root(lambda: shutil.copy(sample, shared_path / "checkpoint.h5"))
