@@ -31,3 +31,10 @@ def team():
 def shared_path(team, tmp_path_factory):
     """A new temporary folder, the same on every rank."""
     return Path(team.on_root(lambda: str(tmp_path_factory.mktemp("shared"))))
+
+
+@pytest.fixture
+def up_to_three_ranks(team):
+    """For a whole run, which on more ranks than cores spends its time waiting."""
+    if team.size > 3:
+        pytest.skip("slow on so many ranks")

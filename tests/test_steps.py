@@ -23,9 +23,8 @@ def opened(**more):
 
 
 @pytest.mark.mpi
+@pytest.mark.usefixtures("up_to_three_ranks")
 def test_the_manuals_steps_find_its_atoms(team, shared_path, monkeypatch):
-    if team.size > 2:
-        pytest.skip("a whole run is slow on more ranks than cores")
     monkeypatch.chdir(shared_path)
     names = {}
     for block in re.findall(r"```python\n(.*?)```", MANUAL.read_text(), re.DOTALL):

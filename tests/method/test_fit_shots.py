@@ -62,6 +62,7 @@ def test_the_sizes_of_dim_shots_are_drawn_toward_the_mean():
 
 
 @pytest.mark.mpi
+@pytest.mark.usefixtures("up_to_three_ranks")
 def test_droplets_and_blanks_drop_out_and_orientations_are_mended(team):
     made = flawed(shots=100, angle_error=4, misoriented=0.1, junk=0.15)
     parameters, truth = cleaned_shots(team, made).fit.table, made.truth()

@@ -46,6 +46,7 @@ def test_a_floor_starts_a_contest_even_behind_a_small_beamstop():
 
 
 @pytest.mark.mpi(min_size=2)
+@pytest.mark.usefixtures("up_to_three_ranks")
 def test_the_contest_and_the_second_search_run_over_ranks(team):
     volume = volumes.counted(volumes.intensity(volumes.VIRUS, 0.025, floors=3))
     solution = solved(team, volume, **{"search.starts": 2, "search.iterations": 200, "refine.iterations": 20})

@@ -33,6 +33,7 @@ def settings_and_shots(density, **more):
 
 @pytest.mark.mpi
 @pytest.mark.parametrize(("density", "degrees"), [("complex", 90), ("real", 180)])
+@pytest.mark.usefixtures("up_to_three_ranks")
 def test_atoms_with_another_phase_are_found(team, density, degrees):
     result = solve(team, lobes.frames(degrees), density)
     assert np.iscomplexobj(result.density) == (density == "complex")

@@ -18,6 +18,7 @@ FINISHED = json.loads((SAMPLES / "finished-1/summary.json").read_text())
     ("stage", "starts_left"),
     [("search", 5), ("scales", 4), ("cross-validation", 4), ("second-search", 5), ("half-maps", 1)],
 )
+@pytest.mark.usefixtures("up_to_three_ranks")
 def test_a_stopped_run_carries_on_to_the_same_fit(team, shared_path, monkeypatch, stage, starts_left):
     from speden_hpc.phasing.admm import Search
 

@@ -71,6 +71,7 @@ def test_a_stopped_run_keeps_its_finished_steps_and_fits_as_well(tmp_path, stage
 
 
 @pytest.mark.mpi(min_size=2)
+@pytest.mark.usefixtures("up_to_three_ranks")
 def test_it_carries_on_over_several_ranks(team, shared_path):
     assert carried_on(team, shared_path, "second-search", "coherence")[0].reliable
     assert old_runs.mean_fsc(shared_path, 7) > FINISHED["coherence"]["mean_fsc"] - 0.001

@@ -87,6 +87,7 @@ def test_no_rank_of_a_split_solve_holds_a_whole_volume_or_all_the_observations(
 def test_more_ranks_than_shots_or_rows_still_finish(team, groups, shared_path):
     made = simulation(shots=2, resolution=12)
     changes = BRIEF | {"model.spacing": 1.2, "search.groups": groups, "out": str(shared_path / "out")}
+    changes |= {"refine.floor": False, "refine.coherence_width": 0}  # they would make up for the lattice
     solution = solved(team, made, **changes)
     assert solution.lattice.box[0] < 5
     assert np.isfinite(solution.weights).all()
