@@ -41,6 +41,7 @@ def stop_at_every(monkeypatch, count):
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("more", [{}, {"refine.coherence_width": 0.1}, {"search.starts": 0}], ids=str)
+@pytest.mark.usefixtures("up_to_three_ranks")
 def test_a_run_stopped_again_and_again_gives_the_same_map(shared_path, monkeypatch, more):
     whole, stops = run(shared_path / "whole", **more), 0
     stop_at_every(monkeypatch, 7)
