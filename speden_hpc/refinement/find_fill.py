@@ -9,6 +9,8 @@ from speden_hpc.runtime.store import Store
 
 ROUNDS, ITERATIONS = 5, 15
 """The fit is longer and freer than a candidate's, since what a map leaves out passes for a floor."""
+FITTED = 1 / 3
+"""A mean of (error/σ)² at which nothing is left to explain but the limits of the lattice."""
 LEAST_GAIN = 0.05
 """A share of the cost. A floor also helps where a map is merely unsure, so on sound shots too it beats its
 standard error. Measured patterns and crystals, and shots interpolated from a grid, gained over 7 %."""
@@ -19,6 +21,8 @@ LEAST_SHARE = 0.04
 def proven_fill(judge: Judge, density: Density, store: Store) -> Estimate | None:
     """`density` refined with a floor and a blur, if that beats its refinement without. Collective."""
     plain = _refined(judge, judge.start(density), store)
+    if judge.cost(plain) < FITTED * judge.work.count / 2:
+        return None
     filled, least = judge.fitted(plain), LEAST_GAIN
     for made in range(ROUNDS - 1):
         if made < 2:  # a small gain that shrinks as both maps converge was only a head start
