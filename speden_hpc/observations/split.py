@@ -94,8 +94,9 @@ class Split:
         draws = np.where(_is_kept(places, about), np.inf, _draws(places, about.seed, 2))
         drawn = np.unique(np.concatenate(team.gather_all(np.unique(draws[draws < 1]))))
         # The two sets share the fraction: each hole is lost to the search, where no other shot fills it.
-        count = max(int(np.sum(drawn < self._fraction)), FEWEST_PATCHES * len({self.tuning, self.free}))
-        free, tuning = np.r_[drawn, 1][np.minimum([(count + 1) // 2, count], len(drawn))]
+        sets = len({self.tuning, self.free})
+        count = max(int(np.sum(drawn < self._fraction)), FEWEST_PATCHES * sets)
+        free, tuning = np.r_[drawn, 1][np.minimum([math.ceil(count / sets), count], len(drawn))]
         return replace(observations, subset=self._marked(subset, draws, free, tuning))
 
     def groups(self, vectors: Array, symmetry: Symmetry | None) -> Array:
