@@ -12,23 +12,24 @@ from speden_hpc.api.one_call import FileName, Frames, Result, result_of, setting
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
 from speden_hpc.diffraction.shots import Shots
+from speden_hpc.io.files.shots_csv import stored_rows
 from speden_hpc.method import reconstruct
 from speden_hpc.method.begin import begin
 from speden_hpc.model.values import DensityKind
 from speden_hpc.observations.cube import cube_of
 from speden_hpc.observations.from_frames import dense_values
 from speden_hpc.parallel.signals import StopRequest
+from speden_hpc.parallel.slabs import Slabs
 from speden_hpc.parallel.team import Team
 from speden_hpc.parallel.world import world
 from speden_hpc.reconstruction import Merged, Solved
 from speden_hpc.reduction.inputs import has_frames, open_inputs
 from speden_hpc.reduction.stream import Stream
 from speden_hpc.run import resume_checks
-from speden_hpc.run.job import checked_shots
+from speden_hpc.run.job import checked_shots, with_hits
 from speden_hpc.run.outputs import Solution, deliver, final_map
 from speden_hpc.run.summary import closing_words
-from speden_hpc.run.supervisor import Supervisor
-from speden_hpc.runtime.checkpoint import State
+from speden_hpc.run.supervisor import Supervisor, new_state
 from speden_hpc.runtime.folder_lock import claimed
 from speden_hpc.runtime.progress import log, logging_to
 from speden_hpc.validation.shot_evidence import shot_columns
@@ -60,6 +61,7 @@ class Run:
         shots = shots or open_inputs(team, self._settings, "or find")
         self._shots = shots and checked_shots(team, self._settings, shots)
         self._quiet = quiet
+        self._hits: Shots | None = None
         self._stages = self._new_stages()
         self._merged: Merged | None = None
         self._solved: Solved | None = None
@@ -88,10 +90,10 @@ class Run:
 
     def shots(self) -> dict[str, Array]:
         """The columns of `shots.csv` as they are now, with a row for each shot."""
-        now = self._solved or self._oriented()
+        now, hits = self._solved or self._oriented(), self._found_hits()
         with logging_to(self._team, None, quiet=True):
-            columns = shot_columns(self._team, self._frames(), now.fit.table)
-        return {name: np.concatenate(self._team.gather_all(column)) for name, column in columns.items()}
+            columns = shot_columns(self._team, hits, now.fit.table)
+        return stored_rows(Slabs(self._team, hits.count), columns, hits, _numbers(self._frames()))
 
     def intensity(self) -> tuple[Array, float]:
         """The merged intensity, with axes x, y, z, s = 0 in the middle and NaN where nothing was measured;
@@ -102,8 +104,8 @@ class Run:
 
     def drop(self, shots: ArrayLike) -> None:
         """Leave out the shots with these numbers, or those where a mask is true, and fit the rest again."""
-        stream, now = Stream(self._team, self._frames()), self._oriented()
-        chosen, asked = np.zeros(stream.shots.count, np.uint8), np.asarray(shots)
+        stream, now = Stream(self._team, self._found_hits()), self._oriented()
+        chosen, asked = np.zeros(len(self), np.uint8), np.asarray(shots)
         try:
             chosen[asked if asked.size else []] = 1
         except IndexError as error:
@@ -111,6 +113,7 @@ class Run:
                 f"cannot drop those shots of {stream.shots.name}: {error}.\n"
                 f"Give numbers under {len(chosen)}, or a mask of that length."
             ) from error
+        chosen = chosen[np.searchsorted(_numbers(self._frames()), _numbers(stream.shots))]
         before = now.fit.table.dropped
         dropped = chosen[stream.owners.slice] | (0 if before is None else before)
         if not self._team.any(bool(now.fit.table.without(dropped).is_kept.any())):
@@ -144,8 +147,10 @@ class Run:
     def _oriented(self, dropped: Array | None = None) -> Merged:
         if self._merged is None:
             with logging_to(self._team, None, quiet=self._quiet):
+                if self._hits is None and self._shots is not None:
+                    self._hits, self._settings = with_hits(self._stages, self._shots, self._settings, None)
                 self._merged = reconstruct.merge(
-                    begin(self._shots, self._settings, self._stages, dropped=dropped), self._stages
+                    begin(self._hits, self._settings, self._stages, dropped=dropped), self._stages
                 )
         return self._merged
 
@@ -164,5 +169,14 @@ class Run:
             )
         return self._shots
 
+    def _found_hits(self) -> Shots:
+        frames = self._frames()
+        self._oriented()
+        return self._hits or frames
+
     def _new_stages(self) -> Supervisor:
-        return Supervisor(self._team, self._settings, self._shots, State({}), StopRequest())
+        return Supervisor(self._team, self._settings, self._hits or self._shots, new_state([]), StopRequest())
+
+
+def _numbers(shots: Shots) -> Array:
+    return np.arange(shots.count) if shots.numbers is None else shots.numbers

@@ -1,4 +1,4 @@
-"""The flags that `solve`, `inspect`, `merge` and `plan` share. Each is short for one setting."""
+"""The flags that `solve`, `hits`, `inspect`, `merge` and `plan` share. Each is short for one setting."""
 
 import argparse
 from typing import TYPE_CHECKING, Any
@@ -8,7 +8,11 @@ if TYPE_CHECKING:
     from speden_hpc.settings.run import Settings
 
 FLAGS = {
-    "--size": ("size", "LENGTH", "the particle's largest diameter, in Å or with a unit (60nm)"),
+    "--size": (
+        "size",
+        "LENGTH",
+        "the particle's largest diameter, in Å or with a unit (60nm); default: from the hits",
+    ),
     "--resolution": ("resolution", "LENGTH", "the resolution limit; default: as far as the data have signal"),
     "--density": ("density", "positive|real|complex", "the values that it may take; default: positive"),
     "--symmetry": ("symmetry", "GROUP", "impose Cn, Dn, T, O or I, whose axes are found; default: none"),

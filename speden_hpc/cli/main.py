@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 COMMANDS = {
     "solve": "find a particle's density from its diffraction shots",
     "inspect": "say what a data set holds and what would be assumed of it",
+    "hits": "count the photons of recorded frames, and keep the hits",
     "merge": "read many shots once and store them merged",
     "compare": "align two maps or structures and measure their difference",
     "simulate": "make diffraction shots of a molecule",

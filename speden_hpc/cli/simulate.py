@@ -64,6 +64,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--size-spread", metavar="SPREAD", type=float, help="the standard deviation of ln(size)")
     add("--centre-wander", metavar="PIXELS", type=float, help="r.m.s. shift of the beam along each axis")
 
+    add = parser.add_argument_group("runs as they are recorded").add_argument
+    add("--runs", metavar="N", type=int, help="files, each with stray light of a shape of its own")
+    add("--blanks", metavar="SHARE", type=float, help="of frames that missed; --junk is of the rest")
+    add("--centre-error", metavar="PIXELS", type=float, help="from the beam to where each file puts it")
+    add("--gain", metavar="UNITS", type=float, help="write detector units, so many to a photon, with noise")
+
     add = parser.add_argument_group("a Bragg scan", "Of crystal:SEED, 300 nm across.").add_argument
     add("--bragg", action="store_true", help="rock through a Bragg peak; --photons is then for all frames")
     add("--phase-rms", metavar="RADIANS", type=float, help="of the smooth displacement; default: 0.8")

@@ -1,6 +1,6 @@
 """`speden inspect`: what a data set holds, judged from its first shots. It runs on one process."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -9,8 +9,13 @@ from speden_hpc.base.errors import InputError
 from speden_hpc.base.view import View
 from speden_hpc.commands.crystal_size import suggested_crystal_size
 from speden_hpc.commands.particle_size import suggested_size
+from speden_hpc.diffraction.assembly import assembled
 from speden_hpc.diffraction.shots import Shots
+from speden_hpc.hits.account import run_notes
+from speden_hpc.hits.find import first_hits, may_have_hits
+from speden_hpc.hits.survey import FEWEST_FRAMES
 from speden_hpc.io.files.merged_h5 import read_merged
+from speden_hpc.io.frames.build_shots import NOT_COUNTS
 from speden_hpc.model.values import obeys_friedel
 from speden_hpc.observations.completeness import completeness_of, completeness_views
 from speden_hpc.observations.from_frames import dense_values, parts_of, photon_value, usable_pixels
@@ -65,15 +70,17 @@ def inspect(settings: Settings) -> Inspection:
     s_max = shots.reach if settings.resolution is None else min(shots.reach, 1 / settings.resolution)
     sample = _sample(shots, s_max)
     found = Inspection(shots.name, shots.unit, _facts(shots, sample), list(shots.notes))
-    suggestion = suggested_crystal_size(shots) if settings.bragg else suggested_size(shots)
+    suggestion, allowance = _size(found, shots, settings)
     found.facts["Size from the autocorrelation"] = (
         "not clear"
         if suggestion is None
-        else f"about {suggestion:.3g} {unit}; try --size {ALLOWANCE * suggestion:.3g}"
+        else f"about {suggestion:.3g} {unit}; try --size {allowance * suggestion:.3g}"
     )
-    if (has_frames(shots) or settings.bragg) and shots.detector.picture is not None:
+    if (has_frames(shots) or settings.bragg) and (
+        shots.detector.picture is not None or shots.layout == "frames"
+    ):
         found.views.append(_picture(shots, "Mean frame", sample.mean))
-        found.views.append(_picture(shots, "Mask", np.isfinite(sample.mean)))
+        found.views.append(_picture(shots, "Mask", np.isfinite(sample.mean) * 1.0))
     try:
         found.warnings += check_geometry(shots, settings.size, refuse=False)
     except InputError as error:
@@ -94,6 +101,20 @@ def inspect(settings: Settings) -> Inspection:
             shots, size, s_max, data.quaternion_order, data.invert_rotations
         )
     return found
+
+
+def _size(found: Inspection, shots: Shots, settings: Settings) -> tuple[float | None, float]:
+    """With the factor by which to give more. What the hits show besides goes into the notes."""
+    if settings.bragg:
+        return suggested_crystal_size(shots), ALLOWANCE
+    if shots.size is not None:
+        return shots.size, 1
+    hits = first_hits(shots, settings) if may_have_hits(shots, settings) else None
+    if hits is not None:
+        found.notes = [*(note for note in found.notes if note != NOT_COUNTS), *run_notes(hits)]
+        if hits.size is not None and shots.count >= FEWEST_FRAMES:
+            return hits.size, 1
+    return suggested_size(shots), ALLOWANCE
 
 
 def _sample(shots: Shots, s_max: float) -> _Sample:
@@ -152,8 +173,12 @@ def _facts(shots: Shots, sample: _Sample) -> dict[str, str]:
 
 
 def _picture(shots: Shots, title: str, values: Array) -> View:
-    places = shots.detector.picture
-    assert places is not None
+    detector, places = shots.detector, shots.detector.picture
+    segments = shots.segments()[:1] if shots.layout == "frames" else []
+    is_tiled = any((panels := each.panels()) is not None and panels[:, 0].any() for each in segments)
+    if places is None or is_tiled:
+        every = replace(detector, good=detector.good | (detector.vectors.any(1) & (detector.response > 0)))
+        return View(title, assembled(every, values, pixel_step(shots) or 1)[0], 1.0, ("x", "y"))
     image = np.full(places.max(0) + 1, np.nan)
     image[places[:, 0], places[:, 1]] = values
     return View(title, image, 1.0, ("column", "row"))

@@ -1,14 +1,13 @@
 """Shots to a file of merged observations: oriented if need be, and with the flaws that need no map fitted."""
 
-import os
 import shlex
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from speden_hpc.base.atomic_write import draft_of
 from speden_hpc.base.errors import InputError, SpedenError
 from speden_hpc.commands.merge_export import EXPORTED, check_export, write_export
+from speden_hpc.commands.targets import check_target
 from speden_hpc.diffraction.shots import Shots
 from speden_hpc.io.files.merged_h5 import write_merged
 from speden_hpc.method import reconstruct
@@ -18,12 +17,16 @@ from speden_hpc.parallel.team import Team
 from speden_hpc.reduction.inputs import describe, open_inputs
 from speden_hpc.reduction.read import read
 from speden_hpc.run import resume_checks
-from speden_hpc.run.job import checked_shots
-from speden_hpc.run.supervisor import Supervisor
+from speden_hpc.run.file_names import HITS
+from speden_hpc.run.hits_stage import page_of
+from speden_hpc.run.job import checked_shots, with_hits
+from speden_hpc.run.supervisor import Supervisor, new_state
 from speden_hpc.runtime.checkpoint import State, remove_checkpoints
 from speden_hpc.runtime.folder_lock import claimed
 from speden_hpc.runtime.progress import log, logging_to
 from speden_hpc.settings.run import Settings
+
+STAGES = ("orient", "read")
 
 
 def merge(
@@ -38,9 +41,9 @@ def merge(
     shots = open_inputs(team, settings, "or find")
     if shots is None:
         raise InputError(f"{settings.inputs[0]} is merged already.\nGive it to `speden solve`.")
-    if export is not None:
+    if export is not None and settings.size is not None:
         check_export(team, shots, describe(shots, settings))
-    shots = checked_shots(team, settings, shots, stages=("orient", "read"))
+    shots = checked_shots(team, settings, shots, STAGES)
     folder = path.with_name(f"{path.name}.checkpoints")
     settings = settings.model_copy(update={"out": str(folder)})
     inputs = shots.files
@@ -51,12 +54,18 @@ def merge(
             try:
                 _merge(Supervisor(team, settings, shots, state, stop), shots, settings, path, export)
             except InputError:
-                remove_checkpoints(team, folder)
+                _clear(team, folder)
                 raise
-            remove_checkpoints(team, folder)
+            _clear(team, folder)
     finally:
         with suppress(OSError):  # it stays if it holds a checkpoint
             folder.rmdir()
+
+
+def _clear(team: Team, folder: Path) -> None:
+    remove_checkpoints(team, folder)
+    for path in (folder / HITS, page_of(folder / HITS)) if team.is_root else ():
+        path.unlink(missing_ok=True)
 
 
 def _earlier_state(team: Team, folder: Path, settings: Settings, shots: Shots, resume: bool) -> State:
@@ -71,18 +80,21 @@ def _earlier_state(team: Team, folder: Path, settings: Settings, shots: Shots, r
     except InputError:
         if resume:
             raise
-    return State({"files": files})
+    return new_state(files)
 
 
 def _merge(run: Supervisor, shots: Shots, settings: Settings, path: Path, export: Path | None) -> None:
     team = run.store.team
-    for note in shots.notes:
-        log.info("%s", note)
+    shots, settings = with_hits(run, shots, settings, Path(settings.out or "") / HITS, STAGES)
+    if export is not None:
+        check_export(team, shots, describe(shots, settings))
+    settings = settings.model_copy(update={"orient": settings.orient.model_copy(update={"required": False})})
     now = begin(shots, settings, run, imposes_symmetry=False)  # which is done when the file is solved
     if now.orientations is not None and not now.orientations.succeeded:
-        remove_checkpoints(team, Path(settings.out or ""))
+        _clear(team, Path(settings.out or ""))
         raise SpedenError(
-            f"{path} was not written, since the shots are not oriented.\n{now.orientations.failure}"
+            f"{path} was not written, since the shots are not oriented.\n{now.orientations.failure} "
+            f"{shots.account} `speden hits` draws the frames."
         )
     now = reconstruct.merge(now, run)
     table, split, s_max = now.fit.table, now.data.split, now.data.about.s_max
@@ -106,14 +118,4 @@ def _check_targets(path: Path, export: Path | None, inputs: tuple[str, ...], ove
     if export is not None and path.resolve() in [each.resolve() for each in (export, *exported)]:
         raise InputError(f"--export needs the name {path} too.\nChoose another --out.")
     for target in (path, *exported):
-        flag = "--out" if target is path else "--export"
-        if target.is_dir() or target.resolve() in [Path(name).resolve() for name in inputs]:
-            raise InputError(f"{target} is a folder or an input.\nGive {flag} a new name.")
-        if os.path.lexists(target) and not overwrite:
-            raise InputError(f"{target} exists.\nGive --overwrite to replace it, or another {flag}.")
-        try:
-            target.parent.mkdir(parents=True, exist_ok=True)
-            draft_of(target).touch()
-            draft_of(target).unlink()
-        except OSError as error:
-            raise InputError(f"cannot write {target}: {error.strerror}.\nChoose another {flag}.") from error
+        check_target(target, "--out" if target is path else "--export", inputs, overwrite)

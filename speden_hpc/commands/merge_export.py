@@ -49,7 +49,7 @@ def check_export(team: Team, shots: Shots, about: Provenance) -> None:
 def write_export(team: Team, folder: Path, shots: Shots, merged: RawData) -> None:
     """Collective."""
     about, columns = merged.about, shot_columns(team, shots, merged.table)
-    write_shots_csv(Slabs(team, shots.count), folder / SHOTS, columns, shots.numbers, shots.stored_count)
+    write_shots_csv(Slabs(team, shots.count), folder / SHOTS, columns, shots)
     table = {name: on_first_rank(team, columns[name]) for name in (*"wxyz", "scale", "weight")}
     cube = cube_of(team, merged.observations, about)
 

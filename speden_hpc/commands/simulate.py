@@ -2,10 +2,13 @@
 
 import os
 import shlex
-from collections.abc import Callable
-from contextlib import AbstractContextManager, ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, Literal
+
+import numpy as np
 
 from speden_hpc.base.atomic_write import whole_file
 from speden_hpc.base.errors import InputError, SpedenError
@@ -20,15 +23,17 @@ from speden_hpc.runtime.folder_lock import claimed
 from speden_hpc.runtime.progress import Progress
 from speden_hpc.simulate.experiment import Experiment
 from speden_hpc.simulate.molecules import NAMES, built_in, is_built_in
+from speden_hpc.simulate.read_out import read_out
 from speden_hpc.simulate.shots import Simulation, dense, sparse
 
 CXI = "shots.cxi"
+RUN = "run-{}.cxi"
 PHOTONS = "photons.emc"
 DETECTOR = "detector.h5"
 ORIENTATIONS = "orientations.txt"
 TRUTH = "truth.npz"
 ARGUMENTS = "solve.args"
-OUTPUTS = (ARGUMENTS, TRUTH, CXI, PHOTONS, DETECTOR, ORIENTATIONS)
+OUTPUTS = (ARGUMENTS, TRUTH, CXI, PHOTONS, DETECTOR, ORIENTATIONS, *map(RUN.format, range(1, 101)))
 
 
 def load_molecule(name: str, assembly: str | None = None) -> Atoms:
@@ -63,6 +68,8 @@ def write_simulation(
         raise InputError("Dragonfly's format holds whole photons.\nGive --photons, or use --format cxi.")
     if format == "emc" and setup.experiment.is_pattern:
         raise InputError("Dragonfly's format cannot hold a flat pattern.\nUse --format cxi.")
+    if format == "emc" and (setup.experiment.runs or setup.experiment.gain):
+        raise InputError("--runs and --gain are for frames as they are recorded.\nUse --format cxi.")
     folder = folder.absolute()
     with claimed(team, folder):
         team.on_root(lambda: make_room(folder, overwrite))
@@ -89,7 +96,9 @@ def _write_truth(path: Path, simulation: Simulation) -> None:
         "shifts": truth.shifts,
         "misoriented": truth.misoriented,
         "background_levels": truth.background_levels,
-        "background": simulation.background.reshape(simulation.setup.shape),
+        "background": simulation.background.reshape(
+            *simulation.background.shape[:-1], *simulation.setup.shape
+        ),
         "operators": simulation.operators,
     }
     is_open = simulation.setup.experiment.frame_is_open
@@ -110,23 +119,47 @@ def make_room(folder: Path, overwrite: bool) -> None:
 
 
 def _write_cxi(team: Team, simulation: Simulation, folder: Path) -> list[str]:
-    setup = simulation.setup
-    header = CxiHeader(
-        shots=setup.shots,
-        good=simulation.detector.good.reshape(setup.shape),
-        corner=setup.corner,
-        wavelength=setup.wavelength,
-        dtype="<i4" if setup.experiment.photons else "<f4",
-        is_pattern=setup.experiment.is_pattern,
-        is_oriented=not setup.experiment.unoriented,
-    )
+    setup, experiment = simulation.setup, simulation.setup.experiment
+    count = experiment.runs or 1
+    firsts = [-(-run * setup.shots // count) for run in range(count + 1)]
+    paths = [folder / (RUN.format(run + 1) if experiment.runs else CXI) for run in range(count)]
+    headers = [
+        CxiHeader(
+            shots=firsts[run + 1] - firsts[run],
+            good=simulation.detector.good.reshape(setup.shape),
+            corner=setup.corner,
+            wavelength=setup.wavelength,
+            dtype="<i4" if experiment.photons else "<f4",
+            is_pattern=experiment.is_pattern,
+            is_oriented=not experiment.unoriented,
+            run=run + 1 if experiment.runs else None,
+        )
+        for run in range(count)
+    ]
 
     def pack(index: int) -> object:
         batch = simulation.block(index)
-        return pack_frames(header, batch.first, dense(batch), batch.rotations)
+        frames = read_out(dense(batch), setup, index) if experiment.gain else dense(batch)
+        runs = setup.runs_of(range(batch.first, batch.first + len(batch)))
+        return {
+            run: pack_frames(
+                headers[run],
+                max(batch.first - firsts[run], 0),
+                frames[runs == run],
+                batch.rotations[runs == run],
+            )
+            for run in np.unique(runs).tolist()
+        }
 
-    _stream(team, simulation, writing_cxi(folder / CXI, header), pack)
-    return [str(folder / CXI)]
+    _stream(team, simulation, _writing_runs(paths, headers), pack)
+    return list(map(str, paths))
+
+
+@contextmanager
+def _writing_runs(paths: list[Path], headers: list[CxiHeader]) -> Iterator[SimpleNamespace]:
+    with ExitStack() as stack:
+        writers = [stack.enter_context(writing_cxi(*each)) for each in zip(paths, headers, strict=True)]
+        yield SimpleNamespace(add=lambda parts: [writers[run].add(packed) for run, packed in parts.items()])
 
 
 def _write_emc(team: Team, simulation: Simulation, folder: Path) -> list[str]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from enum import IntEnum
 from typing import Literal
 
 from speden_hpc.base.arrays import Array
@@ -16,6 +17,23 @@ counts as one frame with the identity for its rotation."""
 
 REJECTED_BELOW = 0.5
 """A shot with a lower weight is more likely junk than a particle."""
+
+
+class Reason(IntEnum):
+    """Why a stored frame is left out. Files hold these numbers."""
+
+    USED = 0
+    NOT_CHOSEN = 1
+    NO_DATA = 2
+    """It is a filler, or lacks its geometry, orientation or scale."""
+    BLANK = 3
+    MISCOUNTED = 4
+    REPEATED = 5
+    JUNK = 6
+
+    @property
+    def words(self) -> str:
+        return self.name.lower().replace("_", " ")
 
 
 @dataclass(frozen=True)
@@ -63,9 +81,52 @@ class Batch:
     """(F,) float64, positive: each frame's known fluence, on one scale for all frames."""
     sigmas: Array | None = None
     """(F, P) float32, positive: the standard deviation of each value of dense frames."""
+    backgrounds: Array | None = None
+    """(F, P) float32: each frame's own, in place of the detector's."""
+    stretches: Array | None = None
+    """(F,): the detector's wavelength over each frame's own, which multiplies its vectors."""
 
     def __len__(self) -> int:
         return len(self.rotations)
+
+    @property
+    def background_rows(self) -> Array | None:
+        """One for each frame, or one for all."""
+        if self.backgrounds is not None or self.detector.background is None:
+            return self.backgrounds
+        return self.detector.background[None]
+
+
+@dataclass(frozen=True)
+class Origin:
+    """A file that stores frames."""
+
+    name: str
+    count: int
+    events: Callable[[int, int], list[str]] | None = None
+    """The facility's identifiers of frames `start` to `stop`."""
+
+
+@dataclass(frozen=True)
+class Segment:
+    """Consecutive frames of one file that share a detector, but for a little jitter in the wavelength."""
+
+    name: str
+    count: int
+    detector: Callable[[], Detector]
+    values: Callable[[Array, Array], Array | SparseFrames]
+    """For increasing frames of this segment, and only these pixels, which are then numbered in turn."""
+    panels: Callable[[], Array | None]
+    """(P, 3): each pixel's panel, and its row and column there."""
+    entries: int | None = None
+    """For sparse frames, about how many pixels each lists."""
+    stretches: Array | None = None
+    quaternions: Array | None = None
+    scales: Array | None = None
+    """These three have a row for each frame, as in `Batch`."""
+    has_gain: bool = False
+    has_centre: bool = False
+    """Whether the user or the file has given the gain, and whether the user has given the centre."""
 
 
 @dataclass(frozen=True)
@@ -99,3 +160,17 @@ class Shots:
     """How many frames the inputs hold, those left out included. None if that is `count`."""
     bragg_vector: tuple[float, ...] | None = None
     """For a Bragg scan with a geometry: the s, in 1/Å, from which all its vectors are measured."""
+    origins: tuple[Origin, ...] = ()
+    """In the order in which their frames are numbered."""
+    reasons: Array | None = None
+    """(stored_count,) uint8: each stored frame's `Reason`. None if all are used."""
+    photons: Array | None = None
+    """(stored_count,) float32: how many each has, where that was counted in finding the hits."""
+    segments: Callable[[], list[Segment]] = list
+    """The frames as they were recorded. Empty if the detector keeps moving, or if they are hits already."""
+    size: float | None = None
+    """The particle's diameter, if a file of hits states it."""
+    binned_for: float | None = None
+    """The size for which such a file's pixels were added up."""
+    account: str = ""
+    """What the frames showed when the hits were found."""

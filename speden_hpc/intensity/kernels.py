@@ -196,7 +196,7 @@ def likelihood_derivatives(
     for t in range(len(rotations)):
         r, scale, level = rotations[t], factors[t, 0], factors[t, 1]
         counts, exposures = data.counts[rows[t]], data.exposures[rows[t]]
-        tempering = data.tempering[data.rungs[rows[t]]]
+        tempering, pattern = data.tempering[data.rungs[rows[t]]], data.pattern[rows[t] % len(data.pattern)]
         _warp(table.curves, vectors, warps, t, points, along)
         _locate(points, r, len(table.cube), corners, at)
         _fetch(table.cube, corners, edges)
@@ -207,7 +207,7 @@ def likelihood_derivatives(
             lit = scale * exposures[p] * along[0, p]
             slopes[0, p], steepness[p] = lit * value, lit * slope
         for p in range(count):
-            slopes[1, p] = exposures[p] * data.pattern[p]
+            slopes[1, p] = exposures[p] * pattern[p]
             expected[p] = slopes[0, p] + level * slopes[1, p] + np.float32(1e-12)
         total = 0.0
         for p in range(count):

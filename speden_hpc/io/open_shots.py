@@ -14,6 +14,7 @@ from speden_hpc.io.containers.lazy_array import Stored, split_member
 from speden_hpc.io.containers.numbering import in_numeric_order
 from speden_hpc.io.containers.open_array import container_of, open_array
 from speden_hpc.io.containers.text import text_head
+from speden_hpc.io.files.hits_h5 import is_hits
 from speden_hpc.io.frames.build_shots import Need, assemble
 from speden_hpc.io.frames.calibrate.extras import Extras
 from speden_hpc.io.frames.calibrate.mask_conventions import (
@@ -30,6 +31,7 @@ from speden_hpc.io.frames.orientation_tables import (
     table_of,
 )
 from speden_hpc.io.frames.stack import Stack
+from speden_hpc.io.open_hits import open_hits
 from speden_hpc.io.sources import condor, hawk, skopi
 from speden_hpc.io.sources.bare_arrays import read_bare
 from speden_hpc.io.sources.crystfel import frames as crystfel
@@ -59,10 +61,17 @@ def open_shots(inputs: Sequence[str], options: DataSettings, need_orientations: 
     if not inputs:
         raise InputError("there is no input.\nName the data files, or a run file that does.")
     names = [str(name) for name in inputs]
+    for own in options.by_file:
+        if not any(map(own.is_for, names)):
+            raise InputError(
+                f"data.by_file names {own.name}, which is none of the inputs.\nCorrect the name."
+            )
     if options.file_order == "numeric" and (ordered := in_numeric_order(names)) != names:
         shots = open_shots(ordered, options.model_copy(update={"file_order": "given"}), need_orientations)
         note = f"The files are taken in the order of their numbers, {ordered[0]} first (data.file_order)."
         return replace(shots, notes=(note, *shots.notes))
+    if any(map(is_hits, names)):
+        return open_hits(names, options, read_extras(options).orientations, need_orientations)
     heads = {name: None if options.raw_shape else _text(name) for name in names}
     configs = [name for name, head in heads.items() if head and dragonfly_config.SECTION.search(head)]
     if configs:
@@ -80,8 +89,10 @@ def open_shots(inputs: Sequence[str], options: DataSettings, need_orientations: 
 def read_stacks(names: Sequence[str], options: DataSettings) -> list[Stack]:
     """The frames of each file as they are stored, with what its header and the detector file say."""
     if (geometry := _geom_file(options.detector)) is not None:
-        return [stack for name in names for stack in _read_by_geometry(name, geometry, options)]
-    pairs = [(stack, options.detector) for name in names for stack in _read(name, options)]
+        return [
+            stack for name in names for stack in _read_by_geometry(name, geometry, options.for_file(name))
+        ]
+    pairs = [(stack, options.detector) for name in names for stack in _read(name, options.for_file(name))]
     return with_detector_files(pairs, options)
 
 
@@ -220,9 +231,25 @@ def read_extras(
 
     level = options.background
     table = None if options.orientations == "find" else options.orientations
-    names = (table, options.angles, options.rotation_table, options.mask, options.dark, level)
+    names: tuple[object, ...] = (
+        table,
+        options.angles,
+        options.rotation_table,
+        options.mask,
+        options.dark,
+        level,
+    )
     mask = companion(options.mask, "mask")
+
+    def by_file(stack: Stack) -> Extras | None:
+        own = options.for_file(stack.name)
+        if (own.mask, own.dark, own.background) == (options.mask, options.dark, options.background):
+            return None
+        return read_extras(own.model_copy(update={"orientations": None, "angles": None}), stack.shape)
+
+    names += tuple(name for each in options.by_file for name in (each.mask, each.dark, each.background))
     return Extras(
+        by_file=by_file,
         orientations=_orientations(options, search, rocking),
         mask=mask,
         dark=companion(options.dark, "dark", "data_dark"),

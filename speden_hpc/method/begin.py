@@ -3,6 +3,7 @@
 import numpy as np
 
 from speden_hpc.base.arrays import Array
+from speden_hpc.base.errors import SpedenError
 from speden_hpc.diffraction.shots import Shots
 from speden_hpc.method.stages import Stages
 from speden_hpc.observations.shot_table import ShotTable
@@ -18,6 +19,10 @@ from speden_hpc.shots.flaws import Flaws
 
 ODD_AND_EVEN = "odd and even"
 """In the store of a run that an earlier release began."""
+
+
+class NotOrientedError(SpedenError):
+    """The search for the orientations has failed."""
 
 
 def begin(
@@ -39,7 +44,7 @@ def begin(
                 found = store.step(
                     "orient", find_orientations, Stream(team, shots, store.poll), split, settings
                 )
-            _announce(found)
+            _announce(found, settings.orient.required)
     if not imposes_symmetry:
         settings = settings.model_copy(update={"symmetry": None})
     with run.stage("read"):
@@ -54,7 +59,9 @@ def begin(
     )
 
 
-def _announce(found: FoundOrientations) -> None:
+def _announce(found: FoundOrientations, is_required: bool) -> None:
+    if not found.succeeded and is_required:
+        raise NotOrientedError(found.failure)
     if not found.succeeded:
         log.warning("%s", found.failure)
         return

@@ -88,9 +88,8 @@ def observations_of(batch: Batch, quantity: Quantity, placement: Placement, dtyp
     for frames in parts_of(batch, len(batch.detector.good)):
         intensity, weight, exposure = weigh(batch, quantity, placement.used, frames)
         scales = placement.scales[frames, None]
-        background = None
-        if placement.background is not None:
-            background = placement.levels[frames, None] * placement.background / (exposure * scales)
+        if (background := placement.background_of(frames)) is not None:
+            background = placement.levels[frames, None] * background / (exposure * scales)
         shots = np.arange(frames.start, frames.stop, dtype=np.int32) + batch.first
         every = Observations(
             vectors=placement.vectors(batch, frames).astype(dtype).reshape(-1, 3),

@@ -76,7 +76,7 @@ class MergeGrid:
                     frames._replace(patches=placement.patches[ring]),
                     response[ring],
                     _photons(batch.frames, len(batch.detector.good), used[ring]),
-                    None if background is None else background[ring],
+                    None if background is None else background.take(ring, axis=1),
                     self._slab,
                     self._sums,
                 )
@@ -88,7 +88,8 @@ class MergeGrid:
                 # Each pixel of each frame has a weight of its own, which holds the known scale too.
                 intensity, weight, exposure = weigh(batch, self._quantity, used, chosen)
                 known, values, share_of_stray = np.ones(1), weight * intensity, weight / exposure
-            stray = None if background is None else share_of_stray * background
+            own = placement.background_of(chosen)
+            stray = None if own is None else share_of_stray * own
             frames = self._frames(placement, known, chosen)
             add_dense(pixels, frames, weight, values, stray, self._slab, self._sums)
 

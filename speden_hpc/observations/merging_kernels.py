@@ -142,7 +142,7 @@ def add_sparse(
     slab: GridSlab,
     sums: Sums,
 ) -> None:
-    """`response` and `background` have one value for each pixel."""
+    """`response` has one value for each pixel, and `background` is as for `add_dense`."""
     places = np.empty_like(pixels)
     voxels = np.empty(pixels.shape[1], np.uint32)
     signal = sums.signals[SIGNAL]
@@ -151,7 +151,8 @@ def add_sparse(
         _locate(pixels, frames, frame, slab, places, voxels)
         _add_exposure(sums.moments, voxels, places, response, weight * frames.scales[frame])
         if background is not None:
-            _add_values(sums.signals[BACKGROUND], voxels, background, weight * frames.levels[frame])
+            stray = background[frame % len(background)]
+            _add_values(sums.signals[BACKGROUND], voxels, stray, weight * frames.levels[frame])
         for entry in range(photons.offsets[frame], photons.offsets[frame + 1]):
             if photons.pixels[entry] >= 0:
                 signal[voxels[photons.pixels[entry]]] += weight * photons.counts[entry]

@@ -27,7 +27,7 @@ class Placement:
     levels: Array
     """(F,): what multiplies the background."""
     background: Array | None
-    """(P,): the expected value of each pixel without a particle."""
+    """(F, P), or (1, P) for all: the expected value of each pixel without a particle."""
     halves: Array
     """(F,) uint8."""
     patches: Array
@@ -37,11 +37,13 @@ class Placement:
 
     @classmethod
     def of(cls, batch: Batch, used: Array, rows: ShotTable, split: Split) -> "Placement":
-        """`rows` are those of the batch's frames."""
+        """`rows` are those of the batch's frames, with any background by the pixels of its detector."""
         detector, shots, ones = batch.detector, batch.first + np.arange(len(batch)), np.ones(len(batch))
         matrices = rows.matrices(batch)
         shifts = np.zeros((len(batch), 2)) if rows.shifts is None else rows.shifts
-        background = rows.total_background(detector.background, len(detector.good))
+        background = batch.background_rows
+        if rows.background is not None:
+            background = np.maximum(rows.background[None] + (0 if background is None else background), 0)
         patches, places = split.patches(detector.vectors[used])
         return cls(
             used=used,
@@ -50,10 +52,17 @@ class Placement:
             scales=ones if rows.scales is None else rows.scales,
             weights=ones if rows.weights is None else rows.weights,
             levels=ones if rows.levels is None else rows.levels,
-            background=None if background is None else background[used],
+            background=None if background is None else background.take(used, axis=1).astype(float),
             halves=split.halves(shots),
             patches=patches,
             subsets=split.subsets(shots, places),
+        )
+
+    def background_of(self, frames: slice) -> Array | None:
+        return (
+            self.background
+            if self.background is None or len(self.background) == 1
+            else self.background[frames]
         )
 
     def vectors(self, batch: Batch, frames: slice) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array, Slab
 from speden_hpc.diffraction.rotations import matrices_of
-from speden_hpc.diffraction.shots import REJECTED_BELOW, Batch
+from speden_hpc.diffraction.shots import REJECTED_BELOW, Batch, Detector
 from speden_hpc.parallel.slabs import Slabs
 
 
@@ -84,10 +84,19 @@ class ShotTable:
     def matrices(self, batch: Batch) -> Array:
         """For the rows of `batch`: each rotation, times the particle's relative size."""
         found = batch.rotations if self.orientations is None else matrices_of(self.orientations.astype(float))
-        return found if self.sizes is None else found * self.sizes[:, None, None]
+        for factors in (self.sizes, batch.stretches):
+            found = found if factors is None else found * factors[:, None, None]
+        return found
 
-    def total_background(self, given: Array | None, pixels: int) -> Array | None:
-        if self.background is None:
-            return given
-        fitted = self.background if len(self.background) == pixels else np.zeros(pixels)  # another detector
-        return fitted if given is None else given + fitted
+    def background_on(self, detector: Detector, first: Detector) -> Array | None:
+        """What was fitted on the `first` detector. Another's pixels take that of the nearest in s."""
+        if self.background is None or (
+            len(detector.good) == len(first.good)
+            and np.array_equal(np.asarray(detector.picture), np.asarray(first.picture))
+        ):
+            return self.background
+        from scipy.spatial import cKDTree
+
+        known = np.flatnonzero(first.good)
+        nearest = known[cKDTree(first.vectors[known]).query(detector.vectors)[1]]
+        return self.background[nearest] * detector.response / first.response[nearest]

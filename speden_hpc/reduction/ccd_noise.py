@@ -13,9 +13,9 @@ from speden_hpc.base.arrays import Array
 LEAST_OVERSAMPLING = 3.0
 """Pixels across a Shannon pixel. With fewer, differences between neighbours are mostly signal."""
 FEWEST_PIXELS = 400
-"""Of a quadrant with an offset of its own, and of one bin of the noise curve."""
+"""Of a tile with an offset of its own, and of one bin of the noise curve."""
 DIMMEST = 0.03
-"""The share of a quadrant that gives its offset: little enough to lie in the minima between fringes."""
+"""The share of a tile that gives its offset: little enough to lie in the minima between fringes."""
 WHITE = 0.6
 """Noise has the same variance in differences of any order, and smooth signal far less in the higher.
 A bin is taken for noise if its fourth differences have this share of the variance of its second."""
@@ -27,18 +27,27 @@ CLEARLY_BENT = 0.7
 """The noise curve gets a square term if that cuts its residual to this share."""
 MANY_ZEROS = 1e-3
 """A frame with this share of zeros, and nothing below zero, has no offset and no read noise."""
+SEAM_WIDTH = 4
+STANDARD_ERRORS = 4.5
+"""A seam is a step of so many between the means of that many lines on each side."""
+MOST_SEAMS = 3
+"""Along each axis."""
+
+Seams = tuple[tuple[int, ...], tuple[int, ...]]
+"""The rows and the columns at which a tile with another offset begins."""
 
 
 @dataclass(frozen=True)
 class CcdNoise:
-    """A pixel with the value v has the variance `floor_variance` + `gain` · (v − its quadrant's offset)."""
+    """A pixel with the value v has the variance `floor_variance` + `gain` · (v − its tile's offset)."""
 
     gain: float
     """What one photon reads as."""
     offsets: Array
-    """(2, 2): what the darkest places of each quadrant read, even stray light included."""
+    """By row and column of tiles: what the darkest places of each read, even stray light included."""
     floor_variance: float
     """Of those places: read noise, and the photon noise of that stray light."""
+    seams: Seams = ((), ())
 
     @property
     def pedestal(self) -> float:
@@ -46,7 +55,7 @@ class CcdNoise:
         return self.floor_variance / self.gain
 
     def offset_picture(self, shape: tuple[int, ...]) -> Array:
-        return self.offsets.ravel()[_quadrants(shape)]
+        return self.offsets.ravel()[_tiles(shape, self.seams)]
 
 
 def ccd_noise(picture: Array, oversampling: float) -> CcdNoise | None:
@@ -55,23 +64,48 @@ def ccd_noise(picture: Array, oversampling: float) -> CcdNoise | None:
     if oversampling < LEAST_OVERSAMPLING or len(known) < 4 * FEWEST_PIXELS or min(picture.shape) < 5:
         return None
     counted = known.min() == 0 and np.mean(known == 0) > MANY_ZEROS
-    offsets = np.zeros((2, 2)) if counted else _offsets(picture, oversampling)
-    curve = _noise_curve(picture - offsets.ravel()[_quadrants(picture.shape)])
+    seams = ((), ()) if counted else (_seams(picture), _seams(picture.T))
+    offsets = np.zeros((1, 1)) if counted else _offsets(picture, oversampling, seams)
+    curve = _noise_curve(picture - offsets.ravel()[_tiles(picture.shape, seams)])
     if len(curve) < 3:
         return None
     floor_variance, gain = _fitted_line(curve, through_zero=counted)
     # Unless photon noise at least doubles the variance somewhere, the slope is chance.
     if not gain * curve[-1, 0] > floor_variance:
         return None
-    return CcdNoise(gain, offsets, floor_variance)
+    return CcdNoise(gain, offsets, floor_variance, seams)
 
 
-def _quadrants(shape: tuple[int, ...]) -> Array:
-    rows, columns = (np.arange(n) >= n // 2 for n in shape)
-    return 2 * rows[:, None] + columns
+def _tiles(shape: tuple[int, ...], seams: Seams) -> Array:
+    rows, columns = (np.searchsorted(own, np.arange(n), "right") for own, n in zip(seams, shape, strict=True))
+    return (len(seams[1]) + 1) * rows[:, None] + columns
 
 
-def _offsets(picture: Array, oversampling: float) -> Array:
+def _seams(picture: Array) -> tuple[int, ...]:
+    """Rows at which the dim pixels step up or down together, in either half of the columns.
+
+    Rows that are masked throughout are closed up, since a gap may hide a step.
+    """
+    rows = np.flatnonzero(np.isfinite(picture).any(1))
+    if len(rows) < 8 * SEAM_WIDTH:
+        return ()
+    means = np.lib.stride_tricks.sliding_window_view(picture[rows], SEAM_WIDTH, 0).mean(2)
+    before, after, scores = means[:-SEAM_WIDTH], means[SEAM_WIDTH:], np.zeros(len(means) - SEAM_WIDTH)
+    is_dim = before + after <= np.nanmedian(before + after)
+    steps = np.where(is_dim, after - before, 0)
+    noise = np.sqrt((steps**2).sum() / max(is_dim.sum(), 1)) + 1e-300
+    for half in np.array_split(np.arange(picture.shape[1]), 2):
+        scores += steps[:, half].sum(1) ** 2 / np.maximum(is_dim[:, half].sum(1), 1) / noise**2
+    # Fringes make steps everywhere, so a seam must stand out from the other rows too.
+    scores, found = scores / max(np.median(scores) / 1.4, 1), []
+    while len(found) < MOST_SEAMS and scores.max() > STANDARD_ERRORS**2:
+        top = int(scores.argmax())
+        found.append(int(rows[top + SEAM_WIDTH]))
+        scores[max(top - 2 * SEAM_WIDTH, 0) : top + 2 * SEAM_WIDTH] = 0
+    return tuple(sorted(found))
+
+
+def _offsets(picture: Array, oversampling: float, seams: Seams) -> Array:
     """The black squares of a chessboard say where the pattern is darkest, and the white how dark.
 
     Pixels that did both would be chosen for their noise, and read too low.
@@ -85,15 +119,16 @@ def _offsets(picture: Array, oversampling: float) -> Array:
     total = ndimage.uniform_filter(np.where(known & black, picture, 0), width, mode="constant")
     level = total / np.maximum(share, 1e-9)
     usable = known & ~black & (share > 0.4)
+    shape, tiles = [len(each) + 1 for each in seams], _tiles(picture.shape, seams)
     if usable.sum() < FEWEST_PIXELS:
-        return np.zeros((2, 2))
+        return np.zeros(shape)
 
     def darkest(chosen: Array) -> float:
         values = picture[chosen][level[chosen] <= np.quantile(level[chosen], DIMMEST)]
         return float(np.clip(values, *np.quantile(values, [0.02, 0.98])).mean())
 
-    parts = (usable & (_quadrants(picture.shape) == quadrant) for quadrant in range(4))
-    return np.reshape([darkest(part if part.sum() >= FEWEST_PIXELS else usable) for part in parts], (2, 2))
+    parts = (usable & (tiles == tile) for tile in range(shape[0] * shape[1]))
+    return np.reshape([darkest(part if part.sum() >= FEWEST_PIXELS else usable) for part in parts], shape)
 
 
 def _noise_curve(picture: Array) -> Array:

@@ -18,6 +18,8 @@ from speden_hpc.settings.scan import ScanSettings
 
 MERGE_ABOVE = 1.5
 """Pixel values to a merging voxel. With fewer, most voxels would hold one value, and nothing is saved."""
+LARGER_THAN_BINNED = 2.0
+"""At this many times the size, a Shannon pixel is still three bins wide."""
 
 
 def open_inputs(team: Team, settings: Settings, need_orientations: Need = True) -> Shots | None:
@@ -46,10 +48,15 @@ def _open(settings: Settings, need_orientations: Need) -> Shots:
 
 
 def describe(shots: Shots, settings: Settings) -> Provenance:
-    if settings.size is None:
+    if (size := settings.size or shots.size) is None:
         raise InputError(
             f"the size of the particle in {shots.name} is not known.\n"
             "Give its largest diameter with --size; `speden inspect` suggests one."
+        )
+    if shots.binned_for is not None and size > LARGER_THAN_BINNED * shots.binned_for:
+        raise InputError(
+            f"the hits in {shots.name} were binned for a size of {shots.binned_for:g}, too coarsely for "
+            f"{size:g}.\nFind them again with --size {size:g}."
         )
     return Provenance(
         name=shots.name,
@@ -58,7 +65,7 @@ def describe(shots: Shots, settings: Settings) -> Provenance:
         layout=shots.layout,
         unit=shots.unit,
         counts=shots.quantity == "counts",
-        size=settings.size,
+        size=size,
         s_max=shots.reach if settings.resolution is None else min(shots.reach, 1 / settings.resolution),
         free_fraction=settings.validation.free_fraction,
         seed=settings.seed,

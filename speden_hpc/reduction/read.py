@@ -64,7 +64,11 @@ def read_placed(
     has_background = shots.detector.background is not None or table.background is not None
     grid = MergeGrid(stream.team, shots.quantity, about) if merge else None
     parts = [Observations.none(dtype, has_background)]
+    detector, fitted = shots.detector, table.background
     for batch, rows in stream.batches("Merging" if grid else "Reading", table, grid.group if grid else None):
+        if batch.detector is not detector:
+            detector, fitted = batch.detector, table.background_on(batch.detector, shots.detector)
+        rows = replace(rows, background=fitted)
         placement = Placement.of(batch, usable_pixels(batch.detector, about.s_max), rows, split)
         if grid:
             grid.add(batch, placement)

@@ -1,7 +1,7 @@
 """One frame of an integrating detector, made fit for the Poisson likelihood with no threshold.
 
 Photon noise plus read noise is close to photon noise on a pedestal (Snyder et al., 1993). So each
-quadrant's offset is replaced by that pedestal, which the model then carries as background.
+tile's offset is replaced by that pedestal, which the model then carries as background.
 """
 
 from collections.abc import Iterator
@@ -46,7 +46,7 @@ def calibrated(team: Team, shots: Shots, settings: Settings) -> tuple[Shots, flo
     log.info("Judged by the noise between neighbouring pixels, one photon reads as %.3g.", noise.gain)
     if noise.offsets.any():
         offsets = ", ".join(f"{offset:.3g}" for offset in noise.offsets.ravel())
-        log.info("The dark levels of the quadrants, %s, are taken off.", offsets)
+        log.info("The dark levels of the detector's tiles, %s, are taken off.", offsets)
     return _on_pedestal(shots, noise), noise.gain
 
 
@@ -74,7 +74,7 @@ def _noise_of(shots: Shots, settings: Settings) -> CcdNoise | None:
     if noise is None or (shots.quantity == "counts" and _is_photon_noise(noise)):
         return None
     if detector.background is not None:  # it holds the offsets, and leaves only the gain to be found
-        return CcdNoise(noise.gain, np.zeros((2, 2)), 0.0)
+        return CcdNoise(noise.gain, np.zeros((1, 1)), 0.0)
     return noise
 
 

@@ -1,10 +1,12 @@
 """The stray light in a single pattern, which shows only where the particle's own intensity has minima.
 
-It is a sum, with weights of at least zero, of smooth shapes that fall away from the beam and of a few
-streaks through it. Partial coherence fills the minima too, so it is fitted alongside and then left out.
+It is a sum, with weights of at least zero, of halos about the beam and of as many lobes as the pattern
+shows, of any direction and width. Partial coherence fills the minima too, so it is fitted alongside and then
+left out.
 """
 
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 
 import numpy as np
 
@@ -26,12 +28,17 @@ ITERATIONS = 30
 """Of the density in each round. With these, the misfit of simulated patterns falls to that of their noise."""
 HALO_WIDTHS = (np.inf, 1.0, 0.5, 0.25, 0.12, 0.06)
 """Of Gaussians about the beam, in s_max. Their sums take in a level, gas scatter and any power law."""
-STREAKS = 2
-STREAK_ANGLES = 180
-STREAK_WIDTH = 0.25
-"""In Shannon pixels. The particle's own features are all wider."""
-STREAK_POWERS = (1, 2, 3)
-"""A streak falls with a mixture of these powers of |s|."""
+OPENINGS = (None, 0.0, 0.05, 0.15, 0.45)
+"""Of a lobe, in radians. The first is a line through the beam. The others lie on one side of it, so a
+particle that obeys Friedel's law cannot pass for them."""
+NARROWEST = 0.25
+"""Of a lobe, in Shannon pixels. The particle's own features are all wider."""
+LOBE_POWERS = (1, 2, 3)
+"""A lobe falls with a mixture of these powers of |s|."""
+MOST_LOBES = 8
+STANDARD_ERRORS = 5.0
+"""By which a lobe must stand out. Chance gives about 3.5 among so many directions."""
+ANGLES, RINGS = 720, 24
 PROBE_COHERENCE = 0.1
 """In Shannon pixels: the width for which the shape of partial coherence is worked out."""
 
@@ -44,8 +51,13 @@ class StrayLight:
     weights: Array
     """Of the `_shapes`, and last of partial coherence."""
     angles: tuple[float, ...] = ()
-    """Of the streaks."""
     rounds: int = 0
+    openings: tuple[int, ...] = ()
+    """Each lobe's direction, and its place in `OPENINGS`. Earlier releases stored only lines."""
+
+    @property
+    def lobes(self) -> list[tuple[float, int]]:
+        return list(zip_longest(self.angles, self.openings, fillvalue=0))
 
 
 def with_stray_light(
@@ -56,7 +68,7 @@ def with_stray_light(
         return data
     found = store.step("stray light", _fitted, data, model, priors, settings, start)
     team, before = data.team, data.observations
-    after = replace(before, background=(_shapes(data, found.angles) @ found.weights[:-1]).astype(model.dtype))
+    after = replace(before, background=(_shapes(data, found.lobes) @ found.weights[:-1]).astype(model.dtype))
     was, now = team.sum_array(np.array([before.weight @ each.signal for each in (before, after)]))
     log.info(
         "Above the dark level, %.1f %% of the pattern is taken for stray light.", 100 * max(1 - now / was, 0)
@@ -89,52 +101,80 @@ def _fitted(
     state = store.recall("state", StrayLight) or StrayLight(misfit.on_scale(start), np.zeros(0))
     while state.rounds < ROUNDS:
         probe = replace(state.estimate, coherence_sigma=PROBE_COHERENCE / data.about.size)
-        angles, weights, background = _background(
+        lobes, weights, background = _background(
             work, probe.coherent_intensities(misfit.sampler), probe.incoherent_intensities(misfit.sampler)
         )
         lit = replace(
             work, observations=replace(work.observations, background=background.astype(model.dtype))
         )
         refined = refine(lit, model, priors, settings.refine, state.estimate, chosen, store.child("state"))
-        state = StrayLight(refined.estimate, weights, angles, state.rounds + 1)
+        angles, openings = (tuple(lobe[k] for lobe in lobes) for k in (0, 1))
+        state = StrayLight(refined.estimate, weights, angles, state.rounds + 1, tuple(map(int, openings)))
         store.keep("state", state)
     return state
 
 
-def _background(data: Dataset, coherent: Array, incoherent: Array) -> tuple[tuple[float, ...], Array, Array]:
-    """The streaks' angles, found one by one; all the weights; and what they add to `coherent`."""
-    angles: tuple[float, ...] = ()
+def _background(
+    data: Dataset, coherent: Array, incoherent: Array
+) -> tuple[list[tuple[float, int]], Array, Array]:
+    """The lobes, found one by one; all the weights; and what they add to `coherent`."""
+    lobes: list[tuple[float, int]] = []
     while True:
-        shapes = np.c_[_shapes(data, angles), incoherent]
+        shapes = np.c_[_shapes(data, lobes), incoherent]
         weights = poisson_weights(data.team, data.observations, coherent, shapes)
-        if len(angles) == STREAKS:
-            return angles, weights, shapes @ weights
-        angles += (_brightest_streak(data, coherent + shapes @ weights),)
+        lobe = _brightest_lobe(data, coherent + shapes @ weights) if len(lobes) < MOST_LOBES else None
+        if lobe is None or lobe in lobes:
+            return lobes, weights, shapes @ weights
+        lobes.append(lobe)
 
 
-def _shapes(data: Dataset, angles: tuple[float, ...]) -> Array:
-    """(observations, shapes): the dark level that the data have already, the halos, and the streaks."""
-    observations = data.observations
-    radii = observations.radii.astype(float)
+def _shapes(data: Dataset, lobes: list[tuple[float, int]]) -> Array:
+    """(observations, shapes): the dark level that the data have already, the halos, and the lobes."""
+    observations, (radii, angles) = data.observations, _polar(data)
     dark = np.zeros_like(radii) if observations.background is None else observations.background
-    halos = [np.exp(-((radii / (width * data.about.s_max)) ** 2)) for width in HALO_WIDTHS]
-    streaks = [_streak(data, angle, power) for angle in angles for power in STREAK_POWERS]
-    return np.stack([dark, *halos, *streaks], axis=1)
+    shapes = [
+        dark,
+        *(np.exp(-((radii / (width * data.about.s_max * data.about.size)) ** 2)) for width in HALO_WIDTHS),
+    ]
+    for angle, opening in lobes:
+        across = _lobe(radii, angles - angle, OPENINGS[opening])
+        shapes += [across / (1 + radii**2) ** (power / 2) for power in LOBE_POWERS]
+    return np.stack(shapes, axis=1)
 
 
-def _streak(data: Dataset, angle: float, power: int) -> Array:
+def _polar(data: Dataset) -> tuple[Array, Array]:
+    """In Shannon pixels, and in radians."""
     x, y = data.observations.vectors[:, :2].T.astype(float) * data.about.size
-    across = x * np.sin(angle) - y * np.cos(angle)
-    return np.exp(-0.5 * (across / STREAK_WIDTH) ** 2) / (1 + x * x + y * y) ** (power / 2)
+    return np.hypot(x, y), np.arctan2(y, x)
 
 
-def _brightest_streak(data: Dataset, expected: Array) -> float:
-    """The angle at which the intensities exceed `expected` by the most standard errors. Collective."""
-    precisions = precision(data.observations, expected)
-    excess = precisions * (data.observations.intensity - expected)
-    angles = np.arange(STREAK_ANGLES) * np.pi / STREAK_ANGLES
-    streaks = (_streak(data, angle, 2) for angle in angles)
-    overlap, norm = data.team.sum_array(
-        np.array([(streak @ excess, streak**2 @ precisions) for streak in streaks])
-    ).T
-    return float(angles[np.argmax(overlap / np.sqrt(norm + 1e-300))])
+def _lobe(radii: Array, angles: Array, opening: float | None) -> Array:
+    if opening is None:
+        return np.exp(-0.5 * (radii * np.sin(angles) / NARROWEST) ** 2)
+    return np.exp(radii**2 * (np.cos(angles) - 1) / (NARROWEST**2 + (opening * radii) ** 2))
+
+
+def _brightest_lobe(data: Dataset, expected: Array) -> tuple[float, int] | None:
+    """In which the intensities exceed `expected` by the most standard errors, if by enough. Collective."""
+    precisions, (radii, angles) = precision(data.observations, expected), _polar(data)
+    residuals, profile = data.observations.intensity - expected, 1 / (1 + radii**2)
+    edge = np.log1p(data.about.s_max * data.about.size) * (1 + 1e-5)
+    cells = (np.log1p(radii) / edge * RINGS).astype(int) * ANGLES + np.rint(
+        angles * ANGLES / (2 * np.pi)
+    ).astype(int) % ANGLES
+    columns = (precisions * residuals * profile, precisions * profile**2, precisions * residuals**2, None)
+    excess, norm, squares, counts = data.team.sum_array(
+        np.array([np.bincount(cells, each, RINGS * ANGLES) for each in columns])
+    )
+    middles, turns = (
+        np.expm1((np.arange(RINGS) + 0.5) * edge / RINGS)[:, None],
+        np.arange(ANGLES) * 2 * np.pi / ANGLES,
+    )
+    lobes = np.array([_lobe(middles, turns, opening) for opening in OPENINGS])
+    overlaps, norms = (
+        np.fft.irfft((np.fft.rfft(sums.reshape(RINGS, -1)) * np.fft.rfft(lobes**power)).sum(1))
+        for sums, power in ((excess, 1), (norm, 2))
+    )
+    scores = overlaps / np.sqrt(np.maximum(norms, 1e-6 * norms.max()) * squares.sum() / counts.sum() + 1e-300)
+    opening, turn = np.unravel_index(scores.argmax(), scores.shape)
+    return data.team.broadcast((float(turns[turn]), int(opening)) if scores.max() > STANDARD_ERRORS else None)

@@ -69,8 +69,8 @@ class Colours:
         high = max(float(_finite(images).max(initial=0)), 1)
         return cls(0, high, knee=1.0, colour_map="YlGnBu_r", marks_zero=True)
 
-    def png(self, image: Array) -> bytes:
-        """Row 0 is drawn at the bottom."""
+    def png(self, image: Array, cross: Array | None = None) -> bytes:
+        """Row 0 is drawn at the bottom. A `cross` is a row and a column to mark in red."""
         known = np.isfinite(image)
         values = np.clip(np.where(known, image, self.low), self.low, self.high) - self.low
         span = self.high - self.low
@@ -82,6 +82,10 @@ class Colours:
         if self.marks_zero:
             indices[image == 0] = LEVELS
         indices[~known] = LEVELS + 1
+        if cross is not None:
+            (row, column), arm = np.rint(cross).astype(int), max(2, max(image.shape) // 30)
+            indices[max(row - arm, 0) : row + arm + 1, column : column + 1] = LEVELS
+            indices[row : row + 1, max(column - arm, 0) : column + arm + 1] = LEVELS
         return self._encoded(indices[::-1])
 
     @cached_property
@@ -133,7 +137,13 @@ def frame_view(title: str, image: Array) -> View:
 
 
 def picture(
-    view: View, colours: Colours, unit: str | None = None, *, sharp: bool = True, extent: float = 0
+    view: View,
+    colours: Colours,
+    unit: str | None = None,
+    *,
+    sharp: bool = True,
+    extent: float = 0,
+    cross: Array | None = None,
 ) -> Picture:
     """Colour a reduced view, with room for `extent` if that exceeds its own. A scale bar needs a `unit`."""
     room = float(max(view.image.shape))
@@ -144,7 +154,7 @@ def picture(
         scale_bar = ScaleBar(f"{number(length)} {unit}", length / view.pixel / room)
     return Picture(
         title=view.title,
-        png=colours.png(view.image),
+        png=colours.png(view.image, cross),
         width=view.image.shape[1] / room,
         sharp=sharp,
         axes=view.axes,

@@ -12,6 +12,7 @@ HALF_MAPS = ("half_map_1.mrc", "half_map_2.mrc")
 RESULT = "result.cxi"
 REPORT = "report.html"
 SHOTS = "shots.csv"
+HITS = "hits.h5"
 RUN_FILE = "run.toml"
 SUMMARY = "summary.json"
 """Written last: it marks a finished run."""

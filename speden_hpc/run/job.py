@@ -7,21 +7,23 @@ from typing import Any
 
 from speden_hpc import __version__
 from speden_hpc.diffraction.shots import Shots
+from speden_hpc.hits.find import may_have_hits
 from speden_hpc.io.files.result_cxi import read_lattice
+from speden_hpc.method.begin import NotOrientedError
 from speden_hpc.method.reconstruct import reconstruct
 from speden_hpc.parallel.fft import require_library
 from speden_hpc.parallel.signals import StopRequest, catching_signals
 from speden_hpc.parallel.team import Team
 from speden_hpc.priors.priors import check_priors
 from speden_hpc.reduction.geometry_check import with_checked_geometry
-from speden_hpc.reduction.inputs import open_inputs
-from speden_hpc.reduction.spikes import without_spikes
+from speden_hpc.reduction.inputs import describe, open_inputs
 from speden_hpc.run import resume_checks
-from speden_hpc.run.file_names import RESULT
+from speden_hpc.run.file_names import HITS, RESULT
+from speden_hpc.run.hits_stage import page_of
 from speden_hpc.run.outputs import Solution, deliver
 from speden_hpc.run.plan import check_memory
 from speden_hpc.run.summary import closing_words
-from speden_hpc.run.supervisor import Supervisor
+from speden_hpc.run.supervisor import Supervisor, new_state
 from speden_hpc.runtime.checkpoint import State
 from speden_hpc.runtime.folder_lock import claimed
 from speden_hpc.runtime.progress import log, logging_to
@@ -62,21 +64,49 @@ def solve(
         stack.enter_context(logging_to(team, folder, quiet=quiet))
         ranks = f"{team.size} rank{'s' * (team.size > 1)}"
         log.info("SPEDEN %s on %s%s.", __version__, ranks, "" if state is None else ", resuming")
-        for note in shots.notes if shots else ():
-            log.info("%s", note)
-        run = Supervisor(team, settings, shots, state or State({"files": files}), stop)
-        solution = deliver(*reconstruct(shots, settings, run), run, folder)
+        run = Supervisor(team, settings, shots, state or new_state(files), stop)
+        if shots is not None:
+            shots, settings = with_hits(run, shots, settings, folder and folder / HITS)
+        try:
+            solution = deliver(*reconstruct(shots, settings, run), run, folder)
+        except NotOrientedError as error:
+            raise NotOrientedError(f"{error}\n{_what_next(shots, settings, folder)}") from None
         log.info("%s", closing_words(solution.summary, folder))
         return solution
 
 
 def checked_shots(team: Team, settings: Settings, shots: Shots, stages: Sequence[str] = ()) -> Shots:
-    """Without their spikes, if the geometry is sound and these stages, or all, fit in memory. Collective."""
-    shots = without_spikes(with_checked_geometry(team, shots, settings))
-    check_memory(team, settings, shots, stages)
+    """If the geometry is sound and these stages, or all, fit in memory. Collective."""
+    shots = with_checked_geometry(team, shots, settings)
+    if settings.size or not (settings.read.hits and may_have_hits(shots, settings)):
+        check_memory(team, settings, shots, stages)
     if not shots.has_orientations and not stages:
         check_priors(team, settings)  # orienting is long, and its checkpoint replaces an earlier run
     return shots
+
+
+def with_hits(
+    run: Supervisor, shots: Shots, settings: Settings, path: Path | None, stages: Sequence[str] = ()
+) -> tuple[Shots, Settings]:
+    """The shots to solve, and the settings with their size. Collective."""
+    shots = run.hits(shots, path)
+    for note in filter(None, (*shots.notes, shots.account)):
+        log.info("%s", note)
+    if settings.size is None:
+        settings = settings.model_copy(update={"size": describe(shots, settings).size})
+        log.info("The size is taken from the hits: %g. To use another, give --size.", settings.size)
+        check_memory(run.store.team, settings, shots, stages)
+    return shots, settings
+
+
+def _what_next(shots: Shots | None, settings: Settings, folder: Path | None) -> str:
+    """After a failure to orient."""
+    shown = "" if shots is None or not shots.account else f"{shots.account} "
+    for path in (*([folder / HITS] if folder else ()), Path(settings.inputs[0] if settings.inputs else HITS)):
+        if shown and page_of(path).is_file():
+            shown += f"Look at the frames in {page_of(path)}. "
+            break
+    return f"{shown}Check --size. For a map all the same, give --set orient.required=false --resume."
 
 
 def _finished(

@@ -97,7 +97,7 @@ def deliver(
 def _write_shots(found: Solved, folder: Path, shots: Shots) -> ShotEvidence | None:
     team = found.data.team
     columns = shot_columns(team, shots, found.fit.table)
-    write_shots_csv(Slabs(team, shots.count), folder / SHOTS, columns, shots.numbers, shots.stored_count)
+    write_shots_csv(Slabs(team, shots.count), folder / SHOTS, columns, shots)
     return shot_evidence(found, shots, columns)
 
 

@@ -16,7 +16,7 @@ from speden_hpc.runtime.checkpoint import NEWEST, PREVIOUS, State, load_checkpoi
 from speden_hpc.settings.aliases import with_present_keys
 from speden_hpc.settings.run import Settings
 
-MAY_CHANGE = ("out", "checkpoint.seconds", "search.groups")
+MAY_CHANGE = ("out", "checkpoint.seconds", "search.groups", "orient.required")
 ITERATIONS = "refine.iterations"
 PRIOR_FILES = "prior files"
 BLOCK_BYTES = 1 << 20
@@ -102,7 +102,7 @@ def check_settings(folder: Path, record: dict[str, Any], settings: Settings) -> 
             f"{folder} was started with {key} = {_spelt(before)}, but it is now {_spelt(value)}.\n{WAY_OUT}"
         )
     for key, default in as_keys(Settings()).items():
-        if key not in given and now.get(key) != default:
+        if key not in given and key not in MAY_CHANGE and now.get(key) != default:
             raise InputError(f"{folder} was started without {key}.\n{WAY_OUT}")
     return bool(now[ITERATIONS] > given[ITERATIONS])
 

@@ -4,17 +4,21 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 from speden_hpc.base.errors import StoppedError
 from speden_hpc.diffraction.shots import Shots
+from speden_hpc.hits.find import may_have_hits
 from speden_hpc.method.stages import Stages
 from speden_hpc.model.density_model import DensityModel
 from speden_hpc.parallel.signals import StopRequest
 from speden_hpc.parallel.team import Team
 from speden_hpc.priors.priors import Priors
 from speden_hpc.reduction.dataset import Dataset
+from speden_hpc.reduction.spikes import without_spikes
 from speden_hpc.run import resume_checks
 from speden_hpc.run.file_names import RUN_FILE, SUMMARY, write_text
+from speden_hpc.run.hits_stage import HitsJob
 from speden_hpc.run.runfile import as_keys, to_toml
 from speden_hpc.run.summary import opening_words, resolved_settings
 from speden_hpc.runtime.checkpoint import State, save_checkpoint
@@ -26,12 +30,18 @@ from speden_hpc.validation.causes.convention import convention_warnings
 from speden_hpc.validation.causes.friedel import friedel_warnings
 from speden_hpc.validation.causes.symmetry import symmetry_warnings
 
+FINDS_HITS = "finds hits"
+"""In the store. A run that an earlier release began lacks it, and goes on with its frames as they are."""
 REFINEMENTS = ("cross-validation", "final", "halves")
 """The steps that are made again when more iterations are asked for. The searches for the map are kept."""
 ORIENTED_BY_FRIEDEL = (
     "The orientations were found with Friedel's law, which leaves each shot's half rotation about the beam "
     "nearly open.\nThe map's phase may come out too weak: give the orientations if they are known."
 )
+
+
+def new_state(files: list[list[Any]]) -> State:
+    return State({"files": files, FINDS_HITS: True})
 
 
 class Supervisor(Stages):
@@ -55,6 +65,20 @@ class Supervisor(Stages):
             yield
         if set(self.store.state.record) != self._saved_names:
             self.store.save()
+
+    def hits(self, shots: Shots, path: Path | None) -> Shots:
+        """Those to solve in place of `shots`, if these are frames as they were recorded."""
+        store, settings = self.store, self._settings
+        if store.recall(FINDS_HITS, bool) and settings.read.hits and may_have_hits(shots, settings):
+            job = HitsJob(self._team, shots, settings, path, store.state.record["files"], True, store.poll)
+            with self.meter.stage("hits"):
+                found = job.run()
+            if found is None:
+                job.remove_earlier()
+                store.keep(FINDS_HITS, False)
+            shots = found or shots
+        self._shots = without_spikes(shots)
+        return self._shots
 
     def accept(self, data: Dataset, model: DensityModel, priors: Priors) -> None:
         """All input has passed its checks: say what is to be solved, and write the run file."""
@@ -97,7 +121,7 @@ class Supervisor(Stages):
 
     def _save(self, stopping: bool) -> None:
         store, folder = self.store, self.folder
-        if stopping and set(store.state.record) == {"files"}:
+        if stopping and set(store.state.record) <= {"files", FINDS_HITS}:
             raise StoppedError("stopped on a signal while reading the data.\nCarry on with --resume.")
         if folder is None:
             return

@@ -1,7 +1,7 @@
 """The list of all settings, by dotted key, taken from the models that check them."""
 
 from collections.abc import Iterator
-from typing import get_args
+from typing import get_args, get_origin
 
 from pydantic import BaseModel
 from pydantic.fields import FieldInfo
@@ -11,7 +11,8 @@ from speden_hpc.settings.run import Settings
 
 def table_of(field: FieldInfo) -> type[BaseModel] | None:
     """The model of a field that is a table of further settings."""
-    for kind in (field.annotation, *get_args(field.annotation)):
+    is_list = get_origin(field.annotation) is tuple
+    for kind in () if is_list else (field.annotation, *get_args(field.annotation)):
         if isinstance(kind, type) and issubclass(kind, BaseModel):
             return kind
     return None

@@ -1,11 +1,21 @@
 """The `[data]` table of the run file: how to read the inputs."""
 
+import os
 import re
+from fnmatch import fnmatchcase
 from typing import Annotated, Literal
 
-from pydantic import AfterValidator, BeforeValidator, Field, NonNegativeInt, PositiveFloat, PositiveInt
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    ValidationInfo,
+)
 
-from speden_hpc.base.schema import FileName, Length, Section
+from speden_hpc.base.schema import FileName, Length, Section, anchor
 from speden_hpc.diffraction.ewald import Polarisation
 from speden_hpc.diffraction.shots import Quantity
 
@@ -25,12 +35,20 @@ def _values(value: object) -> object:
     return [value] if isinstance(value, int | float) else _listed(value)
 
 
-def _shot_ranges(value: object) -> object:
+def are_ranges(text: str) -> bool:
+    return all(SHOT_RANGE.fullmatch(part) for part in text.split(","))
+
+
+def _ranges_or_file(value: object, info: ValidationInfo) -> object:
     text = ",".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
-    text = re.sub(r"\s", "", text)
-    if not all(SHOT_RANGE.fullmatch(part) for part in text.split(",")):
-        raise ValueError("give shot numbers from 0, or ranges START:STOP[:STEP], such as 3 or 0:100,250")
-    return text
+    if are_ranges(ranges := re.sub(r"\s", "", text)):
+        return ranges
+    if not os.path.isfile(path := anchor(text, info)):
+        raise ValueError(
+            "give shot numbers from 0, or ranges START:STOP[:STEP], such as 3 or 0:100,250; "
+            "or a file that lists the shots"
+        )
+    return path
 
 
 def _cell(value: object) -> object:
@@ -86,6 +104,27 @@ Rectangle = Annotated[
 ]
 
 
+class FileSettings(Section):
+    """What holds for some of the inputs, in place of the settings of the same names."""
+
+    name: str
+    """A file's name or the end of its path, with `*` for any text."""
+    centre: Index | None = None
+    distance: LaboratoryLength | None = None
+    wavelength: Length | None = None
+    mask: FileName | None = None
+    dark: FileName | None = None
+    gain: PositiveFloat | None = None
+    threshold: Annotated[float, Field(ge=0)] | None = None
+    background: FileName | Annotated[float, Field(ge=0)] | None = None
+
+    def is_for(self, path: str) -> bool:
+        return bool(self.name) and any(
+            each.endswith(f"/{self.name}") or each == self.name or fnmatchcase(each, f"*/{self.name}")
+            for each in (path, path.rpartition(":/")[0])
+        )
+
+
 class DataSettings(Section):
     """A setting that is left out is taken from the files, or worked out from the data."""
 
@@ -93,8 +132,9 @@ class DataSettings(Section):
     """What the array is: oriented `frames`, one flat `pattern`, or a `volume`."""
     quantity: Quantity | None = None
     """What the values are: photon `counts`, `intensity` on any scale, or `amplitude`."""
-    shots: Annotated[str, BeforeValidator(_shot_ranges)] | None = None
-    """The shots to use, numbered from 0 through all inputs: `3`, `0:1000`, `0::2` or `0:10,25`."""
+    shots: Annotated[str, BeforeValidator(_ranges_or_file)] | None = None
+    """The shots to use, numbered from 0 through all inputs: `3`, `0:1000`, `0::2` or `0:10,25`.
+    Or a [file](inputs.md#choosing-shots) of such numbers, or of event identifiers."""
     file_order: Literal["numeric", "given"] = "numeric"
     """`numeric` turns a shell's frame_1, frame_10, frame_2 into 1, 2, 10; `given` leaves them as listed."""
     frame_axis: Literal["first", "last"] | None = None
@@ -115,7 +155,8 @@ class DataSettings(Section):
     pixel_size: LaboratoryLength | None = None
     """The side of a pixel, with a unit."""
     centre: Index | None = None
-    """The array index of s = 0, from 0: [row, column], or three numbers for a volume."""
+    """The array index of s = 0, from 0: [row, column], or three numbers for a volume.
+    With a `.geom` or several panels, it is the beam's [x, y] among them, in pixels."""
     origin: Literal["centre", "corner"] | None = None
     """Where a pattern or volume has s = 0: near the `centre`, or in the `corner`, as an FFT leaves it."""
     cell: Annotated[tuple[Length, ...], BeforeValidator(_cell)] | None = None
@@ -174,3 +215,11 @@ class DataSettings(Section):
     """Add up squares of this many pixels a side."""
     sigma: Literal["file", "paper", "none"] = "file"
     """Standard deviations: those of the `file`, if any; Eq. 10 of the `paper`, for lists; or `none`."""
+    by_file: tuple[FileSettings, ...] = ()
+    """[Settings for single files](inputs.md#several-runs): a list of tables, each with a `name` and any of
+    `centre`, `distance`, `wavelength`, `mask`, `dark`, `gain`, `threshold` and `background`."""
+
+    def for_file(self, path: str) -> "DataSettings":
+        own = [each for each in self.by_file if each.is_for(path)]
+        values = {key: value for each in own for key, value in each if key != "name" and value is not None}
+        return self.model_copy(update=values) if values else self

@@ -22,6 +22,8 @@ def _group_name(name: str) -> str:
 
 
 class ReadSettings(Section):
+    hits: bool = True
+    """False to take the frames as they are, and not to [find the hits](hits.md) first."""
     merge: bool | None = None
     """Whether to merge pixel values in voxels of reciprocal space. By default, from 1.5 to a voxel."""
     fit_pattern_background: bool | None = None
@@ -50,6 +52,8 @@ class OrientSettings(Section):
     refine: bool | None = None
     """Whether to refine the orientations, and to search afresh for a shot that fits badly.
     By default, if they prove to be inexact; `false` keeps them fixed."""
+    required: bool = True
+    """False to go on to a map although the orientations were not found."""
 
 
 class ModelSettings(Section):
@@ -145,7 +149,8 @@ class Settings(Section):
     out: FileName | None = None
     """The folder for the [outputs](outputs.md). The command's default is `speden-out`."""
     size: Length | None = None
-    """The particle's largest diameter. If in doubt give more: a size that is too small fails."""
+    """The particle's largest diameter. If in doubt give more: a size that is too small fails.
+    By default it is [estimated from the single hits](hits.md#the-size)."""
     resolution: Length | None = None
     """By default, that of the last shell with a photon to a Shannon pixel. For a pattern or volume,
     the default goes no further than the last shell of which half is measured."""

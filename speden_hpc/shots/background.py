@@ -17,6 +17,7 @@ from speden_hpc.base.arrays import Array
 from speden_hpc.base.jit.compiled import compiled
 from speden_hpc.intensity import radial
 from speden_hpc.intensity.intensity import Intensity
+from speden_hpc.intensity.kernels import Counts
 from speden_hpc.shots import junk
 from speden_hpc.shots.binning import Bins
 from speden_hpc.shots.comparison import FAINTEST, Comparison
@@ -64,37 +65,34 @@ def sums_of(shots: Comparison, chances: Array, flaws: Flaws) -> Array:
     factors = np.array(
         [np.maximum(chances, blank), has_particle, shots.scales, shots.levels[:, 0], *scales.T], np.float32
     )
-    curves = np.array([data.mean, data.pattern, 1 / data.bins.exposure, data.bins.folds], np.float32)
+    curves = np.array([data.mean, 1 / data.bins.exposure, data.bins.folds], np.float32)
     predicted = np.ascontiguousarray(shots.predicted)
-    _add_products(
-        data.counts, data.exposures, data.rung_tempering, data.rungs, predicted, factors, curves, sums
-    )
+    _add_products(data.for_kernel, predicted, factors, curves, sums)
     return sums
 
 
 @compiled
 def _add_products(
-    counts: Array,
-    exposures: Array,
-    tempering: Array,
-    rungs: Array,
+    data: Counts,
     predicted: Array,
     factors: Array,
     curves: Array,
     sums: Array,
 ) -> None:
+    counts, exposures, patterns, rungs, tempering = data
     bins = counts.shape[1]
     columns, weighted = np.empty((6, bins)), np.empty((2, bins))
     for shot in range(len(counts)):
         share, has_particle, scale, level, first_scale, second_scale = factors[:, shot]
+        pattern = patterns[shot % len(patterns)]
         for p in range(bins):
             exposure = exposures[shot, p]
             mean, whole = has_particle * exposure * curves[0, p], has_particle * exposure * predicted[shot, p]
-            other_scale = first_scale if curves[3, p] else second_scale
+            other_scale = first_scale if curves[2, p] else second_scale
             columns[0, p], columns[1, p] = other_scale * mean, mean
             columns[2, p], columns[3, p] = other_scale * (whole - mean), whole - mean
-            columns[4, p] = level * exposure * curves[2, p]
-            stray = level * exposure * curves[1, p]
+            columns[4, p] = level * exposure * curves[1, p]
+            stray = level * exposure * pattern[p]
             columns[5, p] = counts[shot, p] - stray
             # A blank's noise is that of a background which may not be known yet.
             noise = max(scale * whole + stray, (1 - has_particle) * LEAST_SHARE * exposure * curves[0, p])

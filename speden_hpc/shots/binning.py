@@ -20,8 +20,11 @@ from speden_hpc.observations.from_frames import (
 from speden_hpc.observations.observations import BRIGHT, Subset
 from speden_hpc.observations.split import PATCH_WIDTH, Split
 
+DETECTORS_KEPT = 8
 BINS_PER_SHANNON_PIXEL = 5 / PATCH_WIDTH
 """Intensities need two, and a patch holds whole bins. Pixels that are coarser are kept as they are."""
+SHARED = ("exposures", "excess")
+"""The columns of `BinnedFrames` that may have one row for all."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,18 +65,26 @@ class BinnedFrames:
     """(F, patches)."""
     rotations: Array
     known_scales: Array
-    """These two are as the input gives them."""
+    known_warps: Array
+    """(F, 3): the logarithm of the size, and the shift, that take the bins to where its pixels are.
+    These three are as the input gives them."""
     counts: Array
     """(F, P) float32, in photons."""
     exposures: Array
     """(F, P) float32: the summed response of the pixels that were read. (1, P) if all shots have the same."""
+    excess: Array
+    """The same for the given background, less that of the first detector, at an exposure of 1."""
 
     def __len__(self) -> int:
         return len(self.shots)
 
     def __getitem__(self, rows: Array) -> "BinnedFrames":
-        shared = {"exposures": self.exposures} if len(self.exposures) == 1 else {}
+        shared = [name for name in SHARED if len(getattr(self, name)) == 1]
         return replace(self, **{k: v[rows] for k, v in vars(self).items() if k not in shared})
+
+    def stray(self, bins: Bins, background: Array) -> Array:
+        """(F or 1, bins): for an exposure of 1, where the first detector has this `background`."""
+        return np.maximum(background[: len(bins)] / bins.exposure + self.excess[:, : len(bins)], 0)
 
     def in_subset(self, bins: Bins, subset: Subset | None = None) -> tuple[Array, Array]:
         """The counts and exposures of the first `bins`, with zeros outside this subset or the working set."""
@@ -83,13 +94,15 @@ class BinnedFrames:
 
 
 def joined(parts: list[BinnedFrames]) -> BinnedFrames:
-    exposures = [part.exposures for part in parts if len(part)] or [parts[0].exposures]
-    if not all(len(each) == 1 and np.array_equal(each, exposures[0]) for each in exposures):
-        exposures = [np.broadcast_to(part.exposures, part.counts.shape) for part in parts]
-    elif len(exposures) > 1:
-        exposures = exposures[:1]
-    columns = zip(*(list(vars(part).values())[:-1] for part in parts), strict=True)
-    return BinnedFrames(*map(np.concatenate, [*columns, exposures]))
+    parts, columns = [part for part in parts if len(part)] or parts[:1], {}
+    for name in vars(parts[0]):
+        own = [getattr(part, name) for part in parts]
+        if name in SHARED and all(len(each) == 1 and np.array_equal(each, own[0]) for each in own):
+            own = own[:1]
+        elif name in SHARED:
+            own = [np.broadcast_to(getattr(part, name), part.counts.shape) for part in parts]
+        columns[name] = np.concatenate(own)
+    return BinnedFrames(**columns)
 
 
 class BinnedShots:
@@ -104,7 +117,7 @@ class BinnedShots:
         self.bins, members = _bins_of(shots.detector, pixels, patches, split.about.size)
         self._labels = np.full(len(shots.detector.good), -1, np.int32)
         self._labels[pixels] = members
-        self._labelled = shots.detector, self._labels
+        self._labelled = [(shots.detector, self._labels, np.zeros(2))]
         self.photon = 1.0
         """What one photon reads as."""
         if shots.quantity != "counts":
@@ -114,9 +127,9 @@ class BinnedShots:
         """`shots` are in order, and are read a run at a time."""
         for run in np.split(shots, np.flatnonzero(np.diff(shots) > 1) + 1) if len(shots) else ():
             for batch in self.shots.batches(int(run[0]), int(run[-1]) + 1):
-                labels = self._labels_of(batch.detector)
+                labels, shift = self._labels_of(batch.detector)
                 for rows in parts_of(batch, len(labels)):
-                    frames = self._binned(batch, rows, labels)
+                    frames = self._binned(batch, rows, labels, shift)
                     is_used = frames.halves != Subset.UNUSED
                     yield frames if is_used.all() else frames[is_used]
 
@@ -147,9 +160,12 @@ class BinnedShots:
             or 1.0
         )
 
-    def _labels_of(self, detector: Detector) -> Array:
-        """Each pixel of another detector goes to the nearest bin, if that is close by and in its patch."""
-        if detector is not self._labelled[0]:
+    def _labels_of(self, detector: Detector) -> tuple[Array, Array]:
+        """Each pixel of another detector goes to the nearest bin, if that is close by and in its patch.
+
+        Also returns how far they lie from their bins on average.
+        """
+        if not any(detector is known for known, _, _ in self._labelled):
             from scipy.spatial import cKDTree
 
             pixels, size = usable_pixels(detector, self._s_max), self._split.about.size
@@ -157,11 +173,14 @@ class BinnedShots:
             patches, places = self._split.patches(detector.vectors[pixels])
             is_alike = (places[patches] == self._places[self.bins.patches[nearest]]).all(1)
             labels = np.full(len(detector.good), -1, np.int32)
-            labels[pixels] = np.where((distance <= self.bins.width) & is_alike, nearest, -1)
-            self._labelled = detector, labels
-        return self._labelled[1]
+            is_used = (distance <= self.bins.width) & is_alike
+            labels[pixels[is_used]] = nearest[is_used]
+            offsets = (detector.vectors[pixels] * size - self.bins.vectors[nearest])[is_used, :2]
+            shift = offsets.sum(0) / max(len(offsets), 1)
+            self._labelled = [*self._labelled[-DETECTORS_KEPT:], (detector, labels, shift)]
+        return next((labels, shift) for known, labels, shift in self._labelled if known is detector)
 
-    def _binned(self, batch: Batch, rows: slice, labels: Array) -> BinnedFrames:
+    def _binned(self, batch: Batch, rows: slice, labels: Array, shift: Array) -> BinnedFrames:
         pixels, count = np.flatnonzero(labels >= 0), len(self.bins)
         shots, known = np.arange(rows.start, rows.stop) + batch.first, known_scales(batch)[rows]
         weights = batch.detector.response[None, pixels]
@@ -182,7 +201,21 @@ class BinnedShots:
             counts = _bin_sums(values / self.photon, labels[pixels], count)
         halves, subsets = self._split.halves(shots), self._split.subsets(shots, self._places)
         exposures = _bin_sums(np.ascontiguousarray(weights), labels[pixels], count)
-        return BinnedFrames(shots, halves, subsets, batch.rotations[rows], known, counts, exposures)
+        stretches = np.ones(len(shots)) if batch.stretches is None else batch.stretches[rows]
+        warps = np.c_[np.log(stretches), np.tile(shift, (len(shots), 1))]
+        excess = self._excess(batch, rows, pixels, labels[pixels])
+        return BinnedFrames(
+            shots, halves, subsets, batch.rotations[rows], known, warps, counts, exposures, excess
+        )
+
+    def _excess(self, batch: Batch, rows: slice, pixels: Array, labels: Array) -> Array:
+        given, count = batch.background_rows, len(self.bins)
+        if batch.backgrounds is None and batch.detector.background is self.shots.detector.background:
+            return np.zeros((1, count), np.float32)
+        given = np.zeros((1, len(batch.detector.good))) if given is None else given
+        sums = _bin_sums((given if len(given) == 1 else given[rows]).take(pixels, axis=1), labels, count)
+        exposure = np.bincount(labels, batch.detector.response[pixels], count) * self.photon + 1e-30
+        return (sums / exposure - self.background() / self.bins.exposure).astype(np.float32)
 
 
 @compiled

@@ -89,7 +89,7 @@ class Comparison:
         counts, exposures = data.frames.in_subset(data.bins, subset)
         rows, bins = np.nonzero(exposures * is_used[:, None])
         counts, exposures = np.maximum(counts[rows, bins], 0).astype(float), exposures[rows, bins]
-        stray = self.levels[rows, 0] * data.pattern[bins]
+        stray = self.levels[rows, 0] * data.pattern[rows % len(data.pattern), bins]
         single = np.exp(self.posterior.values[rows, SCALE]) * self.predicted[rows, bins]
         junk = self._round_scales[rows, 0] * data.mean[bins]
         good, bad = (

@@ -24,6 +24,7 @@ from speden_hpc.shots.unknowns import (
     SCALE,
     SHIFT,
     SIZE,
+    WARP,
     levels_of,
     offsets_between,
 )
@@ -96,7 +97,8 @@ class Fitter:
             yield Comparison(data, self.intensity, half, posterior, posterior.draws)
 
     def rows_of(self, shots: Comparison) -> ShotTable:
-        posterior, values = shots.posterior, shots.posterior.values
+        posterior, values = shots.posterior, shots.posterior.values.copy()
+        values[:, WARP] -= shots.data.frames.known_warps
         group = np.eye(3)[None] if self.searching is None else self.searching.group
         return ShotTable(
             scales=np.exp(values[:, SCALE]) / shots.data.frames.known_scales,
@@ -128,12 +130,14 @@ class Fitter:
         values[:, LEVEL] = 0 if rows.levels is None else rows.levels - 1
         values[:, SIZE] = 0 if rows.sizes is None else np.log(rows.sizes)
         values[:, SHIFT] = 0 if rows.shifts is None else rows.shifts * self.size
+        values[:, WARP] += data.frames.known_warps
         return values
 
     def _prior(self, data: Weighted, rows: ShotTable) -> Prior:
         """The scale is always fitted, or a shot would pass for junk for being bright."""
         flaws, values, present = self.flaws, self._values(data, rows), _present(data, rows)
         centres, spreads = np.zeros_like(values), flaws.spreads.copy()
+        centres[:, WARP] = data.frames.known_warps
         spreads[ROTATION.start :] *= self.looseness
         values[:, SCALE] = centres[:, SCALE] = np.log(data.scales)
         if flaws.fits(SCALE):

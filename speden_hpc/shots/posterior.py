@@ -168,7 +168,7 @@ def _grid_posterior(
     """Pixels that one shot lacks are filled with the spherical mean, so that shots can share a table."""
     bins = slice(len(search.rings.bins))
     exposures, usual, mean = data.exposures[:, bins], data.bins.exposure[bins], data.mean[bins]
-    net = data.counts[:, bins] - exposures * data.pattern[bins]
+    net = data.counts[:, bins] - exposures * data.pattern[:, bins]
     filled = net + data.scales[:, None] * (usual - exposures) * mean
     weights, shots = data.rung_weights[:, bins], data.frames.shots
     grid = search.posterior(

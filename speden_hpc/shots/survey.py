@@ -20,7 +20,7 @@ from speden_hpc.shots.binning import BinnedShots
 from speden_hpc.shots.fitter import Fitter, Searching
 from speden_hpc.shots.flaws import Flaws, fold_estimates, spread_of
 from speden_hpc.shots.rotations.search import FINE_STEP, SEARCH_DEPTH
-from speden_hpc.shots.unknowns import COUNT, LEVEL, ROTATION, SCALE, SHIFT, SIZE, broad_spreads
+from speden_hpc.shots.unknowns import COUNT, LEVEL, ROTATION, SCALE, SHIFT, SIZE, WARP, broad_spreads
 
 SAMPLED_VALUES = 2_000_000
 SAMPLED_SHOTS = (80, 2000)
@@ -101,6 +101,7 @@ class Sample:
             of_background += background.sums_of(shots, chances, flaws)
             fitted.append((part, fitter.rows_of(shots), chances))
             values[:, SCALE] -= np.log(shots.data.frames.known_scales)
+            values[:, WARP] -= shots.data.frames.known_warps
             is_used = np.ones(len(part), bool) if rows.weights is None else rows.weights[part] >= 0.5
             moved = posterior.is_searched * np.maximum(posterior.gains, 1e-9)
             found.append((odds, is_used, moved, values, fold_estimates(shots, values)))

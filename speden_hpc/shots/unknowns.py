@@ -9,6 +9,7 @@ COUNT = 8
 SCALE, LEVEL, ROTATION, SIZE, SHIFT = 0, 1, slice(2, 5), 5, slice(6, 8)
 """The logarithms of the scale and the size; the background's level less 1; a small rotation in the
 particle's frame; and the beam's shift."""
+WARP = slice(SIZE, SHIFT.stop)
 
 
 def broad_spreads(radius: float) -> Array:

@@ -31,7 +31,7 @@ class Weighted:
     counts: Array
     exposures: Array
     pattern: Array
-    """(P,): the background at a level of 1, for an exposure of 1."""
+    """(F or 1, P): the background at a level of 1, for an exposure of 1."""
     mean: Array
     """(P,): the intensity's spherical mean."""
     filling: Array
@@ -65,8 +65,8 @@ def weighted(
         variance = signal + background + error * signal**2
         return signal / variance, (signal + background) / variance
 
-    first, pattern = weights_at(np.ones(1), intensity.contrast)[0][0], background / bins.exposure
-    photons = np.maximum(counts @ first - exposures @ (first * pattern), 0.5)
+    first, pattern = weights_at(np.ones(1), intensity.contrast)[0][0], frames.stray(bins, background)
+    photons = np.maximum((counts - exposures * pattern) @ first, 0.5)
     scales = np.minimum(photons / (exposures @ (first * mean) + TINY), 1e6)
     steps, rungs = np.unique(np.rint(np.log(scales) / np.log(RUNG_RATIO)), return_inverse=True)
     weights, tempering = weights_at(RUNG_RATIO**steps, temperature * intensity.misfit)

@@ -6,6 +6,7 @@ from typing import Literal
 
 import numpy as np
 
+from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
 from speden_hpc.diffraction.shots import Detector
 from speden_hpc.particle.atoms import Atoms
@@ -34,6 +35,10 @@ RANGES = {
     "junk": (0, 1),
     "size_spread": (0, 0.3),
     "centre_wander": (0, 20),
+    "runs": (1, 100),
+    "blanks": (0, 1),
+    "centre_error": (0, 20),
+    "gain": (10, 10_000),
 }
 
 
@@ -75,6 +80,14 @@ class Experiment:
     """The standard deviation of ln(size of the particle)."""
     centre_wander: float = 0
     """Pixels: the standard deviation of the beam's position along each axis."""
+    runs: int | None = None
+    """Files, each with stray light of a shape of its own."""
+    blanks: float = 0
+    """The share of frames that missed. `junk` is a share of the rest."""
+    centre_error: float = 0
+    """Pixels from the beam to where the file puts it, in a direction that is new for each run."""
+    gain: float | None = None
+    """Detector units for a photon. The files then have read noise, dark residue and common mode."""
 
     def __post_init__(self) -> None:
         for name, (least, most) in RANGES.items():
@@ -82,6 +95,10 @@ class Experiment:
             if value is not None and not least <= value <= most:
                 flag = name.replace("_", "-")
                 raise InputError(f"--{flag} cannot be {value}.\nGive a number from {least:g} to {most:g}.")
+        if self.gain and not self.photons:
+            raise InputError("exact intensities have no gain.\nGive --photons, or leave out --gain.")
+        if self.runs and (self.is_pattern or self.runs > (self.shots or 0)):
+            raise InputError(f"{self.runs} runs need at least as many shots.\nGive more with --shots.")
         if self.wedge and self.orientations != "series":
             raise InputError("only a rotation series has a missing wedge.\nAdd --orientations series.")
         if self.is_pattern and self.shots not in (None, 1):
@@ -98,7 +115,11 @@ class Experiment:
     @property
     def has_flawed_frames(self) -> bool:
         """Whether any frame shows more, or other, than the one particle under a centred beam."""
-        return bool(self.background or self.junk or self.size_spread or self.centre_wander)
+        return bool(self.background or self.junk or self.blanks or self.is_warped)
+
+    @property
+    def is_warped(self) -> bool:
+        return bool(self.size_spread or self.centre_wander or self.centre_error)
 
     @property
     def frame_is_open(self) -> bool:
@@ -147,6 +168,9 @@ class Setup:
     def pixel(self) -> float:
         """1/Å: the step in s from one pixel to the next, in the middle of the detector."""
         return 1 / (self.experiment.oversampling * self.size)
+
+    def runs_of(self, shots: range) -> Array:
+        return np.array(shots, int) * (self.experiment.runs or 1) // self.shots
 
     def detector(self) -> Detector:
         picture = np.indices(self.shape).reshape(2, -1).T

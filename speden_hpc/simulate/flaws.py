@@ -38,6 +38,23 @@ def stray_light(vectors: Array, response: Array, rng: np.random.Generator) -> Ar
     return np.sum([share * part / part.sum() for share, part in parts], axis=0)
 
 
+def drawn_stray_light(vectors: Array, response: Array, rng: np.random.Generator) -> Array:
+    """(2, P), which together sum to 1: a steady part, and a blob that flickers.
+
+    The steady part is gas, and a few lobes and rays. Their number, places, widths and shares are all drawn.
+    """
+    x, y = vectors[:, :2].T / (np.linalg.norm(vectors, axis=1).max() or 1)
+    parts = [response * np.exp(-rng.uniform(0, 3) * (x * x + y * y))]
+    for _ in range(rng.integers(2, 6)):
+        turned = (x + 1j * y) * np.exp(2j * np.pi * rng.random()) - rng.uniform(0, 0.3) - 0.1j * rng.normal()
+        length, width = np.exp(rng.uniform(np.log([0.08, 0.03]), np.log([0.6, 0.2])))
+        parts.append((1 + (turned.real / length) ** 2 + (turned.imag / width) ** 2) ** -rng.uniform(1.2, 3))
+    shared = [
+        share * part / part.sum() for share, part in zip(rng.dirichlet([3] * len(parts)), parts, strict=True)
+    ]
+    return np.array([np.sum(shared[:-1], axis=0), shared[-1]])
+
+
 def _flare(along: Array, across: Array) -> Array:
     return np.exp(-np.abs(along) / FLARE_LENGTH) / (1 + (across / FLARE_WIDTH) ** 2)
 

@@ -59,12 +59,21 @@ def shot_truth(setup: Setup, shots: range) -> ShotTruth:
 
     chance, choice = draw(seed, Stream.KIND, shots, 2, uniform=True).T
     junk_kinds = np.array([Kind.DROPLET, Kind.PAIR, Kind.BLANK])[(3 * choice).astype(int)]
+    kinds = np.where(chance < experiment.junk, junk_kinds, Kind.SINGLE)
+    kinds[draw(seed, Stream.MISS, shots, 1, uniform=True)[:, 0] < experiment.blanks] = Kind.BLANK
+    towards = (
+        2
+        * np.pi
+        * draw(seed, Stream.CENTRE, range(experiment.runs or 1), 1, uniform=True)[setup.runs_of(shots)]
+    )
+    offsets = experiment.centre_error * np.c_[np.cos(towards), np.sin(towards), 0 * towards]
     return ShotTruth(
         orientations=true_orientations(setup, shots),
         fluence=log_normal(Stream.FLUENCE, experiment.fluence_spread),
-        kinds=np.where(chance < experiment.junk, junk_kinds, Kind.SINGLE).astype(np.uint8),
+        kinds=kinds.astype(np.uint8),
         sizes=np.exp(experiment.size_spread * bounded(Stream.SIZE, 1)[:, 0]),
-        shifts=experiment.centre_wander * setup.pixel * bounded(Stream.SHIFT, 3) * (1, 1, 0),
+        shifts=experiment.centre_wander * setup.pixel * bounded(Stream.SHIFT, 3) * (1, 1, 0)
+        + setup.pixel * offsets,
         background_levels=log_normal(Stream.BACKGROUND_LEVEL, BACKGROUND_SPREAD),
         misoriented=draw(seed, Stream.MISORIENTED, shots, 1, uniform=True)[:, 0] < experiment.misoriented,
     )
@@ -73,7 +82,7 @@ def shot_truth(setup: Setup, shots: range) -> ShotTruth:
 def largest_s(setup: Setup) -> float:
     """The longest scattering vector at which any shot can sample the model."""
     experiment = setup.experiment
-    shift = np.sqrt(2) * MOST_DEVIATIONS * experiment.centre_wander * setup.pixel
+    shift = (np.sqrt(2) * MOST_DEVIATIONS * experiment.centre_wander + experiment.centre_error) * setup.pixel
     return float((1 / setup.resolution + shift) * np.exp(MOST_DEVIATIONS * experiment.size_spread))
 
 

@@ -23,7 +23,7 @@ from speden_hpc.simulate.shot_truth import (
     stated_orientations,
     true_orientations,
 )
-from speden_hpc.simulate.streams import Stream, generator
+from speden_hpc.simulate.streams import Stream, draw, generator
 from speden_hpc.simulate.transform_table import TransformTable
 
 BLOCK_PIXELS = 1 << 20
@@ -62,7 +62,9 @@ class Simulation:
         self.scale = 1.0
         """A pixel's mean value is scale × fluence × response × |F|² + level × background."""
         self.background = np.zeros(len(self.detector.good))
-        """(P,): the stray light in a shot of level 1, in the frames' own unit."""
+        """(P,): the stray light in a shot of level 1, in the frames' own unit. With `runs`, one for each."""
+        self._flares: Array | None = None
+        """(runs, good pixels): the part of that which flickers."""
         if experiment.photons or experiment.background:
             self._calibrate()
         photons = experiment.photons * (1 + experiment.background)
@@ -98,7 +100,13 @@ class Simulation:
             signal += float((self._intensity(s).reshape(-1, len(self._lit)) @ self._response).sum()) / count
         if experiment.photons:
             self.scale = experiment.photons / signal
-        if experiment.background:
+        if experiment.background and experiment.runs:
+            rngs = (generator(experiment.seed, Stream.BACKGROUND_PATTERN, k) for k in range(experiment.runs))
+            parts = np.array([flaws.drawn_stray_light(self._vectors, self._response, rng) for rng in rngs])
+            parts *= experiment.background * self.scale * signal
+            self.background = np.zeros((experiment.runs, len(self.detector.good)))
+            self.background[:, self._lit], self._flares = parts.sum(1), parts[:, 1]
+        elif experiment.background:
             rng = generator(experiment.seed, Stream.BACKGROUND_PATTERN)
             pattern = flaws.stray_light(self._vectors, self._response, rng)
             self.background[self._lit] = experiment.background * self.scale * signal * pattern
@@ -118,14 +126,23 @@ class Simulation:
         """(F, good pixels): the mean values of the shots from `start` on."""
         experiment = self.setup.experiment
         s = self._vectors
-        if experiment.size_spread or experiment.centre_wander:
+        if experiment.is_warped:
             s = (s + truth.shifts[:, None]) * truth.sizes[:, None, None]
         s = s @ truth.rotations
         factors = self._transform(s.reshape(-1, 3)).reshape(s.shape[:2])
-        if experiment.junk:
+        if experiment.junk or experiment.blanks:
             self._put_junk(start, truth.kinds, s, factors)
         means = (factors.real**2 + factors.imag**2) * (self._response * self.scale) * truth.fluence[:, None]
-        if experiment.background:
+        if self._flares is not None:
+            shots = range(start, start + len(means))
+            runs, flicker = (
+                self.setup.runs_of(shots),
+                2 * draw(experiment.seed, Stream.FLARE_LEVEL, shots, 1, uniform=True) - 1,
+            )
+            means += truth.background_levels[:, None] * (
+                self.background[runs][:, self._lit] + flicker * self._flares[runs]
+            )
+        elif experiment.background:
             means += np.outer(truth.background_levels, self.background[self._lit])
         return means
 

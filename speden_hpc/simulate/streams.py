@@ -25,6 +25,11 @@ class Stream(IntEnum):
     BACKGROUND_LEVEL = 10
     BACKGROUND_PATTERN = 11
     SYMMETRY_AXES = 12
+    MISS = 13
+    CENTRE = 14
+    FLARE_LEVEL = 15
+    DETECTOR = 16
+    READ_NOISE = 17
 
 
 def generator(seed: int, stream: Stream, block: int = 0) -> np.random.Generator:

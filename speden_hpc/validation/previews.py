@@ -1,6 +1,7 @@
 """Small pictures of a map in slabs, and of shots beside their fits."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -68,12 +69,13 @@ def shot_fits(solved: Solved, numbers: Sequence[int] | None = None) -> tuple[Sho
         if measured is None:
             continue
         row = solved.fit.table.gathered(Slabs(data.team, shots.count), np.array([shot]))
+        row = replace(row, background=row.background_on(batch.detector, shots.detector))
         placement = Placement.of(batch, pixels, row, data.split)
         vectors = placement.vectors(batch, slice(0, 1))[0].astype(model.dtype)
         fitted = intensities_at(data.team, model, solved.final.estimate, vectors) * data.amplitude_unit**2
         fitted *= exposure * placement.scales[0]
         if placement.background is not None:
-            fitted += placement.levels[0] * placement.background
+            fitted += placement.levels[0] * placement.background[0]
         picture = detector_picture(batch.detector, pixels, fitted)
         fits += [] if picture is None else [ShotFit(shot, measured, picture)]
     return tuple(fits)

@@ -4,7 +4,8 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.diffraction.rotations import quaternions_of
-from speden_hpc.diffraction.shots import REJECTED_BELOW, Shots
+from speden_hpc.diffraction.shots import REJECTED_BELOW, Batch, Shots, SparseFrames
+from speden_hpc.diffraction.sparse import frame_numbers
 from speden_hpc.observations.from_frames import known_scales, usable_pixels
 from speden_hpc.observations.shot_table import ShotTable
 from speden_hpc.parallel.slabs import Slabs
@@ -21,10 +22,10 @@ MOST_SHOWN = 20_000
 def shot_columns(team: Team, shots: Shots, fitted: ShotTable) -> dict[str, Array]:
     """This rank's rows of `shots.csv`, after the first column. Collective."""
     stream = Stream(team, shots)
-    given = np.zeros((len(stream.owners.mine), 5), np.float32)
+    given = np.zeros((len(stream.owners.mine), 6), np.float32)
     for batch, _ in stream.batches("Listing shots", ShotTable()):
         rows = given[batch.first - stream.owners.mine.start :][: len(batch)]
-        rows[:] = np.c_[quaternions_of(batch.rotations), known_scales(batch)]
+        rows[:] = np.c_[quaternions_of(batch.rotations), known_scales(batch), _totals(batch)]
     orientations = given[:, :4] if fitted.orientations is None else fitted.orientations
     table = dict(zip("wxyz", orientations.T, strict=True))
     table["scale"] = given[:, 4] if fitted.scales is None else given[:, 4] * fitted.scales
@@ -36,7 +37,15 @@ def shot_columns(team: Team, shots: Shots, fitted: ShotTable) -> dict[str, Array
     if fitted.shifts is not None:
         more["shift_sx"], more["shift_sy"] = fitted.shifts.T
     more["orientation_error"] = fitted.errors
+    more["class"], more["photons"] = (table["weight"] >= REJECTED_BELOW).astype(np.float32), given[:, 5]
     return table | {name: column for name, column in more.items() if column is not None}
+
+
+def _totals(batch: Batch) -> Array:
+    frames, good = batch.frames, batch.detector.good
+    if isinstance(frames, SparseFrames):
+        return np.bincount(frame_numbers(frames), frames.counts * good[frames.pixels], len(batch))
+    return np.nan_to_num(frames) @ good.astype(np.float32)
 
 
 def shown_rows(now: Merged) -> ShotTable:
@@ -63,9 +72,9 @@ def shot_evidence(solved: Solved, shots: Shots, columns: dict[str, Array]) -> Sh
     best, rejected = numbers[by_scale[good[by_scale]]], numbers[by_scale[~good[by_scale]]]
     shown = rejected[np.linspace(0, len(rejected) - 1, min(SHOWN_SHOTS, len(rejected))).astype(int)]
     background = None
-    if fit.table.background is not None:
+    if _has_stray_light(solved):
         used, given = usable_pixels(shots.detector, data.about.s_max), shots.detector.background
-        total = fit.table.background + (0 if given is None else given)
+        total = np.sum([part for part in (fit.table.background, given) if part is not None], axis=0)
         background = detector_picture(shots.detector, used, total[used])
     shifts = None if rows.shifts is None else np.linalg.norm(rows.shifts, axis=1) * data.about.size
     of_good_shots = (
@@ -97,10 +106,17 @@ def shot_evidence(solved: Solved, shots: Shots, columns: dict[str, Array]) -> Sh
     )
 
 
+def _has_stray_light(now: Merged) -> bool:
+    """Whether any was fitted, in finding the hits or since."""
+    shots = now.shots
+    with_hits = shots is not None and shots.photons is not None and shots.detector.background is not None
+    return with_hits or now.fit.table.background is not None
+
+
 def background_share(now: Merged) -> float | None:
     """Of the photons in the good shots; None if no background was fitted. Collective."""
     observations = now.data.observations
-    if now.fit.table.background is None or observations.background is None:
+    if not _has_stray_light(now) or observations.background is None:
         return None
     sums = [
         np.sum(observations.weight * x, dtype=float)

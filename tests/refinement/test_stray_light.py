@@ -27,7 +27,7 @@ def test_a_halo_and_a_streak_are_found_in_a_ccd_frame(team):
     x, y, _ = model.lattice.coordinates(team)
     start = Estimate(patterns.projection(x, y).astype(model.dtype), model.b_factor)
     lit = with_stray_light(data, model, Priors(), settings, start, store)
-    assert np.degrees(store.recall("stray light", StrayLight).angles[0]) == pytest.approx(30, abs=2)
+    assert np.degrees(store.recall("stray light", StrayLight).angles[0]) % 180 == pytest.approx(30, abs=2)
     observations = lit.observations
     found = (observations.background - data.observations.background) * data.amplitude_unit**2 / patterns.GAIN
     true = stray_light(*observations.vectors[:, :2].T)

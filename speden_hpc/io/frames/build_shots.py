@@ -9,7 +9,7 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
-from speden_hpc.diffraction.shots import Batch, Detector, Layout, Shots
+from speden_hpc.diffraction.shots import Batch, Detector, Layout, Origin, Shots
 from speden_hpc.io.containers.limits import MOST_SHOTS, check_limit
 from speden_hpc.io.frames.calibrate.extras import Extras, with_extras
 from speden_hpc.io.frames.calibrate.frame_statistics import Survey, survey
@@ -22,12 +22,21 @@ from speden_hpc.io.frames.locate import pixel_geometry
 from speden_hpc.io.frames.locate.binning import Bins
 from speden_hpc.io.frames.locate.typed_values import refuse_unused
 from speden_hpc.io.frames.orientation_tables import Orientations
-from speden_hpc.io.frames.shot_selection import Choice, choose, chosen_shots, own_orientations, with_geometry
+from speden_hpc.io.frames.segments import segments_of
+from speden_hpc.io.frames.shot_selection import (
+    Choice,
+    choose,
+    chosen_shots,
+    own_orientations,
+    reasons_of,
+    with_geometry,
+)
 from speden_hpc.io.frames.stack import Stack
-from speden_hpc.settings.data import DataSettings
+from speden_hpc.settings.data import DataSettings, are_ranges
 
 Need = bool | Literal["or find"]
 """Whether frames must come with their camera and orientations; `or find` asks only for the camera."""
+NOT_COUNTS = "The values are not photon counts, and are taken as intensities (data.quantity)."
 MOST_NOTES = 40
 """With many files, each may have a note of its own."""
 MANY_NEGATIVE = 0.1
@@ -54,14 +63,15 @@ def assemble(
     check_limit(name, "shots", total, MOST_SHOTS)
     if options.sigma == "paper":
         raise InputError(f"data.sigma=paper is for reflection lists, which {name} is not.\nLeave it out.")
-    shots = chosen_shots(name, total, options)
+    origins = tuple(Origin(stack.name, stack.count, stack.events) for stack in stacks)
+    shots = chosen_shots(name, origins, options)
     asked_to_find = options.orientations == "find"
     orientations = None if asked_to_find else extras.orientations or own_orientations(name, stacks, options)
     layout = layout_of(name, stacks, len(shots), asked_to_find or orientations is not None, options)
     if layout == "frames" and need_orientations:
         refuse_incomplete(name, stacks, orientations is not None or need_orientations == "or find", options)
     for stack in stacks:
-        refuse_unused(stack, layout, options)
+        refuse_unused(stack, layout, options.for_file(stack.name))
 
     calibrated = _calibrate(name, stacks, shots, layout, orientations, extras, options)
     files, s_max = _locate(name, calibrated, layout, extras, options)
@@ -72,6 +82,7 @@ def assemble(
         notes[MOST_NOTES:] = [f"{len(notes) - MOST_NOTES} more notes on single files are not shown."]
     notes += [*extras.notes, *calibrated.notes, *_remarks(stacks[0], layout, calibrated, options)]
     series = _Series(files)
+    listing = [] if options.shots is None or are_ranges(options.shots) else [options.shots]
     all_used = series.count == total
     return Shots(
         name=name,
@@ -85,11 +96,16 @@ def assemble(
         batches=series.batches,
         has_scales=calibrated.choice.scales is not None,
         has_sigmas=files[0].frames.has_sigmas,
-        files=tuple(dict.fromkeys([*(path for stack in stacks for path in stack.files), *extras.files])),
+        files=tuple(
+            dict.fromkeys([*(path for stack in stacks for path in stack.files), *extras.files, *listing])
+        ),
         notes=tuple(dict.fromkeys(notes)),
         has_orientations=layout != "frames" or orientations is not None,
         numbers=None if all_used else calibrated.choice.shots,
         stored_count=None if all_used else total,
+        origins=origins,
+        reasons=None if all_used else reasons_of(total, shots, calibrated.choice.shots),
+        segments=partial(segments_of, files),
     )
 
 
@@ -107,7 +123,9 @@ def _calibrate(
     selections = with_extras(select(stacks, shots), total, extras, options)
     screened = screen(name, selections, layout, options)
     shots, notes = with_geometry(screened.selections, options)
-    choice = choose(name, stacks, shots, orientations if layout == "frames" else None, options)
+    stated = [stack.scales for stack in stacks if stack.scales is not None]
+    scales = np.concatenate(stated) if len(stated) == len(stacks) else None
+    choice = choose(name, total, scales, shots, orientations if layout == "frames" else None, options)
     selections = [own for each in screened.selections if (own := each.among(choice.shots)).shots.size]
     if any(each.stack.sigmas is None for each in selections):
         options = options.model_copy(update={"sigma": "none"})
@@ -117,7 +135,7 @@ def _calibrate(
         stack = each.stack
         if layout == "pattern" and stack.shape in seen.means:
             stack = replace(stack, good=np.isfinite(seen.means[stack.shape].picture).ravel())
-        frames.append(CalibratedFrames(stack, options, seen.quantity, seen.unit))
+        frames.append(CalibratedFrames(stack, options.for_file(stack.name), seen.quantity, seen.unit))
     return _Calibrated(selections, frames, choice, seen, [*screened.notes, *notes, *choice.notes])
 
 
@@ -129,12 +147,13 @@ def _locate(
     for selection, frames in zip(calibrated.selections, calibrated.frames, strict=True):
         stack = frames.stack
         mean = calibrated.survey.means.get(stack.shape)
-        if files and pixel_geometry.are_placed_alike(stack, files[-1].frames.stack):
+        last = files[-1].frames if files else None
+        if last and last.options == frames.options and pixel_geometry.are_placed_alike(stack, last.stack):
             geometry = files[-1].geometry
         else:
             geometry = pixel_geometry.locate(frames, selection.shots, mean, layout)
         choice = calibrated.choice.within(selection.first, stack.count)
-        file = FileShots(frames, geometry, choice, extras.background_of(stack))
+        file = FileShots(frames, geometry, choice, extras.of(stack).background_of(stack))
         if options.binning > 1:
             file = replace(file, bins=Bins(stack, file.unbinned(int(choice.shots[0])), options.binning))
         files.append(file)
@@ -182,4 +201,4 @@ def _remarks(stack: Stack, layout: Layout, calibrated: _Calibrated, options: Dat
     if seen.unit != 1:
         yield f"The values are divided by {seen.unit:g} to fit single precision."
     if seen.quantity == "intensity" and not (options.quantity or stack.quantity):
-        yield "The values are not photon counts, and are taken as intensities (data.quantity)."
+        yield NOT_COUNTS

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import cast
 
 import numpy as np
 
@@ -10,8 +11,9 @@ from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
 from speden_hpc.diffraction.rotations import matrices_of
 from speden_hpc.diffraction.shots import Batch, Detector, SparseFrames
+from speden_hpc.diffraction.sparse import joined_frames
 from speden_hpc.io.containers.limits import BATCH_VALUES
-from speden_hpc.io.frames.calibrate.pixel_values import CalibratedFrames
+from speden_hpc.io.frames.calibrate.pixel_values import CalibratedFrames, keep_entries
 from speden_hpc.io.frames.locate.binning import Bins
 from speden_hpc.io.frames.locate.panel_geometry import Geometry
 from speden_hpc.io.frames.shot_selection import Choice
@@ -91,19 +93,13 @@ class FileShots:
 
         `detector_of` does what `detector` does, and may remember its last answer.
         """
-        stack = self.frames.stack
         shots = self.choice.shots
-        values_in_frame = stack.pixels if stack.entries is None else 2 * stack.entries + SPARSE_FRAME_OVERHEAD
-        step = max(1, BATCH_VALUES // values_in_frame)
-        while start < stop:
-            end = min(stop, start + step)
-            if stack.entries is not None:  # sparse frames are read together with those between them
-                end = min(end, int(np.searchsorted(shots, shots[start] + step)))
-            frames, sigmas = self._read(shots[start:end])
-            leaders = self.leaders(shots[start:end])
-            edges = [0, *(np.flatnonzero(np.diff(leaders)) + 1).tolist(), end - start]
+        for begin, end in self._parts(shots, start, stop):
+            frames, sigmas = self._read(shots[begin:end])
+            leaders = self.leaders(shots[begin:end])
+            edges = [0, *(np.flatnonzero(np.diff(leaders)) + 1).tolist(), end - begin]
             for low, high in pairwise(edges):
-                chosen = slice(start + low, start + high)
+                chosen = slice(begin + low, begin + high)
                 yield Batch(
                     first=first + chosen.start,
                     detector=detector_of(int(leaders[low])),
@@ -112,6 +108,29 @@ class FileShots:
                     scales=None if self.choice.scales is None else self.choice.scales[chosen],
                     sigmas=None if sigmas is None else sigmas[low:high],
                 )
+
+    def values(self, shots: Array, pixels: Array) -> Array | SparseFrames:
+        """Only these pixels, which are then numbered in turn."""
+        parts = (shots[start:end] for start, end in self._parts(shots, 0, len(shots)))
+        if self.frames.stack.entries is None:
+            if self.bins:
+                return np.concatenate([np.take(np.asarray(self._read(part)[0]), pixels, 1) for part in parts])
+            return np.concatenate([self.frames.dense(part, pixels)[0] for part in parts])
+        places = np.full(self.frames.stack.pixels, -1, np.int32)
+        places[pixels] = np.arange(len(pixels))
+        frames = joined_frames([cast(SparseFrames, self._read(part)[0]) for part in parts])
+        frames = replace(frames, pixels=places[frames.pixels])
+        return keep_entries(frames, frames.pixels >= 0)
+
+    def _parts(self, shots: Array, start: int, stop: int) -> Iterator[tuple[int, int]]:
+        stack = self.frames.stack
+        values_in_frame = stack.pixels if stack.entries is None else 2 * stack.entries + SPARSE_FRAME_OVERHEAD
+        step = max(1, BATCH_VALUES // values_in_frame)
+        while start < stop:
+            end = min(stop, start + step)
+            if stack.entries is not None:  # sparse frames are read together with those between them
+                end = min(end, int(np.searchsorted(shots, shots[start] + step)))
+            yield start, end
             start = end
 
     def _read(self, shots: Array) -> tuple[Array | SparseFrames, Array | None]:

@@ -77,7 +77,11 @@ def layout_of(
 def refuse_incomplete(name: str, stacks: Sequence[Stack], oriented: bool, options: DataSettings) -> None:
     """Frames need their geometry and their orientations."""
     for stack in stacks:
-        missing = [] if options.cell and len(stack.shape) == 2 else pixel_geometry.lacking(stack, options)
+        missing = (
+            []
+            if options.cell and len(stack.shape) == 2
+            else pixel_geometry.lacking(stack, options.for_file(stack.name))
+        )
         other = ""
         if not oriented:
             missing.append(ORIENTATIONS)

@@ -8,11 +8,13 @@ import numpy as np
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
 from speden_hpc.diffraction.rotations import are_rotations
+from speden_hpc.diffraction.shots import Origin, Reason
 from speden_hpc.io.frames.calibrate.sampling import Selection, shot_list
 from speden_hpc.io.frames.locate.panel_geometry import overridden
 from speden_hpc.io.frames.orientation_tables import Orientations, scalar_first
+from speden_hpc.io.frames.shot_list import listed_shots
 from speden_hpc.io.frames.stack import Stack
-from speden_hpc.settings.data import SHOT_RANGE, DataSettings
+from speden_hpc.settings.data import SHOT_RANGE, DataSettings, are_ranges
 
 
 @dataclass(frozen=True)
@@ -30,9 +32,12 @@ class Choice:
         return Choice(self.shots[own] - first, quaternions, None if self.scales is None else self.scales[own])
 
 
-def chosen_shots(name: str, count: int, options: DataSettings) -> Array:
+def chosen_shots(name: str, origins: Sequence[Origin], options: DataSettings) -> Array:
+    count = sum(origin.count for origin in origins)
     if options.shots is None:
         return np.arange(count)
+    if not are_ranges(options.shots):
+        return listed_shots(options.shots, origins)
     wanted = np.zeros(count, bool)
     for part in options.shots.split(","):
         match = SHOT_RANGE.fullmatch(part)
@@ -49,9 +54,16 @@ def chosen_shots(name: str, count: int, options: DataSettings) -> Array:
     return np.flatnonzero(wanted)
 
 
+def reasons_of(count: int, chosen: Array, used: Array) -> Array:
+    reasons = np.full(count, Reason.NOT_CHOSEN, np.uint8)
+    reasons[chosen] = Reason.NO_DATA
+    reasons[used] = Reason.USED
+    return reasons
+
+
 def _has_geometry(stack: Stack, options: DataSettings) -> Array:
     """For each shot, whether its wavelength and its detector's position were recorded."""
-    camera = overridden(stack, options)
+    camera = overridden(stack, options.for_file(stack.name))
     recorded = np.ones(stack.count, bool)
     if stack.detector is None and options.cell is None:
         depths = camera.distance if camera.corners is None else np.abs(camera.corners[..., 2]).max(1)
@@ -148,14 +160,16 @@ def _check_rotations(name: str, quaternions: Array, shots: Array) -> None:
 
 
 def choose(
-    name: str, stacks: Sequence[Stack], shots: Array, found: Orientations | None, options: DataSettings
+    name: str,
+    count: int,
+    scales: Array | None,
+    shots: Array,
+    found: Orientations | None,
+    options: DataSettings,
 ) -> Choice:
-    """Those of `shots` that have an orientation and a scale, if the others do."""
-    count = sum(stack.count for stack in stacks)
+    """Those of `shots`, among `count` stored ones, that have an orientation and a scale if the others do."""
     found = found and found.for_shots(count)
     notes = list(found.notes if found else ())
-    own = [stack.scales for stack in stacks if stack.scales is not None]
-    scales = np.concatenate(own) if len(own) == len(stacks) else None
     if found is not None:
         notes += _check_count(name, count, shots, found, options)
         shots = shots if found.usable is None else shots[found.usable[shots]]

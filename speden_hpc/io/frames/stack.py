@@ -104,6 +104,8 @@ class Stack:
     stores_quaternions: bool = False
     """Whether `quaternions` are the file's own numbers, and were not made from axes or angles."""
     scales: Array | None = None
+    events: Callable[[int, int], list[str]] | None = None
+    """As in `Origin`."""
     files: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
 

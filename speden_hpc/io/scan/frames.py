@@ -7,6 +7,7 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
+from speden_hpc.diffraction.shots import Origin
 from speden_hpc.io.containers.lazy_array import sides
 from speden_hpc.io.containers.limits import BATCH_VALUES
 from speden_hpc.io.frames.calibrate.extras import with_extras
@@ -117,7 +118,7 @@ def read_frames(
     """Frames that are no larger than the window are read once; others twice, to keep memory small."""
     count = sum(stack.count for stack in stacks)
     selections = with_extras(
-        select(stacks, chosen_shots(name, count, options)), count, fields.extras, options
+        select(stacks, chosen_shots(name, [Origin(name, count)], options)), count, fields.extras, options
     )
     # The zeros between a facet's fringes stay on the same pixels, so only whole lines are taken for gaps.
     screened = screen(

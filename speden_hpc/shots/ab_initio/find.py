@@ -229,5 +229,5 @@ def _failure(
         cause = f"The shots collapsed onto {100 * reading.evenness:.0f} % of the views. {cause}"
     return (
         f"The orientations were not found: the best start explains {finding}, and {100 * (1 - FAILED):.0f} % "
-        f"is needed. {cause} Check --size, or give more shots."
+        f"is needed. {cause}"
     )

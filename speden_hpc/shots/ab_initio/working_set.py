@@ -13,7 +13,7 @@ from speden_hpc.parallel.exchange import Delivery
 from speden_hpc.parallel.team import Team
 from speden_hpc.reduction.stream import Stream
 from speden_hpc.shots import background, junk
-from speden_hpc.shots.binning import BinnedFrames, BinnedShots, Bins
+from speden_hpc.shots.binning import SHARED, BinnedFrames, BinnedShots, Bins
 from speden_hpc.shots.fitter import Fitter
 from speden_hpc.shots.flaws import Flaws
 
@@ -38,11 +38,13 @@ def read_working_set(stream: Stream, source: BinnedShots, split: Split, wanted: 
         frames = source.held(np.array_split(shots, team.size)[team.rank])
     if team.size > 1:
         deliver = Delivery(team, places[np.searchsorted(shots, frames.shots)] * team.size // len(shots))
-        exposures, firsts = frames.exposures, np.concatenate(team.gather_all(frames.exposures[:1]))
-        if team.any(len(exposures) > 1) or (firsts != firsts[0]).any():
-            exposures = deliver(np.broadcast_to(exposures, frames.counts.shape))
-        columns = {name: deliver(column) for name, column in vars(frames).items() if name != "exposures"}
-        frames = BinnedFrames(**columns, exposures=exposures)
+        columns = {name: deliver(column) for name, column in vars(frames).items() if name not in SHARED}
+        for name in SHARED:
+            column = getattr(frames, name)
+            firsts = np.concatenate(team.gather_all(column[:1]))
+            differs = team.any(len(column) > 1) or (firsts != firsts[0]).any()
+            columns[name] = deliver(np.broadcast_to(column, frames.counts.shape)) if differs else firsts[:1]
+        frames = BinnedFrames(**columns)
     return WorkingSet(frames, shots, places[np.searchsorted(shots, frames.shots)])
 
 
@@ -55,7 +57,7 @@ def first_look(
     # No shot counts for more than twice the median one.
     median = max(float(np.median(np.concatenate(team.gather_all(totals)))), 1.0)
     shares = (2 * median / np.maximum(totals, 2 * median)).astype(np.float32)
-    sums = shares @ (counts - exposures * (pattern / bins.exposure)), exposures.sum(0)
+    sums = shares @ (counts - exposures * frames.stray(bins, pattern)), exposures.sum(0)
     length, known = radial.length_for(bins.radii[-1]), pattern
     intensity = Intensity.round(
         *team.sum_array(np.array([radial.histogram(bins.radii, x, length) for x in sums]))

@@ -1,6 +1,6 @@
 """The mask, dark and background that the user gives beside the frames."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -26,6 +26,11 @@ class Extras:
     files: tuple[str, ...] = ()
     mask_convention: mask_conventions.Convention | None = None
     """If the mask is known to be one of bits."""
+    by_file: Callable[[Stack], "Extras | None"] = lambda stack: None
+    """Those of a file that has settings of its own."""
+
+    def of(self, stack: Stack) -> "Extras":
+        return self.by_file(stack) or self
 
     @property
     def notes(self) -> list[str]:
@@ -64,21 +69,22 @@ def _refuse_converting_photons(stack: Stack, options: DataSettings) -> None:
 
 
 def with_extras(
-    selections: Sequence[Selection], total: int, extras: Extras, options: DataSettings
+    selections: Sequence[Selection], total: int, common: Extras, settings: DataSettings
 ) -> list[Selection]:
     """`total` is the number of shots that all inputs hold."""
-    rule = None
+    rules: dict[str, masks.Rule] = {}
     completed = []
     for selection in selections:
         stack = selection.stack
+        extras, options = common.of(stack), settings.for_file(stack.name)
         if stack.detector is not None:
             stack = masks.without(stack, ~stack.detector.good)
         if extras.mask is not None:
             mask = _share(extras.mask, selection, total)
-            if rule is None:  # decided once, so that it is the same for all files
-                rule, note = _mask_rule(stack, mask, extras, options)
+            if extras.mask.name not in rules:  # decided once, so that it is the same for all files
+                rules[extras.mask.name], note = _mask_rule(stack, mask, extras, options)
                 stack = stack.noting(note)
-            stack = masks.with_mask(stack, mask, rule)
+            stack = masks.with_mask(stack, mask, rules[extras.mask.name])
         if extras.dark is not None:
             dark = _share(extras.dark, selection, total)
             stack = replace(stack, dark=frame_reader(dark, stack.count, stack.shape))

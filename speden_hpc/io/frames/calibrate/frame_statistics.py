@@ -67,7 +67,7 @@ def survey(name: str, selections: Sequence[Selection], options: DataSettings) ->
     for group in groups_by_shape(selections):
         sample = np.concatenate(
             [
-                CalibratedFrames(each.stack, options).exact(shots)
+                CalibratedFrames(each.stack, options.for_file(each.stack.name)).exact(shots)
                 for each, shots in group.split(group.sample())
             ]
         )
@@ -78,7 +78,8 @@ def survey(name: str, selections: Sequence[Selection], options: DataSettings) ->
                 "Check the frames, and the mask's polarity: --set data.mask_marks=good or bad."
             )
         values = sample[known]
-        has_gain = options.gain is not None or group.selections[0].stack.gains is not None
+        first = group.selections[0].stack
+        has_gain = options.for_file(first.name).gain is not None or first.gains is not None
         are_counts &= _are_counts(values, has_gain)
         if values.any():
             sizes = np.abs(values[values != 0])

@@ -21,15 +21,19 @@ def gather(read: Reader, shots: Array) -> Array:
     return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
-def masked(stack: Stack, shots: Array, stored: Array) -> Array:
-    """(F, P): true where the masks, or the file's own limits, leave a value out."""
-    missing = np.zeros(stored.shape, bool)
+def cropped(frames: Array, pixels: Array | None) -> Array:
+    return frames if pixels is None else frames.take(pixels, axis=-1)
+
+
+def masked(stack: Stack, shots: Array, stored: Array, pixels: Array | None = None) -> Array:
+    """For all pixels or for these: true where the masks, or the file's own limits, leave a value out."""
+    missing = np.zeros((len(stored), stored.shape[1] if pixels is None else len(pixels)), bool)
     if stack.good is not None:
-        missing |= ~stack.good
+        missing |= ~cropped(stack.good, pixels)
     if stack.bad is not None:
-        missing |= gather(stack.bad, shots)
+        missing |= cropped(gather(stack.bad, shots), pixels)
     for test in stack.out_of_range:
-        missing |= test(stored)
+        missing |= cropped(test(stored), pixels)
     return missing
 
 
@@ -58,18 +62,21 @@ class CalibratedFrames:
             return self.options.gain
         return self.stack.gains[shots, None]
 
-    def exact(self, shots: Array) -> Array:
+    def exact(self, shots: Array, pixels: Array | None = None) -> Array:
         """(F, P) in floating point, with NaN for every missing or masked value."""
         stack = self.stack
         threshold = self.options.threshold
         gains = self._gains(shots)
-        stored = gather(stack.dense, shots)
+        uncropped = gather(stack.dense, shots)
+        stored = cropped(uncropped, pixels)
         with np.errstate(all="ignore"):
             values = stored.astype(float if stored.dtype == float else np.float32)
             if stack.dark is not None:
-                values -= gather(stack.dark, shots)
-            missing = ~np.isfinite(values) | masked(stack, shots, stored) | stack.flags.pixels(stored)
-            missing[stack.flags.frames(stored)] = True
+                values -= cropped(gather(stack.dark, shots), pixels)
+            missing = (
+                ~np.isfinite(values) | masked(stack, shots, uncropped, pixels) | stack.flags.pixels(stored)
+            )
+            missing[stack.flags.frames(uncropped)] = True
             dim = None if threshold is None else (values < threshold) | (values <= 0)
             if gains is not None:
                 values /= gains
@@ -82,9 +89,9 @@ class CalibratedFrames:
         np.copyto(values, np.nan, where=missing)
         return values
 
-    def dense(self, shots: Array) -> tuple[Array, Array | None]:
+    def dense(self, shots: Array, pixels: Array | None = None) -> tuple[Array, Array | None]:
         """Frames and their standard deviations, as a batch holds them."""
-        values = self.exact(shots)
+        values = self.exact(shots, pixels)
         sigmas = None
         if self.quantity == "counts" and (wrong := (values < 0) | (np.floor(values) < values)).any():
             frame, pixel = np.argwhere(wrong)[0]
@@ -96,7 +103,8 @@ class CalibratedFrames:
             frames = (values if self.unit == 1 else values / self.unit).astype(np.float32, copy=False)
             if self.has_sigmas and self.stack.sigmas is not None:
                 gains = self._gains(shots)
-                sigmas = gather(self.stack.sigmas, shots) / self.unit / (1 if gains is None else gains)
+                sigmas = cropped(gather(self.stack.sigmas, shots), pixels)
+                sigmas = sigmas / self.unit / (1 if gains is None else gains)
                 sigmas = usable_sigmas(frames, sigmas.astype(np.float32))
         frames[np.isinf(frames)] = np.nan
         return frames, sigmas

@@ -32,6 +32,10 @@ class Geometry:
     in_angstroms: bool = True
     s_max: float | None = None
     """The largest |s| that has a value, where no one detector shows it."""
+    moves: Array | None = None
+    """Those of the `changes` that are not of the wavelength alone."""
+    wavelengths: Array | None = None
+    """Of each shot, if they differ."""
 
     def noting(self, *notes: str) -> "Geometry":
         return replace(self, notes=(*self.notes, *notes))
@@ -102,6 +106,12 @@ def centred(camera: Camera, centre: Array) -> Camera:
     assert depth is not None
     corners = -((centre + 0.5) @ camera.bases) * [1, 1, 0] + depth[:, None, None] * ewald.BEAM
     return replace(camera, corners=corners)
+
+
+def shifted(camera: Camera, beam: Array) -> Camera:
+    """Move all panels so that the beam lies at what was this x and y, in pixels."""
+    assert camera.corners is not None and camera.bases is not None
+    return replace(camera, corners=camera.corners - np.r_[beam, 0] * np.linalg.norm(camera.bases[0, 0, 0]))
 
 
 def small_angle_cell(camera: Camera) -> Array:
@@ -194,10 +204,20 @@ def panel_geometry(stack: Stack, camera: Camera, options: DataSettings, shots: A
             vectors[:, 2] = 0
         return Detector(vectors, response, response > 0, ewald.picture_of(stack.shape), None, wavelength)
 
-    varying = [values.reshape(stack.count, -1) for values in (wavelengths, corners, bases) if len(values) > 1]
-    changes = np.flatnonzero(np.any([(values[1:] != values[:-1]).any(1) for values in varying], axis=0)) + 1
+    def changes_of(*stated: Array) -> Array:
+        varying = [values.reshape(stack.count, -1) for values in stated if len(values) > 1]
+        return np.flatnonzero(np.any([(values[1:] != values[:-1]).any(1) for values in varying], axis=0)) + 1
+
+    changes = changes_of(wavelengths, corners, bases)
     widest = _widest(stack, wavelengths, corners, bases, shots) if changes.size else None
-    return Geometry(detector, changes, widest, (response_note(has_solid_angle, polarisation),))
+    return Geometry(
+        detector,
+        changes,
+        widest,
+        (response_note(has_solid_angle, polarisation),),
+        moves=changes_of(corners, bases),
+        wavelengths=wavelengths if len(wavelengths) > 1 else None,
+    )
 
 
 def response_note(solid_angle: bool, polarisation: ewald.Polarisation) -> str:

@@ -81,9 +81,15 @@ def _from_camera(
 ) -> Geometry:
     camera = panel_geometry.overridden(stack, options)
     stated = stack.centre if camera.corners is None else panel_geometry.beam_index(camera, int(shots[0]))
+    if options.centre is not None and (camera.panels is not None or mean.picture.shape != stack.shape[-2:]):
+        if len(options.centre) != 2:
+            raise InputError(
+                f"{stack.name} has a place for each of its panels.\n"
+                "Give data.centre as the beam's [x, y] among them, in pixels."
+            )
+        camera = panel_geometry.shifted(camera, np.array(options.centre))
+        return panel_geometry.panel_geometry(stack, camera, options, shots)
     centre = grid_geometry.given_centre(stack.name, options, mean.picture.shape)
-    if centre is not None and (camera.panels is not None or mean.picture.shape != stack.shape[-2:]):
-        raise InputError(f"{stack.name} has a place for each of its panels.\nLeave out data.centre.")
     notes = []
     if centre is None and (camera.corners is None or (is_pattern and stated is not None)):
         centre, note = grid_geometry.settle_centre(mean.friedel, mean.picture.shape, stated)

@@ -1,6 +1,7 @@
 """CXI 1.6: detector frames with their geometry, masks and orientations."""
 
 import re
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -126,6 +127,20 @@ def _quaternions(path: str, entry: Any, groups: list[Any]) -> Array | None:
     return from_direction_cosines(cosines.reshape(-1, 6))
 
 
+def _events(groups: list[Any], count: int) -> Callable[[int, int], list[str]] | None:
+    node = hdf5.find(groups, "experiment_identifier")
+    if node is None or node.shape != (count,):
+        return None
+    path, name = node.file.filename, node.name
+
+    def read(start: int, stop: int) -> list[str]:
+        with hdf5.open_hdf5(path) as file:
+            values = file[name][start:stop].tolist()
+        return [each.decode(errors="replace") if isinstance(each, bytes) else str(each) for each in values]
+
+    return read
+
+
 def _mask_convention(entry: Any, is_cheetah: bool) -> Convention:
     if is_cheetah:
         return CHEETAH
@@ -160,6 +175,7 @@ def _read_entry(path: str, entry: Any, data: Any, options: DataSettings) -> Stac
         quantity="amplitude" if data.dtype.kind == "c" else None,
         camera=camera,
         quaternions=None if given else _quaternions(path, entry, own),
+        events=_events([*own, entry], count),
         files=tuple(dict.fromkeys([path, data.file.filename, *frames.files])),
         notes=(*frames.notes, *notes),
     )

@@ -34,6 +34,8 @@ class CxiHeader:
     is_oriented: bool = True
     arm: Array | None = None
     """(3, 3): the rotation that takes the detector out of the beam, as to a Bragg peak."""
+    run: int | None = None
+    """If given, each frame gets an event identifier that starts with it."""
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,10 @@ class CxiWriter:
         if header.is_oriented and not header.is_pattern:
             self._axes = file.create_dataset(ORIENTATION, (header.shots, 6), "<f8")
             detector["orientation"] = h5py.SoftLink(ORIENTATION)
+        if header.run is not None:
+            file["entry_1/experiment_identifier"] = np.char.add(
+                b"%d:" % header.run, np.arange(header.shots).astype("S9")
+            )
         file["entry_1/data_1"] = h5py.SoftLink(DETECTOR)
 
     def add(self, packed: PackedFrames) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
-from speden_hpc.diffraction.shots import SparseFrames
+from speden_hpc.diffraction.shots import Origin, SparseFrames
 from speden_hpc.io.containers.open_array import open_array
 from speden_hpc.io.frames.calibrate.extras import Extras
 from speden_hpc.io.frames.orientation_tables import Orientations, open_table
@@ -47,7 +47,7 @@ def _blacklisted(path: str, count: int) -> Array:
 def _choosing_others(path: str, listed: Array, options: DataSettings) -> DataSettings:
     """Settings that choose only the shots that are not `listed`."""
     kept = np.zeros(len(listed), bool)
-    kept[chosen_shots(path, len(listed), options)] = True
+    kept[chosen_shots(path, [Origin(path, len(listed))], options)] = True
     ranges = np.flatnonzero(np.diff(kept & ~listed, prepend=False, append=False)).reshape(-1, 2)
     if not len(ranges):
         raise InputError(f"{path} leaves out every chosen shot.\nChoose other shots, or correct it.")
