@@ -21,6 +21,7 @@ from speden_hpc.observations.observations import BRIGHT, Subset
 from speden_hpc.observations.split import PATCH_WIDTH, Split
 
 DETECTORS_KEPT = 8
+WIDEST_GAP = 16
 BINS_PER_SHANNON_PIXEL = 5 / PATCH_WIDTH
 """Intensities need two, and a patch holds whole bins. Pixels that are coarser are kept as they are."""
 SHARED = ("exposures", "excess")
@@ -124,14 +125,14 @@ class BinnedShots:
             self.photon = photon_value(shots) or self._nominal_photon()
 
     def read(self, shots: Array) -> Iterator[BinnedFrames]:
-        """`shots` are in order, and are read a run at a time."""
-        for run in np.split(shots, np.flatnonzero(np.diff(shots) > 1) + 1) if len(shots) else ():
+        """`shots` are in order. Near neighbours are read together, with those between them."""
+        for run in np.split(shots, np.flatnonzero(np.diff(shots) > WIDEST_GAP) + 1) if len(shots) else ():
             for batch in self.shots.batches(int(run[0]), int(run[-1]) + 1):
                 labels, shift = self._labels_of(batch.detector)
                 for rows in parts_of(batch, len(labels)):
                     frames = self._binned(batch, rows, labels, shift)
-                    is_used = frames.halves != Subset.UNUSED
-                    yield frames if is_used.all() else frames[is_used]
+                    is_used = (frames.halves != Subset.UNUSED) & np.isin(frames.shots, run)
+                    yield frames if is_used.all() else frames[np.flatnonzero(is_used)]
 
     def held(self, shots: Array) -> BinnedFrames:
         """The same, all at once."""

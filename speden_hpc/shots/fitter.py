@@ -8,7 +8,8 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.diffraction.rotations import matrices_of, quaternions_of
-from speden_hpc.intensity.intensity import Intensity
+from speden_hpc.intensity import radial
+from speden_hpc.intensity.intensity import SMOOTHING, Intensity
 from speden_hpc.observations.shot_table import ShotTable
 from speden_hpc.shots import junk
 from speden_hpc.shots.binning import BinnedFrames, Bins
@@ -170,8 +171,19 @@ class Fitter:
             radius, rng = min(radius, how.radius), np.random.default_rng([self.key, half])
             grid = RotationGrid.random(how.step / radius, how.group, rng)
             rings = rings_within(self.bins, radius)
-            self._searches[half] = RotationSearch(self.intensity, half, rings, grid, how.view_prior)
+            self._searches[half] = RotationSearch(
+                self.intensity, half, rings, grid, how.view_prior, self._pedestal()
+            )
         return self._searches[half]
+
+    def _pedestal(self) -> Array:
+        bins, intensity = self.bins, self.intensity
+        signal = bins.exposure * radial.at(intensity.envelope * intensity.mean, bins.radii)
+        sums = (
+            radial.histogram(bins.radii, x, len(intensity.mean))
+            for x in (self.background[: len(bins)], signal)
+        )
+        return radial.ratio(next(sums), next(sums), SMOOTHING, np.zeros(len(intensity.mean)))
 
     @cached_property
     def _searches(self) -> dict[int, RotationSearch]:

@@ -11,6 +11,7 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.counter_rng import key_of, uniform
+from speden_hpc.intensity import radial
 from speden_hpc.intensity.kernels import Table
 from speden_hpc.shots.newton import Maxima, Trials, climb
 from speden_hpc.shots.rotations.search import GridPosterior, RotationSearch
@@ -169,10 +170,16 @@ def _grid_posterior(
     bins = slice(len(search.rings.bins))
     exposures, usual, mean = data.exposures[:, bins], data.bins.exposure[bins], data.mean[bins]
     net = data.counts[:, bins] - exposures * data.pattern[:, bins]
-    filled = net + data.scales[:, None] * (usual - exposures) * mean
-    weights, shots = data.rung_weights[:, bins], data.frames.shots
+    lift = radial.at(search.pedestal, data.bins.radii[bins])
+    filled = net + data.scales[:, None] * (usual * (1 + lift) - exposures) * mean
+    weights, shots = data.rung_weights[:, bins] * (1 + lift), data.frames.shots
     grid = search.posterior(
-        weights[data.rungs] * filled, data.rungs, weights * (usual * mean), uniform(key, shots), draws, peaks
+        weights[data.rungs] * filled,
+        data.rungs,
+        weights * (usual * (1 + lift) * mean),
+        uniform(key, shots),
+        draws,
+        peaks,
     )
     order = (shots[:, None] + np.arange(draws)) % draws  # they come sorted by their place in the grid
     grid.draws[:] = np.take_along_axis(grid.draws, order[:, :, None, None], axis=1)

@@ -104,9 +104,12 @@ class Sample:
             values[:, WARP] -= shots.data.frames.known_warps
             is_used = np.ones(len(part), bool) if rows.weights is None else rows.weights[part] >= 0.5
             moved = posterior.is_searched * np.maximum(posterior.gains, 1e-9)
-            found.append((odds, is_used, moved, values, fold_estimates(shots, values)))
+            errors = np.zeros(len(part)) if rows.errors is None else np.radians(rows.errors[part])
+            found.append(
+                (odds, is_used, moved, errors * intensity.radius < 1, values, fold_estimates(shots, values))
+            )
         parts = [part for parts in team.gather_all(found) for part in parts]
-        odds, is_used, moved, values, folds = map(np.concatenate, zip(*parts, strict=True))
+        odds, is_used, moved, is_placed, values, folds = map(np.concatenate, zip(*parts, strict=True))
         good = odds < 1
         is_sound = good.mean() > junk.LEAST_KEPT
         good |= not is_sound
@@ -120,7 +123,9 @@ class Sample:
         if has_background:
             pattern, intensity = self._settled(correction, fitter, fitted)
         has_junk = junk.is_proven(Team(), odds) and asked.cycles > 0
-        spreads = self._spreads(folds[good], values[good], moved[good] > 0, bool(pattern.any()), flaws)
+        spreads = self._spreads(
+            folds[good], values[good], moved[good] > 0, is_placed[good], bool(pattern.any()), flaws
+        )
         flaws = replace(
             flaws,
             spreads=spreads * broad_spreads(intensity.radius),
@@ -150,9 +155,10 @@ class Sample:
         return correction.pattern, correction.intensity
 
     def _spreads(
-        self, folds: Array, values: Array, moved: Array, has_background: bool, flaws: Flaws
+        self, folds: Array, values: Array, moved: Array, is_placed: Array, has_background: bool, flaws: Flaws
     ) -> Array:
-        """Among the good shots, in units of `broad_spreads`."""
+        """Among the good shots, in units of `broad_spreads`. A shot that is not placed to a Shannon pixel
+        lies at a rotation that has fitted its noise, and so feigns a size and a shift."""
         # A level that merely follows the scale makes up for an error in the pattern's round part.
         trend = np.c_[np.ones(len(values)), np.exp(values[:, SCALE])]
         folds[:, 0, :, LEVEL] -= trend @ np.linalg.lstsq(trend, folds[:, 0, :, LEVEL])[0]
@@ -162,8 +168,8 @@ class Sample:
             (SCALE, None if may_fit_scales(self.stream.shots, settings) else False, every),
             (LEVEL, None if has_background and asked.background is not False else False, every),
             (ROTATION, False if flaws.grid else settings.orient.refine, ~moved),
-            (SIZE, asked.size, every),
-            (SHIFT, asked.shift, every),
+            (SIZE, asked.size, is_placed),
+            (SHIFT, asked.shift, is_placed),
         ):
             if wanted is not False and chosen.any() and (asked.cycles or unknown == SCALE):
                 spread, is_real = spread_of(folds[chosen][..., unknown], isinstance(unknown, int))

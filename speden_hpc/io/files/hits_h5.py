@@ -20,6 +20,8 @@ from speden_hpc.parallel.files.hdf5_access import has_format, unlocked
 FORMAT = b"speden-hits"
 VERSION = 1
 CHUNK_BYTES = 1 << 16
+FEWEST_ROWS = 256
+"""A chunk has the rows that are first added, within these bounds."""
 ESCAPE = "surrogateescape"
 
 
@@ -94,7 +96,7 @@ def append(file: h5py.File, columns: Mapping[str, Array | None]) -> None:
         if name not in file:
             row = rows.shape[1:]
             length = max(1, CHUNK_BYTES // (rows.itemsize * max(int(np.prod(row)), 1)))
-            chunks = (length, *(max(side, 1) for side in row))
+            chunks = (min(length, max(len(rows), FEWEST_ROWS)), *(max(side, 1) for side in row))
             file.create_dataset(
                 name, (0, *row), rows.dtype, maxshape=(None,) * rows.ndim, chunks=chunks, fletcher32=True
             )

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
 from speden_hpc.diffraction.point_groups import PointGroup
 from speden_hpc.diffraction.shots import Shots
@@ -15,13 +16,14 @@ from speden_hpc.parallel.exchange import Delivery
 from speden_hpc.reduction.inputs import may_fit_scales
 from speden_hpc.reduction.stream import Stream
 from speden_hpc.reduction.with_symmetry import group_of
+from speden_hpc.runtime.progress import log
 from speden_hpc.runtime.store import Store
 from speden_hpc.settings.run import Settings
 from speden_hpc.shots import junk
 from speden_hpc.shots.ab_initio import schedule
 from speden_hpc.shots.ab_initio.schedule import Attempt
 from speden_hpc.shots.ab_initio.stage import Problem, Stage, StageState
-from speden_hpc.shots.ab_initio.working_set import first_look, read_working_set
+from speden_hpc.shots.ab_initio.working_set import WorkingSet, first_look, informative, read_working_set
 from speden_hpc.shots.binning import BinnedShots
 from speden_hpc.shots.comparison import Comparison
 from speden_hpc.shots.fitter import Fitter
@@ -41,6 +43,8 @@ CONVINCING = 0.2
 FAILED = 0.4
 """Shares of the speckle left unexplained: under the first no other attempt is made. Wrong starts on
 ferritin left 0.47 or more, and right ones on every sample under 0.1 unless the particles differed."""
+MUCH_JUNK = 0.4
+"""Odds."""
 COLLAPSED = 0.3
 """An attempt whose shots cover less than this share of the views is repeated."""
 
@@ -53,7 +57,7 @@ class FoundOrientations:
     """Beyond a low resolution, each half was fitted to its own intensity."""
     flaws: Flaws
     accuracy_degrees: float
-    """The median over the good shots of their expected error."""
+    """The median of the good shots' expected errors, in which each counts by its photons."""
     convergence: tuple[float, ...]
     """The mean log-likelihood gain of a held-out shot over the spherical mean, window by window."""
     explained: float
@@ -79,11 +83,25 @@ def find_orientations(stream: Stream, split: Split, settings: Settings, store: S
         source = _binned(stream.shots, split)
     problem, start = _prepared(stream, source, split, settings, store)
     best, attempts = _best_attempt(problem, start, seed, store)
+    has_junk = settings.shots.junk
+    if has_junk is not False and _is_held_back_by_junk(best):
+        singles = store.step("singles", _singles, problem, best)
+        if len(singles) >= FEWEST_SHOTS:
+            log.info(
+                "Junk is %.0f %% of the shots: searching again without it.",
+                100 * (1 - len(singles) / len(problem.working.shots)),
+            )
+            narrowed = _narrowed(problem, problem.working.among(singles, split))
+            again, more = _best_attempt(*narrowed, seed, store.child("without junk"))
+            attempts += more
+            if _shortfall(again) < max(_shortfall(best), CONVINCING / 2):
+                state = replace(again.state, junk_odds=best.state.junk_odds)
+                (problem, start), best, has_junk = narrowed, replace(again, state=state), True
     failure = _failure(problem, start, best, symmetry, seed, store)
     while best.plan.on_grid:
         best = schedule.next_stage(problem, best)
     stage, state = Stage(problem, best.plan), best.state
-    found = store.step("working set", _working_shots, stream, stage, state, settings.shots.junk)
+    found = store.step("working set", _working_shots, stream, stage, state, has_junk)
     table = every_shot_fitted(stream, source, stage.fitter(state), ShotTable(), found, store)
     table = normalised(team, table, np.ones(len(found.done)))[0]
     if has_background := not np.array_equal(state.background, problem.known_background):
@@ -103,7 +121,9 @@ def find_orientations(stream: Stream, split: Split, settings: Settings, store: S
     return FoundOrientations(
         table=table,
         flaws=flaws,
-        accuracy_degrees=float(np.median(shown.errors[good])),
+        accuracy_degrees=float(
+            np.quantile(shown.errors[good], 0.5, weights=shown.scales[good], method="inverted_cdf")
+        ),
         convergence=tuple(reading.gain for reading in best.readings),
         explained=1 - best.readings[-1].unexplained,
         joint_s=best.plan.joint_radius / split.about.size,
@@ -152,31 +172,51 @@ def _prepared(
     wanted = store.remember("working shots", lambda: min(window * 3 // 2, MOST_VALUES // len(bins)))
     if len(working.shots) < min(wanted, stream.shots.count):
         working = read_working_set(stream, source, split, wanted)
-    return Problem(stream.team, bins, working, group, known, settings.shots.background), start
+    problem = Problem(stream.team, bins, working, group, known, settings.shots.background)
+    bright = informative(stream.team, working, split, Fitter(bins, *looked, Flaws(), 1.0, 0))
+    return (problem, start) if bright is working else _narrowed(problem, bright)
 
 
-def _working_shots(
-    stream: Stream, stage: Stage, state: StageState, has_junk: bool | None, store: Store
-) -> Pass:
-    """Carry the last stage on once round the working set, so that none of it meets its own contribution."""
-    team, working, done = stream.team, stage.problem.working, 0
-    count = len(working.frames)
+def _narrowed(problem: Problem, working: WorkingSet) -> tuple[Problem, StageState]:
+    some = np.flatnonzero(working.places % max(len(working.shots) // SURVEYED_SHOTS, 1) == 0)
+    looked = first_look(
+        problem.team, working.frames[some], problem.bins, problem.known_background, problem.fits_background
+    )
+    return replace(problem, working=working), StageState(*looked, np.zeros(ZONES))
+
+
+def _singles(problem: Problem, best: Attempt, store: Store) -> Array:
+    """The numbers of the shots in the working set that this attempt does not take for junk."""
+    numbers, odds, _ = _once_round(Stage(problem, best.plan), best.state, store)
+    return np.sort(np.concatenate(problem.team.gather_all(numbers[odds < 1])))
+
+
+def _once_round(stage: Stage, state: StageState, store: Store) -> tuple[Array, Array, ShotTable]:
+    """Carry the last stage on once round the working set, so that none of it meets its own contribution.
+
+    Returns this rank's shots, with their odds of being junk and their rows of the table.
+    """
+    count, done = len(stage.problem.working.frames), 0
     numbers, odds = np.zeros(count, int), np.zeros(count)
     rows = ShotTable.neutral(count, ("scales", "weights", "orientations", "errors"))
 
     def note(fitter: Fitter, shots: Comparison) -> None:
         nonlocal done
         own = done + np.arange(len(shots.scales))
-        numbers[own], odds[own], done = (
-            shots.data.frames.shots,
-            junk.junk_odds(shots, fitter.flaws),
-            own[-1] + 1,
-        )
+        numbers[own], odds[own] = shots.data.frames.shots, junk.junk_odds(shots, fitter.flaws)
         rows.put(own, fitter.rows_of(shots))
+        done = own[-1] + 1
 
     for _ in range(stage.plan.minibatches):
         state = stage.step(state, note)
         store.poll()
+    return numbers, odds, rows
+
+
+def _working_shots(
+    stream: Stream, stage: Stage, state: StageState, has_junk: bool | None, store: Store
+) -> Pass:
+    team, (numbers, odds, rows) = stream.team, _once_round(stage, state, store)
     has_junk = junk.is_proven(team, odds) if has_junk is None else has_junk
     found = Pass.empty(stream, replace(Flaws.of_scales(1.0), junk=has_junk, grid=(0.0,)))
     ends = [each.stop for each in stream.owners.ranges]
@@ -197,6 +237,12 @@ def _best_attempt(problem: Problem, start: StageState, seed: int, store: Store) 
         if shortfalls[0] < CONVINCING or (number and shortfalls[1] < min(1.2 * shortfalls[0], FAILED)):
             break
     return attempts[0], len(attempts)
+
+
+def _is_held_back_by_junk(attempt: Attempt) -> bool:
+    """Junk is told only once the intensity is nearly right, and has bent the search until then."""
+    is_unfinished = attempt.readings[-1].unexplained > schedule.NOTHING_LEFT / 2
+    return is_unfinished and not attempt.plan.on_grid and attempt.state.junk_odds > MUCH_JUNK
 
 
 def _shortfall(attempt: Attempt) -> float:

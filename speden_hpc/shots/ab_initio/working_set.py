@@ -14,10 +14,15 @@ from speden_hpc.parallel.team import Team
 from speden_hpc.reduction.stream import Stream
 from speden_hpc.shots import background, junk
 from speden_hpc.shots.binning import SHARED, BinnedFrames, BinnedShots, Bins
-from speden_hpc.shots.fitter import Fitter
+from speden_hpc.shots.fitter import VALUES_AT_ONCE, Fitter
 from speden_hpc.shots.flaws import Flaws
+from speden_hpc.shots.weights import weighted
 
 SURVEY_PASSES = 5
+LEAST_INFORMATION = 0.6
+"""A dim shot has less than this share of the weighted photons of a shot that holds the usual one."""
+FEWEST_KEPT, MOSTLY_KEPT = 2000, 0.6
+"""Dim shots are set aside if that leaves at least so many, and under this share."""
 
 
 @dataclass(frozen=True)
@@ -29,11 +34,15 @@ class WorkingSet:
     places: Array
     """By row: its place among the shots of its half on all ranks, which deals them into minibatches."""
 
+    def among(self, shots: Array, split: Split) -> "WorkingSet":
+        frames = self.frames[np.flatnonzero(np.isin(self.frames.shots, shots))]
+        return WorkingSet(frames, shots, _places(split, shots)[np.searchsorted(shots, frames.shots)])
+
 
 def read_working_set(stream: Stream, source: BinnedShots, split: Split, wanted: int) -> WorkingSet:
     """About `wanted` shots. A rank gets those of one half, and slices only that half's cube. Collective."""
     team, shots = stream.team, stream.sample(wanted, split.about.seed)
-    places = np.argsort(np.argsort(split.halves(shots), kind="stable"))
+    places = _places(split, shots)
     with team.together():
         frames = source.held(np.array_split(shots, team.size)[team.rank])
     if team.size > 1:
@@ -46,6 +55,26 @@ def read_working_set(stream: Stream, source: BinnedShots, split: Split, wanted: 
             columns[name] = deliver(np.broadcast_to(column, frames.counts.shape)) if differs else firsts[:1]
         frames = BinnedFrames(**columns)
     return WorkingSet(frames, shots, places[np.searchsorted(shots, frames.shots)])
+
+
+def informative(team: Team, working: WorkingSet, split: Split, fitter: Fitter) -> WorkingSet:
+    """Without the dim shots, if they are many. Each takes as long as a bright one, and gives the intensity
+    back nearly as it was, so together they only slow the search. Collective."""
+    frames, found = working.frames, []
+    for rows in np.array_split(np.arange(len(frames)), 1 + frames.counts.size // VALUES_AT_ONCE):
+        data = weighted(frames[rows], fitter.bins, fitter.intensity, fitter.background)
+        found.append(data.scales * (data.rung_weights @ (data.bins.exposure * data.mean))[data.rungs])
+    numbers, values = (
+        np.concatenate(team.gather_all(each)) for each in (frames.shots, np.concatenate(found))
+    )
+    shots = np.sort(numbers[values > LEAST_INFORMATION * np.average(values, weights=values + 1e-30)])
+    if not FEWEST_KEPT <= len(shots) < MOSTLY_KEPT * len(numbers):
+        return working
+    return working.among(shots, split)
+
+
+def _places(split: Split, shots: Array) -> Array:
+    return np.argsort(np.argsort(split.halves(shots), kind="stable"))
 
 
 def first_look(

@@ -72,14 +72,25 @@ class RotationSearch:
     """The slices of one intensity at every view of a grid, as Fourier series on rings."""
 
     def __init__(
-        self, intensity: Intensity, half: int, rings: Rings, grid: RotationGrid, view_prior: Array | None
+        self,
+        intensity: Intensity,
+        half: int,
+        rings: Rings,
+        grid: RotationGrid,
+        view_prior: Array | None,
+        pedestal: Array | None = None,
     ) -> None:
+        """`pedestal` is a curve: the background over the signal of the usual shot. It fills the minima, so
+        that a stray photon in one costs little."""
+        self.pedestal = np.zeros(len(intensity.mean)) if pedestal is None else pedestal
         self.rings = rings
         self.grid = grid
         self._view_prior = view_prior
         means = radial.at(intensity.ring_mean, rings.radii)[rings.point_rings]
         values = 1 + slices(intensity.table(half).cube, rings.points, grid.views) / means
         values = (values + np.sqrt(values**2 + (2 * LOWEST_INTENSITY) ** 2)) / 2
+        lift = radial.at(self.pedestal, rings.radii)[rings.point_rings]
+        values = (values + lift) / (1 + lift)
         self._values = rings.series_of_slices(values, VIEWS_AT_ONCE)
         self._logs = rings.series_of_slices(np.log(values), VIEWS_AT_ONCE)
         quarter = 2 * np.pi / grid.angles * np.arange(grid.angles // 4 + 1)
