@@ -76,7 +76,7 @@ def account_of(found: Found) -> str:
     if stray := np.mean([survey.patterns[:1].sum() for survey in found.surveys]):
         words += f"; about {stray:,.0f} photons of a frame are stray light"
     if found.size is None:
-        return f"{words}. Their speckles show no size."
+        return f"{words}." + " Their speckles show no size." * bool(found.galleries)
     share = np.concatenate([each.sizes.is_single for each in found.galleries if each.sizes]).mean()
     return f"{words}. Of the brighter hits, {100 * share:.0f} % show a size of about {found.size:g} {unit}."
 

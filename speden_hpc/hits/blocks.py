@@ -2,7 +2,7 @@
 
 import zipfile
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,6 +15,7 @@ from speden_hpc.diffraction.sparse import chosen_frames, joined_frames
 from speden_hpc.hits.calibration import Calibration
 from speden_hpc.hits.runs import Run
 from speden_hpc.hits.screening import MARKS, marks_of
+from speden_hpc.io.containers.hdf5 import keeping_open
 from speden_hpc.io.containers.limits import BATCH_VALUES
 from speden_hpc.parallel.team import Team
 from speden_hpc.runtime.progress import Progress
@@ -89,10 +90,11 @@ class Blocks:
     def _counted(self, block: Block) -> tuple[SparseFrames, Array]:
         run, frames = self.runs[block.run], np.array(block.frames)
         step = max(1, BATCH_VALUES // _frame_values(run))
-        parts = [
-            self.calibrations[block.run].photons(run.values(frames[first : first + step]))
-            for first in range(0, len(frames), step)
-        ]
+        with keeping_open() if len(run.segments) == 1 else nullcontext():
+            parts = [
+                self.calibrations[block.run].photons(run.values(frames[first : first + step]))
+                for first in range(0, len(frames), step)
+            ]
         photons = joined_frames([part[0] for part in parts])
         return photons, marks_of(photons, np.concatenate([part[1] for part in parts]) / len(run.pixels))
 

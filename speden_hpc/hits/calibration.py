@@ -9,6 +9,7 @@ from speden_hpc.base.jit.compiled import compiled
 from speden_hpc.diffraction.shots import SparseFrames
 from speden_hpc.hits.gain import find_comb, zero_peak
 from speden_hpc.hits.runs import Run
+from speden_hpc.io.containers.hdf5 import keeping_open
 
 SAMPLED_VALUES = 1 << 22
 SAMPLED_FRAMES = (4, 64)
@@ -62,14 +63,24 @@ class Calibration:
         return SparseFrames(offsets, pixels, counts), low
 
 
+def may_have_pedestal(run: Run) -> bool:
+    """Whether whole numbers that pass for photon counts never come near zero."""
+    return run.segments[0].entries is None and not (np.asarray(run.values(np.arange(1))) <= 1).any()
+
+
 def calibrate(run: Run, gain: float | None = None) -> Calibration | None:
     """From frames all through the run. None if they show no photon peak, and no `gain` is known."""
     count = min(run.count, int(np.clip(SAMPLED_VALUES // max(len(run.pixels), 1), *SAMPLED_FRAMES)))
-    sample = np.asarray(run.values(np.linspace(0, run.count - 1, count).round().astype(int)))
+    with keeping_open():
+        sample = np.asarray(run.values(np.linspace(0, run.count - 1, count).round().astype(int)))
     zero, noise = zero_peak(_some(sample))
     found = Calibration(noise=noise, dark=zero)
+    panels = run.segments[0].panels()
+    groupings = [] if panels is None else _groupings(panels, run.pixels)
     for _ in range(2 * (noise > 0)):  # the second round has the narrower peak that the first has left
-        found = _with_offsets(found, sample, run.segments[0].panels(), run.pixels)
+        found = _with_offsets(found, sample, groupings)
+        if not found.modes and not np.ndim(found.dark):
+            break
     values = _some(found.levelled(sample))
     comb = find_comb(values, found.noise, 1.0 if run.segments[0].has_gain else None)
     if comb is not None and abs(zero) > comb.threshold and np.mean(values < -comb.threshold) > 0.1:
@@ -99,7 +110,7 @@ def _spread_out(values: Array, gain: float) -> Array:
     return values + (np.arange(len(values)) * ((5**0.5 - 1) / 2) % 1 - 0.5) * gain / 20
 
 
-def _with_offsets(found: Calibration, sample: Array, panels: Array | None, pixels: Array) -> Calibration:
+def _with_offsets(found: Calibration, sample: Array, groupings: list[Array]) -> Calibration:
     """Each kind of offset is taken off as far as it stands out of the noise."""
     values = found.levelled(sample)
     is_dark = np.abs(values) < WINDOW * found.noise
@@ -107,7 +118,7 @@ def _with_offsets(found: Calibration, sample: Array, panels: Array | None, pixel
     if spread := _spread(sums, numbers, found.noise):
         found = replace(found, dark=found.dark + sums / (numbers + (found.noise / spread) ** 2))
     found = replace(found, modes=())
-    for groups in [] if panels is None else _groupings(panels, pixels):
+    for groups in groupings:
         values, size = found.levelled(sample), int(groups.max()) + 1
         sums, numbers = np.transpose(
             [_near_zero(row, groups, size, WINDOW * found.noise) for row in values], (1, 0, 2)

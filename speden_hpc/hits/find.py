@@ -15,7 +15,7 @@ from speden_hpc.diffraction.rotations import matrices_of
 from speden_hpc.diffraction.shots import Reason, Shots
 from speden_hpc.hits import keep
 from speden_hpc.hits.blocks import Blocks
-from speden_hpc.hits.calibration import Calibration, calibrate
+from speden_hpc.hits.calibration import Calibration, calibrate, may_have_pedestal
 from speden_hpc.hits.gallery import Gallery, gallery_of
 from speden_hpc.hits.runs import Run, runs_of
 from speden_hpc.hits.screening import faults_of
@@ -50,7 +50,7 @@ class Found:
     @property
     def changes_nothing(self) -> bool:
         is_plain = all(survey.beam is None and survey.sorter is None for survey in self.surveys)
-        return is_plain and self.shots.quantity == "counts" and not self.reasons.any()
+        return is_plain and self.blocks.calibrations[0].histogram is None and not self.reasons.any()
 
     @property
     def size(self) -> float | None:
@@ -73,7 +73,12 @@ def find_hits(
         runs = runs_of(shots.segments(), s_max_of(settings))
     if not runs or not all(len(run.pixels) for run in runs):
         return None
-    calibrations = _calibrations(team, runs) if shots.quantity != "counts" else [Calibration()] * len(runs)
+    is_counted, calibrations = shots.quantity == "counts", None
+    if not is_counted or (
+        settings.data.quantity is None and team.on_root(lambda: may_have_pedestal(runs[0]))
+    ):
+        calibrations = _calibrations(team, runs)
+    calibrations = calibrations or ([Calibration()] * len(runs) if is_counted else None)
     if calibrations is None:
         return None
     blocks = Blocks(runs, calibrations, folder)

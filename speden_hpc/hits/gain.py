@@ -29,13 +29,17 @@ def zero_peak(values: Array) -> tuple[float, float]:
     zeros = len(values) - len(nonzero)
     if not len(nonzero) or (nonzero[0] > 0 and 4 * zeros > len(values)):
         return 0.0, 0.0
-    ordered = _dithered(nonzero if 4 * zeros < len(values) else values)
-    ordered = densest = np.sort(ordered)
-    while len(densest) > max(len(ordered) // 4, 2):
+    are_masked = 4 * zeros < len(values) and (nonzero != np.rint(nonzero)).any()
+    ordered = densest = np.sort(_dithered(nonzero if are_masked else values))
+    while len(densest) > max(len(ordered) // 16, 2):
         half = len(densest) // 2
         densest = densest[np.argmin(densest[half:] - densest[: len(densest) - half]) :][: half + 1]
-    centre, below = float(densest.mean()), np.searchsorted(ordered, densest.mean())
-    return centre, centre - float(ordered[int(0.317 * below)])
+    centre, running = float(densest.mean()), np.r_[0, np.cumsum(ordered)]
+    for _ in range(12):
+        noise = max(centre - float(ordered[int(0.317 * np.searchsorted(ordered, centre))]), 0)
+        low, high = np.searchsorted(ordered, [centre - 1.5 * noise, centre + 1.5 * noise])
+        centre = float((running[high] - running[low]) / (high - low)) if high > low else centre
+    return centre, noise
 
 
 def find_comb(values: Array, noise: float, gain: float | None = None) -> Comb | None:
@@ -53,7 +57,9 @@ def find_comb(values: Array, noise: float, gain: float | None = None) -> Comb | 
     excess, errors = np.where(places > 2 * noise, above - below, 0), np.sqrt(above + below + 1)
     for k in np.flatnonzero((excess[1:-1] >= excess[:-2]) & (excess[1:-1] > excess[2:])) + 1:
         valley = max(excess[k // 3 : k].min(), excess[k : 5 * k // 3 + 1].min(), 0)
-        is_resolved = places[k] > 3 * noise and excess[k] >= excess[: 2 * k].max()
+        is_resolved = (
+            places[k] > 3 * noise and excess[k] >= (excess - 3 * errors - 0.1 * below)[: 2 * k].max()
+        )
         if is_resolved and valley < min(DEEPEST_VALLEY * excess[k], excess[k] - STANDARD_ERRORS * errors[k]):
             gain = gain or _refined(lit if noise == 0 else values[values > 0], float(places[k]))
             return Comb(gain, _threshold(values, noise, gain))

@@ -152,7 +152,9 @@ def _by_blanks(
     depths = blanks.depths_of(light, counts, fit, rings)
     if not blanks.are_blank(depths, fit, pile):
         return None
-    return light, fit, blanks.hit_mark(depths, fit.scales / blanks.scale_errors(light, fit))
+    significances = fit.scales / blanks.scale_errors(light, fit)
+    scatter = max(1.0, float(np.ptp(np.quantile(significances[pile], [0.1, 0.9]))) / 2.56)
+    return light, fit, scatter * blanks.hit_mark(depths, significances / scatter)
 
 
 def _pixel_sums(frames: SparseFrames, weights: Array, pixels: int) -> Array:

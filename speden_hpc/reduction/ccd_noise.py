@@ -27,9 +27,9 @@ CLEARLY_BENT = 0.7
 """The noise curve gets a square term if that cuts its residual to this share."""
 MANY_ZEROS = 1e-3
 """A frame with this share of zeros, and nothing below zero, has no offset and no read noise."""
-SEAM_WIDTH = 4
+SEAM_WIDTH = 5
 STANDARD_ERRORS = 4.5
-"""A seam is a step of so many between the means of that many lines on each side."""
+"""A seam is a step of so many in a fit to that many lines on each side."""
 MOST_SEAMS = 3
 """Along each axis."""
 
@@ -82,27 +82,34 @@ def _tiles(shape: tuple[int, ...], seams: Seams) -> Array:
 
 
 def _seams(picture: Array) -> tuple[int, ...]:
-    """Rows at which the dim pixels step up or down together, in either half of the columns.
+    """Rows at which the pixels step up or down together, in either half of the columns.
 
-    Rows that are masked throughout are closed up, since a gap may hide a step.
+    Rows that are masked throughout are closed up, since a gap may hide a step. The middle is a seam even
+    if no step shows there: a CCD is read out from both ends, and bright light hides a small step.
     """
+    from scipy import ndimage
+
     rows = np.flatnonzero(np.isfinite(picture).any(1))
     if len(rows) < 8 * SEAM_WIDTH:
-        return ()
-    means = np.lib.stride_tricks.sliding_window_view(picture[rows], SEAM_WIDTH, 0).mean(2)
-    before, after, scores = means[:-SEAM_WIDTH], means[SEAM_WIDTH:], np.zeros(len(means) - SEAM_WIDTH)
-    is_dim = before + after <= np.nanmedian(before + after)
-    steps = np.where(is_dim, after - before, 0)
-    noise = np.sqrt((steps**2).sum() / max(is_dim.sum(), 1)) + 1e-300
+        return (len(picture) // 2,)
+    # A fit of a slope and a step to the rows on both sides, so that a smooth rise is no step.
+    along = np.arange(2 * SEAM_WIDTH) - SEAM_WIDTH + 0.5
+    taps = np.linalg.pinv(np.c_[np.sign(along), along, np.ones(len(along))])[0]
+    steps = np.lib.stride_tricks.sliding_window_view(picture[rows], len(taps), 0) @ taps
+    is_known, steps = np.isfinite(steps), np.nan_to_num(steps)
+    squares, shares = (
+        ndimage.uniform_filter(each, (6 * SEAM_WIDTH + 1, 7)) for each in (steps**2, is_known * 1.0)
+    )
+    weights, scores = is_known * shares / np.maximum(squares, 1e-30), np.zeros(len(steps))
     for half in np.array_split(np.arange(picture.shape[1]), 2):
-        scores += steps[:, half].sum(1) ** 2 / np.maximum(is_dim[:, half].sum(1), 1) / noise**2
-    # Fringes make steps everywhere, so a seam must stand out from the other rows too.
-    scores, found = scores / max(np.median(scores) / 1.4, 1), []
+        scores += (weights * steps)[:, half].sum(1) ** 2 / (weights[:, half].sum(1) + 1e-300)
+    found: list[int] = []
     while len(found) < MOST_SEAMS and scores.max() > STANDARD_ERRORS**2:
         top = int(scores.argmax())
         found.append(int(rows[top + SEAM_WIDTH]))
         scores[max(top - 2 * SEAM_WIDTH, 0) : top + 2 * SEAM_WIDTH] = 0
-    return tuple(sorted(found))
+    middle = len(picture) // 2
+    return tuple(sorted(found + [middle] * all(abs(row - middle) > 2 * SEAM_WIDTH for row in found)))
 
 
 def _offsets(picture: Array, oversampling: float, seams: Seams) -> Array:

@@ -28,9 +28,8 @@ ITERATIONS = 30
 """Of the density in each round. With these, the misfit of simulated patterns falls to that of their noise."""
 HALO_WIDTHS = (np.inf, 1.0, 0.5, 0.25, 0.12, 0.06)
 """Of Gaussians about the beam, in s_max. Their sums take in a level, gas scatter and any power law."""
-OPENINGS = (None, 0.0, 0.05, 0.15, 0.45)
-"""Of a lobe, in radians. The first is a line through the beam. The others lie on one side of it, so a
-particle that obeys Friedel's law cannot pass for them."""
+OPENINGS = (0.0, 0.05, 0.15)
+"""Of a lobe, in radians. It lies on both sides of the beam, since Friedel mates are fitted as one."""
 NARROWEST = 0.25
 """Of a lobe, in Shannon pixels. The particle's own features are all wider."""
 LOBE_POWERS = (1, 2, 3)
@@ -53,7 +52,7 @@ class StrayLight:
     angles: tuple[float, ...] = ()
     rounds: int = 0
     openings: tuple[int, ...] = ()
-    """Each lobe's direction, and its place in `OPENINGS`. Earlier releases stored only lines."""
+    """Each lobe's direction, and its place in `OPENINGS`. Earlier releases stored only the narrowest."""
 
     @property
     def lobes(self) -> list[tuple[float, int]]:
@@ -148,10 +147,8 @@ def _polar(data: Dataset) -> tuple[Array, Array]:
     return np.hypot(x, y), np.arctan2(y, x)
 
 
-def _lobe(radii: Array, angles: Array, opening: float | None) -> Array:
-    if opening is None:
-        return np.exp(-0.5 * (radii * np.sin(angles) / NARROWEST) ** 2)
-    return np.exp(radii**2 * (np.cos(angles) - 1) / (NARROWEST**2 + (opening * radii) ** 2))
+def _lobe(radii: Array, angles: Array, opening: float) -> Array:
+    return np.exp(-0.5 * (radii * np.sin(angles)) ** 2 / (NARROWEST**2 + (opening * radii) ** 2))
 
 
 def _brightest_lobe(data: Dataset, expected: Array) -> tuple[float, int] | None:
@@ -177,4 +174,6 @@ def _brightest_lobe(data: Dataset, expected: Array) -> tuple[float, int] | None:
     )
     scores = overlaps / np.sqrt(np.maximum(norms, 1e-6 * norms.max()) * squares.sum() / counts.sum() + 1e-300)
     opening, turn = np.unravel_index(scores.argmax(), scores.shape)
-    return data.team.broadcast((float(turns[turn]), int(opening)) if scores.max() > STANDARD_ERRORS else None)
+    return data.team.broadcast(
+        (float(turns[turn % (ANGLES // 2)]), int(opening)) if scores.max() > STANDARD_ERRORS else None
+    )

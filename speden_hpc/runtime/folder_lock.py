@@ -35,6 +35,8 @@ DYING_SECONDS = 5.0
 """The ranks of a killed `mpirun` outlive it by a moment, so a living process is given this long to go."""
 TRIAL = "trial.h5"
 OUTPUT_NAMES = (
+    r"hits\.(h5|html)",
+    r"run-\d+\.cxi",
     r"(density|phase|filtered|alternative|half_map_[12])\.mrc",
     r"(crystal_support|unwrapped_phase|displacement|strain|d_spacing)\.mrc",
     r"result\.cxi|report\.html|shots\.csv|run\.toml|summary\.json|crystal\.vti|checkpoint(\.previous)?\.h5",

@@ -39,7 +39,10 @@ def test_blanks_are_told_from_hits_and_measure_the_stray_light(tmp_path, blanks)
     assert is_hit[made.fluence > 0].all()
     assert is_hit[made.fluence == 0].mean() < 0.03
     assert len(found.surveys[0].patterns) == 1
-    assert np.abs(stray - made.stray[:, GOOD]).sum() < 0.15 * made.stray.sum()
+    errors, true = np.abs(stray - made.stray[:, GOOD]).sum(1), made.stray.sum((1, 2))
+    assert errors[~is_hit].sum() < 0.13 * true[~is_hit].sum()
+    # Under a bright hit the level is barely seen. One level for all would be a fifth off.
+    assert errors[is_hit].sum() < 0.2 * true[is_hit].sum()
 
 
 def test_stray_light_that_varies_in_three_ways_gets_three_patterns(tmp_path):
@@ -47,7 +50,8 @@ def test_stray_light_that_varies_in_three_ways_gets_three_patterns(tmp_path):
     found = surveyed(tmp_path, made)
     is_hit, stray = fitted_stray_light(found, 500)
     assert len(found.surveys[0].patterns) == 3
-    assert np.mean(is_hit == (made.fluence > 0)) > 0.97
+    assert is_hit[made.fluence > 0].all()
+    assert is_hit[made.fluence == 0].mean() < 0.06
     assert np.abs(stray - made.stray[:, GOOD]).sum() < 0.12 * made.stray.sum()
 
 

@@ -24,6 +24,6 @@ def test_find_ignores_wrong_orientations_and_the_map_predicts_the_free_set():
 
 def test_a_run_whose_orientations_are_not_trusted_is_unreliable_and_says_why(monkeypatch):
     monkeypatch.setattr(find, "FAILED", 0.0)
-    result = solved(None, {})
+    result = solved(None, {"orient.required": False})
     assert not result.reliable
     assert "The orientations were not found" in str(result.summary)

@@ -19,10 +19,19 @@ def test_gain_offsets_and_read_noise_are_found_in_spite_of_hot_pixels():
     frame[5::37, 7::41] = 60_000
     noise = ccd_noise(frame, OVERSAMPLING)
     assert noise.gain == pytest.approx(patterns.GAIN, rel=0.15)  # it scatters by 4 % on a frame so small
-    np.testing.assert_allclose(noise.offsets, patterns.OFFSETS, atol=0.2 * patterns.GAIN)
-    faint_light = (noise.offsets - patterns.OFFSETS).mean()
+    found, true = noise.offset_picture(frame.shape), np.kron(patterns.OFFSETS, np.ones((64, 64)))
+    np.testing.assert_allclose(found, true, atol=0.2 * patterns.GAIN)
+    faint_light = (found - true).mean()
     expected = patterns.READ_NOISE**2 + patterns.GAIN * faint_light
     assert noise.floor_variance == pytest.approx(expected, rel=0.2)
+
+
+def test_offsets_are_found_on_strips_that_are_no_quadrants():
+    strips = np.repeat([20.0, 45.0, 30.0], [30, 65, 33])
+    frame = patterns.on_ccd(EXPECTED) - np.kron(patterns.OFFSETS, np.ones((64, 64))) + strips
+    found = ccd_noise(frame, OVERSAMPLING).offset_picture(frame.shape)
+    # The middle strip has less of the dark rim, so its darkest places hold up to half a photon.
+    np.testing.assert_allclose(found, np.broadcast_to(strips, frame.shape), atol=0.5 * patterns.GAIN)
 
 
 @pytest.mark.mpi

@@ -27,7 +27,7 @@ def test_a_halo_and_a_streak_are_found_in_a_ccd_frame(team):
     x, y, _ = model.lattice.coordinates(team)
     start = Estimate(patterns.projection(x, y).astype(model.dtype), model.b_factor)
     lit = with_stray_light(data, model, Priors(), settings, start, store)
-    assert np.degrees(store.recall("stray light", StrayLight).angles[0]) % 180 == pytest.approx(30, abs=2)
+    assert np.degrees(store.recall("stray light", StrayLight).angles[0]) == pytest.approx(30, abs=2)
     observations = lit.observations
     found = (observations.background - data.observations.background) * data.amplitude_unit**2 / patterns.GAIN
     true = stray_light(*observations.vectors[:, :2].T)
@@ -48,3 +48,23 @@ def test_none_is_fitted_to_photon_counts_unless_that_is_asked_for():
         start = Estimate(phase(data, model, settings, Starts(2), Store(team)).density, model.b_factor)
         lit = with_stray_light(data, model, Priors(), settings, start, Store(team))
         assert (lit.observations.background is not None) == bool(asked)
+
+
+def test_three_flares_of_different_widths_are_found():
+    def flares(x, y):
+        s, angle = np.hypot(x, y), np.arctan2(y, x)
+        lobes = (
+            np.exp(-((np.angle(np.exp(1j * (angle - at))) / width) ** 2))
+            for at, width in ((0.4, 0.1), (2.0, 0.3), (-2.2, 0.06))
+        )
+        return sum(lobes) * 1.5 / (s + 0.05) ** 2
+
+    team = Team()
+    frame = patterns.counted(patterns.intensity() + flares(patterns.X, patterns.Y))
+    data, model, settings = patterns.pattern_problem(team, frame, **{"read.fit_pattern_background": True})
+    start = Estimate(
+        patterns.projection(*model.lattice.coordinates(team)[:2]).astype(model.dtype), model.b_factor
+    )
+    with_stray_light(data, model, Priors(), settings, start, store := Store(team))
+    angles = np.array(store.recall("stray light", StrayLight).angles)
+    assert np.abs(angles[:, None] - [0.4, 2.0, np.pi - 2.2]).min(0).max() < 0.1

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from functools import lru_cache
 from typing import Any
 
@@ -23,6 +24,8 @@ SPARSEST_VIRTUAL = 1000
 """A large virtual dataset must have a source for one value in this many."""
 SWMR_READ = 0x40
 """HDF5's flag for a file that is read while another program writes it."""
+
+_kept_open: ContextVar[tuple[ExitStack, dict[tuple[str, str], Any]] | None] = ContextVar("open", default=None)
 
 
 def is_hdf5(path: str) -> bool:
@@ -60,6 +63,27 @@ def _opened(path: str) -> Any:
 def open_hdf5(path: str) -> Iterator[Any]:
     with reading(path, KeyError, RuntimeError, TypeError), _opened(path) as file:
         yield file
+
+
+@contextmanager
+def keeping_open() -> Iterator[None]:
+    """Within it, each dataset is opened once. For a virtual one that takes longer than reading a frame."""
+    with ExitStack() as stack:
+        stack.callback(_kept_open.reset, _kept_open.set((stack, {})))
+        yield
+
+
+@contextmanager
+def _dataset(path: str, member: str) -> Iterator[Any]:
+    if (kept := _kept_open.get()) is None:
+        with open_hdf5(path) as file:
+            yield file[member]
+        return
+    stack, datasets = kept
+    with reading(path, KeyError, RuntimeError, TypeError):
+        if (path, member) not in datasets:
+            datasets[path, member] = stack.enter_context(_opened(path))[member]
+        yield datasets[path, member]
 
 
 def is_dataset(node: Any) -> bool:
@@ -159,8 +183,8 @@ def stored(node: Any) -> Stored:
     files = (path, *check_sources(node, _check_storage))
 
     def read(start: int, stop: int) -> Array:
-        with open_hdf5(path) as file:
-            return file[member][start:stop] if file[member].shape else np.atleast_1d(file[member][()])
+        with _dataset(path, member) as dataset:
+            return dataset[start:stop] if dataset.shape else np.atleast_1d(dataset[()])
 
     def read_last(start: int, stop: int) -> Array:
         with open_hdf5(path) as file:

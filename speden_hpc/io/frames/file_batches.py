@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import pairwise
 from typing import cast
 
@@ -24,6 +25,12 @@ SPARSE_FRAME_OVERHEAD = 32
 """What a sparse frame takes besides its photons, for its rotation and the like, counted in values."""
 
 
+@lru_cache(maxsize=1)
+def _last_detector(of_shot: Callable[[int], Detector], shot: int) -> Detector:
+    """Opening asks for the same one several times."""
+    return of_shot(shot)
+
+
 @dataclass(frozen=True)
 class FileShots:
     frames: CalibratedFrames
@@ -39,7 +46,7 @@ class FileShots:
         """The geometry's detector, with the masks and the background, once it is known to be sound."""
         stack = self.frames.stack
         with np.errstate(all="ignore"):
-            detector = self.geometry.detector(shot)
+            detector = _last_detector(self.geometry.detector, shot)
             good = detector.good if stack.good is None else detector.good & stack.good
             background = detector.background if self.background is None else self.background
             sound = (np.abs(detector.vectors) < LARGEST_VECTOR).all(1) & np.isfinite(detector.response)

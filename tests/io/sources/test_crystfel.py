@@ -113,7 +113,7 @@ def test_a_default_holds_only_for_later_panels_and_typed_values_overrule_it(tmp_
     assert_is_the_experiment(opened(path, **settings_for(tmp_path, HEAD + SLAB + panels(11) + "clen = 9\n")))
     wrong = settings_for(tmp_path, "wavelength = 5 A\nclen = 70 mm\nres = 10000\n" + SLAB + panels(11))
     assert_is_the_experiment(opened(path, **wrong, wavelength=x.WAVELENGTH, distance="4mm"))
-    assert "data.centre" in refusal(path, **wrong, centre=[3, 4])
+    assert "data.centre" in refusal(path, **wrong, centre=[3, 4, 5])
 
 
 def test_no_bin_straddles_two_panels(tmp_path):

@@ -161,13 +161,14 @@ def _pixels(
 ) -> tuple[Array, Array]:
     """The position (P, 3) of each pixel, and its solid angle."""
     if panels is None:  # the last two axes of a frame are one panel
-        rows, columns = np.indices(shape[-2:]).reshape(2, -1)
-    else:  # each pixel is taken as a panel of its own
-        corners = corners[panels.panel]
-        bases = bases[panels.panel]
-        rows, columns = panels.row[:, None], panels.column[:, None]
-    positions = ewald.pixel_positions(corners, bases, rows, columns)
-    return positions.reshape(-1, 3), ewald.solid_angles(positions, bases).ravel()
+        positions = ewald.pixel_positions(corners, bases, *np.indices(shape[-2:]).reshape(2, -1))
+        return positions.reshape(-1, 3), ewald.solid_angles(positions, bases).ravel()
+    positions = corners.take(panels.panel, axis=0)
+    for axis, places in enumerate((panels.row, panels.column)):
+        positions += (places[:, None] + 0.5) * bases[:, axis].take(panels.panel, axis=0)
+    volumes = np.abs(np.einsum("mi,mi->m", corners, np.cross(bases[:, 0], bases[:, 1])))
+    squares = np.einsum("pi,pi->p", positions, positions)
+    return positions, volumes[panels.panel] / (squares * np.sqrt(squares))
 
 
 def _widest(stack: Stack, wavelengths: Array, corners: Array, bases: Array, shots: Array) -> int:
