@@ -25,6 +25,7 @@ nav:
       - inputs.md
       - containers.md
       - dragonfly.md
+      - hits.md
       - orientations.md
       - shots.md
       - solids.md
