@@ -64,8 +64,8 @@ def _flags(tuning):
     return ("--beta", tuning.beta, tuning.last_beta, "--divisions", *tuning.divisions)
 
 
-def iterations(shots, folder, divisions, beta, last_beta, resume):
-    """Yield the CPU seconds of each iteration, and each shot's likeliest rotation after it."""
+def iterations(shots, folder, divisions, beta, last_beta, resume, modes=1):
+    """Yield the CPU seconds of each iteration, and each shot's likeliest rotation, or mode, after it."""
     from dragonfly import Iterate
     from dragonfly.recon import EMCRecon
 
@@ -76,6 +76,7 @@ def iterations(shots, folder, divisions, beta, last_beta, resume):
         "output_folder": folder,
         "log_file": folder / "EMC.log",
         "num_div": divisions,
+        "num_modes": modes,
         "need_scaling": 1,
         "beta": beta,
         "beta_factor": 1,
@@ -94,7 +95,10 @@ def iterations(shots, folder, divisions, beta, last_beta, resume):
         emc.run_iteration()
         seconds = time.process_time() - started
         with h5py.File(folder / f"output_{number:03d}.h5") as file:
-            yield seconds, file["quaternions"][:, :4][file["orientations"][:]]
+            if modes > 1:
+                yield seconds, file["occupancies"][:].argmax(1)
+            else:
+                yield seconds, file["quaternions"][:, :4][file["orientations"][:]]
         number += 1
 
 

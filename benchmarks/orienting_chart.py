@@ -23,6 +23,7 @@ from speden_hpc.reduction.stream import Stream
 from speden_hpc.run.runfile import load_settings
 from speden_hpc.runtime.store import Store
 from speden_hpc.shots.ab_initio.find import find_orientations
+from speden_hpc.shots.ab_initio.prepare import Search
 
 EXPERIMENT = {"resolution": 6, "wavelength": 2, "beamstop": 0.8, "fluence_spread": 0.5, "unoriented": True}
 DIVISIONS = (3, 4)
@@ -45,7 +46,7 @@ def measured(molecule, shots, photons, folder):
     started = time.process_time()
     opened = open_inputs(Team(), settings, "or find")
     found = find_orientations(
-        Stream(Team(), opened), Split(describe(opened, settings)), settings, Store(Team())
+        Search(Stream(Team(), opened), Split(describe(opened, settings)), settings), Store(Team())
     )
     ours = {"seconds": time.process_time() - started, "succeeded": bool(found.succeeded)}
     ours |= asdict(rotation_errors(found.table.orientations, made.truth().orientations))

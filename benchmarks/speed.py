@@ -8,6 +8,7 @@ from timing import ROOT, launch, side_by_side  # first: it sets the threads befo
 # isort: split
 import limits
 import merging
+import mixture
 import orienting
 import passes
 import shot_kernels
@@ -47,6 +48,7 @@ def main():
             whole_jobs.Job(arguments.out / "raw").words, arguments.out / "raw/timed"
         ),
         "orient": lambda: orienting.table(arguments.out / "orienting"),
+        "mixture": lambda: mixture.table(arguments.out / "mixture"),
     }
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     arguments = parser.parse_args()

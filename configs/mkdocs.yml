@@ -15,6 +15,7 @@ nav:
   - Getting started:
       - install.md
       - tutorials/raw-hits.md
+      - tutorials/two-states.md
       - tutorials/one-pattern.md
       - tutorials/bragg-scan.md
   - Judging a result:
@@ -28,6 +29,7 @@ nav:
       - hits.md
       - orientations.md
       - shots.md
+      - classes.md
       - solids.md
       - symmetry.md
       - complex.md

@@ -4,9 +4,11 @@ import argparse
 from collections.abc import Iterator
 from pathlib import Path
 
+from speden_hpc.cli.flags import add_flags
 from speden_hpc.cli.main import COMMANDS, module_of
 
 PAGE = Path(__file__).parents[1] / "docs" / "commands.md"
+HEAD = ["| Argument | Meaning |", "|---|---|"]
 OPENING = """# Commands
 
 <!-- `make settings-page` writes this page, from speden_hpc/cli/. -->
@@ -16,15 +18,25 @@ OPENING = """# Commands
 
 
 def page() -> str:
-    return "\n".join([OPENING, *(line for name in COMMANDS for line in _command(name))]) + "\n"
+    shared = argparse.ArgumentParser(add_help=False)
+    add_flags(shared)
+    rows = list(_rows(shared))
+    lines = [OPENING, "", "## Shared flags", "", *HEAD, *rows]
+    return "\n".join([*lines, *(line for name in COMMANDS for line in _command(name, rows))]) + "\n"
 
 
-def _command(name: str) -> Iterator[str]:
+def _command(name: str, shared: list[str]) -> Iterator[str]:
     parser = argparse.ArgumentParser(add_help=False)
     module_of(name).configure(parser)
     summary = COMMANDS[name]
     yield from ["", f"## speden {name}", "", f"{summary[0].upper()}{summary[1:]}.", ""]
-    yield from ["| Argument | Meaning |", "|---|---|"]
+    if set(shared) <= set(rows := list(_rows(parser))):
+        yield from ["It takes the [shared flags](#shared-flags), and these.", ""]
+        rows = [row for row in rows if row not in shared]
+    yield from [*HEAD, *rows]
+
+
+def _rows(parser: argparse.ArgumentParser) -> Iterator[str]:
     for action in parser._actions:  # argparse has no public list of them
         if action.help != argparse.SUPPRESS:
             cells = (f"`{_spelling(action)}`", (action.help or "") % vars(action))

@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import sys
 import tempfile
 from contextlib import chdir
 from pathlib import Path
@@ -37,6 +38,8 @@ def panels(folder: Path) -> dict[str, np.ndarray]:
     if is_scan:
         strain = mrcfile.read(folder / "run/strain.mrc")
         return shot | {"Modulus": density[len(density) // 2], "Strain": strain[len(strain) // 2]}
+    if classes := sorted(folder.glob("run/class-*/density.mrc")):
+        return shot | {f"Class {k} along z": mrcfile.read(path).sum(0) for k, path in enumerate(classes, 1)}
     if density.ndim == 2:
         return shot | {"Projection": density}
     return shot | {"The map along z": density.sum(0), "The map along y": density.sum(1)}
@@ -54,7 +57,7 @@ def draw(pictures: dict[str, np.ndarray], path: Path) -> None:
 
 
 if __name__ == "__main__":
-    for page in PAGES:
+    for page in [Path(name).resolve() for name in sys.argv[1:]] or PAGES:
         with tempfile.TemporaryDirectory() as folder, chdir(folder):
             for words in commands(page):
                 if speden(words):

@@ -56,6 +56,8 @@ class Result:
     """(3,): the position of `density[0, 0, 0]`."""
     summary: dict[str, Any]
     """As in `summary.json`."""
+    classes: tuple["Result", ...] = ()
+    """With several kinds of particle, the result of each. The map above is the first one's."""
 
     @property
     def reliable(self) -> bool:
@@ -69,6 +71,7 @@ def solve(
     resolution: float | str | None = None,
     density: DensityKind | None = None,
     symmetry: str | None = None,
+    classes: int | None = None,
     out: FileName | None = None,
     settings: Mapping[str, Any] | None = None,
     resume: bool = False,
@@ -87,6 +90,7 @@ def solve(
         "resolution": resolution,
         "density": density,
         "symmetry": symmetry,
+        "classes": classes,
         "out": None if out is None else os.fspath(out),
     }
     chosen, shots = settings_and_shots(team, data, named, settings)
@@ -121,7 +125,8 @@ def result_of(team: Team, found: Solution, settings: Settings, centre: Sequence[
     volume = regridded(team, found.lattice, found.weights, settings.output.oversampling)
     voxel, origin = grid_of(found.lattice, settings.output.oversampling)
     rows_before = team.gather_array(np.array([len(volume)]))[: team.rank].sum()
-    return Result(volume, voxel, origin + centre + [rows_before * voxel[0], 0, 0], found.summary)
+    classes = tuple(result_of(team, own, settings, own.summary["centre"]) for own in found.classes)
+    return Result(volume, voxel, origin + centre + [rows_before * voxel[0], 0, 0], found.summary, classes)
 
 
 def _file_names(data: Any) -> list[str]:

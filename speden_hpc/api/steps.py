@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from speden_hpc.api.one_call import FileName, Frames, Result, result_of, settings_and_shots
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
+from speden_hpc.classes.asked import refuse_classes
 from speden_hpc.diffraction.shots import Shots
 from speden_hpc.io.files.shots_csv import stored_rows
 from speden_hpc.method import reconstruct
@@ -57,6 +58,7 @@ class Run:
         self._team = team = world() if comm is None else Team(comm)
         named = {"size": size, "resolution": resolution, "density": density, "symmetry": symmetry}
         chosen, shots = settings_and_shots(team, data, named, settings)
+        refuse_classes(chosen, "`Run`")
         self._settings = chosen.model_copy(update={"out": None})
         shots = shots or open_inputs(team, self._settings, "or find")
         self._shots = shots and checked_shots(team, self._settings, shots)

@@ -16,6 +16,7 @@ FLAGS = {
     "--resolution": ("resolution", "LENGTH", "the resolution limit; default: as far as the data have signal"),
     "--density": ("density", "positive|real|complex", "the values that it may take; default: positive"),
     "--symmetry": ("symmetry", "GROUP", "impose Cn, Dn, T, O or I, whose axes are found; default: none"),
+    "--classes": ("classes", "N|auto", "how many kinds of particle to sort the shots into; default: auto"),
     "--seed": ("seed", "N", "of the random starts, the held-out sets and the halves; default: 0"),
     "--detector": ("data.detector", "FILE", "a Dragonfly detector file, or a CrystFEL geometry"),
     "--orientations": (
@@ -32,6 +33,8 @@ FLAGS = {
         "a non-uniform FFT (default), or the paper's Eq. 5",
     ),
 }
+OF_CLASSES = {"symmetry": "sorting.symmetries", "start": "sorting.models"}
+"""What these stand for when they are given more than once."""
 
 
 def add_flags(parser: argparse.ArgumentParser, inputs: str = "+") -> None:
@@ -42,7 +45,12 @@ def add_flags(parser: argparse.ArgumentParser, inputs: str = "+") -> None:
         help="data files or a TOML run file; FILE.h5:/PATH picks a dataset",
     )
     for flag, (key, metavar, text) in FLAGS.items():
-        parser.add_argument(flag, dest=key, metavar=metavar, help=text)
+        if key in OF_CLASSES:
+            parser.add_argument(
+                flag, dest=key, metavar=metavar, action="append", help=f"{text}; or one a class"
+            )
+        else:
+            parser.add_argument(flag, dest=key, metavar=metavar, help=text)
     parser.add_argument(
         "--bragg", action="store_true", default=None, help="the data are a scan through a Bragg peak"
     )
@@ -59,6 +67,9 @@ def settings_of(arguments: argparse.Namespace, team: "Team", **more: Any) -> "Se
     from speden_hpc.run.runfile import load_settings, parse_assignment
 
     given = {key: getattr(arguments, key) for key, _, _ in FLAGS.values()} | {"bragg": arguments.bragg} | more
+    for key, of_classes in OF_CLASSES.items():
+        if values := given.pop(key):
+            given |= {key: values[0]} if len(values) == 1 else {of_classes: values}
     with team.together():
         overrides = dict(map(parse_assignment, arguments.set))
         return load_settings(arguments.inputs, overrides | {k: v for k, v in given.items() if v is not None})

@@ -19,7 +19,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "molecule",
         metavar="MOLECULE",
-        help="a PDB or mmCIF file, chain:ATOMS:SEED, paper:SEED, gold:SEED, virus:SEED or crystal:SEED",
+        nargs="+",
+        help="a PDB or mmCIF file, chain:ATOMS:SEED, paper:SEED, gold:SEED, virus:SEED or crystal:SEED; "
+        "several make a mixture, each with ^DEGREES to bend it and =SHARE",
     )
     add("--out", metavar="DIR", type=Path, required=True, help="the folder for the shots and their truth")
     add("--shots", metavar="N", type=int, help="default: π × size / resolution")
@@ -104,14 +106,18 @@ def run(arguments: argparse.Namespace, team: "Team") -> None:
         *["format"] * (arguments.format != "cxi"),
     ]
     _refuse(others, "cannot be used for a scan", "Leave that out, or leave out --bragg.")
+    if len(arguments.molecule) > 1:
+        raise InputError(f"a scan is of one crystal, not {len(arguments.molecule)}.\nGive one.")
     experiment = ScanExperiment(**_typed(arguments, of_scan))
     with logging_to(team, None):
-        words = write_scan(team, arguments.molecule, experiment, arguments.out, overwrite=arguments.overwrite)
+        words = write_scan(
+            team, arguments.molecule[0], experiment, arguments.out, overwrite=arguments.overwrite
+        )
         log.info("To solve the scan:\nspeden solve %s", shlex.join(words))
 
 
 def _run_shots(arguments: argparse.Namespace, team: "Team") -> None:
-    from speden_hpc.commands.simulate import TRUTH, load_molecule, write_simulation
+    from speden_hpc.commands.simulate import MOST_PARTICLES, TRUTH, TRUTH_OF, load_particle, write_simulation
     from speden_hpc.runtime.progress import log, logging_to
     from speden_hpc.simulate.experiment import Experiment
     from speden_hpc.simulate.shots import Simulation
@@ -122,7 +128,12 @@ def _run_shots(arguments: argparse.Namespace, team: "Team") -> None:
     experiment = Experiment(**{name: value for name, value in given.items() if value is not None})
     with logging_to(team, None):
         with team.together():
-            simulation = Simulation(load_molecule(arguments.molecule, arguments.assembly), experiment)
+            if len(arguments.molecule) > MOST_PARTICLES:
+                raise InputError(
+                    f"{len(arguments.molecule)} particles are too many.\nGive up to {MOST_PARTICLES}."
+                )
+            (first, unit), *others = (load_particle(name, arguments.assembly) for name in arguments.molecule)
+            simulation = Simulation(first, experiment, [(atoms, share / unit) for atoms, share in others])
         words = write_simulation(
             team, simulation, arguments.out, arguments.format, overwrite=arguments.overwrite
         )
@@ -135,5 +146,6 @@ def _run_shots(arguments: argparse.Namespace, team: "Team") -> None:
             setup.wavelength,
             *setup.shape,
         )
-        log.info("The truth, for speden compare, is %s. To solve the shots:", arguments.out / TRUTH)
+        truth = arguments.out / (TRUTH_OF.format("N") if others else TRUTH)
+        log.info("The truth, for speden compare, is %s. To solve the shots:", truth)
         log.info("speden solve %s", shlex.join(words))

@@ -71,11 +71,12 @@ def inspect(settings: Settings) -> Inspection:
     sample = _sample(shots, s_max)
     found = Inspection(shots.name, shots.unit, _facts(shots, sample), list(shots.notes))
     suggestion, allowance = _size(found, shots, settings)
-    found.facts["Size from the autocorrelation"] = (
-        "not clear"
-        if suggestion is None
-        else f"about {suggestion:.3g} {unit}; try --size {allowance * suggestion:.3g}"
-    )
+    advice = "" if suggestion is None else f"about {suggestion:.3g} {unit}"
+    if allowance == 1:
+        found.facts["Size from the hits"] = f"{advice}, which a solve takes unless it is given --size"
+    else:
+        advice += "not clear" if suggestion is None else f"; try --size {allowance * suggestion:.3g}"
+        found.facts["Size from the autocorrelation"] = advice
     if (has_frames(shots) or settings.bragg) and (
         shots.detector.picture is not None or shots.layout == "frames"
     ):
@@ -154,7 +155,7 @@ def _frame_facts(shots: Shots, sample: _Sample) -> dict[str, str]:
     photon = 1.0 if shots.quantity == "counts" else photon_value(shots)
     signal = np.nansum(sample.mean)
     if photon is None:
-        facts["Signal"] = f"{signal:.4g} a shot{sample.scope(shots)}"
+        facts["Signal"] = f"{signal:.4g} of the file's units a shot{sample.scope(shots)}"
     else:
         each = "" if photon == 1 else f", at {photon:.3g} each"
         facts["Photons"] = f"{signal / photon:.4g} a shot{sample.scope(shots)}{each}"

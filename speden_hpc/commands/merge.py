@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from speden_hpc.base.errors import InputError, SpedenError
+from speden_hpc.classes.asked import refuse_classes
 from speden_hpc.commands.merge_export import EXPORTED, check_export, write_export
 from speden_hpc.commands.targets import check_target
 from speden_hpc.diffraction.shots import Shots
@@ -38,6 +39,7 @@ def merge(
     resume: bool = False,
 ) -> None:
     """`settings.read.merge` must be set. `export` is a folder for other programs' files. Collective."""
+    refuse_classes(settings, "`speden merge`")
     shots = open_inputs(team, settings, "or find")
     if shots is None:
         raise InputError(f"{settings.inputs[0]} is merged already.\nGive it to `speden solve`.")

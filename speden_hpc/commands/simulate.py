@@ -1,6 +1,7 @@
 """`speden simulate`: from a molecule's name to shots, in memory or in a folder."""
 
 import os
+import re
 import shlex
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
@@ -22,8 +23,9 @@ from speden_hpc.particle.atoms import Atoms
 from speden_hpc.runtime.folder_lock import claimed
 from speden_hpc.runtime.progress import Progress
 from speden_hpc.simulate.experiment import Experiment
-from speden_hpc.simulate.molecules import NAMES, built_in, is_built_in
+from speden_hpc.simulate.molecules import NAMES, bent, built_in, is_built_in
 from speden_hpc.simulate.read_out import read_out
+from speden_hpc.simulate.shot_truth import Kind
 from speden_hpc.simulate.shots import Simulation, dense, sparse
 
 CXI = "shots.cxi"
@@ -33,7 +35,11 @@ DETECTOR = "detector.h5"
 ORIENTATIONS = "orientations.txt"
 TRUTH = "truth.npz"
 ARGUMENTS = "solve.args"
-OUTPUTS = (ARGUMENTS, TRUTH, CXI, PHOTONS, DETECTOR, ORIENTATIONS, *map(RUN.format, range(1, 101)))
+TRUTH_OF = "truth-{}.npz"
+MOST_PARTICLES = 100
+NUMBERED = [name.format(number) for name in (RUN, TRUTH_OF) for number in range(1, 101)]
+OUTPUTS = (ARGUMENTS, TRUTH, CXI, PHOTONS, DETECTOR, ORIENTATIONS, *NUMBERED)
+PARTICLE = re.compile(r"(.+?)(?:\^(-?[0-9]{1,3}(?:\.[0-9]{1,9})?))?(?:=([0-9]{0,9}\.?[0-9]{1,9}))?")
 
 
 def load_molecule(name: str, assembly: str | None = None) -> Atoms:
@@ -46,6 +52,16 @@ def load_molecule(name: str, assembly: str | None = None) -> Atoms:
     if assembly is not None:
         raise InputError(f"{name} has no assemblies.\nLeave out --assembly, or give a PDB or mmCIF file.")
     return read_truth(name).centred() if is_file else built_in(name)
+
+
+def load_particle(name: str, assembly: str | None = None) -> tuple[Atoms, float]:
+    """`MOLECULE^DEGREES=SHARE`, of which the last two parts may be left out; with that share, or 1."""
+    match = None if os.path.isfile(name) else PARTICLE.fullmatch(name)
+    molecule, degrees, share = match.groups() if match else (name, None, None)
+    if share is not None and not float(share) > 0:
+        raise InputError(f"{name} has a share of zero.\nGive a larger one, or leave that particle out.")
+    atoms = load_molecule(molecule, assembly)
+    return atoms if degrees is None else bent(atoms, float(degrees)), float(share or 1)
 
 
 def simulate(molecule: str | Atoms, **experiment: Any) -> Simulation:
@@ -79,7 +95,7 @@ def write_simulation(
             words += ["--symmetry", setup.experiment.symmetry]
 
         def finish() -> None:
-            _write_truth(folder / TRUTH, simulation)
+            _write_truth(folder, simulation)
             with whole_file(folder / ARGUMENTS) as draft:  # last, so that it marks a finished folder
                 draft.write_bytes(os.fsencode(shlex.join(words) + "\n"))
 
@@ -87,7 +103,7 @@ def write_simulation(
     return words
 
 
-def _write_truth(path: Path, simulation: Simulation) -> None:
+def _write_truth(folder: Path, simulation: Simulation) -> None:
     truth = simulation.truth()
     shots = {
         "orientations": truth.orientations,
@@ -102,7 +118,12 @@ def _write_truth(path: Path, simulation: Simulation) -> None:
         "operators": simulation.operators,
     }
     is_open = simulation.setup.experiment.frame_is_open
-    write_truth(path, simulation.atoms, truth.fluence, shots, frame_is_open=is_open)
+    if len(simulation.particles) == 1:
+        write_truth(folder / TRUTH, simulation.atoms, truth.fluence, shots, frame_is_open=is_open)
+        return
+    shots["classes"] = simulation.classes(0, len(truth.kinds)) * (truth.kinds == Kind.SINGLE)
+    for number, atoms in enumerate(simulation.particles, 1):
+        write_truth(folder / TRUTH_OF.format(number), atoms, truth.fluence, shots, frame_is_open=is_open)
 
 
 def make_room(folder: Path, overwrite: bool) -> None:

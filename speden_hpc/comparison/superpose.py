@@ -60,6 +60,9 @@ class RigidMove:
     def points(self, positions: Array) -> Array:
         return positions @ self.matrix.T + self.shift
 
+    def then(self, other: "RigidMove") -> "RigidMove":
+        return RigidMove(other.matrix @ self.matrix, other.points(self.shift))
+
     def factors(self, transform: Transform, s: Array) -> Array:
         return transform(s @ self.matrix) * np.exp(2j * np.pi * (s @ self.shift))
 
@@ -69,6 +72,13 @@ def best_placement(moving: Particle, fixed: Particle, resolution: float) -> Rigi
 
     Scale and B factor do not matter. Of the placements that a symmetry makes equal, any one may come back.
     """
+    return scored_placement(moving, fixed, resolution)[0]
+
+
+def scored_placement(
+    moving: Particle, fixed: Particle, resolution: float, may_rotate: bool = True
+) -> tuple[RigidMove, float]:
+    """With the mean FSC that it gives."""
     moving_centre, moving_diameter = _extent(moving, resolution)
     fixed_centre, fixed_diameter = _extent(fixed, resolution)
     largest = max(moving_diameter, fixed_diameter)
@@ -81,15 +91,18 @@ def best_placement(moving: Particle, fixed: Particle, resolution: float) -> Rigi
         return _Level(*sides, largest, length)
 
     coarse = level(SHANNON_VOXELS)
-    rotations = likely_rotations(coarse.moving, coarse.fixed, 1 / coarse.cell.resolution)
-    matrices, shifts = coarse.with_hands_and_shifts(np.concatenate([np.eye(3)[None], rotations]))
-    matrices, shifts, scores = coarse.refined(matrices, shifts, COARSE_STEPS)
+    rotations, steps = np.eye(3)[None], (COARSE_STEPS, FINE_STEPS) if may_rotate else (0, 0)
+    if may_rotate:
+        likely = likely_rotations(coarse.moving, coarse.fixed, 1 / coarse.cell.resolution)
+        rotations = np.concatenate([rotations, likely])
+    matrices, shifts, scores = coarse.refined(*coarse.with_hands_and_shifts(rotations), steps[0])
     finalists = np.argsort(-scores, kind="stable")[:FINALISTS]
     finalists = finalists[scores[finalists] >= scores.max() - FINALIST_MARGIN]
     fine = level(MOST_SHANNON_VOXELS) if coarse.cell.resolution > resolution else coarse
-    matrices, shifts, scores = fine.refined(matrices[finalists], shifts[finalists], FINE_STEPS)
+    matrices, shifts, scores = fine.refined(matrices[finalists], shifts[finalists], steps[1])
     best = scores.argmax()
-    return RigidMove(matrices[best], shifts[best] + fixed_centre - matrices[best] @ moving_centre)
+    shift = shifts[best] + fixed_centre - matrices[best] @ moving_centre
+    return RigidMove(matrices[best], shift), float(scores[best])
 
 
 class _Level:

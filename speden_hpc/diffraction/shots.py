@@ -30,6 +30,7 @@ class Reason(IntEnum):
     MISCOUNTED = 4
     REPEATED = 5
     JUNK = 6
+    OTHER_CLASS = 7
 
     @property
     def words(self) -> str:
@@ -174,3 +175,7 @@ class Shots:
     """The size for which such a file's pixels were added up."""
     account: str = ""
     """What the frames showed when the hits were found."""
+    among: Array | None = None
+    """(count,): for the shots of one class, their numbers among those that were sorted."""
+    particle: int = 1
+    """The number of that class."""

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import h5py
 import numpy as np
@@ -102,7 +102,7 @@ def first_hits(shots: Shots, settings: Settings) -> Found | None:
     segments, left = [], int(np.clip(FIRST_VALUES // len(shots.detector.good), *FIRST_FRAMES))
     for segment in shots.segments():
         if (count := min(left, segment.count)) > 0:
-            rows = {
+            rows: dict[str, Any] = {
                 name: column[:count]
                 for name, column in vars(segment).items()
                 if isinstance(column, np.ndarray)

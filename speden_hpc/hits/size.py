@@ -19,6 +19,8 @@ SHANNON_PIXELS = 5.0
 """The radius that is looked at, if the detector and its beamstop allow."""
 TAIL = 0.01
 """A view ends where so much of its power is left."""
+LONGEST_SEEN = 0.85
+"""Of the longest wave. All wider views pile up beyond this, and make a false peak."""
 PEAK_WIDTH = 0.1
 """How far the views of single particles differ in width, as a share."""
 SINGLES = (0.75, 1.3)
@@ -89,6 +91,8 @@ def _within(
         return None
     # A dim frame's power is lost in the noise before it ends, so it has less of a say.
     logs, says = np.log(widths[is_clear]), 1 / (3 * TAIL + errors[is_clear, 0] / left[is_clear, 0])
+    if not (says := says * (widths[is_clear] < LONGEST_SEEN * lengths[-1])).any():
+        return None
     commonest = np.exp(logs[(np.exp(-(((logs[:, None] - logs) / PEAK_WIDTH) ** 2)) @ says).argmax()])
     is_single = is_clear & (widths > SINGLES[0] * commonest) & (widths < SINGLES[1] * commonest)
     diameter = DIAMETER_OVER_WIDTH * float(np.median(widths[is_single]))

@@ -72,6 +72,19 @@ class Intensity:
         """The mean with its minima filled: the departures are no smaller in a ball's dark fringes."""
         return np.maximum(self.ring_mean, radial.averaged(self.mean, SMOOTHING))
 
+    def anisotropy(self, inner: float) -> float:
+        """The variance of what is not round, over the smooth mean squared, from this radius outward."""
+        cube, length = self.cube, len(self.mean)
+        radii = cube.radii.ravel()[cube.inside]
+        values = self.departures[0, cube.side // 2 :].ravel()[cube.inside]
+        sums = (radial.histogram(radii, each, length)[:length] for each in (values, np.ones(len(radii))))
+        ring = radial.ratio(next(sums), next(sums), MEAN_SMOOTHING[-1], np.zeros(length))
+        smooth = radial.averaged(np.maximum(self.mean + ring, 0), SMOOTHING) + LOWEST_MEAN
+        squares = ((values - radial.at(ring, radii)) / radial.at(smooth, radii)) ** 2
+        return float(
+            np.average(squares, weights=((radii > inner) & (radii < self.radius)) / radii**2 + 1e-30)
+        )
+
     def table(self, half: int) -> Table:
         curves = np.array([self.envelope, self.mean], np.float32)
         return Table(self.departures[half % len(self.departures)], curves)

@@ -15,6 +15,7 @@ from speden_hpc.reduction.stream import Stream
 from speden_hpc.runtime.progress import log
 from speden_hpc.settings.run import Settings
 from speden_hpc.shots.ab_initio.find import FoundOrientations, find_orientations
+from speden_hpc.shots.ab_initio.prepare import Search
 from speden_hpc.shots.flaws import Flaws
 
 ODD_AND_EVEN = "odd and even"
@@ -38,12 +39,13 @@ def begin(
     """
     store, team, found, split = run.store, run.store.team, None, None
     if shots is not None:
-        split = (OddEvenSplit if ODD_AND_EVEN in store else Split)(describe(shots, settings))
+        split = (OddEvenSplit if ODD_AND_EVEN in store else Split)(
+            describe(shots, settings), numbers=shots.among
+        )
         if not shots.has_orientations:
             with run.stage("orient"):
-                found = store.step(
-                    "orient", find_orientations, Stream(team, shots, store.poll), split, settings
-                )
+                search = Search(Stream(team, shots, store.poll), split, settings)
+                found = store.step("orient", find_orientations, search)
             _announce(found, settings.orient.required)
     if not imposes_symmetry:
         settings = settings.model_copy(update={"symmetry": None})

@@ -4,6 +4,7 @@ Before there are phases, the intensity is that of the other half of the shots. A
 and each cycle refines the map too.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TypeVar
@@ -11,7 +12,7 @@ from typing import TypeVar
 from speden_hpc.intensity.intensity import Intensity
 from speden_hpc.intensity.sources import map_intensity, merged_intensity
 from speden_hpc.optimise.improve import Losses, gains, improve
-from speden_hpc.reconstruction import FittedShots, Merged, Phased
+from speden_hpc.reconstruction import Cycle, FittedShots, Merged, Phased
 from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.reduction.inputs import may_fit_scales
 from speden_hpc.reduction.reduce import reduce_again, to_useful_resolution
@@ -27,6 +28,9 @@ T = TypeVar("T", bound=Merged)
 
 ITERATIONS = 15
 """Of the density in each cycle. They add up over the cycles."""
+CONVERGED = 0.1
+"""The cycles end when one adds less than this share of what they have gained. Thousands of shots prove gains
+that are far too small to change a map."""
 FEWEST_SHOTS = 6
 """With fewer, a half of them is no reference for the other."""
 
@@ -84,6 +88,8 @@ class _Cycles:
         return self._data[1]
 
     def _cycle(self, now: FittedShots, store: Store) -> FittedShots | None:
+        if _has_converged(now.cycles[len(self._start.fit.cycles) :]):
+            return None
         if "fitted" not in store:
             found = self._sample.surveyed(self._scored(now)[0], now.table, now.flaws)
             if not self._promises(now, found):
@@ -150,6 +156,13 @@ class _Cycles:
         return Sample(
             self._stream, self._start.data.split, self._start.data.about.s_max, self._start.settings
         )
+
+
+def _has_converged(cycles: Sequence[Cycle]) -> bool:
+    if len(cycles) < 3 or cycles[-1].fitted != cycles[-2].fitted:
+        return False
+    first, before, last = (cycles[k].free_deviance for k in (0, -2, -1))
+    return before - last < CONVERGED * (first - last)
 
 
 def _is_same(one: FittedShots, other: FittedShots) -> bool:

@@ -30,10 +30,15 @@ def retune(now: Phased, store: Store) -> tuple[Phased, Choice]:
         now = replace(now, data=with_estimated_errors(now.data))
     if now.inherited is not None:
         return now, Choice(guess)
+    return now, cross_validated(now, guess, store)
+
+
+def cross_validated(now: Phased, guess: Hyperparameters, store: Store) -> Choice:
+    """Collective."""
     is_easy = now.phases is not None and has_converged(now.phases, 1)
     arguments = now.data, now.model, now.priors, now.settings, now.estimate
     own_blur = now.orientations and FillFreedom.of(now.data, now.model, now.settings)
-    return now, store.step("cross-validation", cross_validate, *arguments, guess, is_easy, own_blur)
+    return store.step("cross-validation", cross_validate, *arguments, guess, is_easy, own_blur)
 
 
 def refined(now: Phased, choice: Choice, store: Store) -> Solved:

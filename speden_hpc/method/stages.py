@@ -5,6 +5,7 @@ from contextlib import AbstractContextManager, nullcontext
 from speden_hpc.model.density_model import DensityModel
 from speden_hpc.priors.priors import Priors
 from speden_hpc.reduction.dataset import Dataset
+from speden_hpc.runtime.stage_usage import Meter
 from speden_hpc.runtime.store import Store
 
 
@@ -13,6 +14,7 @@ class Stages:
 
     def __init__(self, store: Store) -> None:
         self.store = store
+        self.meter = Meter(store.team)
         self.warnings: list[str] = []
         """On the input."""
 

@@ -6,7 +6,7 @@ so that its own parameters never see the pixels that score them. Other data give
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 import numpy as np
@@ -32,6 +32,8 @@ class Split:
     """As the input was first described. A later cut in resolution moves no patch of a shot."""
     half: int | None = None
     """If set, only the shots of this half are used, and they are halved again."""
+    numbers: Array | None = field(default=None, compare=False)
+    """For the shots of one class, their numbers among all. Each keeps its half and its patches."""
     tuning: ClassVar[tuple[int, ...]] = (Subset.TUNING,)
     free: ClassVar[tuple[int, ...]] = (Subset.FREE,)
 
@@ -51,6 +53,7 @@ class Split:
 
     def halves(self, shots: Array) -> Array:
         """A coin sends one of each pair of shots to each half, so no rhythm of the run can part them."""
+        shots = shots if self.numbers is None else self.numbers[shots]
         halves = self._coins(shots, 0)
         if self.half is not None:
             halves = np.where(halves == self.half, self._coins(shots // 2, 1), Subset.UNUSED)
@@ -71,7 +74,8 @@ class Split:
 
     def subsets(self, shots: Array, places: Array) -> Array:
         """(shots, patches) uint8. Steps of the golden ratio hold each patch out evenly often."""
-        draws = _draws(places, self.about.seed, 2) + (shots * (math.sqrt(5) - 1) / 2)[:, None]
+        numbers = shots if self.numbers is None else self.numbers[shots]
+        draws = _draws(places, self.about.seed, 2) + (numbers * (math.sqrt(5) - 1) / 2)[:, None]
         draws = np.where(_is_kept(places, self.about), np.inf, draws % 1)
         return self._marked(self.halves(shots)[:, None], draws, self._fraction, 2 * self._fraction)
 

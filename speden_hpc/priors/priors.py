@@ -60,8 +60,16 @@ def check_priors(team: Team, settings: Settings) -> None:
         check_readable(team, settings)
 
 
+def named_files(settings: Settings) -> tuple[str, ...]:
+    if not _are_given(settings):
+        return ()
+    from speden_hpc.priors.restraints import files_of
+
+    return files_of(settings)
+
+
 def _are_given(settings: Settings) -> bool:
-    return settings.start is not None or settings.prior != PriorSettings()
+    return bool(settings.start or settings.sorting.models) or settings.prior != PriorSettings()
 
 
 def priors_for(data: Dataset, model: DensityModel, settings: Settings, place: Place | None = None) -> Priors:

@@ -38,15 +38,19 @@ def importer_for(data: Dataset, model: DensityModel, settings: Settings) -> tupl
 
 def check_readable(team: Team, settings: Settings) -> None:
     """Refuse what can be refused without the data. Collective."""
-    models, _, weights = _named_files(settings)
-    for name in dict.fromkeys(models + weights):
+    for name in files_of(settings):
         read_model(team, name, may_be_complex=not obeys_friedel(settings.density))
+
+
+def files_of(settings: Settings) -> tuple[str, ...]:
+    models, _, weights = _named_files(settings)
+    return tuple(dict.fromkeys([*models, *weights, *settings.sorting.models]))
 
 
 def _named_files(settings: Settings) -> tuple[list[str], list[str], list[str]]:
     """The models, those of them that may be parts of the particle, and the maps of weights."""
     start, prior = settings.start, settings.prior
-    if start is None and (prior.complete or prior.start_resolution):
+    if not (start or settings.sorting.models) and (prior.complete or prior.start_resolution):
         key = "complete" if prior.complete else "start_resolution"
         raise InputError(f"prior.{key} applies to a starting model, and there is none.\nGive --start.")
     tables = (prior.target, prior.low_resolution, prior.empty)

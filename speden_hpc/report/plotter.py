@@ -143,6 +143,7 @@ class Plotter:
         axes.set_ylim(min(ticks), max(ticks))
         if is_log:
             axes.set_yscale("log", subs=[])
+            axes.minorticks_off()
         axes.set_yticks(list(ticks), list(ticks.values()))
         axes.set_ylabel(chart.y.label)
 

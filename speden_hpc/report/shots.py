@@ -40,17 +40,17 @@ def shot_figures(findings: Findings) -> list[Figure | None]:
         _cycles(shots),
         _background(shots),
         *map(_spread, spreads),
-        _beside_predictions("The brightest shots that were kept", "", shots.best),
+        beside_predictions("The brightest shots that were kept", "", shots.best),
         _rejected(shots),
     ]
 
 
 def sample_figure(findings: Findings) -> Figure | None:
     advice = "The speckles should be in the same places. Only the measured shot has noise."
-    return _beside_predictions("Measured and predicted shots", advice, findings.shot_fits)
+    return beside_predictions("Measured and predicted shots", advice, findings.shot_fits)
 
 
-def _beside_predictions(title: str, remark: str, fits: Sequence[ShotFit]) -> Figure | None:
+def beside_predictions(title: str, remark: str, fits: Sequence[ShotFit]) -> Figure | None:
     if not fits:
         return None
     pairs = []
@@ -75,7 +75,7 @@ def _rejected(shots: ShotEvidence) -> Figure | None:
         f"{'One shot was' if count == 1 else f'{count:,} shots were'} rejected for fitting the map poorly. "
         "Blank shots, multiple hits and other particles are the usual causes."
     )
-    return _beside_predictions(title, remark, shots.rejected) or Figure(title, remark)
+    return beside_predictions(title, remark, shots.rejected) or Figure(title, remark)
 
 
 def _background(shots: ShotEvidence) -> Figure | None:

@@ -9,6 +9,7 @@ PHASE = "phase.mrc"
 FILTERED = "filtered.mrc"
 ALTERNATIVE = "alternative.mrc"
 HALF_MAPS = ("half_map_1.mrc", "half_map_2.mrc")
+DIFFERENCE = "difference.mrc"
 RESULT = "result.cxi"
 REPORT = "report.html"
 SHOTS = "shots.csv"
@@ -24,8 +25,12 @@ CRYSTAL_MAPS = {
     "d_spacing": "d_spacing.mrc",
 }
 CRYSTAL_VTI = "crystal.vti"
-MAPS = (MAP, PHASE, FILTERED, ALTERNATIVE, *HALF_MAPS, *CRYSTAL_MAPS.values())
+MAPS = (MAP, PHASE, FILTERED, ALTERNATIVE, DIFFERENCE, *HALF_MAPS, *CRYSTAL_MAPS.values())
 RESULTS = (SUMMARY, *MAPS, RESULT, REPORT, SHOTS, CRYSTAL_VTI)
+
+
+def class_folder(top: Path, number: int) -> Path:
+    return top / f"class-{number}"
 
 
 def write_text(path: Path, text: str) -> None:

@@ -6,10 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from speden_hpc import __version__
+from speden_hpc.classes.asked import check_classes
+from speden_hpc.classes.groups import read_column
 from speden_hpc.diffraction.shots import Shots
 from speden_hpc.hits.find import may_have_hits
 from speden_hpc.io.files.result_cxi import read_lattice
 from speden_hpc.method.begin import NotOrientedError
+from speden_hpc.method.classes import sort
 from speden_hpc.method.reconstruct import reconstruct
 from speden_hpc.parallel.fft import require_library
 from speden_hpc.parallel.signals import StopRequest, catching_signals
@@ -18,7 +21,9 @@ from speden_hpc.priors.priors import check_priors
 from speden_hpc.reduction.geometry_check import with_checked_geometry
 from speden_hpc.reduction.inputs import describe, open_inputs
 from speden_hpc.run import resume_checks
-from speden_hpc.run.file_names import HITS, RESULT
+from speden_hpc.run.class_job import solve_classes
+from speden_hpc.run.class_summary import closing_words_of_classes
+from speden_hpc.run.file_names import HITS, RESULT, class_folder
 from speden_hpc.run.hits_stage import page_of
 from speden_hpc.run.outputs import Solution, deliver
 from speden_hpc.run.plan import check_memory
@@ -43,6 +48,10 @@ def solve(
     folder = None if settings.out is None else Path(settings.out)
     require_library(team)
     shots = shots or open_inputs(team, settings, "or find")
+    with team.together():
+        check_classes(settings, shots)
+        if shots is not None and settings.sorting.shares_by is not None:
+            read_column(settings.sorting.shares_by, shots)
     if shots is None:
         check_memory(team, settings, None)
     else:
@@ -68,10 +77,13 @@ def solve(
         if shots is not None:
             shots, settings = with_hits(run, shots, settings, folder and folder / HITS)
         try:
-            solution = deliver(*reconstruct(shots, settings, run), run, folder)
+            if (sorting := sort(shots, settings, run)) is not None and shots is not None:
+                solution = solve_classes(shots, settings, sorting, run)
+            else:
+                solution = deliver(*reconstruct(shots, settings, run), run, folder)
         except NotOrientedError as error:
             raise NotOrientedError(f"{error}\n{_what_next(shots, settings, folder)}") from None
-        log.info("%s", closing_words(solution.summary, folder))
+        log.info("%s", _last_words(solution.summary, folder))
         return solution
 
 
@@ -80,7 +92,7 @@ def checked_shots(team: Team, settings: Settings, shots: Shots, stages: Sequence
     shots = with_checked_geometry(team, shots, settings)
     if settings.size or not (settings.read.hits and may_have_hits(shots, settings)):
         check_memory(team, settings, shots, stages)
-    if not shots.has_orientations and not stages:
+    if (settings.sorting.models or not shots.has_orientations) and not stages:
         check_priors(team, settings)  # orienting is long, and its checkpoint replaces an earlier run
     return shots
 
@@ -117,6 +129,19 @@ def _finished(
     with logging_to(team, None, quiet=quiet):
         if state is None:
             log.warning("%s has no checkpoint, so its settings and files cannot be compared.", folder)
-        log.info("%s is finished already.\n%s", folder, closing_words(summary, folder))
+        log.info("%s is finished already.\n%s", folder, _last_words(summary, folder))
+    folders = [class_folder(folder, own["class"]) for own in summary.get("classes", ())]
+    classes = [_finished_class(team, each) for each in folders]
     with team.together():
-        return Solution(*read_lattice(team, folder / RESULT), summary)
+        return Solution(*read_lattice(team, folder / RESULT), summary, tuple(filter(None, classes)))
+
+
+def _finished_class(team: Team, folder: Path) -> Solution | None:
+    """None if its folder has been taken away."""
+    summary = resume_checks.finished_summary(team, folder)
+    with team.together():
+        return None if summary is None else Solution(*read_lattice(team, folder / RESULT), summary)
+
+
+def _last_words(summary: dict[str, Any], folder: Path | None) -> str:
+    return (closing_words_of_classes if "classes" in summary else closing_words)(summary, folder)

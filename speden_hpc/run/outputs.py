@@ -14,6 +14,7 @@ from speden_hpc.diffraction.shots import Shots
 from speden_hpc.io.containers.mrc import write_map
 from speden_hpc.io.files.result_cxi import write_result
 from speden_hpc.io.files.shots_csv import write_shots_csv
+from speden_hpc.method.stages import Stages
 from speden_hpc.model.lattice import Density, Lattice
 from speden_hpc.model.real_space import grid_of, regridded
 from speden_hpc.parallel.gather import on_first_rank
@@ -35,7 +36,6 @@ from speden_hpc.run.file_names import (
 )
 from speden_hpc.run.runfile import to_toml
 from speden_hpc.run.summary import facts_of, flaws_summary, resolved_settings, summary_of
-from speden_hpc.run.supervisor import Supervisor
 from speden_hpc.runtime.progress import log
 from speden_hpc.settings.run import Settings
 from speden_hpc.strain.crystal_maps import CrystalMaps
@@ -50,6 +50,7 @@ class Solution:
     lattice: Lattice
     weights: Density
     summary: dict[str, Any]
+    classes: tuple["Solution", ...] = ()
 
 
 def final_map(found: Solved) -> tuple[Lattice, Density]:
@@ -59,7 +60,7 @@ def final_map(found: Solved) -> tuple[Lattice, Density]:
 
 
 def deliver(
-    found: Solved, halves: HalfSets, findings: Findings, run: Supervisor, folder: Path | None
+    found: Solved, halves: HalfSets, findings: Findings, run: Stages, folder: Path | None
 ) -> Solution:
     """Nothing is written without a `folder`. Collective."""
     data, model, shots, settings = found.data, found.model, found.shots, found.settings

@@ -16,7 +16,7 @@ from speden_hpc.observations.decomposition import fair_shares, slack_for
 from speden_hpc.observations.merging import MERGING_OVERSAMPLING, VOXEL_BYTES, grid_layout, merging_voxels
 from speden_hpc.parallel.slabs import share
 from speden_hpc.reduction.for_search import FINE_OVERSAMPLING
-from speden_hpc.shots.ab_initio.find import MOST_VALUES
+from speden_hpc.shots.ab_initio.prepare import MOST_VALUES
 from speden_hpc.shots.ab_initio.schedule import FARTHEST_CLIMB, FINAL_PHOTONS, SETTLING_SHOTS, WIDEST_GRID
 from speden_hpc.shots.binning import BINS_PER_SHANNON_PIXEL
 from speden_hpc.shots.rotations.search import COARSE_STEP

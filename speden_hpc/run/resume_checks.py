@@ -3,6 +3,7 @@
 import json
 import zlib
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +11,11 @@ from speden_hpc.base.errors import InputError
 from speden_hpc.io.containers.lazy_array import split_member
 from speden_hpc.parallel.team import Team
 from speden_hpc.run import format_1, format_2, format_3
-from speden_hpc.run.file_names import MAP, RESULT, RESULTS, SUMMARY
+from speden_hpc.run.file_names import MAP, RESULT, RESULTS, SUMMARY, class_folder
 from speden_hpc.run.runfile import as_keys
 from speden_hpc.runtime.checkpoint import NEWEST, PREVIOUS, State, load_checkpoint, remove_checkpoints
 from speden_hpc.settings.aliases import with_present_keys
-from speden_hpc.settings.run import Settings
+from speden_hpc.settings.run import MOST_CLASSES, Settings
 
 MAY_CHANGE = ("out", "checkpoint.seconds", "search.groups", "orient.required")
 ITERATIONS = "refine.iterations"
@@ -63,8 +64,13 @@ def clear(team: Team, folder: Path) -> None:
     """Remove an earlier run, so that none of it is taken for part of this one."""
 
     def remove() -> None:
-        for name in RESULTS:
-            (folder / name).unlink(missing_ok=True)
+        classes = [class_folder(folder, k + 1) for k in range(MOST_CLASSES)]
+        classes = [each for each in classes if each.is_dir() and not each.is_symlink()]
+        for path in (each / name for each in (folder, *classes) for name in RESULTS):
+            path.unlink(missing_ok=True)
+        for each in classes:
+            with suppress(OSError):  # it stays if the user has put files there
+                each.rmdir()
 
     team.on_root(remove)
     remove_checkpoints(team, folder)

@@ -84,14 +84,16 @@ def summary_of(
         "blur": fill and {"size_spread": fill.size_spread, "angle_spread": math.degrees(fill.angle_spread)},
         "iterations": len(findings.convergence) - 1,
         "shells": shells | {"completeness": shells["coverage"]},
-        "stages": {
-            stage.name: {"seconds": stage.seconds, "peak_bytes": stage.peak_bytes} for stage in stages
-        },
+        "stages": stages_summary(stages),
         # Earlier names of two keys above.
         "smoothness": chosen.regularisation,
         "smear": chosen.coherence_width,
     }
     return json.loads(json.dumps(summary), parse_constant=lambda _: None)  # JSON has no NaN
+
+
+def stages_summary(stages: Sequence[Usage]) -> dict[str, Any]:
+    return {stage.name: {"seconds": stage.seconds, "peak_bytes": stage.peak_bytes} for stage in stages}
 
 
 def flaws_summary(now: Merged) -> dict[str, Any]:

@@ -1,19 +1,20 @@
 """What happens round the stages of a run: their timing, the checkpoint, and the word that it has begun."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from speden_hpc.base.errors import StoppedError
+from speden_hpc.classes.sort import Sorting
 from speden_hpc.diffraction.shots import Shots
 from speden_hpc.hits.find import may_have_hits
 from speden_hpc.method.stages import Stages
 from speden_hpc.model.density_model import DensityModel
 from speden_hpc.parallel.signals import StopRequest
 from speden_hpc.parallel.team import Team
-from speden_hpc.priors.priors import Priors
+from speden_hpc.priors.priors import Priors, named_files
 from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.reduction.spikes import without_spikes
 from speden_hpc.run import resume_checks
@@ -25,14 +26,14 @@ from speden_hpc.runtime.checkpoint import State, save_checkpoint
 from speden_hpc.runtime.progress import log
 from speden_hpc.runtime.stage_usage import Meter, Usage
 from speden_hpc.runtime.store import Saver, Store
-from speden_hpc.settings.run import Settings
+from speden_hpc.settings.run import MOST_CLASSES, Settings
 from speden_hpc.validation.causes.convention import convention_warnings
 from speden_hpc.validation.causes.friedel import friedel_warnings
 from speden_hpc.validation.causes.symmetry import symmetry_warnings
 
 FINDS_HITS = "finds hits"
 """In the store. A run that an earlier release began lacks it, and goes on with its frames as they are."""
-REFINEMENTS = ("cross-validation", "final", "halves")
+REFINEMENTS = ("cross-validation", "final", "halves", "outline", "kinships", "moved", "delivered")
 """The steps that are made again when more iterations are asked for. The searches for the map are kept."""
 ORIENTED_BY_FRIEDEL = (
     "The orientations were found with Friedel's law, which leaves each shot's half rotation about the beam "
@@ -82,18 +83,27 @@ class Supervisor(Stages):
 
     def accept(self, data: Dataset, model: DensityModel, priors: Priors) -> None:
         """All input has passed its checks: say what is to be solved, and write the run file."""
-        team, store, folder = self._team, self.store, self.folder
+        team, store = self._team, self.store
         log.info("%s", opening_words(data, model))
         self.warnings = store.remember("warnings", lambda: team.on_root(lambda: self._doubts(data)))
         self.warnings = [*self.warnings, *symmetry_warnings(data.symmetry)]
         for warning in self.warnings:
             log.warning("%s", warning)
+        self._accept(priors.files, resolved_settings(self._settings, data, model))
+
+    def accept_classes(self, settings: Settings, sorting: Sorting) -> None:
+        """The same for shots that have been sorted."""
+        shares = ", ".join(f"{100 * share:.0f} %" for share in sorting.shares.values)
+        log.info("The shots are sorted into %d classes: %s.", len(sorting.seen), shares)
+        self._accept(named_files(settings), settings)
+
+    def _accept(self, models: Sequence[str], resolved: Settings) -> None:
+        team, store, folder = self._team, self.store, self.folder
         if folder is None:
             return
-        files = resume_checks.digests(team, priors.files)
+        files = resume_checks.digests(team, models)
         resume_checks.check_files(folder, store.remember(resume_checks.PRIOR_FILES, lambda: files), files)
         self._allow_more_iterations(folder)
-        resolved = resolved_settings(self._settings, data, model)
         store.keep("resolved", as_keys(resolved))
         store.save()
         team.on_root(lambda: write_text(folder / RUN_FILE, to_toml(resolved)))
@@ -115,8 +125,9 @@ class Supervisor(Stages):
         before, now = self.store.recall("settings", dict), self._settings.refine.iterations
         if before is not None and now > before[resume_checks.ITERATIONS]:
             self.store.keep("settings", before | {resume_checks.ITERATIONS: now})
-            for name in REFINEMENTS:
-                self.store.forget(name)
+            for scope in ("", *(f"class {k + 1}/" for k in range(MOST_CLASSES))):
+                for name in REFINEMENTS:
+                    self.store.forget(scope + name)
             self._team.on_root(lambda: (folder / SUMMARY).unlink(missing_ok=True))
 
     def _save(self, stopping: bool) -> None:

@@ -46,14 +46,15 @@ class Store:
         """The same memory, with names of its own."""
         return Store(self.team, self.state, self.saver, f"{self.scope}{name}/")
 
-    def step(self, name: str, work: Callable[..., T], *arguments: Any) -> T:
+    def step(self, name: str, work: Callable[..., T], *arguments: Any, store_of: "Store | None" = None) -> T:
         """The result of `work(*arguments, store)`, which is run only if it is not here yet.
 
-        `work` declares the type that it returns. It gets a store of its own, which is emptied when it ends.
+        `work` declares the type that it returns. It gets a store of its own, which is emptied when it ends,
+        unless it is to work in the `store_of` something else.
         """
         kind = result_type(work)
         if name not in self:
-            self.keep(name, work(*arguments, self.child(name)), kind)
+            self.keep(name, work(*arguments, store_of or self.child(name)), kind)
             self.mark()
         return self._value(name, kind)
 

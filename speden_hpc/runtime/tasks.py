@@ -23,30 +23,38 @@ class _PauseError(Exception):
     """Leaves a task whose state is whole."""
 
 
-def run_tasks(groups: Groups, tasks: Mapping[str, Task[T]], store: Store) -> list[T]:
-    """The results of `tasks` in their order, with any volumes in slabs over the whole team. Collective."""
-    while groups.count > 1 and (pending := [name for name in tasks if name not in store]):
+def run_tasks(groups: Groups, tasks: Mapping[str, Task[T]], store: Store, part: str = "") -> list[T]:
+    """The results of `tasks` in their order, with any volumes in slabs over the whole team. Collective.
+
+    If they are only a `part` of the work under their names, their stores are kept for the next.
+    """
+    ending = part and f"/{part}"
+    while groups.count > 1 and (pending := [name for name in tasks if name + ending not in store]):
         shares = [pending[group :: groups.count] for group in range(groups.count)]
         local = Store(groups.mine, saver=replace(store.saver, save=_pause), scope=store.scope)
         _hand_out(groups, shares, store, local)
-        failure = _work(local, {name: tasks[name] for name in shares[groups.index]})
+        failure = _work(local, {name: tasks[name] for name in shares[groups.index]}, part)
         with groups.team.together():
             if failure is not None:
                 raise failure
         _bring_back(groups, local, store)
         store.mark()
-    return [store.step(name, task) for name, task in tasks.items()]
+    return [_step(store, name, task, part) for name, task in tasks.items()]
+
+
+def _step(store: Store, name: str, task: Task[T], part: str) -> T:
+    return store.child(name).step(part, task, store_of=store.child(name)) if part else store.step(name, task)
 
 
 def _pause(stopping: bool) -> NoReturn:
     raise _PauseError
 
 
-def _work(local: Store, tasks: Mapping[str, Task[T]]) -> SpedenError | None:
+def _work(local: Store, tasks: Mapping[str, Task[T]], part: str) -> SpedenError | None:
     """A `SpedenError` comes on all ranks of a group, so it can wait until the groups meet."""
     try:
         for name, task in tasks.items():
-            local.step(name, task)
+            _step(local, name, task, part)
     except _PauseError:
         pass
     except SpedenError as error:

@@ -21,6 +21,10 @@ def _group_name(name: str) -> str:
     return symbol
 
 
+Group = Annotated[str, AfterValidator(_group_name)]
+MOST_CLASSES = 8
+
+
 class ReadSettings(Section):
     hits: bool = True
     """False to take the frames as they are, and not to [find the hits](hits.md) first."""
@@ -54,6 +58,17 @@ class OrientSettings(Section):
     By default, if they prove to be inexact; `false` keeps them fixed."""
     required: bool = True
     """False to go on to a map although the orientations were not found."""
+
+
+class SortingSettings(Section):
+    models: tuple[FileName, ...] = ()
+    """A map or structure for each [class](classes.md#known-models), as several `--start` give them."""
+    symmetries: tuple[Group, ...] = ()
+    """A point group for each class, as several `--symmetry` give them; C1 is none. They go with the
+    `models`, or else with the classes by falling share."""
+    shares_by: FileName | None = None
+    """A column with a number for each stored frame, such as a pump's delay. The classes'
+    [shares](classes.md#shares) are given by its values too."""
 
 
 class ModelSettings(Section):
@@ -159,8 +174,10 @@ class Settings(Section):
     density: DensityKind = Field(default="positive", validate_default=True)
     """The [values that the density may take](complex.md): `real` allows negative contrast, and `complex`
     absorption or strain too."""
-    symmetry: Annotated[str, AfterValidator(_group_name)] | None = None
+    symmetry: Group | None = None
     """The particle's [point group](symmetry.md): Cn, Dn, T, O or I. Its axes are found. By default none."""
+    classes: Annotated[int, Field(ge=1, le=MOST_CLASSES)] | None = None
+    """How many [kinds of particle](classes.md) the shots show. By default, as many as they tell apart."""
     seed: Annotated[int, Field(ge=0, lt=1 << 63)] = 0
     """The seed of the random starts and of the free set."""
     start: FileName | None = None
@@ -175,6 +192,8 @@ class Settings(Section):
     """Which [flaws of real shots](shots.md) are fitted."""
     orient: OrientSettings = Field(default_factory=OrientSettings)
     """The orientations of the shots."""
+    sorting: SortingSettings = Field(default_factory=SortingSettings)
+    """What is known of the [classes](classes.md)."""
     model: ModelSettings = Field(default_factory=ModelSettings)
     """The lattice of blobs that holds the density, and its transform."""
     search: SearchSettings = Field(default_factory=SearchSettings)

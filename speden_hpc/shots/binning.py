@@ -109,13 +109,15 @@ def joined(parts: list[BinnedFrames]) -> BinnedFrames:
 class BinnedShots:
     """Reads the shots that `split` uses into the bins of their first detector. Nothing is communicated."""
 
-    def __init__(self, shots: Shots, split: Split, s_max: float) -> None:
+    def __init__(
+        self, shots: Shots, split: Split, s_max: float, sampling: float = BINS_PER_SHANNON_PIXEL
+    ) -> None:
         self.shots = shots
         self._split = split
         self._s_max = s_max
         pixels = usable_pixels(shots.detector, s_max)
         patches, self._places = split.patches(shots.detector.vectors[pixels])
-        self.bins, members = _bins_of(shots.detector, pixels, patches, split.about.size)
+        self.bins, members = _bins_of(shots.detector, pixels, patches, split.about.size, sampling)
         self._labels = np.full(len(shots.detector.good), -1, np.int32)
         self._labels[pixels] = members
         self._labelled = [(shots.detector, self._labels, np.zeros(2))]
@@ -228,10 +230,12 @@ def _bin_sums(values: Array, labels: Array, count: int) -> Array:
     return sums
 
 
-def _bins_of(detector: Detector, pixels: Array, patches: Array, size: float) -> tuple[Bins, Array]:
+def _bins_of(
+    detector: Detector, pixels: Array, patches: Array, size: float, sampling: float
+) -> tuple[Bins, Array]:
     """The bins, and the bin of each of these pixels."""
     vectors, response = detector.vectors[pixels] * size, detector.response[pixels]
-    squares = np.rint(vectors[:, :2] * BINS_PER_SHANNON_PIXEL).astype(np.int64)
+    squares = np.rint(vectors[:, :2] * sampling).astype(np.int64)
     keys = np.c_[patches, squares] @ [1 << 40, 1 << 20, 1]
     _, firsts, members = np.unique(keys, return_index=True, return_inverse=True)
     exposure = np.bincount(members, response)

@@ -10,7 +10,7 @@ from speden_hpc.intensity.intensity import Intensity
 from speden_hpc.observations.observations import BRIGHT, Subset
 from speden_hpc.optimise.improve import GROUPS
 from speden_hpc.shots.posterior import Posterior
-from speden_hpc.shots.unknowns import SCALE, levels_of, warps_of
+from speden_hpc.shots.unknowns import SCALE, SIZE, levels_of, warps_of
 from speden_hpc.shots.weights import TINY, Weighted
 
 FAINTEST = 1e-4
@@ -73,9 +73,11 @@ class Comparison:
         bins, shares = self.data.bins, shares[:, None] / np.float32(self._rotations.shape[1])
         values = np.empty(self._slices.shape, np.complex64)
         weights = (shares * self._scales)[:, :, None] * self.exposures[:, None]
-        values.imag = weights * radial.at(self.intensity.envelope, bins.radii)
+        sizes = np.exp(self.posterior.values[:, SIZE, None, None])
+        radii = bins.radii * sizes if (sizes != 1).any() else bins.radii
+        values.imag = weights * radial.at(self.intensity.envelope, radii)
         values.real = (shares * self.net)[:, None] - weights * self._slices
-        rotations = self._rotations.reshape(-1, 3, 3)
+        rotations = (self._rotations * sizes[..., None]).reshape(-1, 3, 3)
         sums = self.intensity.cube.inserted(bins.vectors, rotations, values.reshape(-1, len(bins)))
         return np.stack([sums.real, sums.imag])
 

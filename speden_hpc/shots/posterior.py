@@ -65,6 +65,9 @@ class Posterior:
         """At which the shots are merged. The top of a broad posterior has fitted noise, a draw has not."""
         return np.where((self.sharpness >= 1)[:, None, None], self.best, self.draws[:, 0])
 
+    def __getitem__(self, rows: Array) -> "Posterior":
+        return Posterior(*(column[rows] for column in vars(self).values()))
+
     def put(self, rows: Array, other: "Posterior") -> None:
         for name, column in vars(self).items():
             column[rows] = getattr(other, name)
@@ -85,28 +88,31 @@ def held_at(rotations: Array, values: Array) -> Posterior:
     )
 
 
-def on_grid(data: Weighted, prior: Prior, search: RotationSearch, key: int, draws: int) -> Posterior:
-    """Under the flat prior, with nothing fitted but the rotation. `key` names the random numbers."""
-    return _unclimbed(_grid_posterior(data, search, key, draws, 1), prior)
+def on_grid(grid: GridPosterior, prior: Prior) -> Posterior:
+    """Under the flat prior, with nothing fitted but the rotation."""
+    searched = np.ones(len(grid.gains), bool)
+    return Posterior(grid.peaks[:, 0], grid.draws, prior.values, grid.gains, grid.best_shares, searched)
 
 
 def off_grid(
     data: Weighted,
     table: Table,
     prior: Prior,
-    search: RotationSearch | None,
+    searched: tuple[RotationSearch, GridPosterior] | None,
     key: int,
     draws: int,
     every: bool,
+    sharp: Array | None = None,
 ) -> Posterior:
-    """The peaks are climbed on all the bins of `data`, which may outreach the `search`.
+    """The peaks are climbed on all the bins of `data`, which may outreach the search.
 
-    A shot whose posterior is broad has its other unknowns fitted only if `every` shot is to.
+    A shot whose posterior is broad has its other unknowns fitted only if `every` shot is to. `sharp` says
+    which are not broad, where the grid is not to say so. `key` names the random numbers.
     """
-    count = len(data.scales)
-    grid = None if search is None else _grid_posterior(data, search, key, draws, MOST_PEAKS)
-    found = held_at(np.zeros((count, 3, 3)), prior.values) if grid is None else _unclimbed(grid, prior)
-    sharp = np.ones(count, bool) if prior.given is not None else found.sharpness >= SHARP
+    count, (search, grid) = len(data.scales), searched or (None, None)
+    found = held_at(np.zeros((count, 3, 3)), prior.values) if grid is None else on_grid(grid, prior)
+    if sharp is None:
+        sharp = np.ones(count, bool) if prior.given is not None else found.sharpness >= SHARP
     # A shot's first trial is at its given rotation, or else at its draw. The others are under the flat prior.
     anchors = [found.draws[:, :1] if prior.given is None else prior.given[:, None]]
     wanted = [(~sharp & every) if prior.given is None else sharp]
@@ -143,17 +149,12 @@ def off_grid(
     drawn[sharp] = _draws_about(maxima, numbers[sharp], masses[sharp], data.frames.shots[sharp], key, draws)
     best = found.best.copy()
     best[sharp] = maxima.rotations[tops[sharp]]
-    gains = np.where(sharp, masses.max(1) - _of_spherical_mean(data, fitted), found.gains)
+    gains = np.where(sharp, masses.max(1) - of_spherical_mean(data, fitted), found.gains)
     sharpness = found.sharpness if prior.given is None else np.ones(count)
     return Posterior(best, drawn, fitted, gains, sharpness, winners > 0)
 
 
-def _unclimbed(grid: GridPosterior, prior: Prior) -> Posterior:
-    searched = np.ones(len(grid.gains), bool)
-    return Posterior(grid.peaks[:, 0], grid.draws, prior.values, grid.gains, grid.best_shares, searched)
-
-
-def _of_spherical_mean(data: Weighted, values: Array) -> Array:
+def of_spherical_mean(data: Weighted, values: Array) -> Array:
     """The log-likelihood, at the best scale."""
     stray = levels_of(values).astype(np.float32)[:, None] * data.pattern
     weights = data.rung_weights[data.rungs]
@@ -163,9 +164,7 @@ def _of_spherical_mean(data: Weighted, values: Array) -> Array:
     return (data.rung_tempering[data.rungs] * (data.counts * np.log(expected) - expected)).sum(1, dtype=float)
 
 
-def _grid_posterior(
-    data: Weighted, search: RotationSearch, key: int, draws: int, peaks: int
-) -> GridPosterior:
+def grid_posterior(data: Weighted, search: RotationSearch, key: int, draws: int, peaks: int) -> GridPosterior:
     """Pixels that one shot lacks are filled with the spherical mean, so that shots can share a table."""
     bins = slice(len(search.rings.bins))
     exposures, usual, mean = data.exposures[:, bins], data.bins.exposure[bins], data.mean[bins]

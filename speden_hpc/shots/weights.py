@@ -5,7 +5,7 @@ Weighting by their ratio makes a bright shot count for little while the intensit
 freeze at its first guess. A dim shot keeps its whole likelihood. Log-odds then mean the same for both.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -44,6 +44,18 @@ class Weighted:
     """For counts from which the background is taken off."""
     rung_tempering: Array
     """For whole counts."""
+
+    def __getitem__(self, rows: Array) -> "Weighted":
+        columns = {name: getattr(self, name)[rows] for name in ("counts", "exposures", "scales", "rungs")}
+        pattern = self.pattern if len(self.pattern) == 1 else self.pattern[rows]
+        return replace(self, frames=self.frames[rows], pattern=pattern, **columns)
+
+    def about(self, intensity: Intensity) -> "Weighted":
+        """With the same weights, and the mean of another intensity."""
+        mean = radial.at(intensity.envelope * intensity.mean, self.bins.radii)
+        exposures = self.rung_weights[self.rungs] * self.exposures
+        scales = self.scales * (exposures @ self.mean + TINY) / (exposures @ mean + TINY)
+        return replace(self, mean=mean, scales=scales)
 
     @property
     def for_kernel(self) -> Counts:

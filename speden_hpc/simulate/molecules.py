@@ -72,3 +72,18 @@ def random_chain(count: int, seed: int) -> Atoms:
         cells = np.rint(choices).astype(int) + middle
         positions[index] = choices[np.argmin(crowding[tuple(cells.T)] + 1e3 * trespass)]
     return Atoms.points(positions, 6.7, 20).centred()
+
+
+def bent(atoms: Atoms, degrees: float) -> Atoms:
+    """Another state: the outer third along the longest axis, swung about the second longest."""
+    from scipy.spatial.transform import Rotation
+
+    places = atoms.centred().positions
+    _, hinge, longest = np.linalg.eigh(places.T @ places)[1].T
+    # An eigenvector's sign is up to the library, so each is made to point toward the first atom.
+    hinge, longest = (axis * np.copysign(1, axis @ places[0]) for axis in (hinge, longest))
+    pivot = longest * np.quantile(places @ longest, 2 / 3)
+    swung = pivot + Rotation.from_rotvec(np.radians(degrees) * hinge).apply(places - pivot)
+    return replace(
+        atoms, positions=np.where(((places - pivot) @ longest > 0)[:, None], swung, places)
+    ).centred()

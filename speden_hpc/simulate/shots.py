@@ -1,6 +1,6 @@
 """The shots of a particle, made block by block so that no rank or batch size shows in them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -42,14 +42,25 @@ class Simulation:
     The truth is in `atoms`, `operators`, `scale`, `background` and `truth()`.
     """
 
-    def __init__(self, atoms: Atoms, experiment: Experiment) -> None:
+    def __init__(
+        self, atoms: Atoms, experiment: Experiment, others: Sequence[tuple[Atoms, float]] = ()
+    ) -> None:
+        """Each of the `others` is another kind of particle, with its abundance over the first one's."""
+        if others and (experiment.symmetry is not None or experiment.orientations != "random"):
+            raise InputError(
+                "several particles need random orientations, and cannot be assembled with --symmetry.\n"
+                "Leave those flags out, or give one particle."
+            )
         self.operators = np.eye(3)[None]
         """(G, 3, 3): the rotations of the point group, in the particle's frame."""
         if experiment.symmetry is not None:
             rng = generator(experiment.seed, Stream.SYMMETRY_AXES)
             atoms, self.operators = assembled(atoms, experiment.symmetry, rng)
-        self.setup = setup = Setup.of(atoms, experiment)
-        self.atoms = replace(atoms, resolution=setup.resolution)
+        particles = [atoms, *(each for each, _ in others)]
+        self.setup = setup = Setup.of(max(particles, key=lambda each: each.diameter), experiment)
+        self.particles = [replace(each, resolution=setup.resolution) for each in particles]
+        self.atoms = self.particles[0]
+        self._abundances = np.cumsum([1, *(abundance for _, abundance in others)])
         self.detector = setup.detector()
         self.block_shots = max(1, BLOCK_PIXELS // len(self.detector.good))
         self.blocks = -(-setup.shots // self.block_shots)
@@ -58,7 +69,8 @@ class Simulation:
         self._response = self.detector.response[self._lit]
         s_max = largest_s(setup)
         table = partial(TransformTable, s_max=s_max)
-        self._transform = fastest_transform(atoms, s_max, setup.shots * len(self._lit), table)
+        values = setup.shots * len(self._lit) // len(particles)
+        self._transform, *self._others = (fastest_transform(each, s_max, values, table) for each in particles)
         self.scale = 1.0
         """A pixel's mean value is scale × fluence × response × |F|² + level × background."""
         self.background = np.zeros(len(self.detector.good))
@@ -78,6 +90,11 @@ class Simulation:
     def truth(self, start: int = 0, stop: int | None = None) -> ShotTruth:
         """What happened in shots `start` to `stop`; by default, in all of them."""
         return shot_truth(self.setup, range(start, self.setup.shots if stop is None else stop))
+
+    def classes(self, start: int, stop: int) -> Array:
+        """Which particle each shot shows, from 1, unless it is junk."""
+        drawn = draw(self.setup.experiment.seed, Stream.CLASS, range(start, stop), 1, uniform=True)[:, 0]
+        return 1 + np.searchsorted(self._abundances, drawn * self._abundances[-1], "right")
 
     def stated_orientations(self, start: int, stop: int) -> Array:
         """(F, 4): the quaternions that go with the frames, errors included."""
@@ -114,7 +131,7 @@ class Simulation:
     def _useful_ceilings(self) -> Array | None:
         """Each pixel's bound on the intensity, if thinning under it is possible and saves time."""
         setup = self.setup
-        if not self._is_weak or setup.experiment.has_flawed_frames:
+        if not self._is_weak or setup.experiment.has_flawed_frames or self._others:
             return None
         if 2 * sparse_photons.probes_needed(setup.size, 1 / setup.resolution) >= setup.shots * len(self._lit):
             return None
@@ -130,6 +147,9 @@ class Simulation:
             s = (s + truth.shifts[:, None]) * truth.sizes[:, None, None]
         s = s @ truth.rotations
         factors = self._transform(s.reshape(-1, 3)).reshape(s.shape[:2])
+        for number, transform in enumerate(self._others, 2):
+            if (rows := self.classes(start, start + len(s)) == number).any():
+                factors[rows] = transform(s[rows].reshape(-1, 3)).reshape(-1, s.shape[1])
         if experiment.junk or experiment.blanks:
             self._put_junk(start, truth.kinds, s, factors)
         means = (factors.real**2 + factors.imag**2) * (self._response * self.scale) * truth.fluence[:, None]
@@ -182,7 +202,7 @@ class Simulation:
         frames = np.zeros((stop - start, len(self.detector.good)), np.float32)
         frames[:, self._lit] = values
         batch = Batch(start, self.detector, frames, stated)
-        if self._is_weak and experiment.has_flawed_frames:
+        if self._is_weak and (experiment.has_flawed_frames or self._others):
             return replace(batch, frames=sparse(batch))
         return batch
 

@@ -30,6 +30,7 @@ class Stream(IntEnum):
     FLARE_LEVEL = 15
     DETECTOR = 16
     READ_NOISE = 17
+    CLASS = 18
 
 
 def generator(seed: int, stream: Stream, block: int = 0) -> np.random.Generator:

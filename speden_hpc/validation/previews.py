@@ -77,7 +77,8 @@ def shot_fits(solved: Solved, numbers: Sequence[int] | None = None) -> tuple[Sho
         if placement.background is not None:
             fitted += placement.levels[0] * placement.background[0]
         picture = detector_picture(batch.detector, pixels, fitted)
-        fits += [] if picture is None else [ShotFit(shot, measured, picture)]
+        stored = shot if shots.numbers is None else int(shots.numbers[shot])
+        fits += [] if picture is None else [ShotFit(stored, measured, picture)]
     return tuple(fits)
 
 

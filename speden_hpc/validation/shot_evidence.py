@@ -37,7 +37,8 @@ def shot_columns(team: Team, shots: Shots, fitted: ShotTable) -> dict[str, Array
     if fitted.shifts is not None:
         more["shift_sx"], more["shift_sy"] = fitted.shifts.T
     more["orientation_error"] = fitted.errors
-    more["class"], more["photons"] = (table["weight"] >= REJECTED_BELOW).astype(np.float32), given[:, 5]
+    more["class"] = (table["weight"] >= REJECTED_BELOW) * np.float32(shots.particle)
+    more["photons"] = given[:, 5]
     return table | {name: column for name, column in more.items() if column is not None}
 
 

@@ -208,7 +208,7 @@ def test_several_files_of_hits_join_and_their_shots_are_chosen_by_event(folder, 
 
 def test_inspect_finds_the_gain_the_centre_and_the_size(folder):
     found = inspect(load_settings([str(min(folder.glob("run*.cxi")))], {}))
-    assert float(found.facts["Size from the autocorrelation"].split()[-1]) == pytest.approx(SIZE, rel=0.15)
+    assert float(found.facts["Size from the hits"].split()[1]) == pytest.approx(SIZE, rel=0.15)
     gain = float(found.notes[-1].split("reads as ")[1].split(",")[0])
     assert gain == pytest.approx(60, rel=0.02)
     assert "at row 21.1 and column 18.9" in found.notes[-1]

@@ -5,11 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from speden_hpc.base.arrays import Array
-from speden_hpc.base.errors import InputError
 from speden_hpc.diffraction.point_groups import PointGroup
 from speden_hpc.diffraction.shots import Shots
-from speden_hpc.intensity.cube import DEEPEST
-from speden_hpc.observations.from_frames import usable_pixels
 from speden_hpc.observations.shot_table import ShotTable
 from speden_hpc.observations.split import Split
 from speden_hpc.parallel.exchange import Delivery
@@ -18,24 +15,16 @@ from speden_hpc.reduction.stream import Stream
 from speden_hpc.reduction.with_symmetry import group_of
 from speden_hpc.runtime.progress import log
 from speden_hpc.runtime.store import Store
-from speden_hpc.settings.run import Settings
 from speden_hpc.shots import junk
 from speden_hpc.shots.ab_initio import schedule
+from speden_hpc.shots.ab_initio.prepare import FEWEST_SHOTS, SURVEYED_SHOTS, Search, binned, narrowed
 from speden_hpc.shots.ab_initio.schedule import Attempt
 from speden_hpc.shots.ab_initio.stage import Problem, Stage, StageState
-from speden_hpc.shots.ab_initio.working_set import WorkingSet, first_look, informative, read_working_set
-from speden_hpc.shots.binning import BinnedShots
 from speden_hpc.shots.comparison import Comparison
 from speden_hpc.shots.fitter import Fitter
 from speden_hpc.shots.flaws import Flaws
 from speden_hpc.shots.refit import Pass, every_shot_fitted, normalised
-from speden_hpc.shots.rotations.views import ZONES
 
-FEWEST_SHOTS = 16
-FEWEST_BINS = 24
-SURVEYED_SHOTS = 1024
-MOST_VALUES = 1 << 28
-"""Of the working set on all ranks together: a gigabyte."""
 MOST_ATTEMPTS = (4, 8)
 FEW_SHOTS = 500
 """With fewer, an attempt is cheap and more easily trapped, so the second number of attempts holds."""
@@ -73,30 +62,26 @@ class FoundOrientations:
         return not self.failure
 
 
-def find_orientations(stream: Stream, split: Split, settings: Settings, store: Store) -> FoundOrientations:
+def find_orientations(search: Search, store: Store) -> FoundOrientations:
     """Whatever rotations the shots carry. Collective."""
-    np.empty(
-        30 << 20, np.uint8
-    )  # once glibc has freed so large a block, it maps no new pages for smaller ones
+    stream, split, settings, source = search.stream, search.split, search.settings, search.source
     team, seed, symmetry = stream.team, settings.seed, group_of(settings, split.about)
-    with team.together():
-        source = _binned(stream.shots, split)
-    problem, start = _prepared(stream, source, split, settings, store)
+    problem, start = search.prepared
     best, attempts = _best_attempt(problem, start, seed, store)
     has_junk = settings.shots.junk
     if has_junk is not False and _is_held_back_by_junk(best):
-        singles = store.step("singles", _singles, problem, best)
+        singles = store.step("singles", singles_of, problem, best)
         if len(singles) >= FEWEST_SHOTS:
             log.info(
                 "Junk is %.0f %% of the shots: searching again without it.",
                 100 * (1 - len(singles) / len(problem.working.shots)),
             )
-            narrowed = _narrowed(problem, problem.working.among(singles, split))
-            again, more = _best_attempt(*narrowed, seed, store.child("without junk"))
+            fewer = narrowed(problem, problem.working.among(singles, split))
+            again, more = _best_attempt(*fewer, seed, store.child("without junk"))
             attempts += more
             if _shortfall(again) < max(_shortfall(best), CONVINCING / 2):
                 state = replace(again.state, junk_odds=best.state.junk_odds)
-                (problem, start), best, has_junk = narrowed, replace(again, state=state), True
+                (problem, start), best, has_junk = fewer, replace(again, state=state), True
     failure = _failure(problem, start, best, symmetry, seed, store)
     while best.plan.on_grid:
         best = schedule.next_stage(problem, best)
@@ -132,60 +117,19 @@ def find_orientations(stream: Stream, split: Split, settings: Settings, store: S
     )
 
 
+def first_stages(search: Search, store: Store) -> Attempt:
+    """The first attempt as far as its first stage off the grid. `find_orientations` carries on from there."""
+    return schedule.attempt(*search.prepared, 0, search.settings.seed, store.child("start 0"), pauses=True)
+
+
 def edge_photons(shots: Shots, split: Split) -> float:
     """The first shots' mean, in the outermost Shannon shell that orienting uses."""
-    source = _binned(shots, split)
+    source = binned(shots, split)
     counts, radii = next(source.read(np.arange(min(shots.count, SURVEYED_SHOTS)))).counts, source.bins.radii
     return float(counts[:, radii > radii[-1] - 1].sum(dtype=float)) / len(counts)
 
 
-def _binned(shots: Shots, split: Split) -> BinnedShots:
-    if shots.count < FEWEST_SHOTS:
-        raise InputError(
-            f"{shots.name} has {shots.count} shots, and finding their orientations takes at least "
-            f"{FEWEST_SHOTS}.\nGive more shots, or their orientations with --orientations."
-        )
-    size, s_max = split.about.size, split.about.s_max
-    radii = np.linalg.norm(shots.detector.vectors[usable_pixels(shots.detector, s_max)], axis=1)
-    if len(radii) >= FEWEST_BINS and np.ptp(radii) * size >= 1:
-        source = BinnedShots(shots, split, min(s_max, radii.min() + DEEPEST / size))
-        if len(source.bins) >= FEWEST_BINS:
-            return source
-    raise InputError(
-        f"{shots.name} has too few good pixels to this resolution to show speckle from a particle {size:g} "
-        "across, so its orientations cannot be found.\nCheck --size, --resolution and the mask."
-    )
-
-
-def _prepared(
-    stream: Stream, source: BinnedShots, split: Split, settings: Settings, store: Store
-) -> tuple[Problem, StageState]:
-    """Look at a few shots, then read as many as the last stage can use."""
-    bins, known, symmetry = source.bins, source.background(), group_of(settings, split.about)
-    group = np.eye(3)[None] if symmetry is None else symmetry.matrices
-    working = read_working_set(stream, source, split, SURVEYED_SHOTS)
-    looked = first_look(stream.team, working.frames, bins, known, settings.shots.background)
-    start = StageState(*looked, np.zeros(ZONES))
-    store.poll()
-    window = schedule.shots_needed(bins, start, bins.radii[-1], schedule.FINAL_PHOTONS, len(group))
-    window = 2 * max(window, schedule.SETTLING_SHOTS)
-    wanted = store.remember("working shots", lambda: min(window * 3 // 2, MOST_VALUES // len(bins)))
-    if len(working.shots) < min(wanted, stream.shots.count):
-        working = read_working_set(stream, source, split, wanted)
-    problem = Problem(stream.team, bins, working, group, known, settings.shots.background)
-    bright = informative(stream.team, working, split, Fitter(bins, *looked, Flaws(), 1.0, 0))
-    return (problem, start) if bright is working else _narrowed(problem, bright)
-
-
-def _narrowed(problem: Problem, working: WorkingSet) -> tuple[Problem, StageState]:
-    some = np.flatnonzero(working.places % max(len(working.shots) // SURVEYED_SHOTS, 1) == 0)
-    looked = first_look(
-        problem.team, working.frames[some], problem.bins, problem.known_background, problem.fits_background
-    )
-    return replace(problem, working=working), StageState(*looked, np.zeros(ZONES))
-
-
-def _singles(problem: Problem, best: Attempt, store: Store) -> Array:
+def singles_of(problem: Problem, best: Attempt, store: Store) -> Array:
     """The numbers of the shots in the working set that this attempt does not take for junk."""
     numbers, odds, _ = _once_round(Stage(problem, best.plan), best.state, store)
     return np.sort(np.concatenate(problem.team.gather_all(numbers[odds < 1])))

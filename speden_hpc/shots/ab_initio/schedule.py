@@ -76,7 +76,9 @@ class Attempt:
     """How many of the readings come from earlier stages."""
 
 
-def attempt(problem: Problem, state: StageState, number: int, seed: int, store: Store) -> Attempt:
+def attempt(
+    problem: Problem, state: StageState, number: int, seed: int, store: Store, pauses: bool = False
+) -> Attempt:
     """Later attempts search with more shots and to a higher resolution. Collective."""
     run = store.recall("state", Attempt)
     if run is None:
@@ -85,6 +87,8 @@ def attempt(problem: Problem, state: StageState, number: int, seed: int, store: 
     while True:
         run = _run_stage(problem, run, number, store)
         if _is_last(problem, run.plan) or (run.plan.number == 1 and run.readings[-1].unexplained > HOPELESS):
+            return run
+        if pauses and not run.plan.on_grid:
             return run
         run = next_stage(problem, run)
 

@@ -17,12 +17,12 @@ from speden_hpc.intensity.intensity import Intensity
 from speden_hpc.parallel.team import Team
 from speden_hpc.shots import background, junk
 from speden_hpc.shots.ab_initio.working_set import WorkingSet
-from speden_hpc.shots.binning import Bins
+from speden_hpc.shots.binning import BinnedFrames, Bins
 from speden_hpc.shots.comparison import Comparison
 from speden_hpc.shots.fitter import DRAWS, Fitter, Searching
 from speden_hpc.shots.flaws import Flaws
 from speden_hpc.shots.rotations.views import ZONES, balanced, zone_shares
-from speden_hpc.shots.unknowns import COUNT, LEVEL
+from speden_hpc.shots.unknowns import COUNT, LEVEL, SIZE
 
 VIEW_PRIOR_LIMITS = (8.0, 1.5)
 """Of the log prior of a view, on the grid and off it."""
@@ -65,6 +65,12 @@ class Plan:
     half_sets: int = 1
     joint_radius: float = 0.0
     """Each half's intensity is fitted to its own shots, and within this to those of both."""
+    searches: bool = True
+    """Otherwise each shot keeps the rotation that its frame has."""
+    size_spread: float = 0.0
+    """Of the prior on a particle's size."""
+    sizes: tuple[float, ...] = (1.0,)
+    """As in `Searching`."""
 
 
 @dataclass(frozen=True)
@@ -83,6 +89,10 @@ class Tally:
 
     def __add__(self, other: "Tally") -> "Tally":
         return Tally(*map(add, vars(self).values(), vars(other).values()))
+
+    def summed(self, team: Team) -> "Tally":
+        sums = map(team.sum_array, vars(self).values())
+        return Tally(next(sums).astype(np.float32), *sums)
 
 
 @dataclass(frozen=True)
@@ -120,16 +130,30 @@ class Stage:
         self, state: StageState, observer: Callable[[Fitter, Comparison], None] | None = None
     ) -> StageState:
         """Orient the next minibatch, and fit the intensity again. Collective."""
-        plan, group = self.plan, self.problem.group
-        if observer is None and state.steps % plan.window == 0:
+        if observer is None and state.steps % self.plan.window == 0:
             state = self.with_background(state)
-        intensity, tally = state.intensity, self._tally(state, observer)
-        cube = intensity.cube
+        fitter, tally = self.fitter(state), self.no_tally(state)
+        for shots in fitter.drawn(*self.minibatch(state), DRAWS if observer else 2):
+            self.add(tally, shots, fitter.flaws)
+            if observer is not None:
+                observer(fitter, shots)
+        return self.updated(state, tally)
+
+    def minibatch(self, state: StageState) -> tuple[BinnedFrames, float]:
+        """This rank's part of the next, and the radius within which it is placed."""
+        plan, working = self.plan, self.problem.working
+        frames = working.frames[working.places % plan.minibatches == state.steps % plan.minibatches]
+        return frames, plan.known_radius if plan.number and len(state.window) < plan.window else plan.radius
+
+    def updated(self, state: StageState, tally: Tally) -> StageState:
+        """With this rank's `tally` of a minibatch. Collective."""
+        plan, group, intensity = self.plan, self.problem.group, state.intensity
+        tally, cube = tally.summed(self.problem.team), intensity.cube
         for sums, departure in zip(tally.cubes, intensity.departures, strict=True):
             if len(group) > 1:
                 sums[:] = [cube.symmetrised(part, group) for part in sums]
             sums[0] += sums[1] * departure[cube.side // 2 :].ravel()[cube.inside]
-        if len(group) == 1:
+        if len(group) == 1 and plan.searches:
             limit = VIEW_PRIOR_LIMITS[not plan.on_grid]
             state = replace(state, view_prior=balanced(state.view_prior, tally.views, limit))
         state = replace(state, window=(*state.window, tally)[-plan.window :], steps=state.steps + 1)
@@ -149,42 +173,48 @@ class Stage:
     def fitter(self, state: StageState) -> Fitter:
         plan = self.plan
         searching = Searching(
-            plan.grid_radius, plan.grid_step, self.problem.group, state.view_prior, climbs=not plan.on_grid
+            plan.grid_radius,
+            plan.grid_step,
+            self.problem.group,
+            state.view_prior,
+            climbs=not plan.on_grid,
+            sizes=plan.sizes,
         )
-        flaws, key = (
-            Flaws(LEVEL_SPREAD * np.eye(COUNT)[LEVEL], junk_odds=state.junk_odds),
-            key_of(plan.key, state.steps),
-        )
+        spreads = np.zeros(COUNT)
+        spreads[LEVEL], spreads[SIZE] = LEVEL_SPREAD, plan.size_spread
         return Fitter(
-            self.bins, state.intensity, state.background, flaws, 1.0, key, searching, state.temperature
+            self.bins,
+            state.intensity,
+            state.background,
+            Flaws(spreads, junk_odds=state.junk_odds),
+            1.0,
+            key_of(plan.key, state.steps),
+            searching if plan.searches else None,
+            state.temperature,
         )
 
-    def _tally(self, state: StageState, observer: Callable[[Fitter, Comparison], None] | None) -> Tally:
-        plan, working, intensity = self.plan, self.problem.working, state.intensity
-        cubes = np.zeros((plan.half_sets, 2, len(intensity.cube.inside)), np.float32)
-        of_background = background.no_sums(self.bins) if plan.fits_background else np.zeros(0)
-        histograms, views, totals = np.zeros((6, len(intensity.mean))), np.zeros(ZONES), np.zeros(6)
-        frames = working.frames[working.places % plan.minibatches == state.steps % plan.minibatches]
-        radius = plan.known_radius if plan.number > 0 and len(state.window) < plan.window else plan.radius
-        fitter = self.fitter(state)
-        for shots in fitter.drawn(frames, radius, DRAWS if observer else 2):
-            posterior = shots.posterior
-            shares = junk.chances_of(
-                (junk.outlier_odds if plan.on_grid else junk.junk_odds)(shots, fitter.flaws)
-            )
-            cubes[shots.half] += shots.inserted(shares)
-            histograms += shots.histograms(shares)
-            if plan.fits_background:
-                of_background += background.sums_of(shots, shares, fitter.flaws)
-            views += shares @ zone_shares(posterior.draws[:, 0, 2])
-            totals[4:] += [len(shares), int(np.sum(shares < 0.5))]
-            totals[:4] += (
-                shares @ np.c_[np.ones(len(shares)), posterior.gains, shots.scales, posterior.sharpness]
-            )
-            if observer is not None:
-                observer(fitter, shots)
-        sums = map(self.problem.team.sum_array, (cubes, histograms, of_background, views, totals))
-        return Tally(next(sums).astype(np.float32), *sums)
+    def no_tally(self, state: StageState) -> Tally:
+        plan, intensity = self.plan, state.intensity
+        return Tally(
+            np.zeros((plan.half_sets, 2, len(intensity.cube.inside)), np.float32),
+            np.zeros((6, len(intensity.mean))),
+            background.no_sums(self.bins) if plan.fits_background else np.zeros(0),
+            np.zeros(ZONES),
+            np.zeros(6),
+        )
+
+    def add(self, tally: Tally, shots: Comparison, flaws: Flaws) -> None:
+        odds = (junk.outlier_odds if self.plan.on_grid else junk.junk_odds)(shots, flaws)
+        posterior, shares = shots.posterior, junk.chances_of(odds)
+        tally.cubes[shots.half] += shots.inserted(shares)
+        tally.histograms[:] += shots.histograms(shares)
+        if self.plan.fits_background:
+            tally.background[:] += background.sums_of(shots, shares, flaws)
+        tally.views[:] += shares @ zone_shares(posterior.draws[:, 0, 2])
+        tally.totals[4:] += [len(shares), int(np.sum(shares < 0.5))]
+        tally.totals[:4] += (
+            shares @ np.c_[np.ones(len(shares)), posterior.gains, shots.scales, posterior.sharpness]
+        )
 
     def with_background(self, state: StageState) -> StageState:
         """From a window that was all compared with the present one, and with an intensity out to its edge."""

@@ -79,16 +79,19 @@ class RotationSearch:
         grid: RotationGrid,
         view_prior: Array | None,
         pedestal: Array | None = None,
+        size: float = 1.0,
     ) -> None:
         """`pedestal` is a curve: the background over the signal of the usual shot. It fills the minima, so
-        that a stray photon in one costs little."""
+        that a stray photon in one costs little. The slices are those of a particle of this `size`."""
         self.pedestal = np.zeros(len(intensity.mean)) if pedestal is None else pedestal
         self.rings = rings
         self.grid = grid
         self._view_prior = view_prior
-        means = radial.at(intensity.ring_mean, rings.radii)[rings.point_rings]
-        values = 1 + slices(intensity.table(half).cube, rings.points, grid.views) / means
+        means = radial.at(intensity.ring_mean, size * rings.radii)[rings.point_rings]
+        values = 1 + slices(intensity.table(half).cube, size * rings.points, grid.views) / means
         values = (values + np.sqrt(values**2 + (2 * LOWEST_INTENSITY) ** 2)) / 2
+        whole = (radial.at(intensity.envelope * intensity.ring_mean, k * rings.radii) for k in (size, 1))
+        values *= (next(whole) / next(whole))[rings.point_rings]
         lift = radial.at(self.pedestal, rings.radii)[rings.point_rings]
         values = (values + lift) / (1 + lift)
         self._values = rings.series_of_slices(values, VIEWS_AT_ONCE)

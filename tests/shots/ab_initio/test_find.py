@@ -8,7 +8,7 @@ from speden_hpc.diffraction.point_groups import point_group
 from speden_hpc.parallel.team import Team
 from speden_hpc.reduction.stream import Stream
 from speden_hpc.runtime.store import Saver, Store
-from speden_hpc.shots.ab_initio import find, schedule
+from speden_hpc.shots.ab_initio import find, prepare, schedule
 from speden_hpc.shots.ab_initio.find import find_orientations
 from tests.support import unoriented as made
 from tests.support.direct import all_rows
@@ -21,7 +21,7 @@ def oriented(frames, team=None, store=None, quantity="counts", **options):
     team = team or Team()
     shots = made.shots_of(CAMERA, frames, quantity)
     settings, split = made.settings_and_split(shots, **options)
-    found = find_orientations(Stream(team, shots), split, settings, store or Store(team))
+    found = find_orientations(prepare.Search(Stream(team, shots), split, settings), store or Store(team))
     return replace(found, table=found.table.each(lambda column: all_rows(team, column)))
 
 
@@ -64,8 +64,8 @@ def test_junk_is_told_from_particles_and_a_streak_is_found():
 
 
 def test_shots_beyond_the_working_set_are_oriented_too_and_intensities_need_no_photons(monkeypatch):
-    monkeypatch.setattr(find, "SURVEYED_SHOTS", 128)
-    monkeypatch.setattr(find, "MOST_VALUES", 1)
+    monkeypatch.setattr(prepare, "SURVEYED_SHOTS", 128)
+    monkeypatch.setattr(prepare, "MOST_VALUES", 1)
     true = made.random_rotations(300)
     found = oriented(made.expected_frames(made.atoms(), CAMERA, true, 1e-9), quantity="intensity")
     assert np.percentile(errors_degrees(found.table.orientations, true), 95) < 2.5
