@@ -11,7 +11,6 @@ from speden_hpc.classes import plans
 from speden_hpc.classes.asked import FEWEST_SHOTS
 from speden_hpc.classes.mixture import Mixture, fitted, next_stage, placed
 from speden_hpc.classes.need import Misfits, misfits_of
-from speden_hpc.runtime.progress import log
 from speden_hpc.runtime.store import Store
 from speden_hpc.shots.ab_initio.stage import Problem, Stage, StageState
 from speden_hpc.shots.among_classes import chances_among
@@ -70,10 +69,6 @@ def judged(problem: Problem, mixture: Mixture, formed_under: float = FORMED, age
     good *= mixture.plan.minibatches / mixture.plan.window
     has_formed = (mixture.unexplained() < formed_under) & (good >= FEWEST_SHOTS)
     has_formed &= [state.intensity.anisotropy(problem.bins.radii[0]) > ROUND for state in mixture.states]
-    log.info(
-        "DEBUG aniso %s",
-        [round(state.intensity.anisotropy(problem.bins.radii[0]), 3) for state in mixture.states],
-    )
     formed = problem.team.broadcast([int(k) for k in np.argsort(-good, kind="stable") if has_formed[k]])
     misfits = misfits_of(problem, mixture) if len(formed) > 1 else Misfits(*np.zeros((3, 0, len(good))))
     least = NEEDED[min(age, len(NEEDED) - 1)]
@@ -85,14 +80,6 @@ def judged(problem: Problem, mixture: Mixture, formed_under: float = FORMED, age
             if k in particles
             else particles[int(np.median(theirs[own == k], 0).argmax()) if k in own else 0]
         )
-    log.info(
-        "DEBUG %s %s %s %s %s",
-        good.round(),
-        mixture.unexplained().round(2),
-        kinds,
-        len(formed) > 1 and misfits.needs(formed).round(2),
-        len(particles) > 1 and misfits.needs(particles).round(2),
-    )
     return Judged(mixture, tuple(particles), problem.team.broadcast(kinds), misfits)
 
 

@@ -133,7 +133,6 @@ class Classes:
             )
             resolution = max(fixed.resolution, moving.resolution)
             move, fsc = scored_placement(moving.density, fixed.density, resolution, may_rotate)
-            log.info("DEBUG kin %d %d %.2f", earlier, later, fsc)
             before = found[earlier]
             return Kinship(earlier, fsc, move if before is None else move.then(before.move))
 
