@@ -64,4 +64,5 @@ def test_a_bad_run_file_is_refused_with_the_way_out(tmp_path, text, words):
     "path", [ROOT / "tests/samples/run-1.toml", *sorted(ROOT.glob("configs/*.toml"))], ids=lambda p: p.name
 )
 def test_stored_and_example_run_files_load(path):
-    assert load_settings([str(path)], {}).size > 0
+    size = load_settings([str(path)], {}).size
+    assert size is None if 'size = "auto"' in path.read_text() else size > 0

@@ -20,7 +20,7 @@ def test_a_tutorials_commands_give_the_verdict_and_the_score_that_it_shows(page,
         assert done.returncode == 0, done.stderr
         printed += done.stdout
     shown = "".join(tutorials.blocks(page, "text"))
-    assert re.search(r"(The map|Its map in \S+) is RELIABLE.*", shown)[0] in printed
+    assert re.search(r"(The map|class-1) is RELIABLE.*", shown)[0] in printed
     assert mean_fsc(printed) == pytest.approx(mean_fsc(shown), abs=0.02)
 
 
