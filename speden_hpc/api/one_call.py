@@ -58,6 +58,8 @@ class Result:
     """As in `summary.json`."""
     classes: tuple["Result", ...] = ()
     """With several kinds of particle, the result of each. The map above is the first one's."""
+    scans: tuple["Result", ...] = ()
+    """The same for several Bragg scans."""
 
     @property
     def reliable(self) -> bool:
@@ -125,8 +127,11 @@ def result_of(team: Team, found: Solution, settings: Settings, centre: Sequence[
     volume = regridded(team, found.lattice, found.weights, settings.output.oversampling)
     voxel, origin = grid_of(found.lattice, settings.output.oversampling)
     rows_before = team.gather_array(np.array([len(volume)]))[: team.rank].sum()
-    classes = tuple(result_of(team, own, settings, own.summary["centre"]) for own in found.classes)
-    return Result(volume, voxel, origin + centre + [rows_before * voxel[0], 0, 0], found.summary, classes)
+    parts = (
+        tuple(result_of(team, own, settings, own.summary["centre"]) for own in each)
+        for each in (found.classes, found.scans)
+    )
+    return Result(volume, voxel, origin + centre + [rows_before * voxel[0], 0, 0], found.summary, *parts)
 
 
 def _file_names(data: Any) -> list[str]:

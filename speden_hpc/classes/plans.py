@@ -7,6 +7,7 @@ import numpy as np
 from speden_hpc.base.counter_rng import key_of
 from speden_hpc.intensity import radial
 from speden_hpc.shots.ab_initio import schedule
+from speden_hpc.shots.ab_initio.schedule import SIZE_SPREAD
 from speden_hpc.shots.ab_initio.stage import Plan, Problem, StageState
 from speden_hpc.shots.rotations.search import COARSE_STEP
 
@@ -16,8 +17,6 @@ SAMPLING = 2.0
 """Bins across a Shannon pixel."""
 WINDOW = 4
 SEARCH_PHOTONS = 100.0
-SIZE_SPREAD = 0.06
-"""Off the grid each shot has a size of its own, so that size explains nothing that a class would."""
 DEEP_FRINGES = 0.28
 """The spread of the log of the radial mean about its envelope, from which the grid has three sizes too. Small
 round bodies would otherwise pass for views of another class.
@@ -48,6 +47,7 @@ def search_plan(problem: Problem, start: StageState, classes: int, seed: int, se
 
 
 def trying_plan(problem: Problem, old: Plan) -> Plan:
+    """Each shot has a size of its own, so that size explains nothing that a class would."""
     radius = float(min(problem.bins.radii[-1], schedule.GROWTH * old.radius))
     return replace(old, radius=radius, key=key_of(old.key, 1), on_grid=False, size_spread=SIZE_SPREAD)
 

@@ -55,6 +55,9 @@ def add_flags(parser: argparse.ArgumentParser, inputs: str = "+") -> None:
         "--bragg", action="store_true", default=None, help="the data are a scan through a Bragg peak"
     )
     parser.add_argument(
+        "--series", action="store_true", default=None, help="each Bragg scan is a state of one crystal"
+    )
+    parser.add_argument(
         "--set",
         metavar="KEY=VALUE",
         action="append",
@@ -66,7 +69,8 @@ def add_flags(parser: argparse.ArgumentParser, inputs: str = "+") -> None:
 def settings_of(arguments: argparse.Namespace, team: "Team", **more: Any) -> "Settings":
     from speden_hpc.run.runfile import load_settings, parse_assignment
 
-    given = {key: getattr(arguments, key) for key, _, _ in FLAGS.values()} | {"bragg": arguments.bragg} | more
+    given = {key: getattr(arguments, key) for key, _, _ in FLAGS.values()} | more
+    given |= {"bragg": arguments.bragg, "series": arguments.series}
     for key, of_classes in OF_CLASSES.items():
         if values := given.pop(key):
             given |= {key: values[0]} if len(values) == 1 else {of_classes: values}

@@ -56,6 +56,15 @@ def hand_and_shift(grid: FourierGrid, moving: Array, fixed: Array) -> tuple[bool
     return (True, inverted_shift) if inverted_height > height + TIE else (False, shift)
 
 
+def shift_and_overlap(grid: FourierGrid, moving: Array, fixed: Array) -> tuple[Array, float]:
+    """The same in the hand that `moving` has, with the correlation of the gradients there. Collective."""
+    weighted = _of_gradients(grid, fixed)
+    powers = [np.vdot(each, _of_gradients(grid, each)).real for each in (moving, fixed)]
+    weighted /= math.sqrt(grid.team.sum_array(np.array(powers)).prod()) or 1
+    overlap, shift = _best_shift(grid, weighted * moving.conj())
+    return shift, overlap
+
+
 def overall_phase(grid: FourierGrid, moving: Array, fixed: Array) -> complex:
     """The factor for `moving`, once it is in place, that its kind of density leaves open. Collective."""
     return _phase_of_sum(grid, _of_gradients(grid, fixed) * moving.conj())

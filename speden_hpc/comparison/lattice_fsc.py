@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from speden_hpc.base.arrays import Array
-from speden_hpc.comparison.align import FourierGrid, hand_and_shift, overall_phase
+from speden_hpc.comparison.align import FourierGrid, hand_and_shift, overall_phase, shift_and_overlap
 from speden_hpc.comparison.fsc import shell_correlation
 from speden_hpc.comparison.superpose import MOST_SHANNON_VOXELS, RigidMove, best_placement
 from speden_hpc.model.density_model import DensityModel
@@ -79,6 +79,10 @@ class Spectra:
         inverted, shift = hand_and_shift(grid, spectrum, reference)
         moved = (spectrum.conj() if inverted else spectrum) * grid.phases(shift)
         return moved * overall_phase(grid, moved, reference)
+
+    def shift_onto(self, spectrum: Array, reference: Array) -> tuple[Array, float]:
+        """With the correlation of the two densities' gradients after it."""
+        return shift_and_overlap(self._grid(), spectrum, reference)
 
     def superposed(self, density: Density, reference: Array) -> Array:
         """The spectrum of `density` after the rotation, hand and shift that best lay it on `reference`."""

@@ -161,6 +161,8 @@ class Shots:
     """How many frames the inputs hold, those left out included. None if that is `count`."""
     bragg_vector: tuple[float, ...] | None = None
     """For a Bragg scan with a geometry: the s, in 1/Å, from which all its vectors are measured."""
+    beam_vector: tuple[float, ...] | None = None
+    """For the same: the incident wave vector at the peak, in 1/Å with no 2π, in the crystal's frame."""
     origins: tuple[Origin, ...] = ()
     """In the order in which their frames are numbered."""
     reasons: Array | None = None

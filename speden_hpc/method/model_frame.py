@@ -1,6 +1,7 @@
 """Whether a user's models are in the frame of the data, and if not, what lays them on the search's map."""
 
 import math
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -24,14 +25,20 @@ STANDARD_ERRORS = 3.0
 """By so many must a rotation raise that correlation, or a model stays in the frame that it came in."""
 
 
-def model_and_priors(now: Merged, store: Store) -> tuple[DensityModel, Priors]:
+def model_and_priors(
+    now: Merged, store: Store, model: DensityModel | None = None
+) -> tuple[DensityModel, Priors]:
     """A half is given no user's model, which both would agree with. Collective."""
     if now.inherited is not None:
         return now.inherited.model, Priors()
     data, settings = now.data, now.settings
-    model = choose_model(data, settings.model, store, settings.density, settings.is_crystal)
+    model = model or choose_model(data, settings.model, store, settings.density, settings.is_crystal)
     if data.about.flat or settings.bragg or not settings.search.starts:
-        return model, priors_for(data, model, settings)
+        priors = priors_for(data, model, settings)
+        # A run that an earlier release began goes on from its start alone.
+        if settings.bragg and settings.search.starts and not priors.fix_b_factor and "start" not in store:
+            priors = replace(priors, start=None, earlier=priors.start)
+        return model, priors
 
     def place(given: "Model", resolution: float | None) -> RigidMove | None:
         if "placement" not in store:

@@ -20,6 +20,7 @@ from speden_hpc.reconstruction import Merged, Phased
 from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.refinement.refine import Hyperparameters, Misfit, Refiner
 from speden_hpc.runtime.store import Store
+from speden_hpc.scans.start import followed, named_twin
 from speden_hpc.settings.run import Settings
 
 SPOILT = 0.1
@@ -42,6 +43,8 @@ def phase(
     else:
         phases = searched_phases(now, model, store, starts)
         density = with_plain_phase(data.team, model.kind, phases.density)
+        if priors.earlier is not None:
+            density = store.step("followed", followed, data, model, settings, density, priors.earlier)
         if priors.frame is not None:
             spectra = spectra_of(data, model)
             aligned = spectra.aligned(spectra.of(density), spectra.of(priors.frame))
@@ -83,8 +86,15 @@ def may_search_again(phases: Phases | None) -> bool:
 def searched_phases(now: Merged, model: DensityModel, store: Store, starts: Starts | None = None) -> Phases:
     """Made once for each `store`. Collective."""
     starts = starts or (now.inherited.starts if now.inherited else Starts(now.settings.search.starts))
-    search = phase_crystal if now.settings.is_crystal else multistart.phase
-    return store.step("search", search, now.data, model, now.settings, starts)
+    return store.step("search", _search, now.data, model, now.settings, starts)
+
+
+def _search(data: Dataset, model: DensityModel, settings: Settings, starts: Starts, store: Store) -> Phases:
+    search = phase_crystal if settings.is_crystal else multistart.phase
+    phases = search(data, model, settings, starts, store)
+    if not settings.bragg:
+        return phases
+    return replace(phases, density=named_twin(data, model, phases.density, settings.crystal.twin))
 
 
 def unrestrained(

@@ -5,6 +5,7 @@ from functools import partial
 
 from speden_hpc.diffraction.shots import Shots
 from speden_hpc.method.begin import begin
+from speden_hpc.method.crystal import as_smooth_crystal
 from speden_hpc.method.fit_shots import fit_shots
 from speden_hpc.method.halves import halves_of
 from speden_hpc.method.model_frame import model_and_priors
@@ -47,7 +48,7 @@ def solve(merged: Merged, run: Stages) -> Solved:
         now = phase_again(now, store.child("attempt 2"))
     with run.stage("refine"):
         now, choice = retune(now, store)
-        return refined(now, choice, store)
+        return as_smooth_crystal(now, choice, store) or refined(now, choice, store)
 
 
 def check(whole: Solved, run: Stages) -> tuple[HalfSets, Findings]:

@@ -23,7 +23,7 @@ from speden_hpc.runtime.store import Store
 def retune(now: Phased, store: Store) -> tuple[Phased, Choice]:
     """Whether to search again is settled first and once, whatever `refine.iterations` is. Collective."""
     if now.inherited is None:
-        now, guess = _with_fill(now, store)
+        now, guess = with_fill(now, store)
     else:
         guess = now.inherited.hyperparameters
     if guess.fill is not None:
@@ -48,7 +48,7 @@ def refined(now: Phased, choice: Choice, store: Store) -> Solved:
     return Solved(**vars(now), choice=choice, final=store.step("final", final_refinement, *arguments, choice))
 
 
-def _with_fill(now: Phased, store: Store) -> tuple[Phased, Hyperparameters]:
+def with_fill(now: Phased, store: Store) -> tuple[Phased, Hyperparameters]:
     model, settings = now.model, now.settings
     now = replace(now, data=with_stray_light(now.data, model, now.priors, settings, now.estimate, store))
     judge, guess = Judge(now.data, model, settings), Hyperparameters.first(model, settings.refine)

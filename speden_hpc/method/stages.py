@@ -7,6 +7,7 @@ from speden_hpc.priors.priors import Priors
 from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.runtime.stage_usage import Meter
 from speden_hpc.runtime.store import Store
+from speden_hpc.settings.run import Settings
 
 
 class Stages:
@@ -23,3 +24,6 @@ class Stages:
 
     def accept(self, data: Dataset, model: DensityModel, priors: Priors) -> None:
         """All input has passed its checks."""
+
+    def accept_job(self, settings: Settings) -> None:
+        """The same, for a job with several maps."""

@@ -95,6 +95,20 @@ def shifted(team: Team, lattice: Lattice, density: Density, shift: Sequence[int]
     return apply_along_axes(team, density, [np.eye(n, k=-k) for n, k in zip(lattice.box, shift, strict=True)])
 
 
+def twin_of(team: Team, lattice: Lattice, density: Density) -> Density:
+    """ρ*(−r), about the middle of the box. It gives the same intensities."""
+    return apply_along_axes(team, density[:, ::-1].conj(), [np.eye(n)[::-1] for n in lattice.box])
+
+
+def skewness(team: Team, lattice: Lattice, density: Density, direction: Array) -> float:
+    """The third moment of |density|² along `direction`, on any scale. It is positive where a body tapers."""
+    weights = np.abs(density).astype(float) ** 2
+    heights = sum(along * part for along, part in zip(lattice.coordinates(team), direction, strict=True))
+    moments = team.sum_array(np.array([np.sum(weights * heights**power) for power in range(4)]))
+    _, mean, second, third = moments / (moments[0] or 1)
+    return team.broadcast(float(third - 3 * mean * second + 2 * mean**3))
+
+
 def with_plain_phase(team: Team, kind: DensityKind, density: Density) -> Density:
     """Times the sign or overall phase, which no intensity shows, that makes its bulk positive. Collective."""
     if kind == "positive":
@@ -115,7 +129,8 @@ def regridded(
 ) -> Array:
     """Eq. 1 on a finer grid, as x slabs with axes x, y, z: electrons per volume, or per area.
 
-    If `periodic`, the box repeats, as a crystal's cell does.
+    If `periodic`, the box repeats, as a crystal's cell does. Otherwise the ripple that even blobs leave
+    between their sites, of up to 1.4 % along each axis, is divided out.
     """
     sigma, total = math.sqrt(lattice.eta / 2) * lattice.step, None
     for channel in range(lattice.channels):
@@ -127,6 +142,9 @@ def regridded(
             ]
             images = range(-2, 3) if periodic else [0]
             matrices[axis] = sum(_gaussian((steps + n * i) * lattice.spacing[axis], sigma) for i in images)  # type: ignore[assignment]
+            if not periodic:
+                even = _gaussian((steps[:, :1] % 1 + np.arange(-8, 8)) * lattice.spacing[axis], sigma)
+                matrices[axis] /= even.sum(1, keepdims=True) * lattice.spacing[axis]
         part = apply_along_axes(team, density[:, channel], matrices)
         total = part if total is None else np.add(total, part, out=total)
     assert total is not None

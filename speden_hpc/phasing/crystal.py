@@ -19,7 +19,7 @@ from speden_hpc.parallel.groups import Groups
 from speden_hpc.parallel.team import Team
 from speden_hpc.phasing.annealing import resampled
 from speden_hpc.phasing.average_starts import Phases, average_starts, shell_mean
-from speden_hpc.phasing.batches import Starts, batch_size, group_count
+from speden_hpc.phasing.batches import BATCH, Starts, batch_size, group_count
 from speden_hpc.phasing.crystal_start import LAST_WIDTH, Crystal, CrystalSearch, Recipe
 from speden_hpc.phasing.judging import Judges
 from speden_hpc.phasing.multistart import FEWEST_AGREEING, spectra_of
@@ -117,11 +117,14 @@ def _coarse_starts(
     batch = batch_size(settings)
     groups, search = _search_on(searched, model, min(most, max(1, fewest // batch) * batch), settings)
     judges = Judges(groups, data, model, settings)
-    count = store.remember("starts", lambda: min(max(1, fewest // batch) * batch, most))
+    first_count = min(max(1, fewest // batch) * batch, most)
+    count = store.remember("starts", lambda: first_count)
     while True:
         tasks = {}
         for k in range(count):
-            recipe = Recipe.from_noise(settings.seed, starts.first + k, settings.search.iterations)
+            # Where the first starts have not agreed, the strain may be strong. Dislocations need the others.
+            kind = Recipe.growing if k >= first_count and k % BATCH else Recipe.from_noise
+            recipe = kind(settings.seed, starts.first + k, settings.search.iterations)
             tasks[f"start {k}"] = partial(search.run, recipe, None, f"Search, start {k + 1}")
         crystals = run_tasks(groups, tasks, store)
         densities = {f"judged {k}": crystal.density for k, crystal in enumerate(crystals)}

@@ -3,8 +3,13 @@
 The data's half of each iteration is that of `admm`. A complex density has no positivity to keep it from
 mixing with its twin, so the density's half leans on what is known of a crystal: its modulus is nearly even
 up to a sharp surface, and its phase is smooth but for a few lines and planes. Both are gentle pulls, which
-the data overrule at the core of a dislocation. The numbers were set by trial on simulated scans. Widths are
-in lattice steps, and levels are shares of the typical modulus.
+the data overrule at the core of a dislocation.
+
+Strong strain widens the peak as a small crystal would, and a support that is wrapped round the map shrinks to
+that. A growing start holds the support's volume instead, and smooths the phase about a polynomial.
+
+The numbers were set by trial on simulated scans. Widths are in lattice steps, and levels are shares of the
+typical modulus.
 """
 
 import math
@@ -21,6 +26,7 @@ from speden_hpc.model.density_model import DensityModel
 from speden_hpc.model.lattice import Density
 from speden_hpc.model.real_space import centring_shift, shifted, smoothed, typical_density
 from speden_hpc.phasing.admm import CELL_RATIO, FIRST_AMPLITUDE, STEP, STIFFNESS_PER_PHOTON, Iterate
+from speden_hpc.phasing.carrier import carrier_of
 from speden_hpc.phasing.density_compensation import even_weights, random_density
 from speden_hpc.phasing.schedule import AVERAGING_RATE, BLOCK, COOLING, LAST_AVERAGING_RATE, STIFFEST
 from speden_hpc.phasing.shrinkwrap import FIRST_UPDATE, UPDATE_EVERY, Shrinkwrap
@@ -42,6 +48,14 @@ EDGE = 0.4
 """From the threshold to so much above it, the modulus that a site is pulled toward rises from nothing."""
 FINISHING_THRESHOLD, FINISHING_PULL = 0.4, 0.05
 
+LAST_VOLUME = (0.33, 0.25)
+FIRST_VOLUME = 0.45
+"""Of a growing start's support: the last over that of a ball of the size, and the first over the last."""
+GROWING_PULL, GROWING_LENGTH = 0.12, 2
+GROWING_WIDTHS, CARRIED_WIDTH = (2.0, 1.2), 1.2
+"""Of the smoothing of the modulus, at first and at last, and of the phase about its polynomial."""
+LEVELS = 256
+
 
 @dataclass(frozen=True)
 class Recipe:
@@ -55,6 +69,8 @@ class Recipe:
     key: int = 0
     radius: float | None = None
     """Of the first support, as a share of the particle's greatest. None if the first density has a shape."""
+    volume: float | None = None
+    """To which the support grows before it is let go."""
 
     @classmethod
     def from_noise(cls, seed: int, start: int, iterations: int) -> "Recipe":
@@ -64,6 +80,15 @@ class Recipe:
             least + span * draw for (least, span), draw in zip((RADIUS, THRESHOLD, PULL), draws, strict=True)
         )
         return cls(iterations, threshold, pull, FIRST_WIDTH, key, radius)
+
+    @classmethod
+    def growing(cls, seed: int, start: int, iterations: int) -> "Recipe":
+        key = key_of(seed, 5, start)
+        volume = LAST_VOLUME[0] + LAST_VOLUME[1] * float(uniform(key, np.arange(1))[0])
+        radius = (FIRST_VOLUME * volume) ** (1 / 3)
+        return cls(
+            GROWING_LENGTH * iterations, FINISHING_THRESHOLD, GROWING_PULL, LAST_WIDTH, key, radius, volume
+        )
 
     def width_at(self, iteration: int) -> float:
         return float(np.interp(iteration / self.iterations, (0, TIGHT_FROM), (self.first_width, LAST_WIDTH)))
@@ -146,8 +171,12 @@ class CrystalSearch:
             if iteration % UPDATE_EVERY == 0:
                 store.poll()
                 is_young = recipe.radius is not None and iteration < FIRST_UPDATE
-                guide = self._guide(recipe, mean, iteration, is_young)
-                pull = real(0 if is_young else recipe.pull)
+                grown = iteration / (TIGHT_FROM * recipe.iterations)
+                if recipe.volume is not None and grown < 1 and not is_young:
+                    guide = self._growing_guide(recipe.volume, mean, grown)
+                else:
+                    guide = self._guide(recipe, mean, iteration, is_young)
+                pull = real(0 if is_young else FINISHING_PULL if recipe.volume and is_last else recipe.pull)
             sampler.project_data(density, gradient, data, multipliers)
             pull_to_crystal(volumes[0], volumes[1], volumes[2], guide, pull, rate)
         shift = centring_shift(self._team, self.lattice, mean)
@@ -163,6 +192,19 @@ class CrystalSearch:
         inside = self._shrinkwrap.ball(recipe.radius or 1.0) if is_young else height > 0
         even = np.where(inside, float(total / norm) * np.clip(height / EDGE, 0, 1), -1)
         smooth = smoothed(team, self.lattice, mean, PHASE_WIDTH)
+        return Guide(even.reshape(-1), (smooth * (1 / (np.abs(smooth) + 1e-20))).reshape(-1))
+
+    def _growing_guide(self, last_volume: float, mean: Density, grown: float) -> Guide:
+        team, lattice, modulus = self._team, self.lattice, np.abs(mean)
+        envelope = smoothed(team, lattice, modulus, float(np.interp(grown, (0, 1), GROWING_WIDTHS)))
+        sites = last_volume * FIRST_VOLUME ** (1 - grown) * team.sum(self._shrinkwrap.ball(1.0).sum())
+        levels = np.nan_to_num(envelope * (LEVELS / (team.max(envelope.max(initial=0)) or 1))).astype(int)
+        above = np.cumsum(team.sum_array(np.bincount(levels.ravel(), minlength=LEVELS + 1))[::-1])
+        inside = levels >= LEVELS - np.searchsorted(above, sites)
+        squares, count = team.sum_array(np.array([np.sum(modulus[inside] ** 2), inside.sum()]))
+        carrier = np.exp(1j * carrier_of(team, lattice, np.nan_to_num(mean) * inside))
+        smooth = smoothed(team, lattice, mean * carrier.conj(), CARRIED_WIDTH) * carrier
+        even = np.where(inside, math.sqrt(squares / count), -1).astype(modulus.dtype)
         return Guide(even.reshape(-1), (smooth * (1 / (np.abs(smooth) + 1e-20))).reshape(-1))
 
     def _misfit(self, density: Density) -> float:

@@ -37,6 +37,8 @@ class Priors:
     """Where the middle of the box lies in the frame of the user's models."""
     placement: RigidMove | None = None
     """What took the models from their files' frame to the map's, if they were rotated."""
+    earlier: Density | None = None
+    """For a Bragg scan, in place of `start`: the crystal in the state before this one."""
 
     @property
     def fix_b_factor(self) -> bool:

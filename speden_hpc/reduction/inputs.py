@@ -7,14 +7,14 @@ from speden_hpc.diffraction.shots import Shots
 from speden_hpc.io.files.merged_h5 import is_merged
 from speden_hpc.io.frames.build_shots import Need
 from speden_hpc.io.open_shots import open_shots
-from speden_hpc.io.scan.open_scan import open_scan
+from speden_hpc.io.scan.open_scan import only_one, open_scans
 from speden_hpc.model.values import obeys_friedel
 from speden_hpc.observations.from_frames import usable_pixels
 from speden_hpc.observations.merging import merging_voxels
 from speden_hpc.observations.provenance import Provenance
 from speden_hpc.parallel.team import Team
 from speden_hpc.settings.run import Settings
-from speden_hpc.settings.scan import ScanSettings
+from speden_hpc.settings.scan import CrystalSettings, ScanSettings
 
 MERGE_ABOVE = 1.5
 """Pixel values to a merging voxel. With fewer, most voxels would hold one value, and nothing is saved."""
@@ -24,27 +24,36 @@ LARGER_THAN_BINNED = 2.0
 
 def open_inputs(team: Team, settings: Settings, need_orientations: Need = True) -> Shots | None:
     """None for a file of merged observations."""
+    opened = open_all(team, settings, need_orientations)
+    return only_one(opened) if opened else None
+
+
+def open_all(team: Team, settings: Settings, need_orientations: Need = True) -> list[Shots]:
+    """More than one only for several Bragg scans."""
     with team.together():
         merged = [name for name in settings.inputs if is_merged(name)]
         if merged and len(settings.inputs) > 1:
             raise InputError(
                 f"{merged[0]} is already merged, and cannot join other files.\nMerge them in one go."
             )
-        shots = None if merged else _open(settings, need_orientations)
-    if shots is not None and team.max(shots.count) != team.min(shots.count):
+        opened = [] if merged else _open(settings, need_orientations)
+    count = sum(shots.count for shots in opened)
+    if team.max(count) != team.min(count):
         raise InputError(
-            f"{shots.name} grew while the ranks were opening it.\n"
-            f"Choose the shots that are there, as in --set data.shots=0:{int(team.min(shots.count))}."
+            f"{opened[0].name} grew while the ranks were opening it.\n"
+            f"Choose the shots that are there, as in --set data.shots=0:{int(team.min(count))}."
         )
-    return shots
+    return opened
 
 
-def _open(settings: Settings, need_orientations: Need) -> Shots:
+def _open(settings: Settings, need_orientations: Need) -> list[Shots]:
     if settings.bragg:
-        return open_scan(settings)
-    if settings.scan != ScanSettings():
-        raise InputError("the scan settings are for a Bragg scan.\nAdd --bragg, or leave them out.")
-    return open_shots(settings.inputs, settings.data, need_orientations)
+        return open_scans(settings)
+    if settings.scan != ScanSettings() or settings.crystal != CrystalSettings() or settings.series:
+        raise InputError(
+            "--series and the scan and crystal settings are for a Bragg scan.\nAdd --bragg, or leave them out."
+        )
+    return [open_shots(settings.inputs, settings.data, need_orientations)]
 
 
 def describe(shots: Shots, settings: Settings) -> Provenance:

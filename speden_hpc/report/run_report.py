@@ -3,14 +3,12 @@
 from collections.abc import Mapping, Sequence
 
 from speden_hpc.report import curves
-from speden_hpc.report.crystal import crystal_figures
 from speden_hpc.report.figures import Figure, Table
 from speden_hpc.report.orientations import orientation_figures
 from speden_hpc.report.pages import render_page
 from speden_hpc.report.shots import sample_figure, shot_figures
 from speden_hpc.report.slices import density_pictures, multiplicity_figure
 from speden_hpc.report.wording import UNIT_NAMES, number
-from speden_hpc.strain.crystal_maps import CrystalMaps
 from speden_hpc.validation.evidence import Findings
 
 MEBIBYTE = 2**20
@@ -23,13 +21,13 @@ def render_report(
     facts: Mapping[str, str],
     stages: Sequence[tuple[str, float, int]],
     settings_toml: str,
-    crystal: CrystalMaps | None = None,
+    crystal: Sequence[Figure | None] = (),
 ) -> str:
     """The page, to be written as UTF-8. A stage is its name, its seconds and its peak bytes."""
     unit = UNIT_NAMES[findings.unit]
     sections: dict[str, Sequence[Figure | None]] = {
         "The map": [
-            *(crystal_figures(crystal, unit) or [_slices(findings, unit)]),
+            *(crystal or [_slices(findings, unit)]),
             _alternative(findings, unit),
             _projections(findings, unit),
         ],

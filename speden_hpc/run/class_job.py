@@ -1,7 +1,6 @@
 """A job with several classes: a folder for each, and the files of the whole job."""
 
 import json
-import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
@@ -13,7 +12,6 @@ import numpy as np
 
 from speden_hpc import __version__
 from speden_hpc.base.arrays import Array, Slab
-from speden_hpc.base.atomic_write import whole_file, write_error
 from speden_hpc.classes.difference import Difference, difference_of
 from speden_hpc.classes.sort import Sorting
 from speden_hpc.diffraction.shots import Shots
@@ -41,10 +39,13 @@ from speden_hpc.run.file_names import (
     SHOTS,
     SUMMARY,
     class_folder,
+    copy_whole,
+    make_folder,
     write_text,
 )
 from speden_hpc.run.outputs import Solution, deliver
 from speden_hpc.run.supervisor import Supervisor
+from speden_hpc.runtime.progress import log
 from speden_hpc.runtime.stage_usage import Meter, Usage
 from speden_hpc.runtime.store import Store
 from speden_hpc.runtime.tasks import run_tasks
@@ -90,7 +91,9 @@ class Delivered:
 def solve_classes(shots: Shots, settings: Settings, sorting: Sorting, run: Supervisor) -> Solution:
     """Collective."""
     team, folder = run.store.team, run.folder
-    run.accept_classes(settings, sorting)
+    shares = ", ".join(f"{100 * share:.0f} %" for share in sorting.shares.values)
+    log.info("The shots are sorted into %d classes: %s.", len(sorting.seen), shares)
+    run.accept_job(settings)
     classes = Classes(shots, settings, sorting, run, ClassStages)
     tasks = {name: partial(_delivered, classes, k, folder) for k, name in enumerate(classes.names)}
     with run.stage("classes"):
@@ -110,7 +113,7 @@ def _delivered(classes: Classes, index: int, top: Path | None, store: Store) -> 
     run.warnings = store.recall("warnings", list) or []
     checked = check(solved, run)
     if folder is not None:
-        store.team.on_root(partial(_make, folder))
+        store.team.on_root(partial(make_folder, folder))
     solution = deliver(solved, *checked, run, folder)
     assert solved.shots is not None
     columns = shot_columns(store.team, solved.shots, solved.fit.table)
@@ -125,13 +128,6 @@ def _delivered(classes: Classes, index: int, top: Path | None, store: Store) -> 
         np.column_stack(list(columns.values())).astype(np.float32),
         shot_fits(solved, by_photons[len(some) // 8 :][:TYPICAL_SHOTS].tolist()),
     )
-
-
-def _make(folder: Path) -> None:
-    try:
-        folder.mkdir(exist_ok=True)
-    except OSError as error:
-        raise write_error(folder, error) from error
 
 
 def _columns(
@@ -159,8 +155,7 @@ def _write_whole(
 ) -> dict[str, Any]:
     """On one rank. The summary gains the differences' levels."""
     for name in (MAP, RESULT):
-        with whole_file(folder / name) as draft:
-            shutil.copyfile(class_folder(folder, 1) / name, draft)
+        copy_whole(class_folder(folder, 1) / name, folder / name)
     views = []
     for facts, each in zip(summary["classes"], delivered, strict=True):
         density, difference = read_map(class_folder(folder, facts["class"]) / MAP), None

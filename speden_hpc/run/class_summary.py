@@ -12,7 +12,7 @@ from speden_hpc.diffraction.shots import Shots
 from speden_hpc.method.classes import Classes
 from speden_hpc.parallel.slabs import Slabs
 from speden_hpc.run.file_names import REPORT, class_folder
-from speden_hpc.run.summary import UNIT_NAMES, stages_summary
+from speden_hpc.run.summary import stages_summary, verdict_words
 from speden_hpc.run.supervisor import Supervisor
 from speden_hpc.settings.run import Settings
 
@@ -87,9 +87,8 @@ def closing_words_of_classes(summary: dict[str, Any], folder: Path | None) -> st
     for own in summary["classes"]:
         where = "" if folder is None else f" in {class_folder(folder, own['class'])}"
         share = f"{100 * own['share']:.1f} ± {100 * own['share_error']:.1f} %"
-        verdict = f"RELIABLE to {own['resolution']:.3g} {UNIT_NAMES[summary['unit']]}"
         lines.append(
             f"Class {own['class']} is {share} of the particles. "
-            f"Its map{where} is {verdict if own['verdict'] == 'reliable' else 'UNRELIABLE: see its report'}."
+            f"Its map{where} is {verdict_words(own, summary['unit'])}."
         )
     return "\n".join(lines)

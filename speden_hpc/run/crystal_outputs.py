@@ -1,6 +1,8 @@
 """What a Bragg run leaves besides its map: the crystal's support, displacement and strain."""
 
+import json
 from collections.abc import Sequence
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +18,10 @@ from speden_hpc.parallel.gather import collect_sections
 from speden_hpc.parallel.team import Team
 from speden_hpc.run.file_names import CRYSTAL_MAPS, CRYSTAL_VTI
 from speden_hpc.settings.run import OutputSettings
+from speden_hpc.settings.scan import Miller
 from speden_hpc.strain.crystal_maps import CrystalMaps, crystal_maps
+from speden_hpc.strain.facets import Facet, facets_of, indexed
+from speden_hpc.strain.tensors import reciprocal_axes
 
 SMOOTHING = 0.5
 """In lattice steps. It removes the ripple of the blobs, and most noise beyond the data's resolution."""
@@ -43,12 +48,25 @@ def crystal_of(
         )
 
 
-def crystal_summary(crystal: CrystalMaps) -> dict[str, Any]:
+def named_facets(
+    crystal: CrystalMaps, hkl: Sequence[Miller], vectors: Sequence[Sequence[float]]
+) -> list[Facet]:
+    """Indexed, if there is a geometry. `vectors` are those of all the job's peaks, with `hkl` if given."""
+    facets = facets_of(crystal)
+    if not vectors:
+        return facets
+    is_oriented = len(hkl) == len(vectors) and np.linalg.matrix_rank(hkl) > 1
+    axes = reciprocal_axes(np.array(hkl), np.array(vectors)) if is_oriented else None
+    return indexed(facets, np.array(vectors[0]), np.array(hkl[0]) if hkl else None, axes)
+
+
+def crystal_summary(crystal: CrystalMaps, facets: Sequence[Facet]) -> dict[str, Any]:
     return {
         "volume": crystal.volume,
         "radii": crystal.radii,
         "d_spacing": None if crystal.along_bragg is None else crystal.along_bragg.mean_d_spacing,
         "strain_rms": crystal.strain_rms,
+        "facets": json.loads(json.dumps([asdict(facet) for facet in facets])),
     }
 
 

@@ -1,8 +1,9 @@
 """The files in a run's folder."""
 
+import shutil
 from pathlib import Path
 
-from speden_hpc.base.atomic_write import whole_file
+from speden_hpc.base.atomic_write import whole_file, write_error
 
 MAP = "density.mrc"
 PHASE = "phase.mrc"
@@ -25,12 +26,43 @@ CRYSTAL_MAPS = {
     "d_spacing": "d_spacing.mrc",
 }
 CRYSTAL_VTI = "crystal.vti"
-MAPS = (MAP, PHASE, FILTERED, ALTERNATIVE, DIFFERENCE, *HALF_MAPS, *CRYSTAL_MAPS.values())
+CHANGES = {
+    "modulus": DIFFERENCE,
+    "displacement": "displacement_difference.mrc",
+    "strain": "strain_difference.mrc",
+}
+COMPONENTS = tuple(
+    name
+    for axes in ("xyz", "123")
+    for k, first in enumerate(axes)
+    for name in (
+        f"displacement_{first}.mrc",
+        *(f"strain_{first}{second}.mrc" for second in axes[k:]),
+        *(f"rotation_{first}{second}.mrc" for second in axes[k + 1 :]),
+    )
+)
+MAPS = (MAP, PHASE, FILTERED, ALTERNATIVE, *CHANGES.values(), *HALF_MAPS, *CRYSTAL_MAPS.values(), *COMPONENTS)
 RESULTS = (SUMMARY, *MAPS, RESULT, REPORT, SHOTS, CRYSTAL_VTI)
 
 
 def class_folder(top: Path, number: int) -> Path:
     return top / f"class-{number}"
+
+
+def scan_folder(top: Path, number: int) -> Path:
+    return top / f"scan-{number}"
+
+
+def make_folder(folder: Path) -> None:
+    try:
+        folder.mkdir(exist_ok=True)
+    except OSError as error:
+        raise write_error(folder, error) from error
+
+
+def copy_whole(source: Path, path: Path) -> None:
+    with whole_file(path) as draft:
+        shutil.copyfile(source, draft)
 
 
 def write_text(path: Path, text: str) -> None:

@@ -19,19 +19,23 @@ from speden_hpc.parallel.signals import StopRequest, catching_signals
 from speden_hpc.parallel.team import Team
 from speden_hpc.priors.priors import check_priors
 from speden_hpc.reduction.geometry_check import with_checked_geometry
-from speden_hpc.reduction.inputs import describe, open_inputs
+from speden_hpc.reduction.inputs import describe, open_all
 from speden_hpc.run import resume_checks
 from speden_hpc.run.class_job import solve_classes
 from speden_hpc.run.class_summary import closing_words_of_classes
-from speden_hpc.run.file_names import HITS, RESULT, class_folder
+from speden_hpc.run.file_names import HITS, RESULT, class_folder, scan_folder
 from speden_hpc.run.hits_stage import page_of
 from speden_hpc.run.outputs import Solution, deliver
 from speden_hpc.run.plan import check_memory
+from speden_hpc.run.scan_job import solve_several
+from speden_hpc.run.scan_summary import closing_words_of_scans
 from speden_hpc.run.summary import closing_words
 from speden_hpc.run.supervisor import Supervisor, new_state
 from speden_hpc.runtime.checkpoint import State
 from speden_hpc.runtime.folder_lock import claimed
 from speden_hpc.runtime.progress import log, logging_to
+from speden_hpc.scans.optics import check_optics
+from speden_hpc.scans.sameness import check_scans
 from speden_hpc.settings.run import Settings
 
 
@@ -47,8 +51,12 @@ def solve(
     """Solve `shots`, or else the settings' inputs. With no `out`, nothing is written. Collective."""
     folder = None if settings.out is None else Path(settings.out)
     require_library(team)
-    shots = shots or open_inputs(team, settings, "or find")
+    opened = [shots] if shots else open_all(team, settings, "or find")
+    shots = opened[0] if opened else None
     with team.together():
+        check_optics(shots, settings.crystal)
+        if settings.bragg and opened:
+            check_scans(opened, settings)
         check_classes(settings, shots)
         if shots is not None and settings.sorting.shares_by is not None:
             read_column(settings.sorting.shares_by, shots)
@@ -56,7 +64,8 @@ def solve(
         check_memory(team, settings, None)
     else:
         shots = checked_shots(team, settings, shots)
-    files = resume_checks.digests(team, settings.inputs if shots is None else shots.files)
+    names = list(dict.fromkeys(name for each in opened for name in each.files))
+    files = resume_checks.digests(team, names if opened else settings.inputs)
     with ExitStack() as stack:
         stop = StopRequest()
         state = None
@@ -74,17 +83,23 @@ def solve(
         ranks = f"{team.size} rank{'s' * (team.size > 1)}"
         log.info("SPEDEN %s on %s%s.", __version__, ranks, "" if state is None else ", resuming")
         run = Supervisor(team, settings, shots, state or new_state(files), stop)
-        if shots is not None:
-            shots, settings = with_hits(run, shots, settings, folder and folder / HITS)
-        try:
-            if (sorting := sort(shots, settings, run)) is not None and shots is not None:
-                solution = solve_classes(shots, settings, sorting, run)
-            else:
-                solution = deliver(*reconstruct(shots, settings, run), run, folder)
-        except NotOrientedError as error:
-            raise NotOrientedError(f"{error}\n{_what_next(shots, settings, folder)}") from None
+        solution = (
+            solve_several(opened, settings, run) if len(opened) > 1 else _solve_one(shots, settings, run)
+        )
         log.info("%s", _last_words(solution.summary, folder))
         return solution
+
+
+def _solve_one(shots: Shots | None, settings: Settings, run: Supervisor) -> Solution:
+    folder = run.folder
+    if shots is not None:
+        shots, settings = with_hits(run, shots, settings, folder and folder / HITS)
+    try:
+        if (sorting := sort(shots, settings, run)) is not None and shots is not None:
+            return solve_classes(shots, settings, sorting, run)
+        return deliver(*reconstruct(shots, settings, run), run, folder)
+    except NotOrientedError as error:
+        raise NotOrientedError(f"{error}\n{_what_next(shots, settings, folder)}") from None
 
 
 def checked_shots(team: Team, settings: Settings, shots: Shots, stages: Sequence[str] = ()) -> Shots:
@@ -130,13 +145,18 @@ def _finished(
         if state is None:
             log.warning("%s has no checkpoint, so its settings and files cannot be compared.", folder)
         log.info("%s is finished already.\n%s", folder, _last_words(summary, folder))
-    folders = [class_folder(folder, own["class"]) for own in summary.get("classes", ())]
-    classes = [_finished_class(team, each) for each in folders]
+    classes = [_finished_part(team, class_folder(folder, own["class"])) for own in summary.get("classes", ())]
+    scans = [_finished_part(team, scan_folder(folder, own["scan"])) for own in summary.get("scans", ())]
     with team.together():
-        return Solution(*read_lattice(team, folder / RESULT), summary, tuple(filter(None, classes)))
+        return Solution(
+            *read_lattice(team, folder / RESULT),
+            summary,
+            tuple(filter(None, classes)),
+            tuple(filter(None, scans)),
+        )
 
 
-def _finished_class(team: Team, folder: Path) -> Solution | None:
+def _finished_part(team: Team, folder: Path) -> Solution | None:
     """None if its folder has been taken away."""
     summary = resume_checks.finished_summary(team, folder)
     with team.together():
@@ -144,4 +164,6 @@ def _finished_class(team: Team, folder: Path) -> Solution | None:
 
 
 def _last_words(summary: dict[str, Any], folder: Path | None) -> str:
+    if "scans" in summary:
+        return closing_words_of_scans(summary, folder)
     return (closing_words_of_classes if "classes" in summary else closing_words)(summary, folder)

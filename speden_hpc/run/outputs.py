@@ -1,6 +1,7 @@
 """From a finished reconstruction to the map, its summary and the files that a run leaves."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -20,8 +21,9 @@ from speden_hpc.model.real_space import grid_of, regridded
 from speden_hpc.parallel.gather import on_first_rank
 from speden_hpc.parallel.slabs import Slabs
 from speden_hpc.reconstruction import Solved
+from speden_hpc.report.crystal import crystal_figures
 from speden_hpc.report.run_report import render_report
-from speden_hpc.run.crystal_outputs import crystal_of, crystal_summary, write_crystal
+from speden_hpc.run.crystal_outputs import crystal_of, crystal_summary, named_facets, write_crystal
 from speden_hpc.run.file_names import (
     ALTERNATIVE,
     FILTERED,
@@ -37,6 +39,7 @@ from speden_hpc.run.file_names import (
 from speden_hpc.run.runfile import to_toml
 from speden_hpc.run.summary import facts_of, flaws_summary, resolved_settings, summary_of
 from speden_hpc.runtime.progress import log
+from speden_hpc.scans.optics import transmission
 from speden_hpc.settings.run import Settings
 from speden_hpc.strain.crystal_maps import CrystalMaps
 from speden_hpc.validation.evidence import Findings, ShotEvidence
@@ -51,18 +54,26 @@ class Solution:
     weights: Density
     summary: dict[str, Any]
     classes: tuple["Solution", ...] = ()
+    scans: tuple["Solution", ...] = ()
 
 
 def final_map(found: Solved) -> tuple[Lattice, Density]:
     """In the units of the output. Collective."""
-    lattice, weights = found.final.estimate.as_map(found.data.team, found.model.lattice)
+    team, estimate = found.data.team, found.final.estimate
+    lattice, weights = estimate.as_map(team, found.model.lattice)
+    weights = weights / transmission(team, lattice, weights, found.shots, found.settings.crystal)
     return lattice, found.priors.for_output(found.data, found.settings.prior, weights)
 
 
 def deliver(
-    found: Solved, halves: HalfSets, findings: Findings, run: Stages, folder: Path | None
+    found: Solved,
+    halves: HalfSets,
+    findings: Findings,
+    run: Stages,
+    folder: Path | None,
+    peaks: Sequence[Sequence[float]] = (),
 ) -> Solution:
-    """Nothing is written without a `folder`. Collective."""
+    """Nothing is written without a `folder`. `peaks` are the Bragg vectors of a job with several. Collective."""
     data, model, shots, settings = found.data, found.model, found.shots, found.settings
     lattice, weights = final_map(found)
     for warning in findings.warnings:
@@ -89,7 +100,10 @@ def deliver(
         summary["model_placement"] = {"matrix": placement.matrix.tolist(), "shift": placement.shift.tolist()}
     if settings.bragg:
         summary["bragg_vector"] = data.about.bragg_vector and list(data.about.bragg_vector)
-        summary["crystal"] = data.team.broadcast(crystal and crystal_summary(crystal))
+        peaks = peaks or list(filter(None, [data.about.bragg_vector]))
+        summary["crystal"] = data.team.on_root(
+            lambda: crystal and crystal_summary(crystal, named_facets(crystal, settings.crystal.hkl, peaks))
+        )
     if folder is not None:
         data.team.on_root(lambda: _write_pages(found, folder, findings, summary, run_file, crystal))
     return Solution(lattice, weights, summary)
@@ -179,8 +193,9 @@ def _write_pages(
     stages = [(name, usage["seconds"], usage["peak_bytes"]) for name, usage in summary["stages"].items()]
     facts = facts_of(found.data, found.model, summary)
     title = Path(found.data.about.name).name
+    figures = crystal_figures(crystal, summary["crystal"]["facets"], findings.unit) if crystal else ()
     page = render_report(
-        findings, title=title, facts=facts, stages=stages, settings_toml=run_file, crystal=crystal
+        findings, title=title, facts=facts, stages=stages, settings_toml=run_file, crystal=figures
     )
     write_text(folder / REPORT, page)
     write_text(folder / SUMMARY, json.dumps(summary, indent=1) + "\n")

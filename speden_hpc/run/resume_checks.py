@@ -4,6 +4,7 @@ import json
 import zlib
 from collections.abc import Sequence
 from contextlib import suppress
+from itertools import count, takewhile
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ from speden_hpc.base.errors import InputError
 from speden_hpc.io.containers.lazy_array import split_member
 from speden_hpc.parallel.team import Team
 from speden_hpc.run import format_1, format_2, format_3
-from speden_hpc.run.file_names import MAP, RESULT, RESULTS, SUMMARY, class_folder
+from speden_hpc.run.file_names import MAP, RESULT, RESULTS, SUMMARY, class_folder, scan_folder
 from speden_hpc.run.runfile import as_keys
 from speden_hpc.runtime.checkpoint import NEWEST, PREVIOUS, State, load_checkpoint, remove_checkpoints
 from speden_hpc.settings.aliases import with_present_keys
@@ -29,7 +30,9 @@ WAY_OUT = "Restore it, start afresh with --overwrite, or choose another --out."
 def earlier_state(team: Team, folder: Path, resume: bool, overwrite: bool) -> State | None:
     """The checkpoint to carry on from, if any. Nothing is removed yet: the input may still be refused."""
     held = team.on_root(
-        lambda: [n for n in (SUMMARY, MAP, RESULT, NEWEST, PREVIOUS) if (folder / n).exists()]
+        lambda: [
+            n for n in (SUMMARY, MAP, RESULT, NEWEST, PREVIOUS, f"scan-1/{RESULT}") if (folder / n).exists()
+        ]
     )
     if overwrite or not held:
         return None
@@ -65,10 +68,12 @@ def clear(team: Team, folder: Path) -> None:
 
     def remove() -> None:
         classes = [class_folder(folder, k + 1) for k in range(MOST_CLASSES)]
-        classes = [each for each in classes if each.is_dir() and not each.is_symlink()]
-        for path in (each / name for each in (folder, *classes) for name in RESULTS):
+        # A beamline may name its own folders so too. Ours hold a result.
+        scans = takewhile(lambda each: (each / RESULT).exists(), (scan_folder(folder, k) for k in count(1)))
+        parts = [each for each in (*classes, *scans) if each.is_dir() and not each.is_symlink()]
+        for path in (each / name for each in (folder, *parts) for name in RESULTS):
             path.unlink(missing_ok=True)
-        for each in classes:
+        for each in parts:
             with suppress(OSError):  # it stays if the user has put files there
                 each.rmdir()
 

@@ -187,6 +187,13 @@ def closing_words(summary: dict[str, Any], folder: Path | None) -> str:
     return "\n".join([*lines, "The map is UNRELIABLE: do not interpret it."])
 
 
+def verdict_words(own: dict[str, Any], unit: str) -> str:
+    """For one of a job's several maps."""
+    if own["verdict"] != "reliable":
+        return "UNRELIABLE: see its report"
+    return f"RELIABLE to {own['resolution']:.3g} {UNIT_NAMES[unit]}"
+
+
 def _r_factors(values: dict[str, Any], before_work: str, before_free: str) -> str:
     work = f"{before_work} {math.nan if values['r_work'] is None else values['r_work']:.3f}"
     return work if values["r_free"] is None else f"{work}, {before_free} {values['r_free']:.3f}"

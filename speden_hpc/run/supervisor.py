@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from speden_hpc.base.errors import StoppedError
-from speden_hpc.classes.sort import Sorting
 from speden_hpc.diffraction.shots import Shots
 from speden_hpc.hits.find import may_have_hits
 from speden_hpc.method.stages import Stages
@@ -33,7 +32,7 @@ from speden_hpc.validation.causes.symmetry import symmetry_warnings
 
 FINDS_HITS = "finds hits"
 """In the store. A run that an earlier release began lacks it, and goes on with its frames as they are."""
-REFINEMENTS = ("cross-validation", "final", "halves", "outline", "kinships", "moved", "delivered")
+REFINEMENTS = ("cross-validation", "final", "halves", "outline", "kinships", "moved", "delivered", "crystal")
 """The steps that are made again when more iterations are asked for. The searches for the map are kept."""
 ORIENTED_BY_FRIEDEL = (
     "The orientations were found with Friedel's law, which leaves each shot's half rotation about the beam "
@@ -91,10 +90,7 @@ class Supervisor(Stages):
             log.warning("%s", warning)
         self._accept(priors.files, resolved_settings(self._settings, data, model))
 
-    def accept_classes(self, settings: Settings, sorting: Sorting) -> None:
-        """The same for shots that have been sorted."""
-        shares = ", ".join(f"{100 * share:.0f} %" for share in sorting.shares.values)
-        log.info("The shots are sorted into %d classes: %s.", len(sorting.seen), shares)
+    def accept_job(self, settings: Settings) -> None:
         self._accept(named_files(settings), settings)
 
     def _accept(self, models: Sequence[str], resolved: Settings) -> None:

@@ -39,6 +39,7 @@ OUTPUT_NAMES = (
     r"run-\d+\.cxi",
     r"(density|phase|filtered|alternative|difference|half_map_[12])\.mrc",
     r"(crystal_support|unwrapped_phase|displacement|strain|d_spacing)\.mrc",
+    r"(displacement|strain|rotation)_([xyz123]{1,2}|difference)\.mrc",
     r"result\.cxi|report\.html|shots\.csv|run\.toml|summary\.json|crystal\.vti|checkpoint(\.previous)?\.h5",
     r"shots\.cxi|photons\.emc|detector\.h5|orientations\.txt|truth(-\d+)?\.npz|solve\.args",
     re.escape(TRIAL),

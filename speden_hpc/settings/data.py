@@ -2,8 +2,9 @@
 
 import os
 import re
+from collections.abc import Sequence
 from fnmatch import fnmatchcase
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import (
     AfterValidator,
@@ -104,11 +105,25 @@ Rectangle = Annotated[
 ]
 
 
-class FileSettings(Section):
-    """What holds for some of the inputs, in place of the settings of the same names."""
-
+class NamedFiles(Section):
     name: str
     """A file's name or the end of its path, with `*` for any text."""
+
+    def is_for(self, path: str) -> bool:
+        return bool(self.name) and any(
+            each.endswith(f"/{self.name}") or each == self.name or fnmatchcase(each, f"*/{self.name}")
+            for each in (path, path.rpartition(":/")[0])
+        )
+
+
+def own_values(tables: Sequence[NamedFiles], path: str) -> dict[str, Any]:
+    own = [each for each in tables if each.is_for(path)]
+    return {key: value for each in own for key, value in each if key != "name" and value is not None}
+
+
+class FileSettings(NamedFiles):
+    """What holds for some of the inputs, in place of the settings of the same names."""
+
     centre: Index | None = None
     distance: LaboratoryLength | None = None
     wavelength: Length | None = None
@@ -117,12 +132,6 @@ class FileSettings(Section):
     gain: PositiveFloat | None = None
     threshold: Annotated[float, Field(ge=0)] | None = None
     background: FileName | Annotated[float, Field(ge=0)] | None = None
-
-    def is_for(self, path: str) -> bool:
-        return bool(self.name) and any(
-            each.endswith(f"/{self.name}") or each == self.name or fnmatchcase(each, f"*/{self.name}")
-            for each in (path, path.rpartition(":/")[0])
-        )
 
 
 class DataSettings(Section):
@@ -220,6 +229,5 @@ class DataSettings(Section):
     `centre`, `distance`, `wavelength`, `mask`, `dark`, `gain`, `threshold` and `background`."""
 
     def for_file(self, path: str) -> "DataSettings":
-        own = [each for each in self.by_file if each.is_for(path)]
-        values = {key: value for each in own for key, value in each if key != "name" and value is not None}
+        values = own_values(self.by_file, path)
         return self.model_copy(update=values) if values else self

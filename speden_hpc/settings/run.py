@@ -11,7 +11,7 @@ from speden_hpc.diffraction.point_groups import NAME
 from speden_hpc.model.values import DensityKind
 from speden_hpc.settings.data import DataSettings
 from speden_hpc.settings.priors import PriorSettings
-from speden_hpc.settings.scan import ScanSettings
+from speden_hpc.settings.scan import CrystalSettings, ScanSettings
 
 
 def _group_name(name: str) -> str:
@@ -171,6 +171,8 @@ class Settings(Section):
     the default goes no further than the last shell of which half is measured."""
     bragg: bool = False
     """True if the data are a scan through a [Bragg peak](bragg.md). The density is then complex."""
+    series: bool = False
+    """True if each of [several scans](scans.md) is a state of one crystal, at the same peak."""
     density: DensityKind = Field(default="positive", validate_default=True)
     """The [values that the density may take](complex.md): `real` allows negative contrast, and `complex`
     absorption or strain too."""
@@ -186,6 +188,8 @@ class Settings(Section):
     """How to read the [inputs](inputs.md). What is left out is taken from the files or worked out."""
     scan: ScanSettings = Field(default_factory=ScanSettings)
     """The geometry and the corrections of a [Bragg scan](bragg.md)."""
+    crystal: CrystalSettings = Field(default_factory=CrystalSettings)
+    """What is known of the crystal that a Bragg scan shows."""
     read: ReadSettings = Field(default_factory=ReadSettings)
     """How the pixel values become observations."""
     shots: ShotSettings = Field(default_factory=ShotSettings)

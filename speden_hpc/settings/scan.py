@@ -1,4 +1,4 @@
-"""The `[scan]` table of the run file: the geometry and the corrections of a scan through a Bragg peak."""
+"""The `[scan]` and `[crystal]` tables of the run file: a scan through a Bragg peak, and what it shows."""
 
 import re
 from typing import Annotated
@@ -6,6 +6,7 @@ from typing import Annotated
 from pydantic import AfterValidator, BeforeValidator, Field, NonNegativeInt, PositiveFloat
 
 from speden_hpc.base.schema import FileName, Section
+from speden_hpc.settings.data import NamedFiles, own_values
 
 AXIS = r"[-+]?[xyz]"
 
@@ -43,9 +44,43 @@ Direction = Annotated[str, AfterValidator(_axis)]
 Circles = Annotated[tuple[Annotated[str, AfterValidator(_circle)], ...], BeforeValidator(_items)]
 Box = Annotated[tuple[NonNegativeInt, ...], AfterValidator(_box)]
 Pixel = Annotated[tuple[NonNegativeInt, NonNegativeInt], BeforeValidator(_items)]
+Step = Annotated[float, AfterValidator(_not_zero)]
+Miller = tuple[float, float, float]
+
+
+class CrystalSettings(Section):
+    twin: bool = False
+    """True for the [other twin](bragg.md#sign-and-twin). By default the crystal tapers along the first
+    scan's Bragg vector, as one that stands on its substrate does."""
+    hkl: tuple[Miller, ...] = ()
+    """The indices of each scan's peak: `[[1, 1, 1], [0, 0, 2]]`. By default the facets suggest the first."""
+    axes: tuple[Miller, Miller] | None = None
+    """The [hkl] of the x and y axes for the [tensors](scans.md#results). By default, the map's own axes."""
+    refraction: Annotated[float, Field(ge=0, le=0.01)] = 0.0
+    """δ of the refractive index 1 − δ + iβ, for the [correction](bragg.md#refraction-and-absorption)."""
+    absorption: Annotated[float, Field(ge=0, le=0.001)] = 0.0
+    """β of the same."""
+
+
+class OwnScanSettings(NamedFiles):
+    """What holds for one of several scans, in place of the settings of the same names."""
+
+    number: NonNegativeInt | None = None
+    energy: PositiveFloat | None = None
+    detector: Circles | None = None
+    sample: Circles | None = None
+    step: Step | None = None
+    peak: Pixel | None = None
+    monitor_file: FileName | None = None
 
 
 class ScanSettings(Section):
+    several: bool | None = None
+    """Whether the inputs are [several scans](scans.md#giving-the-scans), and not the parts of one. By default
+    they are if most of them hold a whole peak."""
+    by_file: tuple[OwnScanSettings, ...] = ()
+    """Tables with a file's `name`, and its own `number`, `energy`, `detector`, `sample`, `step`, `peak` or
+    `monitor_file`."""
     spec: FileName | None = None
     """A SPEC file with the motors and counters. It may also stand among the inputs."""
     number: NonNegativeInt | None = None
@@ -57,7 +92,7 @@ class ScanSettings(Section):
     An angle is in degrees, or names a SPEC motor. Rotations are right-handed; y is up and z the beam."""
     sample: Circles | None = None
     """The sample's circles, in the same form, where SPEC has the rocking motor: `["Theta:y"]`."""
-    step: Annotated[float, AfterValidator(_not_zero)] | None = None
+    step: Step | None = None
     """Degrees from one frame to the next, about `data.axis`. For uneven steps, give `data.angles`."""
     rows: Direction | None = None
     """Where the next row lies while the detector's angles are zero. By default `-y`, which is down."""
@@ -83,3 +118,6 @@ class ScanSettings(Section):
     """Whether to leave out spots of other crystals, which stand alone and have no mate across the peak."""
     spots: tuple[Box, ...] = ()
     """More to leave out: [[first frame, last frame, first row, last row, first column, last column], ...]."""
+
+    def for_file(self, path: str) -> "ScanSettings":
+        return self.model_copy(update=own_values(self.by_file, path))

@@ -34,6 +34,8 @@ class CrystalMaps:
     support: Array
     phase: Array
     """Radians: unwrapped, without its mean and its mean slope; zero outside the support."""
+    slopes: Array
+    """(N, 3): its gradient at `density[support]`."""
     bragg_vector: Array | None
     along_bragg: Strain | None
     """None if the Bragg vector is not known."""
@@ -92,7 +94,7 @@ def crystal_maps(
     phase = unwrapped(density, support) - np.argwhere(support) * voxel @ slope
     phase -= phase.mean()
     if bragg_vector is None:
-        return CrystalMaps(density, voxel, support, filled(phase), None, None)
+        return CrystalMaps(density, voxel, support, filled(phase), gradient - slope, None, None)
     # A slope of the phase is a lattice that differs from the one of `bragg_vector`.
     mean_vector = bragg_vector - slope / (2 * np.pi)
     spacing = float(1 / np.linalg.norm(mean_vector))
@@ -103,4 +105,4 @@ def crystal_maps(
         d_spacing=filled(spacing * (1 + strain), spacing),
         mean_d_spacing=spacing,
     )
-    return CrystalMaps(density, voxel, support, filled(phase), bragg_vector, along_bragg)
+    return CrystalMaps(density, voxel, support, filled(phase), gradient - slope, bragg_vector, along_bragg)

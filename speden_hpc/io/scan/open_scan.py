@@ -22,6 +22,7 @@ from speden_hpc.io.scan.monitor import read_monitor
 from speden_hpc.io.scan.parts import Parts
 from speden_hpc.io.scan.peak import Peak, blocks_of, even_background, find_peak
 from speden_hpc.io.scan.sampling import Sampling, from_geometry, on_array_axes, useful_s_max
+from speden_hpc.io.scan.several import scans_among
 from speden_hpc.io.scan.spec import is_spec, read_spec
 from speden_hpc.io.scan.spots import find_spots, given_spots
 from speden_hpc.settings.data import DataSettings
@@ -33,23 +34,47 @@ EDGE_WIDTHS = 3.0
 """A peak that is fewer r.m.s. widths from the edge of the scan is cut off."""
 
 
-@np.errstate(all="ignore")  # a header may hold anything; what comes of it is checked
 def open_scan(settings: Settings) -> Shots:
-    """Read the window round the peak into memory. Nothing is communicated: every rank calls this."""
+    return only_one(open_scans(settings))
+
+
+def only_one(scans: Sequence[Shots]) -> Shots:
+    if len(scans) > 1:
+        raise InputError(
+            f"{scans[0].name} and {scans[1].name} are different scans, which only a solve takes together.\n"
+            "Give one at a time; if they are the parts of one, give --set scan.several=false."
+        )
+    return scans[0]
+
+
+@np.errstate(all="ignore")  # a header may hold anything; what comes of it is checked
+def open_scans(settings: Settings) -> list[Shots]:
+    """Read the window round each peak into memory. Nothing is communicated: every rank calls this."""
     specs = [name for name in settings.inputs if _is_spec(name)]
     names = [name for name in settings.inputs if name not in specs]
     specs = list(dict.fromkeys([*specs, *filter(None, [settings.scan.spec])]))
     if not names or len(specs) > 1:
         raise InputError(
             f"the inputs are {len(specs)} SPEC files and {len(names)} others.\n"
-            "Give the frames of one scan, and at most one SPEC file."
+            "Give the frames, and at most one SPEC file."
         )
     options = settings.data
     names = in_numeric_order(names) if options.file_order == "numeric" else names
     stacks = read_stacks(names, options.model_copy(update={"layout": options.layout or "frames"}))
-    scan = settings.scan.model_copy(update={"spec": specs[0] if specs else None})
-    settings = settings.model_copy(update={"scan": scan})
-    return assemble_scan(stacks, read_extras(options, stacks[0].shape, rocking=True), settings)
+    for own in settings.scan.by_file:
+        if not any(own.is_for(stack.name) for stack in stacks):
+            raise InputError(
+                f"scan.by_file names {own.name}, which is none of the inputs.\nCorrect the name."
+            )
+    scan, scans = settings.scan.model_copy(update={"spec": specs[0] if specs else None}), []
+    for group in scans_among(stacks, settings.series or scan.several):
+        name = group[0].name
+        own_settings = settings.model_copy(
+            update={"scan": scan.for_file(name), "data": options.for_file(name)}
+        )
+        extras = read_extras(own_settings.data, group[0].shape, rocking=True)
+        scans.append(assemble_scan(group, extras, own_settings))
+    return scans
 
 
 def _is_spec(name: str) -> bool:
@@ -113,6 +138,7 @@ def assemble_scan(stacks: Sequence[Stack], extras: Extras, settings: Settings) -
         files=tuple(dict.fromkeys(files)),
         notes=(*dict.fromkeys(notes), *_notes_on_peak(frames, peak, sampling)),
         bragg_vector=None if sampling.bragg_vector is None else tuple(sampling.bragg_vector.tolist()),
+        beam_vector=None if sampling.beam_vector is None else tuple(sampling.beam_vector.tolist()),
     )
 
 

@@ -28,6 +28,7 @@ class Sampling:
     """(3, 3): from the peak to the next frame, on average, and to the next row and column."""
     bragg_vector: Array | None = None
     wavelength: float | None = None
+    beam_vector: Array | None = None
 
 
 def on_array_axes(peak: Peak, window: tuple[int, ...], shots: Array, cell: Array) -> Sampling:
@@ -75,7 +76,9 @@ def from_geometry(frames: ScanFrames, peak: Peak, geometry: ScanGeometry, shape:
         vectors, response = in_laboratory(number)
         return vectors @ geometry.rotations[frames.shots[number]] - bragg_vector, response / largest
 
-    return Sampling(frame, steps, bragg_vector, geometry.detector(int(frames.shots[middle])).wavelength)
+    wavelength = geometry.detector(int(frames.shots[middle])).wavelength
+    beam = None if wavelength is None else geometry.rotations[frames.shots[middle], 2] / wavelength
+    return Sampling(frame, steps, bragg_vector, wavelength, beam)
 
 
 def useful_s_max(frames: ScanFrames, sampling: Sampling, background: Array, size: float | None) -> float:

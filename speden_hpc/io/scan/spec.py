@@ -78,7 +78,7 @@ def _parsed(path: str, number: int, before: str, text: str) -> SpecScan:
     return SpecScan(path, number, len(rows), values, header)
 
 
-def _numbers_in_name(frame_files: Sequence[str]) -> list[int]:
+def numbers_in_name(frame_files: Sequence[str]) -> list[int]:
     """Beamlines write S0054 or scan_54 in the name of a frame or of its folder."""
     name = "/".join(Path(frame_files[0]).parts[-2:]) if frame_files else ""
     return [int(each) for each in re.findall(r"(?<![a-z])s(?:can)?[_-]?(\d{1,9})", name, re.IGNORECASE)]
@@ -93,7 +93,7 @@ def read_spec(path: str, number: int | None, frame_files: Sequence[str], frames:
     ends = [*(start.start() for start in starts[1:]), len(text)]
     spans = {int(start[1]): (start.start(), end) for start, end in zip(starts, ends, strict=True)}
     if number is None:
-        named = [each for each in _numbers_in_name(frame_files) if each in spans]
+        named = [each for each in numbers_in_name(frame_files) if each in spans]
         number = named[-1] if named else next(iter(spans)) if len(spans) == 1 else None
     if number not in spans:
         fault = "the frames' names do not say which is theirs" if number is None else f"none is {number}"

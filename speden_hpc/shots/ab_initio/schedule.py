@@ -37,6 +37,8 @@ SETTLED_RISE = 0.02
 PATIENCE = 6
 """A stage ends when a window's score rises by less than the share above, or, where progress may be slow,
 by half of it over this many windows."""
+SIZE_SPREAD = 0.06
+"""Of the prior on a particle's relative size, until the true spread is known."""
 FOLDS = 8
 """The fewest minibatches. With so few the window is all but one of them."""
 SHORT_WINDOW = 4
@@ -138,6 +140,8 @@ def _growing_plan(problem: Problem, state: StageState, old: Plan, reading: Readi
         on_grid=False,
         fits_background=True,
         half_sets=problem.half_sets,
+        # Not in the first stage off the grid, where sizes would hide that there are two particles.
+        size_spread=0.0 if old.on_grid else SIZE_SPREAD,
         joint_radius=float(max(inner + JOINT_DEPTH, JOINT_SHARE * outer)),
     )
 

@@ -1,0 +1,78 @@
+"""One crystal as a modulus and a phase, from one scan or from several. Every function is collective."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from speden_hpc.model.estimate import Estimate
+from speden_hpc.optimise.improve import gains
+from speden_hpc.reconstruction import Phased, Solved
+from speden_hpc.refinement.cross_validation import Choice
+from speden_hpc.refinement.fit_fill import FillFreedom
+from speden_hpc.refinement.refine import Hyperparameters, Refined
+from speden_hpc.runtime.progress import log
+from speden_hpc.runtime.store import Store
+from speden_hpc.scans.alignment import Alignment
+from speden_hpc.scans.coupling import Coupling
+from speden_hpc.scans.fit import ROUNDS, Joint, JointFit, Scan
+from speden_hpc.scans.optics import transmission
+
+
+def fit_of(scans: Sequence[Phased], guesses: Sequence[Hyperparameters], coupling: Coupling) -> JointFit:
+    """The scans' maps lie on each other."""
+    model, settings, fitted = scans[0].model, scans[0].settings, []
+    for now, guess in zip(scans, guesses, strict=True):
+        is_sharp = guess.estimate(now.estimate.density, now.data.about.size).is_sharp
+        freedom = None if is_sharp else FillFreedom.of(now.data, model, settings)
+        optics = transmission(now.data.team, model.lattice, now.estimate.density, now.shots, settings.crystal)
+        fitted.append(Scan(now.data, freedom, optics))
+    return JointFit(fitted, model, coupling, settings.refine.iterations)
+
+
+def first_maps(scans: Sequence[Phased], guesses: Sequence[Hyperparameters]) -> list[Estimate]:
+    pairs = zip(scans, guesses, strict=True)
+    return [guess.estimate(now.estimate.density, now.data.about.size) for now, guess in pairs]
+
+
+def as_smooth_crystal(now: Phased, choice: Choice, store: Store) -> Solved | None:
+    """One scan. None unless this predicts its tuning set better than the free blobs of `choice` do."""
+    settings, guesses, earlier = now.settings, [choice.hyperparameters], now.priors.earlier
+    is_steered = settings.refine.regularisation is not None or now.priors.fix_b_factor
+    if (
+        not (settings.bragg and settings.is_crystal)
+        or is_steered
+        or choice.tested is None
+        or "final" in store
+    ):
+        return None
+    held = [] if earlier is None else [earlier]
+    fit, store = fit_of([now], guesses, Coupling.of_series(1, len(held))), store.child("crystal")
+
+    def tested(store: Store) -> Joint | None:
+        assert choice.tested is not None
+        joint = fit.settled(fit.begin(first_maps([now], guesses), held), ROUNDS, store.child("settled"))
+        rival = fit.losses([choice.tested], [Alignment()])
+        if gains(rival, joint.losses):
+            return None
+        joint = fit.tuned(joint, store.child("tuned"))
+        return joint if gains(joint.losses, rival) else None
+
+    if (joint := store.step("tested", tested)) is None:
+        return None
+    log.info("An even modulus under a smooth phase predicts the tuning set best.")
+    return solved_scans([now], fit, joint, store.step("final", fit.final, joint))[0]
+
+
+def solved_scans(scans: Sequence[Phased], fit: JointFit, tested: Joint, final: Joint) -> list[Solved]:
+    solved = []
+    for now, own, before, after in zip(
+        scans, final.alignments, fit.estimates(tested), fit.estimates(final), strict=True
+    ):
+        chosen = Hyperparameters(now.model.b_factor, 0.0, 0.0, len(final.costs) - 1)
+        choice = Choice(chosen.with_fill_of(after, now.data.about.size), before)
+        if not np.any(tested.losses.counts):
+            choice = replace(choice, tested=None)
+        now = replace(now, data=own.turned(now.data))
+        solved.append(Solved(**vars(now), choice=choice, final=Refined(after, final.costs)))
+    return solved
