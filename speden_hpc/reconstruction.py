@@ -1,12 +1,14 @@
 """What a run knows after each stage. `method` makes these, and `validation` and the outputs read them."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 from speden_hpc.diffraction.shots import Shots
 from speden_hpc.model.density_model import DensityModel
 from speden_hpc.model.estimate import Estimate
 from speden_hpc.observations.shot_table import ShotTable
-from speden_hpc.optimise.improve import Losses, gains
+from speden_hpc.observations.split import Split
+from speden_hpc.optimise.improve import Losses, Shortfall, gains
 from speden_hpc.phasing.average_starts import Phases
 from speden_hpc.phasing.batches import Starts
 from speden_hpc.priors.priors import Priors
@@ -16,6 +18,7 @@ from speden_hpc.refinement.refine import Hyperparameters, Refined
 from speden_hpc.settings.run import Settings
 from speden_hpc.shots.ab_initio.find import FoundOrientations
 from speden_hpc.shots.flaws import Flaws
+from speden_hpc.tilts.series import Series, Tilts, corrected
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,20 @@ class FittedShots:
 
 
 @dataclass(frozen=True)
+class TiltSeries:
+    given: Shots
+    stated: Series
+    tilts: Tilts
+
+    @cached_property
+    def shots(self) -> Shots:
+        return corrected(self.given, self.stated, self.tilts)
+
+    def shifted(self, split: Split) -> Split:
+        return replace(split, shift=tuple(self.tilts.shift.tolist()))
+
+
+@dataclass(frozen=True)
 class Inherited:
     """What a half takes from the whole. It is a few numbers, which cannot carry a map's noise."""
 
@@ -66,6 +83,8 @@ class Merged:
     """It is applied to `data`."""
     orientations: FoundOrientations | None = None
     """None if they were given."""
+    series: TiltSeries | None = None
+    """For a tilt series. Its flaws are applied to `shots`."""
     inherited: Inherited | None = None
     """None for the whole of the shots."""
 
@@ -86,3 +105,5 @@ class Phased(Merged):
 class Solved(Phased):
     choice: Choice
     final: Refined
+    joint_shortfall: Shortfall | None = None
+    """For one of several scans: by how much their joint fit predicts it worse than its own map."""

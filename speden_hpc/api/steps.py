@@ -94,7 +94,7 @@ class Run:
         """The columns of `shots.csv` as they are now, with a row for each shot."""
         now, hits = self._solved or self._oriented(), self._found_hits()
         with logging_to(self._team, None, quiet=True):
-            columns = shot_columns(self._team, hits, now.fit.table)
+            columns = shot_columns(self._team, now.shots or hits, now.fit.table)
         return stored_rows(Slabs(self._team, hits.count), columns, hits, _numbers(self._frames()))
 
     def intensity(self) -> tuple[Array, float]:

@@ -5,6 +5,7 @@ import numpy as np
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import SpedenError
 from speden_hpc.diffraction.shots import Shots
+from speden_hpc.method.fit_tilts import first_tilts
 from speden_hpc.method.stages import Stages
 from speden_hpc.observations.shot_table import ShotTable
 from speden_hpc.observations.split import OddEvenSplit, Split
@@ -37,11 +38,15 @@ def begin(
 
     `dropped` is the column of that name in the table of shots.
     """
-    store, team, found, split = run.store, run.store.team, None, None
+    store, team, found, split, series = run.store, run.store.team, None, None, None
     if shots is not None:
         split = (OddEvenSplit if ODD_AND_EVEN in store else Split)(
             describe(shots, settings), numbers=shots.among
         )
+        with run.stage("read"):
+            series = first_tilts(shots, settings, split, store)
+        if series is not None:
+            shots, split = series.shots, series.shifted(split)
         if not shots.has_orientations:
             with run.stage("orient"):
                 search = Search(Stream(team, shots, store.poll), split, settings)
@@ -57,7 +62,12 @@ def begin(
         logs = np.log(table.scales, dtype=float)
         flaws = Flaws.of_scales(np.sqrt(team.sum(logs @ logs) / data.about.shots))
     return Merged(
-        settings=settings, shots=shots, data=data, fit=FittedShots(table, flaws), orientations=found
+        settings=settings,
+        shots=shots,
+        data=data,
+        fit=FittedShots(table, flaws),
+        orientations=found,
+        series=series,
     )
 
 

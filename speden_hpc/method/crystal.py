@@ -6,10 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from speden_hpc.model.estimate import Estimate
-from speden_hpc.optimise.improve import gains
+from speden_hpc.optimise.improve import shortfall
 from speden_hpc.reconstruction import Phased, Solved
 from speden_hpc.refinement.cross_validation import Choice
 from speden_hpc.refinement.fit_fill import FillFreedom
+from speden_hpc.refinement.ranking import TIE
 from speden_hpc.refinement.refine import Hyperparameters, Refined
 from speden_hpc.runtime.progress import log
 from speden_hpc.runtime.store import Store
@@ -17,6 +18,9 @@ from speden_hpc.scans.alignment import Alignment
 from speden_hpc.scans.coupling import Coupling
 from speden_hpc.scans.fit import ROUNDS, Joint, JointFit, Scan
 from speden_hpc.scans.optics import transmission
+
+HOPELESS = 0.5
+"""A shortfall that no other stiffness makes up, so that none is tried."""
 
 
 def fit_of(scans: Sequence[Phased], guesses: Sequence[Hyperparameters], coupling: Coupling) -> JointFit:
@@ -36,7 +40,7 @@ def first_maps(scans: Sequence[Phased], guesses: Sequence[Hyperparameters]) -> l
 
 
 def as_smooth_crystal(now: Phased, choice: Choice, store: Store) -> Solved | None:
-    """One scan. None unless this predicts its tuning set better than the free blobs of `choice` do."""
+    """One scan. None if the free blobs of `choice` predict its tuning set better. In a tie, this wins."""
     settings, guesses, earlier = now.settings, [choice.hyperparameters], now.priors.earlier
     is_steered = settings.refine.regularisation is not None or now.priors.fix_b_factor
     if (
@@ -53,14 +57,15 @@ def as_smooth_crystal(now: Phased, choice: Choice, store: Store) -> Solved | Non
         assert choice.tested is not None
         joint = fit.settled(fit.begin(first_maps([now], guesses), held), ROUNDS, store.child("settled"))
         rival = fit.losses([choice.tested], [Alignment()])
-        if gains(rival, joint.losses):
+        if shortfall(joint.losses, rival).value > HOPELESS:
             return None
         joint = fit.tuned(joint, store.child("tuned"))
-        return joint if gains(joint.losses, rival) else None
+        short = shortfall(joint.losses, rival)
+        return joint if short.value <= TIE * short.error else None
 
     if (joint := store.step("tested", tested)) is None:
         return None
-    log.info("An even modulus under a smooth phase predicts the tuning set best.")
+    log.info("An even modulus under a smooth phase explains the scan.")
     return solved_scans([now], fit, joint, store.step("final", fit.final, joint))[0]
 
 

@@ -40,6 +40,9 @@ def fit_shots(now: T, store: Store) -> T:
     shots, settings, has_map = now.shots, now.settings, isinstance(now, Phased)
     if shots is None or shots.layout != "frames" or shots.count < 2:
         return now
+    asked = settings.shots
+    if now.series is not None and not (has_map and (asked.junk or asked.size or settings.orient.refine)):
+        return now
     needs_scales = not has_map and now.data.merged and may_fit_scales(shots, settings)
     if not (needs_scales or (settings.shots.cycles and (has_map or shots.count >= FEWEST_SHOTS))):
         return now

@@ -59,6 +59,7 @@ def halves_of(whole: Solved) -> tuple[Groups, dict[str, Callable[[Store], Merged
             shots=shots,
             data=own,
             fit=start,
+            series=whole.series,
             inherited=Inherited(whole.model, starts, chosen),
         )
 

@@ -1,6 +1,6 @@
 """A solved class, taken into another frame."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 
 import numpy as np
 
@@ -37,7 +37,7 @@ def moved(solved: Solved, move: RigidMove, store: Store) -> Solved:
         rotations = matrices_of(table.orientations.astype(float)) @ move.rotation.T
         return replace(table, orientations=quaternions_of(rotations).astype(np.float32))
 
-    now = Phased(**{name: value for name, value in vars(solved).items() if name not in ("choice", "final")})
+    now = Phased(**{field.name: getattr(solved, field.name) for field in fields(Phased)})
     if found is not None and now.shots is not None:
         fit = replace(now.fit, table=turned(now.fit.table))
         data = reduce_again(data, Stream(data.team, now.shots, store.poll), fit.table)

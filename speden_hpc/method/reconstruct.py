@@ -7,6 +7,7 @@ from speden_hpc.diffraction.shots import Shots
 from speden_hpc.method.begin import begin
 from speden_hpc.method.crystal import as_smooth_crystal
 from speden_hpc.method.fit_shots import fit_shots
+from speden_hpc.method.fit_tilts import fit_tilts
 from speden_hpc.method.halves import halves_of
 from speden_hpc.method.model_frame import model_and_priors
 from speden_hpc.method.negative_density import negative_density_warnings
@@ -44,7 +45,7 @@ def solve(merged: Merged, run: Stages) -> Solved:
     with run.stage("search"):
         now = phase(merged, model, priors, store)
         del merged  # or its observations would stay beside those of the cycles
-        now = fit_shots(now, store)
+        now = fit_shots(fit_tilts(now, store), store)
         now = phase_again(now, store.child("attempt 2"))
     with run.stage("refine"):
         now, choice = retune(now, store)

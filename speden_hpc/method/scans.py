@@ -16,7 +16,7 @@ from speden_hpc.method.phase import phase
 from speden_hpc.method.retune import with_fill
 from speden_hpc.method.stages import Stages
 from speden_hpc.model.lattice import Density
-from speden_hpc.optimise.improve import gains
+from speden_hpc.optimise.improve import Shortfall, gains, shortfall
 from speden_hpc.phasing.average_starts import shell_mean
 from speden_hpc.priors.priors import Priors
 from speden_hpc.reconstruction import Phased, Solved
@@ -25,6 +25,7 @@ from speden_hpc.refinement.ranking import ties_with
 from speden_hpc.refinement.refine import Hyperparameters
 from speden_hpc.runtime.progress import log
 from speden_hpc.runtime.store import Store
+from speden_hpc.scans.alignment import Alignment
 from speden_hpc.scans.coupling import Coupling
 from speden_hpc.scans.fit import ROUNDS, Joint, JointFit
 from speden_hpc.scans.sameness import Likeness, check_one_crystal
@@ -79,7 +80,23 @@ def solve_scans(
         joint = store.step("begun", _begun, fit, phased, guesses, placed, held)
         joint = store.step("tested", fit.tuned, store.step("settled", fit.settled, joint, ROUNDS))
         final = store.step("final", fit.final, joint)
-    return SolvedScans(solved_scans(phased, fit, joint, final), likenesses, fit, final)
+        shortfalls = store.step("shortfalls", _shortfalls, fit, joint, phased)
+    solved = solved_scans(phased, fit, joint, final)
+    solved = [replace(each, joint_shortfall=short) for each, short in zip(solved, shortfalls, strict=True)]
+    return SolvedScans(solved, likenesses, fit, final)
+
+
+def _shortfalls(
+    fit: JointFit, joint: Joint, scans: Sequence[Phased], store: Store
+) -> tuple[Shortfall | None, ...]:
+    found: list[Shortfall | None] = []
+    for now, scan, estimate, own in zip(
+        scans, fit.scans, fit.estimates(joint), joint.alignments, strict=True
+    ):
+        alone = Judge(now.data, now.model, now.settings).candidate(now.estimate.density, store).estimate
+        losses = fit.scan_losses(scan, estimate, own), fit.scan_losses(scan, alone, Alignment())
+        found.append(shortfall(*losses) if losses[0].counts.any() else None)
+    return tuple(found)
 
 
 def _from(now: Phased, density: Density) -> Phased:

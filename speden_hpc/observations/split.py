@@ -34,6 +34,8 @@ class Split:
     """If set, only the shots of this half are used, and they are halved again."""
     numbers: Array | None = field(default=None, compare=False)
     """For the shots of one class, their numbers among all. Each keeps its half and its patches."""
+    shift: tuple[float, ...] = (0.0, 0.0, 0.0)
+    """What a fitted beam centre has added to each pixel's s. It moves no pixel to another patch."""
     tuning: ClassVar[tuple[int, ...]] = (Subset.TUNING,)
     free: ClassVar[tuple[int, ...]] = (Subset.FREE,)
 
@@ -66,7 +68,7 @@ class Split:
         """The patch of the detector that holds each of these pixels, and each patch's (3,) place."""
         if self.about.layout != "frames":
             return np.zeros(len(vectors), np.int32), np.zeros((1, 3))
-        steps = np.rint(vectors[:, :2] * (self.about.size / PATCH_WIDTH)).astype(np.int32)
+        steps = np.rint((vectors[:, :2] - self.shift[:2]) * (self.about.size / PATCH_WIDTH)).astype(np.int32)
         reach = int(np.abs(steps).max(initial=0))
         side = 2 * reach + 1
         places = np.c_[np.indices((side, side)).reshape(2, -1).T - reach, np.zeros(side**2)]

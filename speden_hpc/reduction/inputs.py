@@ -51,7 +51,8 @@ def _open(settings: Settings, need_orientations: Need) -> list[Shots]:
         return open_scans(settings)
     if settings.scan != ScanSettings() or settings.crystal != CrystalSettings() or settings.series:
         raise InputError(
-            "--series and the scan and crystal settings are for a Bragg scan.\nAdd --bragg, or leave them out."
+            "--series and the scan and crystal settings are for a Bragg scan.\n"
+            "Add --bragg, or leave them out."
         )
     return [open_shots(settings.inputs, settings.data, need_orientations)]
 

@@ -206,12 +206,16 @@ class _Runs:
 
     @cached_property
     def _held(self) -> Misfit:
-        """The tuning set with its bright shells weighted down, or those alone would judge every trial."""
         scatter = 1.0
         if not self.data.about.counts:
             start = self._refiner.starting_from(self.start.density, self.first)
             scatter = self._refiner.misfit.scatter(self._refiner.misfit.term(start), start.density) or 1.0
-        tuning = self.data.tuning.observations
-        photons = tuning.weight * self.data.profile.falling(tuning.radii) / scatter
-        weight = (tuning.weight / (1 + photons / BRIGHT)).astype(self.model.dtype)
-        return Misfit(self.data, self.model, replace(tuning, weight=weight))
+        return bright_weighted_down(self.data, self.model, scatter)
+
+
+def bright_weighted_down(data: Dataset, model: DensityModel, scatter: float = 1.0) -> Misfit:
+    """The tuning set, whose bright shells alone would otherwise judge every trial. Collective."""
+    tuning = data.tuning.observations
+    photons = tuning.weight * data.profile.falling(tuning.radii) / scatter
+    weight = (tuning.weight / (1 + photons / BRIGHT)).astype(model.dtype)
+    return Misfit(data, model, replace(tuning, weight=weight))

@@ -38,6 +38,7 @@ from speden_hpc.run.file_names import (
 )
 from speden_hpc.run.runfile import to_toml
 from speden_hpc.run.summary import facts_of, flaws_summary, resolved_settings, summary_of
+from speden_hpc.run.tilt_summary import tilt_summary
 from speden_hpc.runtime.progress import log
 from speden_hpc.scans.optics import transmission
 from speden_hpc.settings.run import Settings
@@ -73,7 +74,7 @@ def deliver(
     folder: Path | None,
     peaks: Sequence[Sequence[float]] = (),
 ) -> Solution:
-    """Nothing is written without a `folder`. `peaks` are the Bragg vectors of a job with several. Collective."""
+    """Nothing is written without a `folder`. `peaks` are the Bragg vectors of several scans. Collective."""
     data, model, shots, settings = found.data, found.model, found.shots, found.settings
     lattice, weights = final_map(found)
     for warning in findings.warnings:
@@ -95,6 +96,7 @@ def deliver(
             findings = _write_volumes(found, folder, lattice, weights, findings, settings, run_file)
     summary = summary_of(data, model, settings, found.choice.hyperparameters, findings, run.meter.stages)
     summary |= flaws_summary(found)
+    summary["tilt_series"] = tilt_summary(found, findings)
     summary["centre"] = list(found.priors.centre)
     if (placement := found.priors.placement) is not None:
         summary["model_placement"] = {"matrix": placement.matrix.tolist(), "shift": placement.shift.tolist()}

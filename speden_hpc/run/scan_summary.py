@@ -10,10 +10,12 @@ import numpy as np
 from speden_hpc.base.arrays import Array
 from speden_hpc.method.scans import SolvedScans
 from speden_hpc.method.stages import Stages
+from speden_hpc.report.wording import listed
 from speden_hpc.run.file_names import REPORT, scan_folder
 from speden_hpc.run.summary import stages_summary, verdict_words
 from speden_hpc.scans.sameness import unlike_words
 from speden_hpc.strain.tensors import Deformation
+from speden_hpc.validation.verdict import one_crystal
 
 
 def scans_summary(
@@ -69,6 +71,14 @@ def _warnings(found: SolvedScans, deformation: Deformation | None) -> list[str]:
                 f"The outline is too nearly centrosymmetric to tell the twin of {name}, so its share of the "
                 "displacement may be inverted. A further peak would tell."
             )
+    if strangers := [
+        each.data.about.name
+        for each in found.scans
+        if each.joint_shortfall and not one_crystal(each.joint_shortfall).passed
+    ]:
+        warnings.append(
+            f"The scans seem to show different crystals: one does not explain {listed(strangers)}."
+        )
     if deformation is not None and (count := len(coupling.basis)) < 3:
         axes = "; ".join(
             f"{k} is ({', '.join(f'{part:.3f}' for part in axis)})"

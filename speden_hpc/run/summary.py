@@ -18,6 +18,7 @@ from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.refinement.refine import Hyperparameters
 from speden_hpc.run.file_names import MAP, REPORT
 from speden_hpc.run.runfile import with_values
+from speden_hpc.run.tilt_summary import tilt_words
 from speden_hpc.runtime.stage_usage import Usage
 from speden_hpc.settings.run import Settings
 from speden_hpc.shots.unknowns import ROTATION, SHIFT, SIZE
@@ -149,6 +150,7 @@ def facts_of(data: Dataset, model: DensityModel, summary: dict[str, Any]) -> dic
         "B factor of the map": f"{summary['apodisation']:.3g} {unit}² more than the data's",
         "Partial coherence": f"a width of {width:.2g} Shannon pixels" if width else "none found",
         "Floor and blur": f"{100 * filled:.0f} % of the intensity" if filled else "none found",
+        **({"Tilt series": " ".join(tilt_words(series, unit))} if (series := summary["tilt_series"]) else {}),
         "Ranks": str(summary["ranks"]),
         "Program": f"SPEDEN {__version__}",
     }
@@ -172,6 +174,8 @@ def closing_words(summary: dict[str, Any], folder: Path | None) -> str:
         lines[-1] += f" {_r_factors(summary['perfect_map'], 'At this noise a perfect map gets', 'and')}."
     if set(summary.get("fitted", ())) - {"scales"}:
         lines.append(f"Fitted for the shots: {', '.join(summary['fitted'])}.")
+    if summary.get("tilt_series"):
+        lines += tilt_words(summary["tilt_series"], unit)
     if summary.get("floor_share"):
         lines.append(f"A floor and a blur account for {100 * summary['floor_share']:.0f} % of the intensity.")
     if summary.get("half_set_note"):

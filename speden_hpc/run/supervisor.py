@@ -26,6 +26,7 @@ from speden_hpc.runtime.progress import log
 from speden_hpc.runtime.stage_usage import Meter, Usage
 from speden_hpc.runtime.store import Saver, Store
 from speden_hpc.settings.run import MOST_CLASSES, Settings
+from speden_hpc.tilts.series import series_of
 from speden_hpc.validation.causes.convention import convention_warnings
 from speden_hpc.validation.causes.friedel import friedel_warnings
 from speden_hpc.validation.causes.symmetry import symmetry_warnings
@@ -69,7 +70,18 @@ class Supervisor(Stages):
     def hits(self, shots: Shots, path: Path | None) -> Shots:
         """Those to solve in place of `shots`, if these are frames as they were recorded."""
         store, settings = self.store, self._settings
-        if store.recall(FINDS_HITS, bool) and settings.read.hits and may_have_hits(shots, settings):
+        # A tilt series in photons has neither blanks nor a gain, and fits its own centre and background.
+        is_series = (
+            settings.size
+            and shots.quantity == "counts"
+            and self._team.on_root(lambda: series_of(shots, settings))
+        )
+        if (
+            store.recall(FINDS_HITS, bool)
+            and settings.read.hits
+            and may_have_hits(shots, settings)
+            and not is_series
+        ):
             job = HitsJob(self._team, shots, settings, path, store.state.record["files"], True, store.poll)
             with self.meter.stage("hits"):
                 found = job.run()
@@ -105,7 +117,7 @@ class Supervisor(Stages):
         team.on_root(lambda: write_text(folder / RUN_FILE, to_toml(resolved)))
 
     def _doubts(self, data: Dataset) -> list[str]:
-        if self._shots is None:
+        if self._shots is None or "first tilts" in self.store:  # whose stated centre and axis are not used
             return []
         if not self._shots.has_orientations:
             return [] if data.about.friedel else [ORIENTED_BY_FRIEDEL]

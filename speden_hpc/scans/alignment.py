@@ -72,7 +72,7 @@ def realigned(now: Alignment, misfit: Misfit, estimate: Estimate, may_turn: bool
     matrix[4:, 4:] += scatter / ROTATION_SPREAD**2 * np.eye(3)
     pull[4:] -= scatter / ROTATION_SPREAD**2 * now.rotation
     step, plain = np.linalg.solve(matrix, pull), np.r_[np.linalg.solve(matrix[:4, :4], pull[:4]), 0, 0, 0]
-    is_turned = may_turn and (now.rotation.any() or (step - plain) @ pull > PROVEN * scatter)
+    is_turned = now.rotation.any() or (may_turn and (step - plain) @ pull > PROVEN * scatter)
     step = team.broadcast(step if is_turned else plain)
     scale = now.scale * float(np.exp(step[0].clip(-0.5, 0.5)))
     return replace(now, scale=scale, shift=now.shift + step[1:4], rotation=now.rotation + step[4:])

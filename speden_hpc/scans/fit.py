@@ -12,10 +12,10 @@ from speden_hpc.model.density_model import DensityModel
 from speden_hpc.model.estimate import Estimate
 from speden_hpc.model.lattice import Density
 from speden_hpc.model.real_space import smoothed, typical_density
-from speden_hpc.observations.observations import BRIGHT
 from speden_hpc.optimise.bounded_cg import BoundedCG, Stops
-from speden_hpc.optimise.improve import Losses, improve
+from speden_hpc.optimise.improve import Losses, Move, improve
 from speden_hpc.reduction.dataset import Dataset
+from speden_hpc.refinement.cross_validation import bright_weighted_down
 from speden_hpc.refinement.fit_fill import FillFreedom, with_best_fill
 from speden_hpc.refinement.refine import Misfit
 from speden_hpc.runtime.progress import Progress
@@ -95,8 +95,11 @@ class JointFit:
 
     def tuned(self, now: Joint, store: Store) -> Joint:
         """Each stiffness goes up or down for as long as the tuning sets gain."""
-        names = ["phase", "modulus", *["shape_change", "phase_change"] * (self.coupling.moduli > 1)]
-        moves = [partial(self._trial, name, STEP**way) for name in names for way in (1, -1)]
+        names = ["modulus", "phase", *["shape_change", "phase_change"] * (self.coupling.moduli > 1)]
+        moves: list[Move[Joint]] = [
+            partial(self._trial, name, STEP**way) for name in names for way in (1, -1)
+        ]
+        moves = [self._turned, *moves]
         return improve(now, moves, MOST_STEPS, store) if now.losses.counts.any() else now
 
     def final(self, now: Joint, store: Store) -> Joint:
@@ -167,17 +170,19 @@ class JointFit:
         return Total((JointMisfit(views, terms, weights), prior)), (curvatures**-0.5).astype(fields.dtype)
 
     def losses(self, estimates: Sequence[Estimate], alignments: Sequence[Alignment]) -> Losses:
-        """With the bright shells weighted down, or those alone would judge."""
-        sums = np.zeros((2, len(Losses.unjudged().sums)))
-        for scan, estimate, own in zip(self.scans, estimates, alignments, strict=True):
-            data = own.turned(scan.data.tuning)
-            tuning = data.observations
-            photons = tuning.weight * data.profile.falling(tuning.radii)
-            weight = (tuning.weight / (1 + photons / BRIGHT)).astype(self.model.dtype)
-            held = Misfit(data, self.model, replace(tuning, weight=weight))
-            losses = held.losses(estimate.intensities(held.sampler), held.likelihood_of(estimate))
-            sums += [losses.sums, losses.counts]
-        return Losses(*sums)
+        each = [self.scan_losses(*own) for own in zip(self.scans, estimates, alignments, strict=True)]
+        return Losses(np.sum([own.sums for own in each], 0), np.sum([own.counts for own in each], 0))
+
+    def scan_losses(self, scan: Scan, estimate: Estimate, alignment: Alignment) -> Losses:
+        held = bright_weighted_down(alignment.turned(scan.data), self.model)
+        return held.losses(estimate.intensities(held.sampler), held.likelihood_of(estimate))
+
+    def _turned(self, now: Joint, store: Store) -> Joint | None:
+        """The first scan sets the frame."""
+        turned = self._realigned(now, self._misfits(now, False), may_turn=True)
+        if not any(own.rotation.any() for own in turned):
+            return None
+        return self.round(replace(now, alignments=turned), False, "Cross-validation (alignment)", store)
 
     def _trial(self, name: str, factor: float, now: Joint, store: Store) -> Joint | None:
         value, first = getattr(now.stiffness, name), getattr(FIRST, name)
@@ -193,8 +198,9 @@ class JointFit:
             for scan, own in zip(self.scans, now.alignments, strict=True)
         ]
 
-    def _realigned(self, now: Joint, misfits: Sequence[Misfit]) -> tuple[Alignment, ...]:
-        """The first scan sets the frame."""
+    def _realigned(
+        self, now: Joint, misfits: Sequence[Misfit], may_turn: bool = False
+    ) -> tuple[Alignment, ...]:
         found = []
         for k, (scan, own, estimate) in enumerate(
             zip(self.scans, now.alignments, self.estimates(now), strict=True)
@@ -203,5 +209,5 @@ class JointFit:
                 filled = with_best_fill(misfits[k], estimate, scan.freedom)
                 own = replace(own, coherence_sigma=filled.coherence_sigma, fill=filled.fill)
                 estimate = own.estimate(estimate.density, estimate.b_factor)
-            found.append(realigned(own, misfits[k], estimate, may_turn=k + self.coupling.held > 0))
+            found.append(realigned(own, misfits[k], estimate, may_turn and k > 0))
         return tuple(found)

@@ -12,8 +12,8 @@ from speden_hpc.settings.run import Settings
 
 SURE = 0.85
 """The mean FSC between a scan's starts, from which its outline is believed."""
-UNLIKE = 0.25
-"""Of an outline's slope that another does not match. Dim or strained scans of one crystal stay under 0.15."""
+UNLIKE = 0.4
+"""Of an outline's slope that another does not match. Dim or strained scans of one crystal reach 0.25."""
 CLEAR = 1.5
 """Times the misfit of the better twin, from which the outline decides between the two."""
 

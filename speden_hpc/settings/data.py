@@ -219,7 +219,8 @@ class DataSettings(Section):
     threshold: Annotated[float, Field(ge=0)] | None = None
     """Values below this, in detector units after the dark, become zero."""
     background: FileName | Annotated[float, Field(ge=0)] | None = None
-    """The expected frame without a particle, after the gain: a file or a number. It is added to the model."""
+    """The expected frame without a particle, after the gain: a file or a number. It is added to the model.
+    A file may hold one for each frame."""
     binning: Annotated[int, Field(ge=1, le=1024)] = 1
     """Add up squares of this many pixels a side."""
     sigma: Literal["file", "paper", "none"] = "file"

@@ -48,6 +48,8 @@ class ShotSettings(Section):
     """Whether to fit each particle's relative size. By default, if the sizes differ."""
     shift: bool | None = None
     """Whether to fit the beam's position in each shot. By default, if it is not where it should be."""
+    tilt_series: bool = True
+    """False to take frames that turn about one axis as separate shots, not as a [tilt series](tilts.md)."""
     cycles: Annotated[int, Field(ge=0, le=1000)] = 12
     """The most macrocycles in a row. With 0, the shots get a rough scale and nothing else."""
 

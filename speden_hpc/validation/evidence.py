@@ -198,6 +198,8 @@ class Findings:
     """None unless the data are counts."""
     resolution_range: tuple[float, float] | None = None
     """In the best and the worst direction; None without half maps that count."""
+    resolution_by_direction: dict[str, float] | None = None
+    """Of a tilt series with such half maps, by a phrase for each direction."""
     shots: ShotEvidence | None = None
     orientation: OrientationEvidence | None = None
     rivals: tuple["Rival", ...] = ()

@@ -61,10 +61,10 @@ def in_cone(vectors: Array, axis: Array) -> Array:
     return np.abs(vectors @ axis) >= CONE_COSINE * np.linalg.norm(vectors, axis=1)
 
 
-def fsc_by_direction(spectra: Spectra, one: Array, other: Array) -> Array:
-    """(cones, shells), about `DIRECTIONS` (Tan et al., 2017). NaN where a cone has too little of a shell."""
+def fsc_by_direction(spectra: Spectra, one: Array, other: Array, axes: Array = DIRECTIONS) -> Array:
+    """(cones, shells), about `axes` (Tan et al., 2017). NaN where a cone has too little of a shell."""
     curves = []
-    for axis in DIRECTIONS:
+    for axis in axes:
         inside = in_cone(spectra.vectors, axis)
         curve = spectra.correlation(one * inside, other * inside)
         curves.append(np.where(spectra.shell_sums(inside) >= FEWEST_IN_CONE, curve, np.nan))

@@ -27,6 +27,8 @@ class HalfSets:
     """`fsc` without the effect of the mask."""
     by_direction: Array | None = None
     """(cones, shells)."""
+    by_tilt_axes: Array | None = None
+    """The same for a tilt series, about `Series.directions`."""
     maps: tuple[Density, ...] = ()
     """In the frame of the final map."""
 
@@ -48,7 +50,7 @@ def compared_halves(solved: Solved, maps: list[Density]) -> HalfSets:
     """Collective."""
     if not maps:
         return HalfSets(note=why_no_halves(solved))
-    data, settings = solved.data, solved.settings
+    data, settings, series = solved.data, solved.settings, solved.series
     shortage = _shortage(data) if settings.validation.halves else ""
     spectra, lattice = spectra_of(data, solved.model), solved.model.lattice
 
@@ -66,6 +68,9 @@ def compared_halves(solved: Solved, maps: list[Density]) -> HalfSets:
         note=f"The half-set FSC does not count: {shortage}." if shortage else "",
         corrected=without_mask_effect(spectra, lattice, one, other, settings.seed),
         by_direction=fsc_by_direction(spectra, one, other),
+        by_tilt_axes=None
+        if series is None
+        else fsc_by_direction(spectra, one, other, series.stated.directions),
         maps=(spectra.density(one), spectra.density(other)),
     )
 

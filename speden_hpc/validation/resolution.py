@@ -111,11 +111,15 @@ def outline_only(found: Resolution, size: float) -> Resolution:
 
 def range_by_direction(signal: Signal, by_direction: Array | None) -> tuple[float, float] | None:
     """The finest and the coarsest resolution of any cone, from (cones, shells) half-set FSCs."""
+    lengths = cone_resolutions(signal, by_direction)
+    return (min(lengths), max(lengths)) if lengths else None
+
+
+def cone_resolutions(signal: Signal, by_direction: Array | None) -> list[float]:
     if by_direction is None or signal.half_fsc is None:
-        return None
+        return []
     cones = np.where(np.isfinite(by_direction), by_direction, signal.half_fsc)
-    lengths = [estimated(replace(signal, half_fsc=cone)).length for cone in cones]
-    return min(lengths), max(lengths)
+    return [estimated(replace(signal, half_fsc=cone)).length for cone in cones]
 
 
 def direction_warnings(lengths: tuple[float, float] | None) -> list[str]:

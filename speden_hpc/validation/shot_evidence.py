@@ -111,7 +111,8 @@ def _has_stray_light(now: Merged) -> bool:
     """Whether any was fitted, in finding the hits or since."""
     shots = now.shots
     with_hits = shots is not None and shots.photons is not None and shots.detector.background is not None
-    return with_hits or now.fit.table.background is not None
+    with_tilts = now.series is not None and now.series.tilts.background is not None
+    return with_hits or with_tilts or now.fit.table.background is not None
 
 
 def background_share(now: Merged) -> float | None:

@@ -23,6 +23,7 @@ from speden_hpc.validation.half_maps import HalfSets
 from speden_hpc.validation.r_factors import Agreement, agreement_of
 from speden_hpc.validation.resolution import (
     Signal,
+    cone_resolutions,
     direction_warnings,
     estimated,
     outline_only,
@@ -30,6 +31,7 @@ from speden_hpc.validation.resolution import (
 )
 from speden_hpc.validation.shot_evidence import shown_rows
 
+TILT_DIRECTIONS = ("along the axis", "across it", "in the missing wedge")
 LEAST_CEILING = 0.1
 """Where even a perfect map would correlate less with the free set, that shell tests nothing."""
 
@@ -49,6 +51,8 @@ def validate(
     diagnosis = diagnose(solved, sampled, doubts)
     confirmations = verdict.phases_confirmed(phases, free, halves.fsc if halves.counts else None)
     checks = (*diagnosis.checks, verdict.predicts_free_set(free), *confirmations)
+    if solved.joint_shortfall is not None:
+        checks = (verdict.one_crystal(solved.joint_shortfall), *checks)
     is_reliable = all(check.passed for check in checks)
     negative = [] if is_reliable else explain()
 
@@ -70,6 +74,11 @@ def validate(
         resolution=resolution.length,
         resolution_criterion=resolution.criterion,
         resolution_range=lengths,
+        resolution_by_direction=(
+            lengths
+            and dict(zip(TILT_DIRECTIONS, cone_resolutions(signal, halves.by_tilt_axes), strict=False))
+        )
+        or None,
         data_resolution=1 / about.s_max,
         unit=about.unit,
         r_work=work.r_factor,

@@ -4,6 +4,7 @@ The thresholds were set on the training runs of benchmarks/blind (seeds below 40
 """
 
 from speden_hpc.base.arrays import Array
+from speden_hpc.optimise.improve import Shortfall
 from speden_hpc.phasing.average_starts import Phases, shell_mean
 from speden_hpc.validation.evidence import Check
 from speden_hpc.validation.r_factors import Agreement
@@ -25,6 +26,8 @@ FEWEST_PHOTONS = 10
 LEAST_CONTRAST = 0.2
 """Flat noise and shuffled orientations stay under this, and particles have over 0.3."""
 MOST_R_UNSEARCHED = 0.1
+MOST_SHORTFALL = 0.2
+"""Of a joint fit. Scans of one crystal gain from it, and two crystals of one habit lose more than this."""
 
 
 def phases_confirmed(phases: Phases | None, free: Agreement | None, half_fsc: Array | None) -> list[Check]:
@@ -104,6 +107,21 @@ def predicts_free_set(free: Agreement | None) -> Check:
         advice = f"Add shots or photons if they are few. {advice}"
     passed = is_significant and is_predicted and speckle.contrast >= LEAST_CONTRAST
     return Check(name, passed, finding, advice, speckle.slope)
+
+
+def one_crystal(short: Shortfall) -> Check:
+    """`short` is that of a joint fit against one scan's own map."""
+    finding = (
+        f"The joint fit predicts this scan's tuning set {abs(100 * short.value):.0f} % "
+        f"{'worse' if short.value > 0 else 'better'} than its own map does; {100 * MOST_SHORTFALL:.0f} % "
+        "worse is allowed."
+    )
+    advice = (
+        "The scans may show different crystals, or one that changed between them. Solve them one by one, "
+        "and check the sample's circles (scan.sample)."
+    )
+    passed = short.value <= max(MOST_SHORTFALL, STANDARD_ERRORS * short.error)
+    return Check("The scans show one crystal", passed, finding, advice, short.value)
 
 
 def refutes(free: Agreement | None) -> bool:

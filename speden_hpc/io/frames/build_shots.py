@@ -74,7 +74,7 @@ def assemble(
         refuse_unused(stack, layout, options.for_file(stack.name))
 
     calibrated = _calibrate(name, stacks, shots, layout, orientations, extras, options)
-    files, s_max = _locate(name, calibrated, layout, extras, options)
+    files, s_max = _locate(name, calibrated, layout, extras, options, total)
 
     notes = [note for file in files for note in (*file.frames.stack.notes, *file.geometry.notes)]
     notes = list(dict.fromkeys(notes))
@@ -105,7 +105,7 @@ def assemble(
         stored_count=None if all_used else total,
         origins=origins,
         reasons=None if all_used else reasons_of(total, shots, calibrated.choice.shots),
-        segments=partial(segments_of, files),
+        segments=list if any(file.blanks for file in files) else partial(segments_of, files),
     )
 
 
@@ -140,7 +140,7 @@ def _calibrate(
 
 
 def _locate(
-    name: str, calibrated: _Calibrated, layout: Layout, extras: Extras, options: DataSettings
+    name: str, calibrated: _Calibrated, layout: Layout, extras: Extras, options: DataSettings, total: int
 ) -> tuple[list[FileShots], float]:
     """Give each file its geometry. Also returns s_max."""
     files: list[FileShots] = []
@@ -153,7 +153,11 @@ def _locate(
         else:
             geometry = pixel_geometry.locate(frames, selection.shots, mean, layout)
         choice = calibrated.choice.within(selection.first, stack.count)
-        file = FileShots(frames, geometry, choice, extras.of(stack).background_of(stack))
+        blanks = extras.of(stack).blanks_of(selection, total)
+        background = (
+            extras.of(stack).background_of(stack) if blanks is None else blanks(0, 1)[0].astype(float)
+        )
+        file = FileShots(frames, geometry, choice, background, blanks)
         if options.binning > 1:
             file = replace(file, bins=Bins(stack, file.unbinned(int(choice.shots[0])), options.binning))
         files.append(file)

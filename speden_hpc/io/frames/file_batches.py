@@ -18,6 +18,7 @@ from speden_hpc.io.frames.calibrate.pixel_values import CalibratedFrames, keep_e
 from speden_hpc.io.frames.locate.binning import Bins
 from speden_hpc.io.frames.locate.panel_geometry import Geometry
 from speden_hpc.io.frames.shot_selection import Choice
+from speden_hpc.io.frames.stack import Reader
 
 LARGEST_VECTOR = 1e4
 """In 1/Å: far beyond any beam, and small enough for single precision."""
@@ -38,6 +39,8 @@ class FileShots:
     choice: Choice
     """With the shots numbered within the file."""
     background: Array | None
+    blanks: Reader | None = None
+    """A background for each frame. `background` is then the first one's."""
     bins: Bins | None = None
     response_unit: float = 1.0
     """The largest response of the data set, which is divided out."""
@@ -114,7 +117,17 @@ class FileShots:
                     rotations=self._rotations(chosen),
                     scales=None if self.choice.scales is None else self.choice.scales[chosen],
                     sigmas=None if sigmas is None else sigmas[low:high],
+                    backgrounds=self._backgrounds(shots[chosen]),
                 )
+
+    def _backgrounds(self, shots: Array) -> Array | None:
+        if self.blanks is None:
+            return None
+        detectors = (
+            replace(self, background=self.blanks(shot, shot + 1)[0].astype(float)).detector(int(shots[0]))
+            for shot in shots.tolist()
+        )
+        return np.array([each.background for each in detectors], np.float32)
 
     def values(self, shots: Array, pixels: Array) -> Array | SparseFrames:
         """Only these pixels, which are then numbered in turn."""

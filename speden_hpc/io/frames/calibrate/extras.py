@@ -11,7 +11,7 @@ from speden_hpc.io.containers.lazy_array import Stored
 from speden_hpc.io.frames.calibrate import mask_conventions, masks
 from speden_hpc.io.frames.calibrate.sampling import Selection
 from speden_hpc.io.frames.orientation_tables import Orientations
-from speden_hpc.io.frames.stack import Stack, frame_reader, is_constant, one_for_all_frames
+from speden_hpc.io.frames.stack import Reader, Stack, frame_reader, is_constant, one_for_all_frames
 from speden_hpc.settings.data import DataSettings
 
 
@@ -36,6 +36,17 @@ class Extras:
     def notes(self) -> list[str]:
         arrays = (each for each in (self.mask, self.dark, self.background) if isinstance(each, Stored))
         return [note for array in arrays for note in array.notes]
+
+    def blanks_of(self, selection: Selection, total: int) -> Reader | None:
+        """If the background has a frame for each of `total` shots."""
+        stack = selection.stack
+        if (
+            not isinstance(self.background, Stored)
+            or total == 1
+            or is_constant(self.background, total, stack.shape)
+        ):
+            return None
+        return frame_reader(_share(self.background, selection, total), stack.count, stack.shape)
 
     def background_of(self, stack: Stack) -> Array | None:
         if not isinstance(self.background, Stored):

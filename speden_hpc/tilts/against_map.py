@@ -1,0 +1,159 @@
+"""The flaws of a series against a map. Each rank holds a band of the detector, in all frames."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from speden_hpc.base.arrays import Array
+from speden_hpc.diffraction.shots import Shots
+from speden_hpc.model.density_model import DensityModel
+from speden_hpc.model.estimate import Estimate
+from speden_hpc.observations.from_frames import usable_pixels
+from speden_hpc.observations.observations import BRIGHT, Subset
+from speden_hpc.optimise.improve import GROUPS, Losses
+from speden_hpc.parallel.slabs import Slabs
+from speden_hpc.reduction.dataset import Dataset
+from speden_hpc.tilts.frames import Frames
+from speden_hpc.tilts.series import Series, Tilts
+
+VALUES_AT_ONCE = 1 << 22
+MOMENTUM = 0.7
+"""The share of the last step that is taken again, since a map takes up much of a lean or a slow drift."""
+ROUNDS = 4
+"""Of reweighting the background."""
+
+
+@dataclass(frozen=True)
+class Freedom:
+    flux: bool
+    centre: bool
+    axis: bool
+
+
+class TiltFitter:
+    """`shots` are as the input states them. Every method is collective."""
+
+    def __init__(
+        self, shots: Shots, series: Series, data: Dataset, model: DensityModel, freedom: Freedom
+    ) -> None:
+        detector, self._team = shots.detector, data.team
+        pixels = usable_pixels(detector, data.about.s_max)
+        pixels = pixels[np.argsort(np.abs(detector.vectors[pixels] @ series.axis), kind="stable")]
+        self._frames = Frames.read(shots, pixels[Slabs(data.team, len(pixels)).slice], data.split)
+        self._vectors = detector.vectors[self._frames.pixels]
+        self._exposures = detector.response[self._frames.pixels] * data.amplitude_unit**2
+        self._patches = np.rint(self._vectors[:, :2] * data.about.size / 3).astype(int) @ [7, 45]
+        self._paths = series.paths * self._frames.scales[:, None]
+        self._series, self._model, self._freedom, self._pixels = series, model, freedom, len(detector.good)
+        self._step = max(1, VALUES_AT_ONCE * data.team.size // len(pixels))
+        # What stands for one photon, in values on any scale.
+        total = data.team.sum(np.sqrt(np.abs(self._frames.values)).sum(dtype=float))
+        self._photon = 1.0 if data.about.counts else (total / (len(pixels) * shots.count)) ** 2 / BRIGHT
+
+    def refitted(
+        self, now: Tilts, estimate: Estimate, has_background: bool, before: Tilts | None = None
+    ) -> Tilts:
+        """One Gauss–Newton step of the geometry and the flux, and then the background."""
+        signal, slopes = self._predicted(now, estimate, with_slopes=True)
+        across = np.cross([0, 0, 1], self._series.axis) / np.hypot(*self._series.axis[:2])
+        ways = np.array([across, np.cross(self._series.axis, across)])
+        # A lean turns the pixel one way before the tilt, and the specimen's frame the other way after it.
+        torques = np.cross(slopes, (self._vectors + now.shift).astype(np.float32))
+        leans = ways @ now.rotations(self._series.rotations).mT - ways
+        columns = np.concatenate(
+            [signal[..., None], slopes[..., :2], torques @ -leans.mT.astype(np.float32)], -1
+        )
+        columns *= np.repeat([self._freedom.flux, self._freedom.centre, self._freedom.axis], [1, 2, 2])
+        expected = signal + self._background(now)
+        weighted = columns * self._weights(expected)[..., None]
+        both = np.concatenate([columns, (self._frames.values - expected)[..., None]], -1)
+        flux, shared = _solved(self._team.sum_array(weighted.mT.astype(float) @ both))
+        flux, shared = self._team.broadcast((flux.clip(-0.5, 0.5), shared))
+        signal = (signal * np.exp(flux)[:, None] + columns[..., 1:] @ shared).clip(0).astype(np.float32)
+        before = before or now
+        flux = now.flux * np.exp(flux) * (now.flux / before.flux) ** MOMENTUM
+        return Tilts(
+            flux / flux.mean(),
+            now.shift + np.r_[shared[:2], 0],
+            now.lean + shared[2:] @ ways + MOMENTUM * (now.lean - before.lean),
+            self._fitted_background(now, signal) if has_background else None,
+        )
+
+    def losses(self, now: Tilts, estimate: Estimate) -> Losses:
+        """Of the amplitudes in the tuning set, with the bright ones weighted down."""
+        frames = self._frames
+        expected = self._predicted(now, estimate, with_slopes=False)[0] + self._background(now)
+        values, expected = frames.values.clip(0) / self._photon, expected / self._photon
+        losses = (
+            2 * (np.sqrt(values + 0.375) - np.sqrt(expected + 0.375)) ** 2 / (1 + values.mean(0) / BRIGHT)
+        )
+        held = frames.subsets == Subset.TUNING
+        groups = ((np.arange(len(values))[:, None] * 101 + self._patches) % GROUPS)[held]
+        return Losses.summed(
+            self._team, np.array([np.bincount(groups, x, GROUPS) for x in (losses[held], None)])
+        )
+
+    def _predicted(self, now: Tilts, estimate: Estimate, with_slopes: bool) -> tuple[Array, Array]:
+        """(frames, pixels) values without the background, and their slopes along s in the laboratory."""
+        team, model, rotations = self._team, self._model, now.rotations(self._series.rotations)
+        signal = np.zeros_like(self._frames.values)
+        slopes = np.zeros((*signal.shape, 3 * with_slopes), np.float32)
+        for first in range(0, len(signal), self._step):
+            rows = slice(first, first + self._step)
+            vectors = ((self._vectors + now.shift) @ rotations[rows]).reshape(-1, 3)
+            sampler = model.sampler(team, vectors.astype(estimate.density.real.dtype))
+            exposures = np.outer((now.flux * self._frames.scales)[rows], self._exposures)
+            values, envelope = sampler.sample(estimate.density), sampler.envelope(estimate.b_factor)
+            signal[rows] = exposures * (np.abs(values * envelope) ** 2).reshape(exposures.shape)
+            for axis, places in enumerate(model.lattice.coordinates(team) if with_slopes else ()):
+                moment = sampler.sample((estimate.density * places).astype(estimate.density.dtype))
+                slope = (
+                    -4 * np.pi * (values.conj() * moment).imag
+                    - estimate.b_factor * vectors[:, axis] * np.abs(values) ** 2
+                )
+                slopes[rows, :, axis] = exposures * (slope * envelope**2).reshape(exposures.shape)
+        return signal, slopes @ rotations.mT.astype(np.float32) if with_slopes else slopes
+
+    def _background(self, now: Tilts) -> Array:
+        given = self._frames.background
+        return (
+            given if now.background is None else given + self._paths @ now.background[:, self._frames.pixels]
+        )
+
+    def _weights(self, expected: Array) -> Array:
+        """The model's error outgrows the noise of a bright pixel. What it has not foreseen counts less."""
+        photons = expected / self._photon
+        weights = 1 / (self._photon**2 * (0.5 + photons) * (1 + photons / BRIGHT))
+        return self._frames.are_fitted * weights / (1 + weights * (self._frames.values - expected) ** 2 / 25)
+
+    def _fitted_background(self, now: Tilts, signal: Array) -> Array:
+        """Two levels that are not negative, for each pixel."""
+        frames, paths = self._frames, self._paths
+        left, background = frames.values - frames.background - signal, self._background(now)
+        for _ in range(ROUNDS):
+            weights = self._weights(signal + background)
+            (aa, ab, bb), (a, b) = (
+                (paths[:, [0, 0, 1]] * paths[:, [0, 1, 1]]).T @ weights,
+                paths.T @ (weights * left),
+            )
+            aa, bb = aa * (1 + 1e-6) + 1e-100, bb * (1 + 1e-6) + 1e-100
+            both = np.array([bb * a - ab * b, aa * b - ab * a]) / (aa * bb - ab**2)
+            alone = np.array([a / aa, b / bb]).clip(0)
+            alone *= np.arange(2)[:, None] == (alone * [a, b]).argmax(0)
+            levels = np.where((both >= 0).all(0), both, alone)
+            background = frames.background + paths @ levels
+        whole = np.zeros((2, self._pixels))
+        whole[:, frames.pixels] = levels
+        return self._team.sum_array(whole).astype(np.float32)
+
+
+def _solved(normals: Array) -> tuple[Array, Array]:
+    """From (frames, 5, 6) normal equations: each frame's own first unknown, and the four that they share."""
+    own = normals[:, 0] / (normals[:, 0, :1] + 1e-300)
+    reduced = (normals[:, 1:, 1:] - normals[:, 1:, :1] * own[:, None, 1:]).sum(0)
+    units = np.sqrt(np.abs(np.diag(reduced))) + 1e-150
+    shared = (
+        np.linalg.solve(reduced[:, :4] / np.outer(units, units) + 1e-6 * np.eye(4), reduced[:, 4] / units)
+        / units
+    )
+    return own[:, 5] - own[:, 1:5] @ shared, shared
