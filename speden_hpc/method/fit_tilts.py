@@ -1,14 +1,15 @@
 """The cycles of a tilt series: its few flaws are fitted to the map, and the map to the frames again."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+
+import numpy as np
 
 from speden_hpc.diffraction.shots import Shots
 from speden_hpc.method.fit_shots import ITERATIONS
 from speden_hpc.method.phase import SPOILT, may_search_again, phase
 from speden_hpc.model.estimate import Estimate
 from speden_hpc.observations.split import Split
-from speden_hpc.optimise.improve import Losses, improve, shortfall
+from speden_hpc.optimise.improve import Losses
 from speden_hpc.reconstruction import Phased, TiltSeries
 from speden_hpc.reduction.inputs import may_fit_scales
 from speden_hpc.reduction.reduce import reduce_again
@@ -17,14 +18,16 @@ from speden_hpc.refinement.refine import Hyperparameters, refine
 from speden_hpc.runtime.progress import log
 from speden_hpc.runtime.store import Store
 from speden_hpc.settings.run import Settings
-from speden_hpc.tilts.against_map import Freedom, TiltFitter
+from speden_hpc.tilts.against_map import Background, Freedom, TiltFitter
 from speden_hpc.tilts.first_guess import first_guess
 from speden_hpc.tilts.series import Tilts, series_of
 
 SETTLED = 0.004
 """Of the loss. The map's own iterations go on gaining about this much in a cycle."""
+STILL = 0.005
+"""Shannon pixels by which a cycle moves the edge of the data."""
 LEAST_GAIN = 0.1
-"""Of the loss, that a background must take off. Its many levels take up a little of any map's error."""
+"""Of the loss, that a freer background must take off. Its many levels take up a little of any map's error."""
 
 
 @dataclass(frozen=True)
@@ -33,11 +36,6 @@ class Fitted:
     estimate: Estimate
     losses: Losses
     before: Tilts | None = None
-    gained: float = 0.0
-    """The share of the loss that its cycle took off."""
-
-    def after(self, trial: "Fitted", is_kept: bool) -> "Fitted":
-        return trial if is_kept else self
 
 
 def first_tilts(shots: Shots, settings: Settings, split: Split, store: Store) -> TiltSeries | None:
@@ -99,35 +97,41 @@ def _cycles(now: Phased, store: Store) -> tuple[Phased, float]:
         estimate = refine(data, now.model, now.priors, settings.refine, start, chosen, store).estimate
         return Fitted(tilts, estimate, fitter.losses(tilts, estimate))
 
-    def cycle(has_background: bool, fit: Fitted, store: Store) -> Fitted:
-        tilts = fitter.refitted(fit.tilts, fit.estimate, has_background, fit.before)
+    def cycle(background: Background, fit: Fitted, store: Store) -> Fitted:
+        tilts = fitter.refitted(fit.tilts, fit.estimate, background, fit.before)
         trial = refined(tilts, fit.estimate, store)
-        log.info(
-            "Tilts against the map%s: a loss of %.4f.",
-            ", with a background" * has_background,
-            trial.losses.mean,
-        )
-        return replace(trial, before=fit.tilts, gained=1 - trial.losses.mean / (fit.losses.mean or 1))
+        log.info("Tilts against the map, with %s background: a loss of %.4f.", background, trial.losses.mean)
+        return replace(trial, before=fit.tilts)
 
-    def unless_settled(fit: Fitted, store: Store) -> Fitted | None:
-        if fit.before is not None and 0 < fit.gained < SETTLED:
-            return None
-        return cycle(fit.tilts.background is not None, fit, store)
-
-    def settled(has_background: bool, fit: Fitted, store: Store) -> Fitted:
-        if has_background != (fit.tilts.background is not None):
-            fit = store.step("changed", partial(cycle, has_background), fit)
-            if fit.gained < -1:  # no number of cycles makes that up
-                return fit
-        return improve(fit, [unless_settled], settings.shots.cycles, store)
+    def settled(background: Background, fit: Fitted, store: Store) -> Fitted:
+        """The tuning set is slow to feel a lean, so the cycles go on while the axis moves."""
+        fit = store.recall("now", Fitted) or replace(fit, before=None)
+        for number in range(store.remember("done", lambda: 0), settings.shots.cycles):
+            fit, last = cycle(background, fit, store.child("trial")), fit
+            moved = (
+                np.linalg.norm(fit.tilts.lean - last.tilts.lean) * now.data.about.size * now.data.about.s_max
+            )
+            is_settled = moved < STILL and fit.losses.mean > (1 - SETTLED) * last.losses.mean
+            store.forget("trial")
+            if (number and is_settled) or fit.losses.mean > 2 * last.losses.mean:
+                break
+            store.keep("now", fit)
+            store.keep("done", number + 1)
+        return fit
 
     first = store.step("first", refined, series.tilts, now.estimate)
-    has_background = series.tilts.background is not None
-    best = store.step("as begun", settled, has_background, first)
-    if settings.shots.background is None:
-        other = store.step("otherwise", settled, not has_background, best)
-        plain, lit = (other, best) if has_background else (best, other)
-        best = lit if shortfall(plain.losses, lit.losses).value > LEAST_GAIN else plain
+    kinds: list[Background] = ["no", "a smooth", "a free"]
+    begun = kinds[series.tilts.background is not None]
+    found = {begun: store.step(begun, settled, begun, first)}
+    for kind in {None: kinds, True: kinds[1:], False: kinds[:1]}[settings.shots.background]:
+        # One cycle shows whether another kind is in the running.
+        if kind != begun:
+            found[kind] = store.step(f"{kind} once", cycle, kind, replace(found[begun], before=None))
+    least = min(each.losses.mean for each in found.values())
+    kind = next(
+        each for each in kinds if each in found and (1 - LEAST_GAIN) * found[each].losses.mean <= least
+    )
+    best = store.step(kind, settled, kind, found[kind])
     # The first loss is also that of a rougher map, and the second that of a map made for other flaws.
     amiss = min(first.losses.mean, fitter.losses(series.tilts, best.estimate).mean)
     mended = 1 - best.losses.mean / (amiss or 1)

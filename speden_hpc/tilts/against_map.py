@@ -1,6 +1,7 @@
 """The flaws of a series against a map. Each rank holds a band of the detector, in all frames."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -13,14 +14,18 @@ from speden_hpc.observations.observations import BRIGHT, Subset
 from speden_hpc.optimise.improve import GROUPS, Losses
 from speden_hpc.parallel.slabs import Slabs
 from speden_hpc.reduction.dataset import Dataset
+from speden_hpc.tilts.background import smoothed
 from speden_hpc.tilts.frames import Frames
 from speden_hpc.tilts.series import Series, Tilts
 
 VALUES_AT_ONCE = 1 << 22
 MOMENTUM = 0.7
 """The share of the last step that is taken again, since a map takes up much of a lean or a slow drift."""
+PITCH_GAIN = 2.0
+"""It takes up nearly all of a lean along the beam, as a twist."""
 ROUNDS = 4
 """Of reweighting the background."""
+Background = Literal["no", "a smooth", "a free"]
 
 
 @dataclass(frozen=True)
@@ -44,14 +49,15 @@ class TiltFitter:
         self._exposures = detector.response[self._frames.pixels] * data.amplitude_unit**2
         self._patches = np.rint(self._vectors[:, :2] * data.about.size / 3).astype(int) @ [7, 45]
         self._paths = series.paths * self._frames.scales[:, None]
-        self._series, self._model, self._freedom, self._pixels = series, model, freedom, len(detector.good)
+        self._series, self._model, self._freedom = series, model, freedom
+        self._used, self._detector, self._size = pixels, detector, data.about.size
         self._step = max(1, VALUES_AT_ONCE * data.team.size // len(pixels))
         # What stands for one photon, in values on any scale.
         total = data.team.sum(np.sqrt(np.abs(self._frames.values)).sum(dtype=float))
         self._photon = 1.0 if data.about.counts else (total / (len(pixels) * shots.count)) ** 2 / BRIGHT
 
     def refitted(
-        self, now: Tilts, estimate: Estimate, has_background: bool, before: Tilts | None = None
+        self, now: Tilts, estimate: Estimate, background: Background, before: Tilts | None = None
     ) -> Tilts:
         """One Gauss–Newton step of the geometry and the flux, and then the background."""
         signal, slopes = self._predicted(now, estimate, with_slopes=True)
@@ -75,8 +81,8 @@ class TiltFitter:
         return Tilts(
             flux / flux.mean(),
             now.shift + np.r_[shared[:2], 0],
-            now.lean + shared[2:] @ ways + MOMENTUM * (now.lean - before.lean),
-            self._fitted_background(now, signal) if has_background else None,
+            now.lean + (shared[2:] * [PITCH_GAIN, 1]) @ ways + MOMENTUM * (now.lean - before.lean),
+            None if background == "no" else self._fitted_background(now, signal, background == "a smooth"),
         )
 
     def losses(self, now: Tilts, estimate: Estimate) -> Losses:
@@ -126,7 +132,7 @@ class TiltFitter:
         weights = 1 / (self._photon**2 * (0.5 + photons) * (1 + photons / BRIGHT))
         return self._frames.are_fitted * weights / (1 + weights * (self._frames.values - expected) ** 2 / 25)
 
-    def _fitted_background(self, now: Tilts, signal: Array) -> Array:
+    def _fitted_background(self, now: Tilts, signal: Array, is_smooth: bool) -> Array:
         """Two levels that are not negative, for each pixel."""
         frames, paths = self._frames, self._paths
         left, background = frames.values - frames.background - signal, self._background(now)
@@ -142,9 +148,14 @@ class TiltFitter:
             alone *= np.arange(2)[:, None] == (alone * [a, b]).argmax(0)
             levels = np.where((both >= 0).all(0), both, alone)
             background = frames.background + paths @ levels
-        whole = np.zeros((2, self._pixels))
+        whole = np.zeros((2, len(self._detector.good)))
         whole[:, frames.pixels] = levels
-        return self._team.sum_array(whole).astype(np.float32)
+        whole, used = self._team.sum_array(whole), self._used
+        if is_smooth:
+            whole[:, used] = smoothed(
+                whole[:, used], paths.mean(0), used, self._detector, now.shift, self._size
+            )
+        return whole.astype(np.float32)
 
 
 def _solved(normals: Array) -> tuple[Array, Array]:

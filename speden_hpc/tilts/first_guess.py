@@ -13,6 +13,7 @@ from speden_hpc.diffraction.beam_centre import CONVINCING
 from speden_hpc.diffraction.shots import Shots
 from speden_hpc.observations.from_frames import usable_pixels
 from speden_hpc.observations.split import Split
+from speden_hpc.tilts.background import smoothed
 from speden_hpc.tilts.frames import Frames
 from speden_hpc.tilts.series import Series, Tilts, picture_steps
 
@@ -78,7 +79,9 @@ def first_guess(
     if not (background or share > EVIDENT):
         return tilts
     whole = np.zeros((2, len(detector.good)), np.float32)
-    whole[:, frames.pixels] = found
+    whole[:, frames.pixels] = smoothed(
+        found, series.paths.mean(0), frames.pixels, detector, tilts.shift, about.size
+    )
     return replace(tilts, background=whole)
 
 
