@@ -3,11 +3,12 @@
 import re
 from typing import Annotated
 
-from pydantic import AfterValidator, BeforeValidator, Field, NonNegativeInt, PositiveFloat
+from pydantic import AfterValidator, BeforeValidator, Field, NonNegativeInt, PositiveFloat, ValidationInfo
 
-from speden_hpc.base.schema import FileName, Section
+from speden_hpc.base.schema import FileName, Section, anchor
 from speden_hpc.settings.data import NamedFiles, own_values
 
+BEAMLINES = ("34idc", "id01", "p10", "sixs")
 AXIS = r"[-+]?[xyz]"
 
 
@@ -28,6 +29,14 @@ def _circle(text: str) -> str:
     return text
 
 
+def _beamline(name: str, info: ValidationInfo) -> str:
+    if (plain := re.sub(r"[-_ ]", "", name.lower())) in BEAMLINES:
+        return plain
+    if not name.lower().endswith(".toml"):
+        raise ValueError(f"give {', '.join(BEAMLINES)}, or a .toml file")
+    return anchor(name, info)
+
+
 def _not_zero(step: float) -> float:
     if step == 0:
         raise ValueError("give the angle between frames, which is not zero")
@@ -45,6 +54,8 @@ Circles = Annotated[tuple[Annotated[str, AfterValidator(_circle)], ...], BeforeV
 Box = Annotated[tuple[NonNegativeInt, ...], AfterValidator(_box)]
 Pixel = Annotated[tuple[NonNegativeInt, NonNegativeInt], BeforeValidator(_items)]
 Step = Annotated[float, AfterValidator(_not_zero)]
+Seams = tuple[tuple[NonNegativeInt, Annotated[float, Field(ge=0, le=1e4)]], ...]
+Motor = Annotated[str, Field(pattern=r"^[^-+.\d\s]")]
 Miller = tuple[float, float, float]
 
 
@@ -81,23 +92,31 @@ class ScanSettings(Section):
     by_file: tuple[OwnScanSettings, ...] = ()
     """Tables with a file's `name`, and its own `number`, `energy`, `detector`, `sample`, `step`, `peak` or
     `monitor_file`."""
+    beamline: Annotated[str, AfterValidator(_beamline)] | None = None
+    """`34idc`, `id01`, `p10`, `sixs`, or a [table](beamlines.md) of your own. It fills in what is left out."""
     spec: FileName | None = None
-    """A SPEC file with the motors and counters. It may also stand among the inputs."""
+    """A SPEC or `.fio` file with the motors and counters. It may also stand among the inputs."""
     number: NonNegativeInt | None = None
     """The scan's number in the SPEC file. By default it is taken from the name of the frames."""
-    energy: PositiveFloat | None = None
-    """The photon energy in keV, in place of `data.wavelength`."""
+    energy: Annotated[PositiveFloat | Motor, Field(union_mode="left_to_right")] | None = None
+    """The photon energy in keV, in place of `data.wavelength`; or its motor, scanned or not."""
     detector: Circles | None = None
     """The detector's circles, outermost first, each as ANGLE:AXIS: `["32.17:y", "Gamma:-x"]`.
-    An angle is in degrees, or names a SPEC motor. Rotations are right-handed; y is up and z the beam."""
+    An angle is in degrees, or names a motor. Rotations are right-handed; y is up and z the beam."""
     sample: Circles | None = None
-    """The sample's circles, in the same form, where SPEC has the rocking motor: `["Theta:y"]`."""
+    """The sample's circles, in the same form: `["Theta:y"]`. If none of them moves, `step`
+    rocks them all."""
     step: Step | None = None
     """Degrees from one frame to the next, about `data.axis`. For uneven steps, give `data.angles`."""
     rows: Direction | None = None
     """Where the next row lies while the detector's angles are zero. By default `-y`, which is down."""
     columns: Direction | None = None
     """Where the next column lies then. By default `-x`, which is to the right as the beam sees it."""
+    row_seams: Seams | None = None
+    """Gaps between chips that the frames leave out: [[the first row after one, its width in pixels], ...].
+    Rows are counted on the whole detector."""
+    column_seams: Seams | None = None
+    """The same for the columns."""
     peak: Pixel | None = None
     """[row, column] near the peak, if another spot on the detector is brighter."""
     crop: Annotated[int, Field(ge=8, le=4096)] = 256
@@ -109,7 +128,7 @@ class ScanSettings(Section):
     region: Pixel | None = None
     """[row, column] of the frames' first pixel in a mask, dark or flat field of the whole detector."""
     monitor: str | None = None
-    """The SPEC counter that measures the incident beam."""
+    """The counter that measures the incident beam."""
     monitor_file: FileName | None = None
     """A file or dataset with one such number for each frame."""
     find_hot_pixels: bool = True

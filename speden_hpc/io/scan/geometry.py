@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import pairwise, product
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,14 @@ from speden_hpc.diffraction.shots import Detector
 from speden_hpc.io.frames.locate import panel_geometry
 from speden_hpc.io.frames.orientation_tables import Orientations
 from speden_hpc.io.frames.shot_selection import notes_on_order, own_orientations
-from speden_hpc.io.frames.stack import Camera, Stack
-from speden_hpc.io.scan.spec import SpecScan
+from speden_hpc.io.frames.stack import Camera, PanelMap, Stack
+from speden_hpc.io.scan.motors import Motors
 from speden_hpc.settings.data import DataSettings
-from speden_hpc.settings.scan import ScanSettings
+from speden_hpc.settings.scan import ScanSettings, Seams
 
 KEV_ANGSTROM = ewald.HC_JOULE_ANGSTROM / ewald.JOULES_PER_EV / 1000
+LARGEST_KEV = 1000.0
+"""Beamlines log the energy in keV or in eV."""
 ROCKING = (
     "the rocking angles (--set scan.step=DEGREES or data.angles=FILE, about data.axis; "
     "or scan.sample=MOTOR:AXIS with a SPEC file)"
@@ -44,28 +47,28 @@ def _about(axis: Array, degrees: Array) -> Array:
     return rotations.matrices_of(rotations.about_axis(axis, np.radians(degrees)))
 
 
-def _degrees(angle: str, spec: SpecScan | None, setting: str) -> Array:
+def _degrees(angle: str, motors: Motors | None, setting: str) -> Array:
     """(1,) if the circle stands still, or one for each frame."""
     try:
         values = np.array([float(angle)])
     except ValueError:
-        if spec is None:
+        if motors is None:
             raise InputError(
                 f"{setting} names the motor {angle!r}, but there is no SPEC file.\n"
                 "Give it among the inputs or as scan.spec, or give the angle in degrees."
             ) from None
-        values = spec.column(angle, setting)
+        values = motors.column(angle, setting)
     if not (np.abs(values) <= 720).all():
         raise InputError(f"{angle} in {setting} is no angle.\nGive degrees.")
     return values if np.ptp(values) else values[:1]
 
 
-def rotation_of(circles: Sequence[str], spec: SpecScan | None, setting: str) -> Array:
+def rotation_of(circles: Sequence[str], motors: Motors | None, setting: str) -> Array:
     """(1 or frames, 3, 3) of circles that are mounted on each other, outermost first."""
     rotation = np.eye(3)[None]
     for circle in circles:
         angle, _, axis = circle.rpartition(":")
-        rotation = rotation @ _about(unit_vector(axis), _degrees(angle, spec, setting))
+        rotation = rotation @ _about(unit_vector(axis), _degrees(angle, motors, setting))
     return rotation
 
 
@@ -99,22 +102,25 @@ def _crystal_rotations(
     name: str,
     stacks: Sequence[Stack],
     given: Orientations | None,
-    spec: SpecScan | None,
+    motors: Motors | None,
     options: DataSettings,
     scan: ScanSettings,
 ) -> tuple[Array | None, list[str]]:
     """With notes. With `scan.step`, the crystal's frame is the laboratory's at the middle of the scan."""
     count = sum(stack.count for stack in stacks)
-    if sum(each is not None for each in (scan.sample, scan.step, given)) > 1:
+    mounted = rotation_of(scan.sample or (), motors, "scan.sample")
+    if sum([len(mounted) > 1, scan.step is not None, given is not None]) > 1:
         raise InputError(
             f"the rocking angles of {name} are given twice.\n"
             "Give one of scan.sample, scan.step, data.angles and data.orientations."
         )
     unused = unused_conventions(options)
-    if scan.sample is not None:
-        return np.broadcast_to(rotation_of(scan.sample, spec, "scan.sample"), (count, 3, 3)), unused
     if scan.step is not None:
-        return _about(np.array(options.axis), scan.step * (np.arange(count) - (count - 1) / 2)), unused
+        return _about(
+            np.array(options.axis), scan.step * (np.arange(count) - (count - 1) / 2)
+        ) @ mounted, unused
+    if scan.sample is not None and given is None:
+        return np.broadcast_to(mounted, (count, 3, 3)), unused
     found = given or own_orientations(name, stacks, options)
     if found is None:
         return None, unused
@@ -124,10 +130,13 @@ def _crystal_rotations(
             "that is no rotation.\nGive one for each frame."
         )
     turns = np.broadcast_to(rotations.matrices_of(found.quaternions), (count, 3, 3))
-    return turns.mT if options.invert_rotations else turns, [*found.notes, *notes_on_order(found, options)]
+    return (turns.mT if options.invert_rotations else turns) @ mounted, [
+        *found.notes,
+        *notes_on_order(found, options),
+    ]
 
 
-def _on_arm(camera: Camera, arm: Array, beam: Array, scan: ScanSettings) -> Camera:
+def _on_arm(camera: Camera, arm: Array, beam: Array, shape: tuple[int, ...], scan: ScanSettings) -> Camera:
     """A panel that is square to the arm, which meets it at the pixel `beam`."""
     assert camera.bases is not None and camera.distance is not None
     directions = np.array([unit_vector(scan.rows or "-y"), unit_vector(scan.columns or "-x")])
@@ -137,8 +146,39 @@ def _on_arm(camera: Camera, arm: Array, beam: Array, scan: ScanSettings) -> Came
             "detector that faces the beam.\nGive x for one and y for the other, each with its sign."
         )
     steps = directions * np.linalg.norm(camera.bases[0, 0], axis=1, keepdims=True)
-    corner = camera.distance[0] * ewald.BEAM - (beam + 0.5) @ steps
-    return replace(camera, corners=(arm @ corner)[:, None], bases=(steps @ arm.mT)[:, None], panels=None)
+    along = zip((scan.row_seams, scan.column_seams), scan.region or (0, 0), shape, beam, strict=True)
+    (rows, tops), (columns, lefts) = (_chips(*each) for each in along)
+    corners = camera.distance[0] * ewald.BEAM + np.array(list(product(tops, lefts))) @ steps
+    numbers = np.arange(shape[0] * shape[1]).reshape(shape)
+    panels = (
+        PanelMap.of([numbers[each] for each in product(rows, columns)], numbers.size)
+        if len(corners) > 1
+        else None
+    )
+    return replace(camera, corners=corners @ arm.mT, bases=(steps @ arm.mT)[:, None], panels=panels)
+
+
+def _chips(seams: Seams | None, first: int, length: int, beam: float) -> tuple[list[slice], Array]:
+    """Along one axis of the frames: each chip's pixels, and how many pixels its edge lies from the beam."""
+    gaps = {pixel - first: gap for pixel, gap in seams or ()}
+    starts = [0, *sorted(pixel for pixel in gaps if 0 < pixel < length)]
+    places = np.array([at + sum(gap for pixel, gap in gaps.items() if pixel <= at) for at in (*starts, beam)])
+    return [slice(*ends) for ends in pairwise([*starts, length])], places[:-1] - places[-1] - 0.5
+
+
+def _wavelengths(energy: float | str, motors: Motors | None) -> Array:
+    """(1,), or one for each frame of an energy scan."""
+    if not isinstance(energy, str):
+        return np.array([KEV_ANGSTROM / energy])
+    if motors is None:
+        raise InputError(
+            f"scan.energy names the motor {energy!r}, but no input holds motors.\nGive it in keV."
+        )
+    values = motors.column(energy, "scan.energy")
+    if not values.min() > 0:
+        raise InputError(f"{motors.name} has an {energy} of {values.min():g}.\nGive --set scan.energy=KEV.")
+    values = values if np.ptp(values) else values[:1]
+    return KEV_ANGSTROM / values * (1000 if values.min() > LARGEST_KEV else 1)
 
 
 def _typed(options: DataSettings, scan: ScanSettings) -> bool:
@@ -149,12 +189,12 @@ def _typed(options: DataSettings, scan: ScanSettings) -> bool:
     return any(each is not None for each in (*lengths, *rocking, *detector, scan.energy, scan.spec))
 
 
-def _camera(stack: Stack, options: DataSettings, scan: ScanSettings) -> Camera:
+def _camera(stack: Stack, motors: Motors | None, options: DataSettings, scan: ScanSettings) -> Camera:
     """The header's, with the settings in place of what it says."""
     if scan.energy is not None:
         if options.wavelength is not None:
             raise InputError("both scan.energy and data.wavelength are set.\nGive one of them.")
-        options = options.model_copy(update={"wavelength": KEV_ANGSTROM / scan.energy})
+        stack = replace(stack, camera=replace(stack.camera, wavelength=_wavelengths(scan.energy, motors)))
     if scan.detector is not None:
         stack = replace(stack, camera=replace(stack.camera, corners=None))
     elif stack.camera.corners is not None:
@@ -172,15 +212,15 @@ def locate_scan(
     stacks: Sequence[Stack],
     peak_pixel: Array,
     given: Orientations | None,
-    spec: SpecScan | None,
+    motors: Motors | None,
     options: DataSettings,
     scan: ScanSettings,
 ) -> ScanGeometry | None:
     """None if neither the files nor the settings give a geometry. `given` is from `data.angles` or so."""
     count = sum(stack.count for stack in stacks)
     stack = replace(stacks[0], name=name, count=count, camera=_header(stacks))
-    turns, notes = _crystal_rotations(name, stacks, given, spec, options, scan)
-    camera = _camera(stack, options, scan)
+    turns, notes = _crystal_rotations(name, stacks, given, motors, options, scan)
+    camera = _camera(stack, motors, options, scan)
     listed = stack.detector if scan.detector is None else None
     missing = []
     if listed is None:
@@ -203,7 +243,7 @@ def locate_scan(
         if options.centre is not None and len(options.centre) != 2:
             raise InputError("data.centre has three numbers.\nGive the direct beam's [row, column].")
         beam = peak_pixel if options.centre is None else np.array(options.centre)
-        camera = _on_arm(camera, rotation_of(scan.detector, spec, "scan.detector"), beam, scan)
+        camera = _on_arm(camera, rotation_of(scan.detector, motors, "scan.detector"), beam, stack.shape, scan)
         if options.centre is None:
             notes.append(
                 "The detector's angles are taken to point at the peak. For an exact d-spacing, give the "

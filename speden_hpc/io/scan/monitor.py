@@ -8,19 +8,19 @@ from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
 from speden_hpc.io.frames.orientation_tables import open_table
 from speden_hpc.io.frames.stack import Stack
-from speden_hpc.io.scan.spec import SpecScan
+from speden_hpc.io.scan.motors import Motors
 from speden_hpc.settings.scan import ScanSettings
 
 
 def read_monitor(
-    stacks: Sequence[Stack], spec: SpecScan | None, scan: ScanSettings, shots: Array
+    stacks: Sequence[Stack], motors: Motors | None, scan: ScanSettings, shots: Array
 ) -> Array | None:
     """The incident beam in each of `shots`, with a mean of 1."""
     count = sum(stack.count for stack in stacks)
     if scan.monitor_file is not None:
         name, values = scan.monitor_file, np.ravel(open_table(scan.monitor_file).values)
-    elif scan.monitor is not None and spec is not None:
-        name, values = f"{scan.monitor} in {spec.name}", spec.column(scan.monitor, "scan.monitor")
+    elif scan.monitor is not None and motors is not None:
+        name, values = f"{scan.monitor} in {motors.name}", motors.column(scan.monitor, "scan.monitor")
     elif stacks[0].scales is not None:
         name, values = "scales", stacks[0].scales
     else:

@@ -1,6 +1,7 @@
 """From the frames of a scan to `Shots` whose scattering vectors are measured from the Bragg peak."""
 
 from collections.abc import Iterator, Sequence
+from itertools import cycle
 
 import numpy as np
 
@@ -14,20 +15,22 @@ from speden_hpc.io.containers.text import text_head
 from speden_hpc.io.frames.calibrate.extras import Extras
 from speden_hpc.io.frames.stack import Stack
 from speden_hpc.io.open_shots import read_extras, read_stacks
+from speden_hpc.io.scan.beamline import Beamline, read_beamline, with_beamline
 from speden_hpc.io.scan.fields import read_fields
 from speden_hpc.io.scan.frames import ScanFrames, check_stacks, read_frames
 from speden_hpc.io.scan.geometry import ARM, ROCKING, locate_scan, unused_conventions
-from speden_hpc.io.scan.instruments import with_instrument
 from speden_hpc.io.scan.monitor import read_monitor
+from speden_hpc.io.scan.motors import Motors, frames_in, hdf5_motors, is_fio, read_fio
 from speden_hpc.io.scan.parts import Parts
 from speden_hpc.io.scan.peak import Peak, blocks_of, even_background, find_peak
 from speden_hpc.io.scan.sampling import Sampling, from_geometry, on_array_axes, useful_s_max
 from speden_hpc.io.scan.several import scans_among
 from speden_hpc.io.scan.spec import is_spec, read_spec
 from speden_hpc.io.scan.spots import find_spots, given_spots
+from speden_hpc.io.sources.bare_arrays import read_bare
 from speden_hpc.settings.data import DataSettings
 from speden_hpc.settings.run import Settings
-from speden_hpc.settings.scan import ScanSettings
+from speden_hpc.settings.scan import BEAMLINES, ScanSettings
 
 MOST_SPOTS_NAMED = 4
 EDGE_WIDTHS = 3.0
@@ -50,47 +53,66 @@ def only_one(scans: Sequence[Shots]) -> Shots:
 @np.errstate(all="ignore")  # a header may hold anything; what comes of it is checked
 def open_scans(settings: Settings) -> list[Shots]:
     """Read the window round each peak into memory. Nothing is communicated: every rank calls this."""
-    specs = [name for name in settings.inputs if _is_spec(name)]
-    names = [name for name in settings.inputs if name not in specs]
-    specs = list(dict.fromkeys([*specs, *filter(None, [settings.scan.spec])]))
-    if not names or len(specs) > 1:
-        raise InputError(
-            f"the inputs are {len(specs)} SPEC files and {len(names)} others.\n"
-            "Give the frames, and at most one SPEC file."
-        )
-    options = settings.data
+    logs = [name for name in settings.inputs if _holds_motors(name)]
+    names = [name for name in settings.inputs if name not in logs]
+    logs = list(dict.fromkeys([*logs, *filter(None, [settings.scan.spec])]))
+    options, beamline = settings.data, _beamline(settings.scan)
     names = in_numeric_order(names) if options.file_order == "numeric" else names
-    stacks = read_stacks(names, options.model_copy(update={"layout": options.layout or "frames"}))
+    as_frames = options.model_copy(update={"layout": options.layout or "frames"})
+    if beamline and beamline.frames and all(container_of(split_member(name)[0]) == "HDF5" for name in names):
+        stacks = [read_bare(frames_in(name, beamline.frames), as_frames) for name in names]
+    else:
+        stacks = read_stacks(names, as_frames)
     for own in settings.scan.by_file:
         if not any(own.is_for(stack.name) for stack in stacks):
             raise InputError(
                 f"scan.by_file names {own.name}, which is none of the inputs.\nCorrect the name."
             )
-    scan, scans = settings.scan.model_copy(update={"spec": specs[0] if specs else None}), []
-    for group in scans_among(stacks, settings.series or scan.several):
-        name = group[0].name
-        own_settings = settings.model_copy(
-            update={"scan": scan.for_file(name), "data": options.for_file(name)}
+    groups, scans = scans_among(stacks, settings.series or settings.scan.several), []
+    if not names or len(logs) not in (0, 1, len(groups)):
+        raise InputError(
+            f"the inputs are {len(logs)} SPEC files and {len(names)} others.\n"
+            "Give the frames, and one SPEC or .fio file for all scans or for each, in their order."
         )
+    for group, log in zip(groups, cycle(logs or [None]), strict=False):
+        name = group[0].name
+        scan = settings.scan.for_file(name).model_copy(update={"spec": log})
+        own_settings = settings.model_copy(update={"scan": scan, "data": options.for_file(name)})
         extras = read_extras(own_settings.data, group[0].shape, rocking=True)
         scans.append(assemble_scan(group, extras, own_settings))
     return scans
 
 
-def _is_spec(name: str) -> bool:
+def _holds_motors(name: str) -> bool:
     path = split_member(name)[0]
-    return container_of(path) is None and is_spec(text_head(path) or "")
+    head = (container_of(path) is None and text_head(path)) or ""
+    return is_spec(head) or is_fio(head)
+
+
+def _beamline(scan: ScanSettings) -> Beamline | None:
+    return None if scan.beamline is None else read_beamline(scan.beamline)
+
+
+def _motors(stacks: Sequence[Stack], scan: ScanSettings, beamline: Beamline | None) -> Motors | None:
+    count, files = sum(stack.count for stack in stacks), stacks[0].files
+    if scan.spec is not None:
+        is_desy = is_fio(text_head(scan.spec) or "")
+        return read_fio(scan.spec, count) if is_desy else read_spec(scan.spec, scan.number, files, count)
+    if len(stacks) == 1 and files and container_of(files[0]) == "HDF5":
+        return hdf5_motors(stacks[0].name, count, beamline.motors if beamline else {})
+    return None
 
 
 @np.errstate(all="ignore")
 def assemble_scan(stacks: Sequence[Stack], extras: Extras, settings: Settings) -> Shots:
     name = stacks[0].name + (f" and {len(stacks) - 1} more" if len(stacks) > 1 else "")
     check_stacks(name, stacks)
-    _refuse_unused(name, settings.data, settings.scan)
     stored = (sum(stack.count for stack in stacks), *stacks[0].shape)
     scan = settings.scan
-    spec = None if scan.spec is None else read_spec(scan.spec, scan.number, stacks[0].files, stored[0])
-    options, scan, known = with_instrument(spec, settings.data, scan)
+    beamline = _beamline(scan)
+    motors = _motors(stacks, scan, beamline)
+    _refuse_unused(name, settings.data, scan, motors)
+    options, scan, known = with_beamline(beamline, motors, settings.data, scan)
     fields = read_fields(extras, stored[1:], scan)
 
     frames = read_frames(name, stacks, fields, options, scan).noting(*known, *fields.notes, *extras.notes)
@@ -100,10 +122,10 @@ def assemble_scan(stacks: Sequence[Stack], extras: Extras, settings: Settings) -
     frames, background = _without_stray_light(
         frames, peak, fields.extras.background_of(stacks[0]), stored, scan
     )
-    monitor = read_monitor(stacks, spec, scan, frames.shots)
+    monitor = read_monitor(stacks, motors, scan, frames.shots)
 
     pixel = peak.centre[1:] + frames.corner
-    geometry = locate_scan(name, stacks, pixel, extras.orientations, spec, options, scan)
+    geometry = locate_scan(name, stacks, pixel, extras.orientations, motors, options, scan)
     if geometry is None:
         cell = stored[::-1] if options.cell is None else options.cell[:3]
         sampling = on_array_axes(peak, frames.values.shape[1:], frames.shots, np.array(cell, float))
@@ -121,6 +143,7 @@ def assemble_scan(stacks: Sequence[Stack], extras: Extras, settings: Settings) -
     parts = Parts(frames, sampling, fields.response[frames.window], background, monitor, s_max)
     files = [*(path for stack in stacks for path in stack.files), *fields.extras.files]
     files += [split_member(each)[0] for each in (scan.spec, scan.monitor_file) if each is not None]
+    files += [scan.beamline] if scan.beamline and scan.beamline not in BEAMLINES else []
     notes = [*(note for stack in stacks for note in stack.notes), *frames.notes]
     if options.sigma == "paper":
         notes.append("data.sigma=paper is not used: it is for reflection lists.")
@@ -142,7 +165,7 @@ def assemble_scan(stacks: Sequence[Stack], extras: Extras, settings: Settings) -
     )
 
 
-def _refuse_unused(name: str, options: DataSettings, scan: ScanSettings) -> None:
+def _refuse_unused(name: str, options: DataSettings, scan: ScanSettings, motors: Motors | None) -> None:
     unused = {
         "data.layout": options.layout not in (None, "frames"),
         "data.origin": options.origin == "corner",
@@ -152,7 +175,7 @@ def _refuse_unused(name: str, options: DataSettings, scan: ScanSettings) -> None
     }
     if typed := [key for key, is_typed in unused.items() if is_typed]:
         raise InputError(f"{' and '.join(typed)} cannot be used for the Bragg scan {name}.\nLeave that out.")
-    if scan.spec is None and (scan.monitor is not None or scan.number is not None):
+    if (motors is None and scan.monitor is not None) or (scan.spec is None and scan.number is not None):
         raise InputError(
             f"scan.monitor and scan.number refer to a SPEC file, and {name} comes with none.\n"
             "Give it among the inputs; a list of monitor counts goes with scan.monitor_file."

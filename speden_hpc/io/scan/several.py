@@ -21,7 +21,7 @@ def scans_among(stacks: Sequence[Stack], are_several: bool | None) -> list[list[
         groups.setdefault(_scan_of(stack), []).append(stack)
     if (
         not are_several
-        and min(sum(stack.count for stack in each) for each in groups.values()) < FEWEST_FRAMES
+        and min((sum(stack.count for stack in each) for each in groups.values()), default=0) < FEWEST_FRAMES
     ):
         return [list(stacks)]
     if are_several is None and len(groups) > 1:

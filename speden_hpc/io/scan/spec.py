@@ -2,42 +2,16 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
 from speden_hpc.io.containers.text import read_text
+from speden_hpc.io.scan.motors import Motors, check_points, number_or_nan
 
 SCAN_START = re.compile(r"^#S +(\d{1,9})\b", re.MULTILINE)
 SPEC_HEAD = re.compile(r"^#(F \S|S +\d+ +\S).*\n(.*\n)*?#(D|E|L|O0) ", re.MULTILINE)
-MOST_LISTED = 40
-
-
-@dataclass(frozen=True)
-class SpecScan:
-    path: str
-    number: int
-    points: int
-    values: dict[str, Array]
-    """(points,) for each motor and counter, by its name and by its mnemonic."""
-    header: str
-    """The scan's own lines that start with #."""
-
-    @property
-    def name(self) -> str:
-        return f"scan {self.number} of {self.path}"
-
-    def column(self, name: str, setting: str) -> Array:
-        if name not in self.values or not np.isfinite(self.values[name]).all():
-            known = ", ".join(list(self.values)[:MOST_LISTED])
-            raise InputError(
-                f"{self.name} has no numbers for a motor or counter {name!r}.\n"
-                f"Choose for {setting} among: {known}."
-            )
-        return self.values[name]
 
 
 def is_spec(head: str) -> bool:
@@ -50,32 +24,26 @@ def _fields(text: str, key: str, separator: str) -> list[str]:
     return [field for line in lines for field in re.split(separator, line)]
 
 
-def _number(text: str) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        return np.nan
-
-
 def _rows(text: str) -> list[list[str]]:
     """The lines of numbers. A spectrum starts with @, and goes on while its lines end in a backslash."""
     lines = text.replace("\\\n", " ").split("\n")
     return [line.split() for line in lines if line.strip() and line[0] not in "#@"]
 
 
-def _parsed(path: str, number: int, before: str, text: str) -> SpecScan:
+def _parsed(title: str, before: str, text: str, frames: int) -> Motors:
     file_header = before[max(before.rfind("\n#O0 "), 0) :]
     names = _fields(file_header, "O", r"\s{2,}")
     mnemonics = dict(zip(_fields(file_header, "o", r"\s+"), names, strict=False))
     labels = _fields(text, "L", r"\s{2,}")
-    rows = [[_number(cell) for cell in row] for row in _rows(text) if len(row) == len(labels)]
+    rows = [[number_or_nan(cell) for cell in row] for row in _rows(text) if len(row) == len(labels)]
     table = np.array(rows).reshape(len(rows), len(labels))
     values = dict(zip(labels, table.T, strict=True))
     for name, position in zip(names, _fields(text, "P", r"\s+"), strict=False):
-        values.setdefault(name, np.full(len(rows), _number(position)))
+        values.setdefault(name, np.full(len(rows), number_or_nan(position)))
     values |= {short: values[name] for short, name in mnemonics.items() if name in values.keys() - {short}}
     header = "\n".join(line for line in text.split("\n") if line.startswith("#"))
-    return SpecScan(path, number, len(rows), values, header)
+    check_points(title, len(rows), frames)
+    return Motors(title, values.get, list(values), header)
 
 
 def numbers_in_name(frame_files: Sequence[str]) -> list[int]:
@@ -84,7 +52,7 @@ def numbers_in_name(frame_files: Sequence[str]) -> list[int]:
     return [int(each) for each in re.findall(r"(?<![a-z])s(?:can)?[_-]?(\d{1,9})", name, re.IGNORECASE)]
 
 
-def read_spec(path: str, number: int | None, frame_files: Sequence[str], frames: int) -> SpecScan:
+def read_spec(path: str, number: int | None, frame_files: Sequence[str], frames: int) -> Motors:
     """The scan with this number, or else the one that the frames' names point to, or the only one."""
     text = read_text(path)
     starts = list(SCAN_START.finditer(text))
@@ -101,10 +69,4 @@ def read_spec(path: str, number: int | None, frame_files: Sequence[str], frames:
             f"{path} has scans {min(spans)} to {max(spans)}, and {fault}.\nChoose one: --set scan.number=N."
         )
     start, end = spans[number]
-    scan = _parsed(path, number, text[:start], text[start:end])
-    if scan.points != frames:
-        raise InputError(
-            f"{scan.name} has {scan.points} points, but there are {frames} frames.\n"
-            "Give every frame of the scan and choose among them with data.shots, or check scan.number."
-        )
-    return scan
+    return _parsed(f"scan {number} of {path}", text[:start], text[start:end], frames)

@@ -148,7 +148,7 @@ def test_by_default_the_scan_ends_where_its_photons_do(tmp_path):
         (x.GEOMETRY | {"data.angles": [1.0] * 33}, "do not move through the peak"),
         (x.GEOMETRY | {"data.angles": [1, 2]}, "2 angles or orientations for 33 frames"),
         (x.GEOMETRY | {"scan.sample": "th:y"}, "no SPEC file"),
-        (x.GEOMETRY | {"scan.step": 0.01, "scan.sample": "3:y"}, "given twice"),
+        (x.GEOMETRY | {"scan.step": 0.01, "data.angles": x.ANGLES.tolist()}, "given twice"),
         (x.GEOMETRY | {"scan.step": 0.01, "scan.rows": "x"}, "do not span"),
         ({"scan.detector": "32"}, "ANGLE:AXIS"),
         ({"data.shots": "0:3"}, "only 3 frames"),
@@ -219,3 +219,8 @@ def test_settings_that_a_scan_has_no_use_for_are_named(frames, geometry):
     for key in unused:
         assert any(note.startswith(key) and "is not used" in note for note in shots.notes)
     np.testing.assert_array_equal(x.gathered(shots)[1], x.gathered(x.opened(frames, **geometry))[1])
+
+
+def test_a_step_rocks_the_samples_fixed_circles(frames):
+    shots = x.opened(frames, scan__step=0.014, scan__sample="5:y", **x.GEOMETRY)
+    assert_placed(shots)
