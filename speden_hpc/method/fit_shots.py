@@ -40,8 +40,7 @@ def fit_shots(now: T, store: Store) -> T:
     shots, settings, has_map = now.shots, now.settings, isinstance(now, Phased)
     if shots is None or shots.layout != "frames" or shots.count < 2:
         return now
-    asked = settings.shots
-    if now.series is not None and not (has_map and (asked.junk or asked.size or settings.orient.refine)):
+    if now.series is not None and not has_map:  # neighbouring tilts are no reference for each other
         return now
     needs_scales = not has_map and now.data.merged and may_fit_scales(shots, settings)
     if not (needs_scales or (settings.shots.cycles and (has_map or shots.count >= FEWEST_SHOTS))):
@@ -156,9 +155,10 @@ class _Cycles:
 
     @cached_property
     def _sample(self) -> Sample:
-        return Sample(
-            self._stream, self._start.data.split, self._start.data.about.s_max, self._start.settings
-        )
+        start, settings = self._start, self._start.settings
+        if start.series is not None:  # which has a background of its own
+            settings = settings.with_shots(background=False)
+        return Sample(self._stream, start.data.split, start.data.about.s_max, settings)
 
 
 def _has_converged(cycles: Sequence[Cycle]) -> bool:

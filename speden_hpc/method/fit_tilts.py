@@ -6,7 +6,7 @@ import numpy as np
 
 from speden_hpc.diffraction.shots import Shots
 from speden_hpc.method.fit_shots import ITERATIONS
-from speden_hpc.method.phase import SPOILT, may_search_again, phase
+from speden_hpc.method.phase import may_search_again, phase
 from speden_hpc.model.estimate import Estimate
 from speden_hpc.observations.split import Split
 from speden_hpc.optimise.improve import Losses
@@ -24,8 +24,12 @@ from speden_hpc.tilts.series import Tilts, series_of
 
 SETTLED = 0.004
 """Of the loss. The map's own iterations go on gaining about this much in a cycle."""
+FEWEST_CYCLES = 3
+"""In which the steps gather speed."""
 STILL = 0.005
 """Shannon pixels by which a cycle moves the edge of the data."""
+AMISS = 0.2
+"""Of the loss. Bright, sound frames gain half of this from a flux that is mended by one per cent."""
 LEAST_GAIN = 0.1
 """Of the loss, that a freer background must take off. Its many levels take up a little of any map's error."""
 
@@ -61,7 +65,7 @@ def fit_tilts(now: Phased, store: Store) -> Phased:
     if now.series is None or now.inherited is not None:
         return now
     now, mended = _cycles(now, store.child("tilts"))
-    if mended > SPOILT and may_search_again(now.phases):
+    if mended > AMISS and may_search_again(now.phases):
         log.info("The frames fit much better now, so the search is made again.")
         again = store.child("tilts again")
         now = _cycles(phase(now, now.model, now.priors, again), again)[0]
@@ -113,7 +117,7 @@ def _cycles(now: Phased, store: Store) -> tuple[Phased, float]:
             )
             is_settled = moved < STILL and fit.losses.mean > (1 - SETTLED) * last.losses.mean
             store.forget("trial")
-            if (number and is_settled) or fit.losses.mean > 2 * last.losses.mean:
+            if (number >= FEWEST_CYCLES and is_settled) or fit.losses.mean > 2 * last.losses.mean:
                 break
             store.keep("now", fit)
             store.keep("done", number + 1)

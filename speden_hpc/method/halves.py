@@ -53,9 +53,8 @@ def halves_of(whole: Solved) -> tuple[Groups, dict[str, Callable[[Store], Merged
                 whole.shots,
                 fit,
             )
-        brief = settings.shots.model_copy(update={"cycles": min(settings.shots.cycles, 1)})
         return Merged(
-            settings=settings.model_copy(update={"shots": brief}),
+            settings=settings.with_shots(cycles=min(settings.shots.cycles, 1)),
             shots=shots,
             data=own,
             fit=start,

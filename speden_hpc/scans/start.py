@@ -46,7 +46,7 @@ class Outlines:
         self._complex = Spectra(team, model.lattice, 1 / model.lattice.step, 1, model.dtype, "complex")
 
     def laid(self, density: Density, fixed: Density) -> Laid:
-        outline = self._real.of(self._flattened(fixed))
+        outline = self._real.of(_flattened(self._team, fixed))
         found = [
             self._moved(each, outline) for each in (density, twin_of(self._team, self._lattice, density))
         ]
@@ -54,21 +54,21 @@ class Outlines:
         return Laid(best[0], other[0], self._team.broadcast((best[1], other[1])))
 
     def _moved(self, density: Density, outline: Array) -> tuple[Density, float]:
-        shift, overlap = self._real.shift_onto(self._real.of(self._flattened(density)), outline)
+        shift, overlap = self._real.shift_onto(self._real.of(_flattened(self._team, density)), outline)
         spectrum = self._complex.of(density)
         ramp = np.exp(2j * np.pi * (self._complex.vectors @ shift)).astype(spectrum.dtype)
         return self._complex.density(spectrum * ramp), 1 - overlap
 
-    def _flattened(self, density: Density) -> Density:
-        """Strain leaves dips in a modulus, which differ from peak to peak."""
-        modulus = unit_modulus(self._team, density)
-        return np.minimum(modulus, 2 * OUTLINE)
+
+def _flattened(team: Team, density: Density) -> Density:
+    """The outline alone. Strain and absorption leave dips in a modulus, which differ from peak to peak."""
+    return np.minimum(unit_modulus(team, density), 1.5 * OUTLINE)
 
 
 def named_twin(data: Dataset, model: DensityModel, density: Density, is_other: bool) -> Density:
     """The twin that tapers along the Bragg vector, or else upward, whichever a search has found."""
     direction = np.array(data.about.bragg_vector or (0, 1, 0))
-    tapers = skewness(data.team, model.lattice, density, direction) >= 0
+    tapers = skewness(data.team, model.lattice, _flattened(data.team, density), direction) >= 0
     return twin_of(data.team, model.lattice, density) if tapers == is_other else density
 
 

@@ -224,3 +224,6 @@ class Settings(Section):
     def is_crystal(self) -> bool:
         """Whether the search and the first B factor are those for a strained crystal."""
         return self.search.prior == "crystal" or (self.bragg and self.search.prior is None)
+
+    def with_shots(self, **values: object) -> "Settings":
+        return self.model_copy(update={"shots": self.shots.model_copy(update=values)})

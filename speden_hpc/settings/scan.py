@@ -93,7 +93,7 @@ class ScanSettings(Section):
     """Tables with a file's `name`, and its own `number`, `energy`, `detector`, `sample`, `step`, `peak` or
     `monitor_file`."""
     beamline: Annotated[str, AfterValidator(_beamline)] | None = None
-    """`34idc`, `id01`, `p10`, `sixs`, or a [table](beamlines.md) of your own. It fills in what is left out."""
+    """`34idc`, `id01`, `p10`, `sixs`, or a [table](beamlines.md) of your own, for what is left out."""
     spec: FileName | None = None
     """A SPEC or `.fio` file with the motors and counters. It may also stand among the inputs."""
     number: NonNegativeInt | None = None
@@ -104,8 +104,8 @@ class ScanSettings(Section):
     """The detector's circles, outermost first, each as ANGLE:AXIS: `["32.17:y", "Gamma:-x"]`.
     An angle is in degrees, or names a motor. Rotations are right-handed; y is up and z the beam."""
     sample: Circles | None = None
-    """The sample's circles, in the same form: `["Theta:y"]`. If none of them moves, `step`
-    rocks them all."""
+    """The sample's circles, in the same form: `["Theta:y"]`. If none of them moves,
+    `step` rocks them all."""
     step: Step | None = None
     """Degrees from one frame to the next, about `data.axis`. For uneven steps, give `data.angles`."""
     rows: Direction | None = None

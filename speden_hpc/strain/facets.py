@@ -38,17 +38,21 @@ def facets_of(crystal: CrystalMaps) -> list[Facet]:
     """From the largest."""
     from scipy import ndimage
 
-    modulus = ndimage.gaussian_filter(np.abs(crystal.density), 1.0)
-    modulus /= interior_modulus(modulus) or 1
+    sharp = np.abs(crystal.density)
+    modulus = ndimage.gaussian_filter(sharp, 1.0)
+    interior = interior_modulus(modulus) or 1
+    modulus /= interior
     surface = (np.abs(modulus - 0.5) < BAND) & ndimage.binary_dilation(crystal.support, iterations=2)
-    if min(modulus.shape) < 2 or not surface.any():
+    if not surface.any():
         return []
-    slopes = np.stack([slope[surface] for slope in np.gradient(modulus, *crystal.voxel)], 1)
+    slopes = np.stack([ndimage.gaussian_filter(sharp, 1.0, way)[surface] for way in np.eye(3, dtype=int)], 1)
+    slopes /= interior * crystal.voxel
     lengths = np.linalg.norm(slopes, axis=1) + 1e-30
     # By the co-area formula, this is the mean area of the level surfaces in the band.
     normals, areas = -slopes / lengths[:, None], lengths * crystal.voxel.prod() / (2 * BAND)
     facets, left = [], np.ones(len(areas), bool)
     for normal in _commonest(normals, areas):
+        normal = _shifted(normal[None], normals, areas, 3)[0][0]
         own = left & (normals @ normal > np.cos(REACH))
         if areas[own].sum() >= LEAST_SHARE * areas.sum():
             left &= normals @ normal < np.cos(1.5 * REACH)
@@ -60,15 +64,20 @@ def facets_of(crystal: CrystalMaps) -> list[Facet]:
 
 
 def _commonest(normals: Array, areas: Array) -> Array:
-    """The modes of the normals by mean shift, the highest first. Most are there many times."""
+    """The modes of the normals by mean shift, the highest first."""
     stride = -(-len(areas) // MOST_POINTS)
     normals, areas = normals[::stride], areas[::stride]
-    modes = normals[:: -(-len(areas) // 300)]
-    for _ in range(20):
-        modes = (np.exp((modes @ normals.T - 1) / WIDTH**2) * areas) @ normals
-        heights = np.linalg.norm(modes, axis=1)
-        modes = modes / heights[:, None]
-    return modes[np.argsort(-heights)]
+    modes, heights = _shifted(normals[:: -(-len(areas) // 300)], normals, areas, 20)
+    modes = modes[np.argsort(-heights)]
+    return modes[~np.tril(modes @ modes.T > np.cos(WIDTH), -1).any(1)]
+
+
+def _shifted(modes: Array, normals: Array, areas: Array, steps: int) -> tuple[Array, Array]:
+    """With their heights."""
+    for _ in range(steps):
+        sums = (np.exp((modes @ normals.T - 1) / WIDTH**2) * areas) @ normals
+        modes = _unit(sums)
+    return modes, np.linalg.norm(sums, axis=1)
 
 
 def indexed(facets: list[Facet], bragg_vector: Array, hkl: Array | None, axes: Array | None) -> list[Facet]:

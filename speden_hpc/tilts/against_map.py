@@ -1,6 +1,6 @@
 """The flaws of a series against a map. Each rank holds a band of the detector, in all frames."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -48,7 +48,6 @@ class TiltFitter:
         self._vectors = detector.vectors[self._frames.pixels]
         self._exposures = detector.response[self._frames.pixels] * data.amplitude_unit**2
         self._patches = np.rint(self._vectors[:, :2] * data.about.size / 3).astype(int) @ [7, 45]
-        self._paths = series.paths * self._frames.scales[:, None]
         self._series, self._model, self._freedom = series, model, freedom
         self._used, self._detector, self._size = pixels, detector, data.about.size
         self._step = max(1, VALUES_AT_ONCE * data.team.size // len(pixels))
@@ -78,11 +77,14 @@ class TiltFitter:
         signal = (signal * np.exp(flux)[:, None] + columns[..., 1:] @ shared).clip(0).astype(np.float32)
         before = before or now
         flux = now.flux * np.exp(flux) * (now.flux / before.flux) ** MOMENTUM
+        if background != "no" and now.background is not None:
+            now = replace(now, levels=self._fitted_levels(now, signal))
         return Tilts(
             flux / flux.mean(),
             now.shift + np.r_[shared[:2], 0],
             now.lean + (shared[2:] * [PITCH_GAIN, 1]) @ ways + MOMENTUM * (now.lean - before.lean),
             None if background == "no" else self._fitted_background(now, signal, background == "a smooth"),
+            now.levels,
         )
 
     def losses(self, now: Tilts, estimate: Estimate) -> Losses:
@@ -123,8 +125,27 @@ class TiltFitter:
     def _background(self, now: Tilts) -> Array:
         given = self._frames.background
         return (
-            given if now.background is None else given + self._paths @ now.background[:, self._frames.pixels]
+            given
+            if now.background is None
+            else given + self._paths(now) @ now.background[:, self._frames.pixels]
         )
+
+    def _paths(self, now: Tilts) -> Array:
+        return now.paths(self._series) * self._frames.scales[:, None]
+
+    def _fitted_levels(self, now: Tilts, signal: Array) -> Array:
+        """What follows a membrane's path is left to the membrane."""
+        background = self._background(now)
+        fitted, weights = background - self._frames.background, self._weights(signal + background)
+        sums = [
+            (weights * fitted * each).sum(1) for each in (self._frames.values - signal - background, fitted)
+        ]
+        pull, curvature = self._team.sum_array(np.array(sums, float))
+        logs = (pull / (curvature + 1e-300)).clip(-0.5, 0.5) + (
+            0 if now.levels is None else np.log(now.levels)
+        )
+        paths = self._series.paths
+        return np.exp(logs - paths @ np.linalg.lstsq(paths, logs, rcond=None)[0])
 
     def _weights(self, expected: Array) -> Array:
         """The model's error outgrows the noise of a bright pixel. What it has not foreseen counts less."""
@@ -134,7 +155,7 @@ class TiltFitter:
 
     def _fitted_background(self, now: Tilts, signal: Array, is_smooth: bool) -> Array:
         """Two levels that are not negative, for each pixel."""
-        frames, paths = self._frames, self._paths
+        frames, paths = self._frames, self._paths(now)
         left, background = frames.values - frames.background - signal, self._background(now)
         for _ in range(ROUNDS):
             weights = self._weights(signal + background)

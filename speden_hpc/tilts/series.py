@@ -63,6 +63,11 @@ class Tilts:
     """The rotation vector that takes the stated axis to the true one."""
     background: Array | None = None
     """(2, pixels): that which stays, and that of a membrane at zero tilt."""
+    levels: Array | None = None
+    """Of the background in each frame."""
+
+    def paths(self, series: Series) -> Array:
+        return series.paths if self.levels is None else series.paths * self.levels[:, None]
 
     @property
     def turn(self) -> Array:
@@ -102,7 +107,7 @@ def series_of(shots: Shots | None, settings: Settings) -> Series | None:
 
 def corrected(shots: Shots, series: Series, tilts: Tilts) -> Shots:
     detector = replace(shots.detector, vectors=shots.detector.vectors + tilts.shift)
-    paths = series.paths
+    paths = tilts.paths(series)
     if tilts.background is not None:
         given = 0 if detector.background is None else detector.background
         detector = replace(detector, background=given + paths.mean(0) @ tilts.background)
