@@ -24,7 +24,7 @@ def relative_error(found, true):
 
 
 def deep_inside(places):
-    return body(places, (1200, 800, 1000), (2, 1.4, -1))
+    return body(places, (1200, 800, 1000), reach=150)
 
 
 def assert_tensors(run, axes, names):
@@ -81,7 +81,7 @@ def test_a_series_shows_a_lost_corner_above_its_noise_and_no_change_before_it(tm
 
 
 def test_scans_of_two_crystals_are_named_as_such(tmp_path):
-    other = body(edges=(1100, 1500, 1100), cut=(-0.3, 1, 1))
+    other = body(edges=(1100, 1500, 1100), cut=(-0.2, 0.7, 0.7))
     try:
         summary = solved(tmp_path, [crystals.frames(0), crystals.frames(1, other)], (0, 1)).summary
         words = " ".join(summary["warnings"]) * (summary["verdict"] == "unreliable")

@@ -2,6 +2,7 @@ import itertools
 
 import numpy as np
 import pytest
+from scipy import ndimage
 from scipy.spatial.transform import Rotation
 from scipy.special import expit
 
@@ -14,7 +15,11 @@ TURN = Rotation.from_rotvec([0.3, -0.5, 0.8])
 
 def maps_of(depths, phase=0):
     return crystal_maps(
-        expit(3 * depths) * np.exp(1j * phase + 0j), np.ones(3), TURN.apply([1, 1, 1]) / 4, 0.5, 0.5
+        ndimage.gaussian_filter(expit(4 * depths) * np.exp(1j * phase + 0j), 1.0),
+        np.ones(3),
+        TURN.apply([1, 1, 1]) / 4,
+        0.5,
+        0.5,
     )
 
 

@@ -21,9 +21,9 @@ CURVATURE = 2.2e-7 * np.array(
 """u_i = ½ r · CURVATURE[i] · r, so that ∂u_i/∂x_j is CURVATURE[i] · r."""
 
 
-def body(places=PLACES, edges=(1500, 1100, 1300), cut=(1, 0.7, -0.5)):
+def body(places=PLACES, edges=(1500, 1100, 1300), cut=(0.48, 0.88, 0), reach=450):
     """A box that has lost much of one side, so that it tapers along the first peak."""
-    return (np.abs(places) <= edges).all(-1) & (places @ cut < 700)
+    return (np.abs(places) <= edges).all(-1) & (places @ cut < reach)
 
 
 def mounting(peak):
