@@ -17,6 +17,7 @@ nav:
       - tutorials/raw-hits.md
       - tutorials/two-states.md
       - tutorials/one-pattern.md
+      - tutorials/tilt-series.md
       - tutorials/bragg-scan.md
   - Judging a result:
       - report.md
@@ -33,7 +34,10 @@ nav:
       - solids.md
       - symmetry.md
       - complex.md
+      - tilts.md
       - bragg.md
+      - beamlines.md
+      - scans.md
       - priors.md
   - Running:
       - cluster.md

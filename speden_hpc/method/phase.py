@@ -22,6 +22,7 @@ from speden_hpc.refinement.refine import Hyperparameters, Misfit, Refiner
 from speden_hpc.runtime.store import Store
 from speden_hpc.scans.start import followed, named_twin
 from speden_hpc.settings.run import Settings
+from speden_hpc.shots.unknowns import SIZE
 
 SPOILT = 0.1
 """Where fitting the shots takes this share off the loss, even starts that agreed had fitted the flaw."""
@@ -85,7 +86,8 @@ def may_search_again(phases: Phases | None) -> bool:
 
 def searched_phases(now: Merged, model: DensityModel, store: Store, starts: Starts | None = None) -> Phases:
     """Made once for each `store`. Collective."""
-    starts = starts or (now.inherited.starts if now.inherited else Starts(now.settings.search.starts))
+    own = Starts(now.settings.search.starts, sizes_differ=now.fit.flaws.fits(SIZE))
+    starts = starts or (now.inherited.starts if now.inherited else own)
     return store.step("search", _search, now.data, model, now.settings, starts)
 
 

@@ -16,7 +16,7 @@ from speden_hpc.parallel.slabs import Slabs
 class ShotTable:
     """A column that is None is as the input gives it. All are in single precision.
 
-    A pixel at s expects  scale · response · |F_class(size · (s + shift) @ R)|² + level · background.
+    A pixel at s expects  scale · response · |F(size · (s + shift) @ R)|² + level · background.
     """
 
     scales: Slab | None = None
@@ -33,8 +33,6 @@ class ShotTable:
     shifts: Slab | None = None
     """(shots, 2): of s_x and s_y in the laboratory."""
     levels: Slab | None = None
-    classes: Slab | None = None
-    """Which particle the shot shows. None while there is only one."""
     dropped: Slab | None = None
     """1 where the user has left the shot out. Its weight stays 0."""
     background: Array | None = None

@@ -52,6 +52,8 @@ class Starts:
     """False where it is known that quick starts would not agree."""
     unfilled: Dataset | None = None
     """The data with an earlier map's floor and blur as background, if the starts should see them so."""
+    sizes_differ: bool = False
+    """As those of solid particles do, and those of molecules do not."""
 
 
 def batch_size(settings: Settings) -> int:

@@ -26,11 +26,11 @@ SAME_SIZE = 0.01
 """Radii of gyration that differ by less than this share settle nothing: one prior's starts differ as much."""
 
 
-def needs_contest(data: Dataset, model: DensityModel, has_fill: bool) -> bool:
+def needs_contest(data: Dataset, model: DensityModel, is_blurred: bool) -> bool:
     """If not, the data fix the outline and the mass, and the prior for atoms finds solids too. Collective."""
     if model.kind != "positive":
         return False
-    if has_fill or (data.symmetry is not None and len(data.symmetry.matrices) >= ROUND_FROM):
+    if is_blurred or (data.symmetry is not None and len(data.symmetry.matrices) >= ROUND_FROM):
         return True
     team, lattice, size = data.team, model.lattice, data.about.size
     ball = Shrinkwrap(team, lattice, size).ball(1.0)

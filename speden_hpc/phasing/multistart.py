@@ -29,7 +29,7 @@ FOUND_TWICE = 0.9
 def phase(data: Dataset, model: DensityModel, settings: Settings, starts: Starts, store: Store) -> Phases:
     """The average of the starts that agree. They fit the working set alone. Collective."""
     prior, flat = starts.prior or settings.search.prior, data.about.flat
-    is_open = prior is None and needs_contest(data, model, has_fill=starts.unfilled is not None)
+    is_open = prior is None and needs_contest(data, model, starts.unfilled is not None or starts.sizes_differ)
     is_judged = is_open or prior not in (None, "atoms")
     # Solid starts differ by design, and starts on one pattern often stick alike.
     batches = Batches(data, model, settings, starts, store, may_end_with_a_pair=not (is_judged or flat))
