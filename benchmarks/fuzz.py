@@ -22,13 +22,26 @@ import numpy as np
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
-from tests.support.damage import KINDS, corrupted, outcome, sample
+from tests.support.damage import KINDS, OVERSIZED, corrupted, outcome, sample
 
 MOST_BYTES = 2 << 30
 MOST_SECONDS = 20
 """For one file. An undamaged one takes milliseconds."""
 CUT_EVERY = 8
-"""One trial in this many cuts the file short."""
+"""One trial in this many cuts the file short. In text, another repeats a few characters many times."""
+TEXT_KINDS = {kind for kind, _ in OVERSIZED.values()}
+MOST_TEXT_SECONDS = 2
+
+
+def versions(kind: str, content: bytes, trials: int, seed: int):
+    for trial in range(trials):
+        rng = np.random.default_rng([seed, trial])
+        if trial % CUT_EVERY == 1 and kind in TEXT_KINDS:
+            at, length = rng.integers(len(content)), rng.integers(1, 4)
+            yield content[:at] + content[at : at + length] * int(10 ** rng.uniform(1, 5)) + content[at:]
+        else:
+            yield corrupted(content, rng) if trial % CUT_EVERY else content[: rng.integers(len(content))]
+    yield from (text().encode() for own, text in OVERSIZED.values() if own == kind)
 
 
 def fuzz(kind: str, folder: Path, trials: int, seed: int) -> None:
@@ -40,11 +53,8 @@ def fuzz(kind: str, folder: Path, trials: int, seed: int) -> None:
     refused = 0
     faults = set()
     slowest = 0.0
-    for trial in range(trials):
-        rng = np.random.default_rng([seed, trial])
-        path.write_bytes(
-            corrupted(content, rng) if trial % CUT_EVERY else content[: rng.integers(len(content))]
-        )
+    for trial, damaged in enumerate(versions(kind, content, trials, seed)):
+        path.write_bytes(damaged)
         faulthandler.dump_traceback_later(MOST_SECONDS, exit=True)
         start = time.process_time()
         try:
@@ -58,7 +68,7 @@ def fuzz(kind: str, folder: Path, trials: int, seed: int) -> None:
         slowest = max(slowest, time.process_time() - start)
     faulthandler.cancel_dump_traceback_later()
     print(f"| {kind} | {trials} | {refused} | {len(faults)} | {slowest:.2f} |", flush=True)
-    sys.exit(bool(faults))
+    sys.exit(bool(faults) or (kind in TEXT_KINDS and slowest > MOST_TEXT_SECONDS))
 
 
 def main() -> int:

@@ -12,6 +12,7 @@ import io
 import os
 import signal
 import sys
+import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from importlib import import_module
@@ -93,6 +94,8 @@ def program() -> NoReturn:
 def main(argv: Sequence[str] | None = None) -> int:
     start_with_one_thread()
     _escape_on_stdout()
+    if not sys.warnoptions:  # whatever they spoil is checked, and reported in words
+        warnings.filterwarnings("ignore", category=RuntimeWarning)
     # Do not use gc.freeze as well: HDF5 crashes if one of its objects outlives Python.
     gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
     # A scheduler's warning may come before a run is ready for it, or after; it must not kill.

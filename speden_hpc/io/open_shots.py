@@ -19,9 +19,7 @@ from speden_hpc.io.frames.build_shots import Need, assemble
 from speden_hpc.io.frames.calibrate.extras import Extras
 from speden_hpc.io.frames.calibrate.mask_conventions import (
     DRAGONFLY,
-    EUROPEAN_XFEL,
     Convention,
-    with_own_mask,
 )
 from speden_hpc.io.frames.orientation_tables import (
     Orientations,
@@ -45,6 +43,7 @@ from speden_hpc.io.sources.dragonfly import photons as dragonfly_photons
 from speden_hpc.io.sources.dragonfly import run as dragonfly_run
 from speden_hpc.io.sources.dragonfly.detector import read_detector, with_detector
 from speden_hpc.io.sources.dragonfly.search import Search
+from speden_hpc.io.sources.modules import read_european_xfel, with_modules_joined
 from speden_hpc.io.sources.nexus import frames as nexus
 from speden_hpc.settings.data import DataSettings
 
@@ -89,11 +88,11 @@ def open_shots(inputs: Sequence[str], options: DataSettings, need_orientations: 
 def read_stacks(names: Sequence[str], options: DataSettings) -> list[Stack]:
     """The frames of each file as they are stored, with what its header and the detector file say."""
     if (geometry := _geom_file(options.detector)) is not None:
-        return [
-            stack for name in names for stack in _read_by_geometry(name, geometry, options.for_file(name))
-        ]
-    pairs = [(stack, options.detector) for name in names for stack in _read(name, options.for_file(name))]
-    return with_detector_files(pairs, options)
+        return with_modules_joined(
+            [stack for name in names for stack in _read_by_geometry(name, geometry, options.for_file(name))]
+        )
+    stacks = with_modules_joined([stack for name in names for stack in _read(name, options.for_file(name))])
+    return with_detector_files([(stack, options.detector) for stack in stacks], options)
 
 
 def _text(name: str) -> str | None:
@@ -177,7 +176,8 @@ def _read_hdf5(path: str, file: Any, member: str | None, options: DataSettings) 
     if nexus.entries_of(file):
         return [nexus.read_nexus(path, file, member, options)]
     if member is not None:
-        return _with_european_xfel_mask(path, file, member, options)
+        stack = read_european_xfel(path, file, member, options)
+        return None if stack is None else [stack]
     if "place_ones" in file:
         return [dragonfly_photons.read_hdf5_photons(path, file)]
     if hawk.is_hawk(file):
@@ -188,14 +188,6 @@ def _read_hdf5(path: str, file: Any, member: str | None, options: DataSettings) 
             f"Give the photon file as the input, with --detector {path}."
         )
     return None
-
-
-def _with_european_xfel_mask(path: str, file: Any, member: str, options: DataSettings) -> list[Stack] | None:
-    """That facility's corrected files have INSTRUMENT/…/image/data, and a mask for each frame beside it."""
-    match = re.fullmatch(r"/?(INSTRUMENT/.+/image)(/data)?/?", member)
-    if match is None or (mask := hdf5.find(file, f"{match[1]}/mask")) is None:
-        return None
-    return [with_own_mask(read_bare(f"{path}:{member}", options), hdf5.stored(mask), EUROPEAN_XFEL, options)]
 
 
 def _orientations(options: DataSettings, search: Search | None, rocking: bool) -> Orientations | None:

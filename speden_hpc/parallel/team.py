@@ -66,6 +66,11 @@ class Team:
         """Every rank's small object, by rank."""
         return [item] if self.size == 1 else self.comm.allgather(item)
 
+    def in_turn(self, item: T) -> Iterator[T]:
+        """Every rank's object, one at a time. Together they may pass the 2 GiB that a gather can move."""
+        for root in range(self.size):
+            yield self.broadcast(item, root)
+
     def broadcast(self, item: T, root: int = 0) -> T:
         """One rank's small object."""
         return item if self.size == 1 else self.comm.bcast(item, root=root)

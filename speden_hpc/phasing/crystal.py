@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from speden_hpc.base.errors import SpedenError
+from speden_hpc.base.errors import InputError
 from speden_hpc.model.density_model import DensityModel
 from speden_hpc.model.lattice import Density, Lattice
 from speden_hpc.model.real_space import centring_shift, shifted, smoothed, typical_density
@@ -160,8 +160,8 @@ def _agree(phases: Phases) -> bool:
     return phases.kept.sum() >= FEWEST_AGREEING and shell_mean(phases.pair_fsc) >= AGREED
 
 
-def _nothing_found(data: Dataset, starts: int) -> SpedenError:
-    return SpedenError(
+def _nothing_found(data: Dataset, starts: int) -> InputError:
+    return InputError(
         f"none of {starts} starts found a crystal in {data.about.name}.\n"
         "Check the data and --size with `speden inspect`."
     )

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from speden_hpc.base.errors import SpedenError
+from speden_hpc.base.errors import InputError
 from speden_hpc.comparison.lattice_fsc import Spectra
 from speden_hpc.model.density_model import DensityModel
 from speden_hpc.model.real_space import centring_shift, shifted
@@ -52,7 +52,7 @@ def phase(data: Dataset, model: DensityModel, settings: Settings, starts: Starts
             if phases is not None and (spent or _agree(phases, prior, flat, starts)):
                 break
             if spent:
-                raise SpedenError(
+                raise InputError(
                     f"none of {len(finished)} starts found any density in {data.about.name}.\n"
                     "Check the data and --size with `speden inspect`."
                 )

@@ -38,7 +38,7 @@ class Stream:
         with Progress(self.team, title, self.shots.count) as progress:
             for batch in self.in_step(self.shots.batches(mine.start, mine.stop) if mine else ()):
                 item = batch and (batch, table[batch.first - mine.start :][: len(batch)])
-                yield from filter(None, (group or Team()).gather_all(item))
+                yield from filter(None, (group or Team()).in_turn(item))
                 progress.advance(int(self.team.sum(len(batch or ()))))
 
     def in_step(self, items: Iterable[T]) -> Iterator[T | None]:

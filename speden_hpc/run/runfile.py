@@ -12,15 +12,19 @@ import tomli_w
 from pydantic import ValidationError
 
 from speden_hpc.base.errors import InputError
-from speden_hpc.io.containers.text import read_toml, text_head
+from speden_hpc.io.containers.text import check_depth, read_toml, text_head
 from speden_hpc.settings.aliases import RENAMED, present_key
 from speden_hpc.settings.catalogue import known_keys
 from speden_hpc.settings.run import Settings
 
 VERSION = 1
+LONGEST_QUOTE = 200
 VERSION_KEY = "format_version"
 AUTOMATIC = "auto"
 """Stands for a setting that is left to the program."""
+RAW_BYTES = {0xDC00 + byte: 0xF700 + byte for byte in range(128, 256)}
+"""TOML is UTF-8, so a byte of a file's name that is not has a character for private use in its place."""
+STAND_INS = {character: byte for byte, character in RAW_BYTES.items()}
 
 
 def is_run_file(name: str) -> bool:
@@ -51,6 +55,7 @@ def parse_assignment(text: str) -> tuple[str, Any]:
     key, equals, value = text.partition("=")
     if not equals or not key.strip():
         raise InputError(f"--set {text} has no KEY=VALUE.\nWrite it as in --set refine.iterations=200.")
+    check_depth("--set", text)
     try:
         return key.strip(), tomllib.loads(f"value = {value}")["value"]
     except (tomllib.TOMLDecodeError, RecursionError, ValueError):
@@ -86,11 +91,11 @@ def to_toml(settings: Settings) -> str:
         return AUTOMATIC if value is None else value
 
     text = tomli_w.dumps({VERSION_KEY: VERSION, **spelt(settings.model_dump())})
-    return text.encode(errors="replace").decode()
+    return text.translate(RAW_BYTES).encode(errors="replace").decode()
 
 
 def _read(name: str) -> dict[str, Any]:
-    tree = read_toml(name)
+    tree = _with_raw_bytes(read_toml(name))
     version = tree.pop(VERSION_KEY, VERSION)
     if not isinstance(version, int) or version > VERSION:
         raise InputError(
@@ -99,6 +104,14 @@ def _read(name: str) -> dict[str, Any]:
         )
     # Checked on its own first, which also makes its paths absolute from its own folder.
     return _validated(tree, name, Path(name).absolute().parent).model_dump(exclude_unset=True)
+
+
+def _with_raw_bytes(tree: Any) -> Any:
+    if isinstance(tree, dict):
+        return {key: _with_raw_bytes(value) for key, value in tree.items()}
+    if isinstance(tree, list):
+        return [_with_raw_bytes(item) for item in tree]
+    return tree.translate(STAND_INS) if isinstance(tree, str) else tree
 
 
 def _set(tree: dict[str, Any], key: str, value: Any) -> None:
@@ -147,15 +160,17 @@ def _validated(tree: dict[str, Any], source: str, folder: Path) -> Settings:
     except ValidationError as error:
         fault = error.errors()[0]
     names = [part for part in fault["loc"] if isinstance(part, str) and re.fullmatch(r"[^\[\]()]+", part)]
-    key, value = ".".join(names), fault["input"]
+    key, value = ".".join(names)[:LONGEST_QUOTE], fault["input"]
     if fault["type"] == "extra_forbidden":
         if isinstance(value, dict) and value:
-            key = next(flattened(value, f"{key}."), (key,))[0]
+            key = next(flattened(value, f"{key}."), (key,))[0][:LONGEST_QUOTE]
         raise InputError(
             f"{key} in {source} is not a setting.\nThe nearest is {_nearest(key)}; see docs/settings.md."
         )
     reason = fault["msg"].removeprefix("Value error, ")
-    raise InputError(f"{key} = {value!r} in {source} cannot be used.\n{reason[0].upper()}{reason[1:]}.")
+    raise InputError(
+        f"{key} = {value!r:.{LONGEST_QUOTE}} in {source} cannot be used.\n{reason[0].upper()}{reason[1:]}."
+    )
 
 
 def _nearest(key: str) -> str:

@@ -35,6 +35,7 @@ FINDS_HITS = "finds hits"
 """In the store. A run that an earlier release began lacks it, and goes on with its frames as they are."""
 REFINEMENTS = ("cross-validation", "final", "halves", "outline", "kinships", "moved", "delivered", "crystal")
 """The steps that are made again when more iterations are asked for. The searches for the map are kept."""
+NEARLY_REACHED = 0.95
 ORIENTED_BY_FRIEDEL = (
     "The orientations were found with Friedel's law, which leaves each shot's half rotation about the beam "
     "nearly open.\nThe map's phase may come out too weak: give the orientations if they are known."
@@ -98,6 +99,11 @@ class Supervisor(Stages):
         log.info("%s", opening_words(data, model))
         self.warnings = store.remember("warnings", lambda: team.on_root(lambda: self._doubts(data)))
         self.warnings = [*self.warnings, *symmetry_warnings(data.symmetry)]
+        if (asked := self._settings.resolution) and asked * data.about.s_max < NEARLY_REACHED:
+            self.warnings.append(
+                f"The data end at a resolution of {1 / data.about.s_max:.4g}, short of the {asked:g} that "
+                "was asked for.\nCheck the unit of --resolution, and the geometry."
+            )
         for warning in self.warnings:
             log.warning("%s", warning)
         self._accept(priors.files, resolved_settings(self._settings, data, model))

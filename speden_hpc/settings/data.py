@@ -144,10 +144,13 @@ class DataSettings(Section):
     shots: Annotated[str, BeforeValidator(_ranges_or_file)] | None = None
     """The shots to use, numbered from 0 through all inputs: `3`, `0:1000`, `0::2` or `0:10,25`.
     Or a [file](inputs.md#choosing-shots) of such numbers, or of event identifiers."""
+    channel: str | None = None
+    """Which of a counter's thresholds to read, by its name in a NeXus file. By default the first."""
     file_order: Literal["numeric", "given"] = "numeric"
     """`numeric` turns a shell's frame_1, frame_10, frame_2 into 1, 2, 10; `given` leaves them as listed."""
-    frame_axis: Literal["first", "last"] | None = None
-    """The axis of a plain array that counts its frames: `first`, or `last`, as is usual in MATLAB."""
+    frame_axis: Literal["first", "last", "first two"] | None = None
+    """The axis of a plain array that counts its frames: `first`; `last`, as is usual in MATLAB; or the
+    `first two`, such as trains and their pulses."""
     raw_shape: RawShape | None = None
     """For binary frames with no header: [rows, columns], or [modules, rows, columns]."""
     raw_type: Annotated[str, AfterValidator(_number_type)] | None = None

@@ -17,7 +17,7 @@ from speden_hpc.settings.scan import CrystalSettings, ScanSettings
 def _group_name(name: str) -> str:
     symbol = name.strip().upper()
     if not NAME.fullmatch(symbol):
-        raise ValueError("give a point group: Cn or Dn, such as C3 or D7, or T, O or I")
+        raise ValueError("give a point group: Cn or Dn with n up to 999, such as C3 or D7, or T, O or I")
     return symbol
 
 

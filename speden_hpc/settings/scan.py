@@ -3,7 +3,15 @@
 import re
 from typing import Annotated
 
-from pydantic import AfterValidator, BeforeValidator, Field, NonNegativeInt, PositiveFloat, ValidationInfo
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    ValidationInfo,
+)
 
 from speden_hpc.base.schema import FileName, Section, anchor
 from speden_hpc.settings.data import NamedFiles, own_values
@@ -77,6 +85,7 @@ class OwnScanSettings(NamedFiles):
     """What holds for one of several scans, in place of the settings of the same names."""
 
     number: NonNegativeInt | None = None
+    repeat: PositiveInt | None = None
     energy: PositiveFloat | None = None
     detector: Circles | None = None
     sample: Circles | None = None
@@ -90,14 +99,16 @@ class ScanSettings(Section):
     """Whether the inputs are [several scans](scans.md#giving-the-scans), and not the parts of one. By default
     they are if most of them hold a whole peak."""
     by_file: tuple[OwnScanSettings, ...] = ()
-    """Tables with a file's `name`, and its own `number`, `energy`, `detector`, `sample`, `step`, `peak` or
-    `monitor_file`."""
+    """Tables with a file's `name`, and its own `number`, `repeat`, `energy`, `detector`, `sample`, `step`,
+    `peak` or `monitor_file`."""
     beamline: Annotated[str, AfterValidator(_beamline)] | None = None
     """`34idc`, `id01`, `p10`, `sixs`, or a [table](beamlines.md) of your own, for what is left out."""
     spec: FileName | None = None
     """A SPEC or `.fio` file with the motors and counters. It may also stand among the inputs."""
     number: NonNegativeInt | None = None
     """The scan's number in the SPEC file. By default it is taken from the name of the frames."""
+    repeat: PositiveInt | None = None
+    """Which of several scans with that number, counted from 1."""
     energy: Annotated[PositiveFloat | Motor, Field(union_mode="left_to_right")] | None = None
     """The photon energy in keV, in place of `data.wavelength`; or its motor, scanned or not."""
     detector: Circles | None = None

@@ -11,8 +11,9 @@ import numpy as np
 import pytest
 import tifffile
 
+from speden_hpc import InputError
 from tests.support import experiment as x
-from tests.support.damage import CHECKED_LENGTH, KINDS, checked_shots, corrupted, outcome, sample
+from tests.support.damage import CHECKED_LENGTH, KINDS, OVERSIZED, checked_shots, corrupted, outcome, sample
 from tests.support.experiment import readings
 
 TRIALS = 25
@@ -191,3 +192,12 @@ def test_any_dataset_may_be_absent_misshapen_or_senseless(tmp_path, kind):
                 if other is not None:
                     file[name] = other
             outcome(checked_shots, source, settings)
+
+
+@pytest.mark.parametrize("name", OVERSIZED)
+def test_text_beyond_its_limit_is_refused_for_that(tmp_path, name):
+    kind, text = OVERSIZED[name]
+    path, read = sample(kind, tmp_path)
+    path.write_text(text())
+    with pytest.raises(InputError, match="which is the limit"):
+        read()

@@ -65,4 +65,4 @@ def test_a_bad_run_file_is_refused_with_the_way_out(tmp_path, text, words):
 )
 def test_stored_and_example_run_files_load(path):
     size = load_settings([str(path)], {}).size
-    assert size is None if 'size = "auto"' in path.read_text() else size > 0
+    assert size is None if '\nsize = "auto"' in path.read_text() else size > 0

@@ -17,11 +17,11 @@ needs_shared = pytest.mark.skipif(
     not SHARED.is_dir(), reason="the reference data are not beside the checkout"
 )
 
-LAUNCHER_VARIABLES = ("OMPI_", "PMIX_", "PMI_", "ORTE_", "PRTE_")
+LAUNCHER_VARIABLES = ("OMPI_", "PMIX_", "PMI_", "ORTE_", "PRTE_", "HDF5_USE_FILE_LOCKING")
 
 
 def environment(**extra):
-    """This process's environment, less what MPI put into it, so that a child starts its own job."""
+    """This process's environment, less what MPI and SPEDEN put there, so that a child starts afresh."""
     clean = {key: value for key, value in os.environ.items() if not key.startswith(LAUNCHER_VARIABLES)}
     return (
         clean

@@ -13,6 +13,8 @@ from speden_hpc.base.errors import InputError
 from speden_hpc.diffraction.shots import SparseFrames
 from speden_hpc.io.files.pdb import read_structure
 from speden_hpc.io.files.truth import read_truth
+from speden_hpc.io.scan.motors import read_fio
+from speden_hpc.io.scan.spec import read_spec
 from speden_hpc.run.runfile import load_settings
 from tests.support import experiment as x
 from tests.support.atoms import PEPTIDE
@@ -21,7 +23,7 @@ CHECKED_LENGTH = ["sparse", "dense", "npy", "npz", "mat", "packed mat", "gzipped
 """Inputs in which any cut can be told."""
 OTHER_INPUTS = ["orientations", "angles", "shots.csv", "detector", "config", "run", "log", "indices"]
 OTHER_INPUTS += ["geom", "EDEN", "columns", "tiff", "lzw", "cbf", "raw square", "raw frames", "raw mask"]
-KINDS = [*CHECKED_LENGTH, *OTHER_INPUTS, "run file", "pdb", "mmcif", "truth"]
+KINDS = [*CHECKED_LENGTH, *OTHER_INPUTS, "run file", "spec", "fio", "pdb", "mmcif", "truth"]
 RUN_FILE = """inputs = ["shots.cxi"]
 size = "60nm"
 [data]
@@ -32,6 +34,8 @@ mask_rectangles = [[1, 2, 3, 4]]
 [search]
 starts = 32
 """
+SPEC = "#F a\n#O0 Delta  Theta\n#o0 del th\n\n#S 7  ascan\n#P0 32 3\n#L Theta  Seconds\n4 1\n5 1\n"
+FIO = "%p\ndel = 32\nth = 3\n%d\n Col 1 th DOUBLE\n Col 2 t DOUBLE\n 4 1\n 5 1\n"
 GEOMETRY = """photon_energy = /energy
 clen = 0.004 ; metres
 res = 10000
@@ -204,6 +208,10 @@ def _checked_atoms(atoms):
     return atoms
 
 
+def _angles(motors):
+    return [motors.column(name, "scan.sample") for name in ("del", "th")]
+
+
 def sample(kind, folder):
     """The file to damage, and a function that reads it as the program does."""
     path = folder / "file"
@@ -212,6 +220,12 @@ def sample(kind, folder):
             path = folder / "run.toml"
             path.write_text(RUN_FILE)
             return path, lambda: load_settings([str(path)], {})
+        case "spec":
+            path.write_text(SPEC)
+            return path, lambda: _angles(read_spec(str(path), 7, None, [], 2))
+        case "fio":
+            path.write_text(FIO)
+            return path, lambda: _angles(read_fio(str(path), 2))
         case "pdb" | "mmcif":
             structure = gemmi.read_pdb_string(PEPTIDE)
             structure.setup_entities()
@@ -251,3 +265,19 @@ def corrupted(content, rng):
             case 4:
                 del damaged[at + 1 : at + rng.integers(2, 9)]
     return damaged
+
+
+OVERSIZED = {
+    "a long key": ("run file", lambda: ".".join("a" * 30_000) + " = 1\n"),
+    "a long quoted key": ("run file", lambda: "[" + ".".join(['"a"'] * 30_000) + "]\n"),
+    "deep lists": ("run file", lambda: "seed = " + "[" * 300 + "]" * 300),
+    "a large run file": ("run file", lambda: "# a comment\n" * 400_000),
+    "a long direction": ("geom", lambda: GEOMETRY + "p0/fs = " + "1" * 200_000),
+    "a long number": ("geom", lambda: GEOMETRY + "p0/fs = " + "1" * 20_000),
+    "many panels": ("geom", lambda: GEOMETRY + "".join(f"q{k}/min_fs = 0\n" for k in range(100_000))),
+    "many flags": ("geom", lambda: GEOMETRY + "flag_equal = 1\n" * 100_000),
+    "a long label": ("spec", lambda: SPEC.replace("#L Theta", "#L Theta" + " " * 100_000)),
+    "many scans": ("spec", lambda: "#S 1 a\n" * 1_000_001),
+    "a long fio line": ("fio", lambda: FIO + " " * 100_000 + "1" * 100_000),
+}
+"""Text that must be refused for its size: its kind, and what makes it."""

@@ -44,8 +44,8 @@ def _catalogue(file: Any) -> dict[str, Shape]:
 
 
 def _series(path: str, file: Any, pattern: str, shapes: dict[str, Shape]) -> Stored:
-    """Numbered datasets in the order of their numbers: each is a shot, or a stack of shots."""
-    members = sorted(shapes, key=numbers_in)
+    """Datasets in the order of their numbers, or else of their names: each is a shot, or a stack of shots."""
+    members = sorted(shapes, key=numbers_in if len(families(shapes)) == 1 else None)
     name = f"{path}:/{pattern}"
     parts = [hdf5.stored(file[member]) for member in members]
     shape = shapes[members[0]]
@@ -67,14 +67,16 @@ def _series(path: str, file: Any, pattern: str, shapes: dict[str, Shape]) -> Sto
 
 
 def open_dataset(path: str, member: str | None, wanted: Wanted) -> Stored:
-    """A * in `member` stands for the number of a shot."""
+    """A * in `member` stands for the number of a shot, and a % for any whole name."""
     with hdf5.open_hdf5(path) as file:
-        if member is not None and ("*" not in member or member in file):
+        if member is not None and (not re.search(r"[*%]", member) or member in file):
             return hdf5.stored(hdf5.require(file, member, f"{member}/data"))
         shapes = _catalogue(file)
         if member is not None:
             pattern = member.strip("/")
-            numbered = re.compile(re.escape(pattern).replace(r"\*", f"(?:{NUMBER.pattern})"))
+            numbered = re.compile(
+                re.escape(pattern).replace(r"\*", f"(?:{NUMBER.pattern})").replace("%", "[^/]+")
+            )
             if found := {name: shape for name, shape in shapes.items() if numbered.fullmatch(name)}:
                 return _series(path, file, pattern, found)
         series = {}

@@ -59,6 +59,16 @@ class Stored:
     def as_one_frame(self) -> "Stored":
         return self.viewed((1, *self.shape), lambda a, b: self.whole()[None])
 
+    def first_axes_joined(self) -> "Stored":
+        """The first two as one."""
+        inner = self.shape[1] if len(self.shape) > 1 else 1
+
+        def read(start: int, stop: int) -> Array:
+            part = self.read(start // inner, -(-stop // inner))
+            return part.reshape(-1, *self.shape[2:])[start % inner :][: stop - start]
+
+        return self.viewed((self.shape[0] * inner, *self.shape[2:]), read)
+
     def last_axis_first(self) -> "Stored":
         def read(start: int, stop: int) -> Array:
             part = self.read_last(start, stop) if self.read_last else _recent(self.whole)[..., start:stop]

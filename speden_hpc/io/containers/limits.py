@@ -11,6 +11,15 @@ LARGEST_RATIO = 1032
 """Deflate cannot pack tighter than this, which bounds what a small file can hold."""
 LARGEST_FILTER_RATIO = 64 * LARGEST_RATIO
 """Other compressors, such as Zstandard, can pack an empty frame tighter than deflate does."""
+MOST_RUN_FILE_BYTES = 1 << 22
+DEEPEST_KEY = 16
+MOST_GEOMETRY_BYTES = 1 << 24
+MOST_MOTOR_BYTES = 1 << 29
+"""Of a SPEC file."""
+MOST_SCAN_CHARACTERS = 1 << 25
+"""Of one scan in it, or of a `.fio` file."""
+LONGEST_LINE = 1 << 15
+"""Of a geometry, or of the header of a scan."""
 BATCH_VALUES = 1 << 20
 
 
@@ -27,4 +36,12 @@ def check_held(name: str, claim: str, needed: int, held: int) -> None:
         raise InputError(
             f"{name} is cut short or damaged: its header claims {claim} ({needed} bytes), "
             "which is more than it holds.\nCopy or write it again."
+        )
+
+
+def check_text(name: str, what: str, number: int, most: int) -> None:
+    if number > most:
+        raise InputError(
+            f"{name} has over {most:,} {what}, which is the limit.\n"
+            "Check that it is the right file, or shorten it."
         )

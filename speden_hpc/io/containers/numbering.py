@@ -3,6 +3,10 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from itertools import pairwise
+from statistics import mode
+
+from speden_hpc.base.errors import InputError
 
 NUMBER = re.compile(r"(?:(?<![^_/ ])-)?[0-9]{1,30}(?:\.[0-9]{1,30})?")
 """A hyphen is a minus sign only where it starts a word, as in tilt_-10.tif."""
@@ -39,3 +43,19 @@ def in_numeric_order(names: Sequence[str]) -> list[str]:
         if _is_alphabetical(family):
             places.update(zip(family, sorted(family, key=numbers_in), strict=True))
     return [places.get(name, name) for name in names] if len(set(names)) == len(names) else list(names)
+
+
+def refuse_gaps(names: Sequence[str], advice: str) -> None:
+    """For files that are taken to lie at even steps, and whose names differ in one number."""
+    if len(names) < 3 or len(families(names)) > 1:
+        return
+    varying = [column for column in zip(*map(numbers_in, names), strict=True) if len(set(column)) > 1]
+    if len(varying) != 1 or not all(isinstance(number, int) for number in varying[0]):
+        return
+    steps = [after - before for before, after in pairwise(varying[0])]
+    for k, step in enumerate(steps):
+        if step != mode(steps):
+            raise InputError(
+                f"the numbers of the files {'skip' if step else 'repeat'} from {names[k]} to {names[k + 1]}, "
+                f"so they are not at even steps.\n{advice}"
+            )

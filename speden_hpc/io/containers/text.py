@@ -6,12 +6,19 @@ import io
 import re
 import tomllib
 from contextlib import suppress
+from itertools import accumulate
 from pathlib import Path
 from typing import Any, TextIO
 
 from speden_hpc.base.errors import InputError
 from speden_hpc.io.containers.lazy_array import file_size, reading
-from speden_hpc.io.containers.limits import MOST_WHOLE_BYTES, check_limit
+from speden_hpc.io.containers.limits import (
+    DEEPEST_KEY,
+    MOST_RUN_FILE_BYTES,
+    MOST_WHOLE_BYTES,
+    check_limit,
+    check_text,
+)
 
 GZIP = b"\x1f\x8b\x08"
 MARKS = {
@@ -21,6 +28,8 @@ MARKS = {
 TYPOGRAPHY = str.maketrans("“”„‘’−\u00a0\u202f", '"""\'\'-  ')
 MEANT_AS_SETTING = re.compile(r"[^#]*[=\[]|\s*[a-z_.]+(\s*:|\s+\S+\s*$)")
 """A line that is no title, even if it lacks its = sign."""
+STRING_OR_COMMENT = re.compile(r"""["](?:[^"\\\n]|\\.)*+"?|'[^'\n]*+'?|#.*""")
+CONTROL = re.compile(r"[\x00-\x08\x0b\x0e-\x19\x1b-\x1f]")
 HEAD_BYTES = 4096
 MOST_CONTROLS = 0.01
 """The share of control characters above which a file is not text. Random bytes have a tenth."""
@@ -49,18 +58,19 @@ def text_head(path: str, count: int = HEAD_BYTES) -> str | None:
     with reading(path), open_unpacked(path) as file:
         head = file.read(count)
     text = head.decode(_encoding(head), "replace")
-    controls = sum(character < " " and character not in "\t\n\r\f\x1a" for character in text)
+    controls = len(CONTROL.findall(text))
     return None if controls > MOST_CONTROLS * len(text) else text
 
 
-def read_text(path: str | Path) -> str:
+def read_text(path: str | Path, most: int = MOST_WHOLE_BYTES) -> str:
     """The whole file, with no byte-order mark and with `\\n` for every line ending."""
     name = str(path)
     content = bytearray()
+    check_text(name, "bytes of text", file_size(name), most)
     with reading(name), open_unpacked(name) as file:
         while piece := file.read(1 << 24):
             content += piece
-            check_limit(name, "bytes of text", len(content), MOST_WHOLE_BYTES)
+            check_text(name, "bytes of text", len(content), most)
     encoding = _encoding(bytes(content[:HEAD_BYTES]))
     with reading(name):
         for attempt in (encoding, "cp1252", "latin-1"):
@@ -103,9 +113,18 @@ def _in_small_letters(name: str, tree: dict[str, Any]) -> dict[str, Any]:
     return small
 
 
+def check_depth(name: str, toml: str) -> None:
+    """The parser's memory grows as the square of a key's parts."""
+    bare = STRING_OR_COMMENT.sub("s", toml.translate(TYPOGRAPHY))
+    parts = max(key.count(".") for key in re.split(r"[=,\n]", bare)) + 1
+    depth = max(accumulate(1 if each in "[{" else -1 for each in re.findall(r"[][{}]", bare)), default=0)
+    check_text(name, "levels in one setting", max(parts, depth), DEEPEST_KEY)
+
+
 def read_toml(name: str) -> dict[str, Any]:
     """A TOML file as a person saves it. Its keys come back in small letters."""
-    text = read_text(name)
+    text = read_text(name, MOST_RUN_FILE_BYTES)
+    check_depth(name, text)
     try:
         with suppress(tomllib.TOMLDecodeError):  # what is valid as it stands is left as it is
             return _in_small_letters(name, tomllib.loads(text))

@@ -50,6 +50,8 @@ class FileShots:
         stack = self.frames.stack
         with np.errstate(all="ignore"):
             detector = _last_detector(self.geometry.detector, shot)
+            if stack.flat is not None:
+                detector = replace(detector, response=detector.response * stack.flat)
             good = detector.good if stack.good is None else detector.good & stack.good
             background = detector.background if self.background is None else self.background
             sound = (np.abs(detector.vectors) < LARGEST_VECTOR).all(1) & np.isfinite(detector.response)

@@ -8,6 +8,7 @@ import numpy as np
 from speden_hpc.base.errors import InputError
 from speden_hpc.diffraction.shots import Layout
 from speden_hpc.io.containers.lazy_array import sides
+from speden_hpc.io.containers.numbering import refuse_gaps
 from speden_hpc.io.frames.locate import pixel_geometry
 from speden_hpc.io.frames.stack import Stack
 from speden_hpc.settings.data import DataSettings
@@ -25,6 +26,7 @@ def joined_planes(name: str, stacks: Sequence[Stack]) -> Sequence[Stack]:
         for stack in stacks
     ):
         return stacks
+    refuse_gaps([stack.name for stack in stacks], "Give every plane once, with NaN for one that is missing.")
     return [
         replace(
             first,

@@ -28,15 +28,17 @@ class PanelMap:
     column: Array
     sizes: Array
     """(M, 2): the rows and columns of each panel."""
+    is_on_none: Array
 
     @classmethod
     def of(cls, blocks: Sequence[Array], pixels: int) -> "PanelMap":
         """Each block has the rows and columns of a panel, and holds places in the flattened frame."""
         panel, row, column = np.zeros((3, pixels), np.int32)
+        is_on_none = np.ones(pixels, bool)
         for number, block in enumerate(blocks):
-            panel[block] = number
+            panel[block], is_on_none[block] = number, False
             row[block], column[block] = np.indices(block.shape)
-        return cls(panel, row, column, np.array([block.shape for block in blocks]))
+        return cls(panel, row, column, np.array([block.shape for block in blocks]), is_on_none)
 
 
 @dataclass(frozen=True)
@@ -100,6 +102,10 @@ class Stack:
     dark: Reader | None = None
     gains: Array | None = None
     """(count,): detector units for one photon."""
+    flat: Array | None = None
+    """(P,): what multiplies each pixel's response, if the frames are not corrected for it."""
+    place: tuple[int, int] | None = None
+    """For a file of one module: the row and column of its first pixel on the detector."""
     quaternions: Array | None = None
     stores_quaternions: bool = False
     """Whether `quaternions` are the file's own numbers, and were not made from axes or angles."""
@@ -142,7 +148,9 @@ def frames_of(array: Stored) -> Stored:
 def bare_stack(array: Stored, format: str, path: str) -> Stack:
     frames = frames_of(array)
     files = tuple(dict.fromkeys([path, *array.files]))
-    is_series = "*" in array.name.removeprefix(path)  # a group or a dataset for each shot
+    is_series = any(
+        each in array.name.removeprefix(path) for each in "*%"
+    )  # a group or a dataset for each shot
     return Stack(
         array.name,
         format,

@@ -55,12 +55,15 @@ def _flat_response(flat: Stored, shape: tuple[int, ...], multiplies: bool) -> Ar
     return np.where((values > USABLE_RESPONSE[0]) & (values < USABLE_RESPONSE[1]), values, 0)
 
 
-def read_fields(extras: Extras, shape: tuple[int, ...], scan: ScanSettings) -> Fields:
+def read_fields(
+    extras: Extras, shape: tuple[int, ...], scan: ScanSettings, own: Array | None = None
+) -> Fields:
+    """`own` is a flat field that came with the frames."""
     mask, dark = (each and _cut(each, shape, scan.region) for each in (extras.mask, extras.dark))
     background = extras.background
     if isinstance(background, Stored):
         background = _cut(background, shape, scan.region)
-    response = np.ones(shape)
+    response = np.ones(shape) if own is None else own.reshape(shape).copy()
     files = extras.files
     notes = []
     if scan.flat is not None:

@@ -13,6 +13,7 @@ from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
 from speden_hpc.io.containers import hdf5
 from speden_hpc.io.containers.lazy_array import split_member
+from speden_hpc.io.containers.limits import LONGEST_LINE, MOST_SCAN_CHARACTERS, check_text
 from speden_hpc.io.containers.text import read_text
 
 MOST_LISTED = 40
@@ -48,6 +49,11 @@ def number_or_nan(text: str) -> float:
         return np.nan
 
 
+def plain_spaces(text: str) -> str:
+    """A tab parts names, as two spaces do."""
+    return re.sub("[\u00a0\u202f]", " ", re.sub(r"\r\n?", "\n", text).replace("\t", "  ").replace("−", "-"))
+
+
 def check_points(name: str, points: int, frames: int) -> None:
     if points != frames:
         raise InputError(
@@ -57,16 +63,17 @@ def check_points(name: str, points: int, frames: int) -> None:
 
 
 def is_fio(head: str) -> bool:
-    return FIO_HEAD.search(head.replace("\r", "\n")) is not None
+    return FIO_HEAD.search(plain_spaces(head.lstrip("\ufeff"))) is not None
 
 
 def read_fio(path: str, frames: int) -> Motors:
     """DESY's format: `name = value` after %p, and after %d the columns' names and then their numbers."""
     section, fixed, labels, rows = "", {}, [], []
-    for line in map(str.strip, read_text(path).splitlines()):
+    for line in map(str.strip, plain_spaces(read_text(path, MOST_SCAN_CHARACTERS)).split("\n")):
+        check_text(path, "characters in a line", len(line), LONGEST_LINE)
         words = line.split()
         if line.startswith("%"):
-            section = line
+            section = line.lower()
         elif section == "%p" and "=" in line and line[0] != "!":
             fixed[line.partition("=")[0].strip()] = number_or_nan(line.partition("=")[2])
         elif section == "%d" and len(words) > 2 and words[0] == "Col":
@@ -74,7 +81,7 @@ def read_fio(path: str, frames: int) -> Motors:
         elif section == "%d" and len(words) == len(labels) > 0 and line[0] != "!":
             rows.append([number_or_nan(word) for word in words])
     check_points(path, len(rows), frames)
-    values = {name: np.full(frames, value) for name, value in fixed.items()}
+    values = {name: np.broadcast_to(value, frames) for name, value in fixed.items()}
     values |= dict(zip(labels, np.array(rows).T, strict=True))
     return Motors(path, values.get, list(values))
 

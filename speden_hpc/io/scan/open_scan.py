@@ -9,7 +9,7 @@ from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
 from speden_hpc.diffraction.shots import Shots
 from speden_hpc.io.containers.lazy_array import split_member
-from speden_hpc.io.containers.numbering import in_numeric_order
+from speden_hpc.io.containers.numbering import in_numeric_order, refuse_gaps
 from speden_hpc.io.containers.open_array import container_of
 from speden_hpc.io.containers.text import text_head
 from speden_hpc.io.frames.calibrate.extras import Extras
@@ -97,7 +97,11 @@ def _motors(stacks: Sequence[Stack], scan: ScanSettings, beamline: Beamline | No
     count, files = sum(stack.count for stack in stacks), stacks[0].files
     if scan.spec is not None:
         is_desy = is_fio(text_head(scan.spec) or "")
-        return read_fio(scan.spec, count) if is_desy else read_spec(scan.spec, scan.number, files, count)
+        return (
+            read_fio(scan.spec, count)
+            if is_desy
+            else read_spec(scan.spec, scan.number, scan.repeat, files, count)
+        )
     if len(stacks) == 1 and files and container_of(files[0]) == "HDF5":
         return hdf5_motors(stacks[0].name, count, beamline.motors if beamline else {})
     return None
@@ -113,7 +117,11 @@ def assemble_scan(stacks: Sequence[Stack], extras: Extras, settings: Settings) -
     motors = _motors(stacks, scan, beamline)
     _refuse_unused(name, settings.data, scan, motors)
     options, scan, known = with_beamline(beamline, motors, settings.data, scan)
-    fields = read_fields(extras, stored[1:], scan)
+    fields = read_fields(extras, stored[1:], scan, stacks[0].flat)
+    if scan.step is not None or not (scan.sample or options.angles or options.orientations):
+        refuse_gaps(
+            [stack.name for stack in stacks if stack.count == 1], "Give each frame's angle with data.angles."
+        )
 
     frames = read_frames(name, stacks, fields, options, scan).noting(*known, *fields.notes, *extras.notes)
     for box in given_spots(frames, scan.spots, stored):

@@ -55,6 +55,8 @@ def _matlab_frames_are_last(array: Stored, options: DataSettings) -> bool:
 def _frames_first(array: Stored, container: str | None, options: DataSettings) -> Stored:
     if len(array.shape) < 3 or options.frame_axis == "first":
         return array
+    if options.frame_axis == "first two":
+        return array.first_axes_joined()
     if options.frame_axis == "last":
         return array.last_axis_first()
     is_stack = container == "MATLAB" and len(array.shape) == 3 and min(array.shape) > 1

@@ -105,9 +105,17 @@ def _from_energy(node: Any) -> tuple[Array | None, list[str]]:
 def _stated_by(groups: list[Any], energies: tuple[str, ...]) -> tuple[Array | None, list[str]]:
     node = hdf5.find(groups, *energies)
     found, notes = (None, []) if node is None else _from_energy(node)
-    if found is None and (lengths := metres(groups, "incident_wavelength", "wavelength")) is not None:
-        found = lengths / METRES_PER_ANGSTROM
-    return found, notes
+    if found is None and (node := hdf5.find(groups, "incident_wavelength", "wavelength")) is not None:
+        found = hdf5.values_of(node) * (factor_of(node, METRES) or 1) / METRES_PER_ANGSTROM
+    if (
+        found is None
+        or (weights := hdf5.numbers(groups, f"{node.name}_weights", f"{node.name}_weight")) is None
+    ):
+        return found, notes
+    if weights.shape[-1] != found.shape[-1] or (weights.ndim == found.ndim and weights.shape != found.shape):
+        raise InputError(f"{node.file.filename}:{node.name} does not match its weights.\nGive --wavelength.")
+    mean = np.atleast_1d(np.sum(found * weights, -1) / np.sum(weights, -1))
+    return mean, [*notes, f"{node.name} is a spectrum, whose mean wavelength is used (--wavelength)."]
 
 
 @np.errstate(all="ignore")

@@ -85,10 +85,10 @@ def test_a_background_goes_to_the_model_and_leaves_the_counts(tmp_path, settings
         np.testing.assert_array_equal(shots.detector.background, expected)
 
 
-def test_a_background_for_each_shot_is_refused_with_advice_that_works(tmp_path, settings):
+def test_a_background_for_only_some_shots_is_refused_with_advice_that_works(tmp_path, settings):
     path = saved(tmp_path / "a.npy", x.FRAMES)
-    message = refusal(path, **settings, background=path)
-    assert "is 7 × 11 × 14, but a frame is 11 × 14.\nGive one array, which serves all frames." in message
+    message = refusal(path, **settings, background=saved(tmp_path / "c.npy", x.FRAMES[:5]))
+    assert "is 5 × 11 × 14, but the data are 7 frames of 11 × 14.\nGive one array for all frames" in message
     assert "Transpose it" in refusal(path, **settings, background=saved(tmp_path / "b.npy", x.FRAMES[0].T))
 
 

@@ -90,7 +90,11 @@ def test_a_placeholder_stands_for_the_group_of_each_shot(tmp_path):
         contents[f"run/tag-{shot + 8}/image"] = FRAMES[shot].reshape(22, 7)
         contents[f"run/tag-{shot + 8}/mask"] = mask[shot].reshape(22, 7)
         contents[f"run/tag-{shot + 8}/energy"] = EV
-    text = HEAD + "data = /run/%/image\nmask = /run/%/mask\nphoton_energy = /run/%/energy\n" + panels(11)
+    text = (
+        HEAD
+        + "data = /run/%/image\nmask = /run/%/mask\nmask_bad = 4\nphoton_energy = /run/%/energy\n"
+        + panels(11)
+    )
     assert_is_the_experiment(
         opened(write_hdf5(tmp_path / "a", contents), **settings_for(tmp_path, text)), mask
     )
@@ -101,7 +105,11 @@ def test_bad_regions_flags_and_panel_edges_are_left_out(tmp_path):
         bad1/min_fs = 1\nbad1/max_fs = 2\nbad1/min_ss = 14\nbad1/max_ss = 15\nbad1/panel = b
         badbeam/min_x = -1\nbadbeam/max_x = 2\nbadbeam/min_y = -1\nbadbeam/max_y = 1\n"""
     rows, columns = np.indices(x.SHAPE)
-    bad = modules((np.abs(x.CENTRE[0] - rows) <= 1) & (np.abs(x.CENTRE[1] - columns - 0.5) <= 1.5))
+    bad = modules(0 * rows).astype(bool)
+    for panel, corner in enumerate((0, 1)):  # the second panel is upside down, and so is each pixel's corner
+        bad[panel] = modules((np.abs(Y - rows - corner) < 1) & (np.abs(X - columns - corner - 0.5) < 1.5))[
+            panel
+        ]
     bad[1, [0, -1]] = bad[1, :, [0, -1]] = bad[1, 3:5, 1:3] = True
     bad = bad | ((FRAMES > 12) & (np.arange(2) == 0)[:, None, None])
     settings = settings_for(tmp_path, HEAD + SLAB + panels(11) + text)
@@ -110,7 +118,7 @@ def test_bad_regions_flags_and_panel_edges_are_left_out(tmp_path):
 
 def test_a_default_holds_only_for_later_panels_and_typed_values_overrule_it(tmp_path):
     path = saved(tmp_path / "a.npy", FRAMES)
-    assert_is_the_experiment(opened(path, **settings_for(tmp_path, HEAD + SLAB + panels(11) + "clen = 9\n")))
+    assert_is_the_experiment(opened(path, **settings_for(tmp_path, HEAD + SLAB + panels(11) + "res = 9\n")))
     wrong = settings_for(tmp_path, "wavelength = 5 A\nclen = 70 mm\nres = 10000\n" + SLAB + panels(11))
     assert_is_the_experiment(opened(path, **wrong, wavelength=x.WAVELENGTH, distance="4mm"))
     assert "data.centre" in refusal(path, **wrong, centre=[3, 4, 5])
@@ -169,3 +177,59 @@ def test_a_dataset_in_an_unknown_unit_is_read_in_the_default_one_with_a_note(tmp
     shots = opened(path, **settings_for(tmp_path, HEAD.replace("0.004", "/z") + STACK + panels(0)))
     assert_is_the_experiment(shots)
     assert ("no known unit" in " ".join(shots.notes)) == (unit == "steps")
+
+
+def opened_with(folder, text, contents=None):
+    path = write_hdf5(folder / "a.h5", contents or {"data/data": FRAMES.reshape(7, 22, 7)})
+    return opened(path, **settings_for(folder, text))
+
+
+ALL = HEAD + SLAB + panels(11)
+MOMENTUM = np.sqrt(EV**2 + 510_998.95**2) - 510_998.95
+RAIL = "clen = 0.014\nclen_for_centering = 0.004\nrail_direction = +0.03x\ndetector_shift_x = -0.0003\n"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        ALL.replace("max_fs = 6", "max_fs = 6.0"),
+        ALL.replace("clen = 0.004", "") + "clen = 0.004",
+        ALL.replace("clen = 0.004", "clen = 0.3") + "clen = 4 mm",
+        HEAD + RAIL + SLAB + panels(11),
+        ALL + f"photon_energy = {1.1 * EV:.9f}\nphoton_energy_scale = 1.1",
+        ALL.replace(f"photon_energy = {EV:.9f}", f"electron_voltage = {MOMENTUM / 1000:.14f} kV"),
+        "mask = /data/data\n" + ALL,
+        ALL + "b/no_index = 0",
+    ],
+    ids=["decimals", "clen last", "clen twice", "rail", "energy scale", "electrons", "no bits", "indexed"],
+)
+def test_keys_mean_what_they_mean_to_crystfel(tmp_path, text):
+    assert_is_the_experiment(opened_with(tmp_path, text))
+
+
+def test_any_number_but_zero_takes_a_panel_out(tmp_path):
+    assert_is_the_experiment(opened_with(tmp_path, ALL + "b/no_index = 2"), np.arange(2)[:, None, None] == 1)
+
+
+def test_a_key_that_is_not_known_is_named(tmp_path):
+    notes = opened_with(tmp_path, ALL + "a/cofset = 0.2\npeak_list = /peaks").notes
+    assert any(note.endswith("not used: cofset.") for note in notes)
+
+
+def test_a_placeholder_stands_for_names_of_any_form(tmp_path):
+    names = ["0x08", "0x09", "0x0a", "0x0b", "0x10", "late-1", "late-2"]
+    contents = {f"run/{name}/image": frame.reshape(22, 7) for name, frame in zip(names, FRAMES, strict=True)}
+    assert_is_the_experiment(opened_with(tmp_path, "data = /run/%/image\n" + HEAD + panels(11), contents))
+
+
+@pytest.mark.parametrize("shape", [(2, 11, 7), FRAMES.shape])
+def test_both_the_saturation_map_and_max_adu_hold(tmp_path, shape):
+    limits = np.random.default_rng(0).integers(3, 30, shape)
+    contents = {"data/data": FRAMES.reshape(7, 22, 7), "limits": limits.reshape(*shape[:-3], 22, 7)}
+    shots = opened_with(tmp_path, "saturation_map = /limits\nmax_adu = 12\n" + ALL, contents)
+    assert_is_the_experiment(shots, np.minimum(limits, 12) < FRAMES)
+
+
+def test_no_other_frames_stand_in_for_those_that_the_geometry_names(tmp_path):
+    with pytest.raises(InputError, match="has its frames in /corrected, which"):
+        opened_with(tmp_path, "data = /corrected\n" + ALL)

@@ -53,6 +53,15 @@ def without_values(stack: Stack, test: Rule) -> Stack:
     return replace(stack, out_of_range=(*stack.out_of_range, test))
 
 
+def without_above(stack: Stack, limits: Stored, holds: Rule) -> Stack:
+    """Leave out the stored values that exceed their pixel's limit, where that limit `holds`."""
+    read, frames = frame_reader(limits, stack.count, stack.shape), stack.dense
+    stack = replace(stack, files=tuple(dict.fromkeys([*stack.files, *limits.files])))
+    if is_constant(limits, stack.count, stack.shape):
+        return without_values(stack, lambda values: (values > read(0, 1)) & holds(read(0, 1)))
+    return without_in_each(stack, lambda a, b: (frames(a, b) > read(a, b)) & holds(read(a, b)))
+
+
 def with_rectangles(stack: Stack, options: DataSettings) -> Stack:
     if not options.mask_rectangles:
         return stack

@@ -77,7 +77,8 @@ def overridden(stack: Stack, options: DataSettings) -> Camera:
 def lacking(camera: Camera, shape: tuple[int, ...]) -> list[str]:
     """What is still unknown, each with the way to give it. The centre can be found from the data."""
     is_one_picture = len(shape) >= 2 and math.prod(shape[:-2]) == 1
-    if camera.panels is None and not is_one_picture and (len(shape) < 2 or camera.corners is None):
+    placed = 0 if camera.corners is None or len(shape) < 2 else camera.corners.shape[1]
+    if camera.panels is None and not is_one_picture and placed != math.prod(shape[:-2]):
         return ["the place of each pixel (--detector FILE)"]
     unknown = {
         "the wavelength (--wavelength LENGTH)": camera.wavelength is None,

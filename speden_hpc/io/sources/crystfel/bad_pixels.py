@@ -12,7 +12,6 @@ from speden_hpc.base.errors import InputError
 from speden_hpc.io.containers.lazy_array import Stored, split_member
 from speden_hpc.io.containers.open_array import open_array
 from speden_hpc.io.frames.calibrate import masks
-from speden_hpc.io.frames.calibrate.mask_conventions import ALL_BITS
 from speden_hpc.io.frames.flags import Flags
 from speden_hpc.io.frames.stack import Stack
 from speden_hpc.io.sources.crystfel.geom_file import GeomFile, Section
@@ -22,7 +21,6 @@ from speden_hpc.settings.data import DataSettings
 MOST_MASKS = 8
 MOST_MASK_VALUES = 1 << 22
 """A mask for each frame is read at once up to this size, to learn which pixels no frame has."""
-TRUE_WORDS = ("1", "true", "yes")
 
 
 def names_own_mask(geometry: GeomFile) -> bool:
@@ -31,27 +29,33 @@ def names_own_mask(geometry: GeomFile) -> bool:
     return any(f"mask{n}_data" in values and f"mask{n}_file" not in values for n in range(MOST_MASKS))
 
 
+def _is_true(panel: Section, key: str) -> bool:
+    words = {"true": True, "yes": True, "false": False, "no": False}
+    word = panel.values.get(key, "no").lower()
+    return words[word] if word in words else panel.number(key) != 0
+
+
 def in_regions(geometry: GeomFile, panel: Section, shape: tuple[int, ...]) -> Array:
-    """Which pixels of a panel its own settings and the bad regions leave out."""
+    """Which pixels of a panel its own settings and the bad regions leave out.
+
+    A region in x and y tests a pixel's corner, without its ends; one in fs and ss has its ends.
+    """
     rows, columns = np.ogrid[: shape[0], : shape[1]]
     edge = panel.integer("mask_edge_pixels", 0)
     bad = (rows < edge) | (rows >= shape[0] - edge) | (columns < edge) | (columns >= shape[1] - edge)
-    bad |= panel.values.get("no_index", "").lower() in TRUE_WORDS
+    bad |= _is_true(panel, "no_index")
     for region in geometry.bad_regions:
         if "min_x" in region.values or "min_y" in region.values:
-            steps = (rows[..., None] + 0.5) * panel.direction("ss") + (
-                columns[..., None] + 0.5
-            ) * panel.direction("fs")
-            places = {
-                "x": steps[..., 0] + panel.number("corner_x"),
-                "y": steps[..., 1] + panel.number("corner_y"),
-            }
+            steps = rows[..., None] * panel.direction("ss") + columns[..., None] * panel.direction("fs")
+            places = {axis: steps[..., k] + panel.number(f"corner_{axis}") for k, axis in enumerate("xy")}
+            is_before = np.less
         elif region.values.get("panel", panel.name) == panel.name:
             places = {"ss": rows + panel.integer("min_ss"), "fs": columns + panel.integer("min_fs")}
+            is_before = np.less_equal  # type: ignore[assignment]
         else:
             continue
         first, second = (
-            (place >= region.number(f"min_{axis}")) & (place <= region.number(f"max_{axis}"))
+            is_before(region.number(f"min_{axis}"), place) & is_before(place, region.number(f"max_{axis}"))
             for axis, place in places.items()
         )
         bad |= first & second
@@ -91,13 +95,14 @@ def with_masks(stack: Stack, geometry: GeomFile, blocks: list[Array], options: D
         for key in (f"mask{n}" for n in range(MOST_MASKS)):
             if (member := panel.values.get(f"{key}_data")) is not None:
                 good = panel.integer(f"{key}_goodbits", 0)
-                bad = panel.integer(f"{key}_badbits", 0 if good else ALL_BITS)
+                bad = panel.integer(f"{key}_badbits", 0)
                 bad = bad if options.mask_bits is None else options.mask_bits
                 users[panel.values.get(f"{key}_file"), member, bad, good].append(block)
     for (file, member, bad, good), own in users.items():
         rule = _within(masks.by_bits(bad, good), own, stack.pixels)
         stack = masks.with_mask(stack, _open_mask(stack, geometry, file, member), rule)
-        stack = stack.noting(f"The mask {member} leaves out pixels with the bits {bad:#x} (data.mask_bits).")
+        effect = f"pixels with the bits {bad:#x}" if bad or good else "nothing, since no bits are named"
+        stack = stack.noting(f"The mask {member} leaves out {effect} (data.mask_bits).")
     if stack.bad is not None and stack.count * stack.pixels <= MOST_MASK_VALUES:
         stack = masks.without(stack, np.logical_and.reduce(stack.bad(0, stack.count)))
     return stack
@@ -113,4 +118,16 @@ def with_flags(stack: Stack, geometry: GeomFile, blocks: list[Array]) -> Stack:
     for flags, own in users.items():
         stack = masks.without_values(stack, _within(flags.pixels, own, stack.pixels))
         stack = stack.noting(f"The values that {geometry.path} flags are left out (data.flag_values).")
+    return _without_saturated(stack, geometry, blocks)
+
+
+def _without_saturated(stack: Stack, geometry: GeomFile, blocks: list[Array]) -> Stack:
+    users = defaultdict(list)
+    for panel, block in zip(geometry.panels, blocks, strict=True):
+        if (member := panel.values.get("saturation_map")) is not None:
+            users[panel.values.get("saturation_map_file"), member].append(block)
+    for (file, member), own in users.items():
+        limits = _open_mask(stack, geometry, file, member)
+        stack = masks.without_above(stack, limits, _within(np.isfinite, own, stack.pixels))
+        stack = stack.noting(f"Values above the saturation map {member} are left out (data.flag_values).")
     return stack

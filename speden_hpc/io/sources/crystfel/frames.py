@@ -22,6 +22,8 @@ from speden_hpc.io.sources.crystfel.geom_file import NUMBER, GeomFile, Section
 from speden_hpc.io.sources.crystfel.places import axes_of, frame_shape, located, panel_blocks
 from speden_hpc.settings.data import DataSettings
 
+ELECTRON_EV = 510_998.95
+
 
 def _quantity(
     stack: Stack,
@@ -60,7 +62,12 @@ def _wavelengths(stack: Stack, top: Section, notes: list[str]) -> Array | None:
         return _quantity(stack, top, "wavelength", units.METRES, "m", "m", notes) / METRES_PER_ANGSTROM
     if "photon_energy" in top.values:
         energies = _quantity(stack, top, "photon_energy", units.ELECTRONVOLTS, "eV", "eV", notes)
-        return HC_JOULE_ANGSTROM / (energies * JOULES_PER_EV)
+        return HC_JOULE_ANGSTROM / (energies * JOULES_PER_EV) * top.number("photon_energy_scale", 1)
+    if "electron_voltage" in top.values:
+        energies = _quantity(stack, top, "electron_voltage", {"v": 1, "kv": 1e3}, "V", "V", notes)
+        momenta = np.sqrt(energies * (energies + 2 * ELECTRON_EV))
+        notes.append("The beam is of electrons, so the map shows the potential.")
+        return HC_JOULE_ANGSTROM / (momenta * JOULES_PER_EV)
     return stack.camera.wavelength
 
 
@@ -89,7 +96,10 @@ def _camera(
             panel.number("corner_y") * pixel,
             panel.number("coffset", 0),
         ]
-        corners.append(corner + lengths[text][:, None] * BEAM + shift)
+        # Older geometries may move the detector along a rail that is not quite the beam.
+        rail = panel.direction("rail_direction") if "rail_direction" in panel.values else BEAM
+        centred = panel.number("clen_for_centering", None if "rail_direction" in panel.values else 0)
+        corners.append(corner + centred * BEAM + (lengths[text][:, None] - centred) * rail + shift)
         bases.append([panel.direction("ss") * pixel, panel.direction("fs") * pixel])
     return Camera(
         wavelength=_wavelengths(stack, geometry.top, notes) if options.wavelength is None else None,
@@ -122,7 +132,8 @@ def with_geometry(stack: Stack, geometry: GeomFile, options: DataSettings) -> St
     bad = np.ones(stack.pixels, bool)
     for panel, block in zip(geometry.panels, blocks, strict=True):
         bad[block] = in_regions(geometry, panel, block.shape)
-    notes: list[str] = []
+    notes = [f"{geometry.path} has keys that are not known, and not used: {', '.join(geometry.unknown[:8])}."]
+    notes = notes * bool(geometry.unknown)
     camera = _camera(stack, geometry, PanelMap.of(blocks, stack.pixels), options, notes)
     stack = replace(
         masks.without(stack, bad),

@@ -8,7 +8,6 @@ from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
 from speden_hpc.io.containers import hdf5
 from speden_hpc.io.containers.lazy_array import sides, split_member
-from speden_hpc.io.containers.numbering import families, pattern_of
 from speden_hpc.io.frames.stack import Stack
 from speden_hpc.io.sources.crystfel.geom_file import GeomFile, Section
 
@@ -16,23 +15,12 @@ MOST_AXES = 8
 
 
 def located(path: str, member: str) -> str:
-    """A dataset as `open_array` names it. A % stands for any group, whose name must hold a number."""
-    steps = member.strip("/").split("/")
-    if "%" in steps and hdf5.is_hdf5(path):
-        with hdf5.open_hdf5(path) as file:
-            group = file
-            for index, step in enumerate(steps):
-                names = [str(name) for name in group] if hasattr(group, "keys") else []
-                if step == "%" and names:
-                    family = max(families(names), key=len)
-                    steps[index] = pattern_of(family)
-                    step = family[0]
-                group = group.get(step) if names else None
-    return f"{path}:/{'/'.join(steps).replace('%', '*')}"
+    """A dataset as `open_array` names it."""
+    return f"{path}:/{member.strip('/')}"
 
 
 def data_name(name: str, geometry: GeomFile) -> str:
-    """The input's name, with the dataset that the geometry names if the file has it."""
+    """The input's name, with the dataset that the geometry names."""
     path, member = split_member(name)
     if member is not None or not hdf5.is_hdf5(path):
         return name
@@ -46,7 +34,14 @@ def data_name(name: str, geometry: GeomFile) -> str:
     with hdf5.open_hdf5(path) as file:
         if "%" in member:
             return located(path, member)
-        return name if hdf5.find(file, member) is None else f"{path}:{member}"
+        if hdf5.find(file, member) is not None:
+            return f"{path}:{member}"
+    if "data" in geometry.panels[0].values:
+        raise InputError(
+            f"{geometry.path} has its frames in {member}, which {path} lacks.\n"
+            f"Correct its data, or name other frames yourself, as {path}:/DATASET."
+        )
+    return name
 
 
 def axes_of(panel: Section) -> list[str | int]:
