@@ -158,6 +158,9 @@ class _Cycles:
         start, settings = self._start, self._start.settings
         if start.series is not None:  # which has a background of its own
             settings = settings.with_shots(background=False)
+        if not (start.data.about.friedel or isinstance(start, Phased) or settings.shots.shift):
+            # Merged shots are taken to obey Friedel's law, and a shift would stand in for what breaks it.
+            settings = settings.with_shots(shift=False)
         return Sample(self._stream, start.data.split, start.data.about.s_max, settings)
 
 

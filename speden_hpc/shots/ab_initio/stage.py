@@ -22,11 +22,13 @@ from speden_hpc.shots.comparison import Comparison
 from speden_hpc.shots.fitter import DRAWS, Fitter, Searching
 from speden_hpc.shots.flaws import Flaws
 from speden_hpc.shots.rotations.views import ZONES, balanced, zone_shares
-from speden_hpc.shots.unknowns import COUNT, LEVEL, SIZE
+from speden_hpc.shots.unknowns import COUNT, LEVEL, ROTATION, SIZE
 
 VIEW_PRIOR_LIMITS = (8.0, 1.5)
 """Of the log prior of a view, on the grid and off it."""
 LEVEL_SPREAD = 0.2
+TURN_SPREAD = 0.3
+"""Shannon pixels at the edge, by which a given orientation may be off."""
 WORKING_SHARPNESS = (0.1, 0.3)
 """The mean probability of a shot's best grid rotation. Searches that stayed under 0.01 found nothing."""
 COOLING, COLDEST = 0.9, 0.15
@@ -66,7 +68,7 @@ class Plan:
     joint_radius: float = 0.0
     """Each half's intensity is fitted to its own shots, and within this to those of both."""
     searches: bool = True
-    """Otherwise each shot keeps the rotation that its frame has."""
+    """Otherwise each shot stays near the rotation that its frame has."""
     size_spread: float = 0.0
     """Of the prior on a particle's size."""
     sizes: tuple[float, ...] = (1.0,)
@@ -182,6 +184,8 @@ class Stage:
         )
         spreads = np.zeros(COUNT)
         spreads[LEVEL], spreads[SIZE] = LEVEL_SPREAD, plan.size_spread
+        if not plan.searches:  # or the errors of given orientations would pass for classes
+            spreads[ROTATION] = TURN_SPREAD / plan.radius * (not plan.on_grid)
         return Fitter(
             self.bins,
             state.intensity,
