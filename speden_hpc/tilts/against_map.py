@@ -9,18 +9,17 @@ from speden_hpc.base.arrays import Array
 from speden_hpc.diffraction.shots import Shots
 from speden_hpc.model.density_model import DensityModel
 from speden_hpc.model.estimate import Estimate
-from speden_hpc.observations.from_frames import usable_pixels
 from speden_hpc.observations.observations import BRIGHT, Subset
 from speden_hpc.optimise.improve import GROUPS, Losses
 from speden_hpc.parallel.slabs import Slabs
 from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.tilts.background import smoothed
-from speden_hpc.tilts.frames import Frames
+from speden_hpc.tilts.frames import Frames, pixels_in_reach
 from speden_hpc.tilts.series import Series, Tilts
 
 VALUES_AT_ONCE = 1 << 22
 MOMENTUM = 0.7
-"""The share of the last step that is taken again, since a map takes up much of a lean or a slow drift."""
+"""The share of the last step that is taken again: a map takes up much of a lean, a slow drift or a haze."""
 PITCH_GAIN = 2.0
 """It takes up nearly all of a lean along the beam, as a twist."""
 ROUNDS = 4
@@ -42,10 +41,12 @@ class TiltFitter:
         self, shots: Shots, series: Series, data: Dataset, model: DensityModel, freedom: Freedom
     ) -> None:
         detector, self._team = shots.detector, data.team
-        pixels = usable_pixels(detector, data.about.s_max)
+        pixels = pixels_in_reach(detector, data.about, np.array(data.split.shift))
         pixels = pixels[np.argsort(np.abs(detector.vectors[pixels] @ series.axis), kind="stable")]
         self._frames = Frames.read(shots, pixels[Slabs(data.team, len(pixels)).slice], data.split)
         self._vectors = detector.vectors[self._frames.pixels]
+        # Beyond the resolution the map predicts nothing, so those pixels only get a background.
+        self._is_within = np.linalg.norm(self._vectors + data.split.shift, axis=1) <= data.about.s_max
         self._exposures = detector.response[self._frames.pixels] * data.amplitude_unit**2
         self._patches = np.rint(self._vectors[:, :2] * data.about.size / 3).astype(int) @ [7, 45]
         self._series, self._model, self._freedom = series, model, freedom
@@ -70,7 +71,7 @@ class TiltFitter:
         )
         columns *= np.repeat([self._freedom.flux, self._freedom.centre, self._freedom.axis], [1, 2, 2])
         expected = signal + self._background(now)
-        weighted = columns * self._weights(expected)[..., None]
+        weighted = columns * (self._weights(expected) * self._is_within)[..., None]
         both = np.concatenate([columns, (self._frames.values - expected)[..., None]], -1)
         flux, shared = _solved(self._team.sum_array(weighted.mT.astype(float) @ both))
         flux, shared = self._team.broadcast((flux.clip(-0.5, 0.5), shared))
@@ -79,11 +80,16 @@ class TiltFitter:
         flux = now.flux * np.exp(flux) * (now.flux / before.flux) ** MOMENTUM
         if background != "no" and now.background is not None:
             now = replace(now, levels=self._fitted_levels(now, signal))
+        levels = (
+            None if background == "no" else self._fitted_background(now, signal, background == "a smooth")
+        )
+        if levels is not None and now.background is not None and before.background is not None:
+            levels = (levels + MOMENTUM * (now.background - before.background)).clip(0)
         return Tilts(
             flux / flux.mean(),
             now.shift + np.r_[shared[:2], 0],
             now.lean + (shared[2:] * [PITCH_GAIN, 1]) @ ways + MOMENTUM * (now.lean - before.lean),
-            None if background == "no" else self._fitted_background(now, signal, background == "a smooth"),
+            levels,
             now.levels,
         )
 
@@ -95,7 +101,7 @@ class TiltFitter:
         losses = (
             2 * (np.sqrt(values + 0.375) - np.sqrt(expected + 0.375)) ** 2 / (1 + values.mean(0) / BRIGHT)
         )
-        held = frames.subsets == Subset.TUNING
+        held = (frames.subsets == Subset.TUNING) & self._is_within
         groups = ((np.arange(len(values))[:, None] * 101 + self._patches) % GROUPS)[held]
         return Losses.summed(
             self._team, np.array([np.bincount(groups, x, GROUPS) for x in (losses[held], None)])
@@ -136,7 +142,10 @@ class TiltFitter:
     def _fitted_levels(self, now: Tilts, signal: Array) -> Array:
         """What follows a membrane's path is left to the membrane."""
         background = self._background(now)
-        fitted, weights = background - self._frames.background, self._weights(signal + background)
+        fitted, weights = (
+            background - self._frames.background,
+            self._weights(signal + background) * self._is_within,
+        )
         sums = [
             (weights * fitted * each).sum(1) for each in (self._frames.values - signal - background, fitted)
         ]

@@ -11,10 +11,9 @@ import numpy as np
 from speden_hpc.base.arrays import Array
 from speden_hpc.diffraction.beam_centre import CONVINCING
 from speden_hpc.diffraction.shots import Shots
-from speden_hpc.observations.from_frames import usable_pixels
 from speden_hpc.observations.split import Split
 from speden_hpc.tilts.background import smoothed
-from speden_hpc.tilts.frames import Frames
+from speden_hpc.tilts.frames import Frames, pixels_in_reach
 from speden_hpc.tilts.series import Series, Tilts, picture_steps
 
 REACH = 16.0
@@ -58,7 +57,7 @@ def first_guess(
 ) -> Tilts:
     """For one rank."""
     about, detector = split.about, shots.detector
-    frames = Frames.read(shots, usable_pixels(detector, about.s_max), split)
+    frames = Frames.read(shots, pixels_in_reach(detector, about, np.array(MOST_SHIFT / about.size)), split)
     values = np.where(frames.are_fitted, frames.values - frames.background, np.nan) / frames.scales[:, None]
     tilts = Tilts(np.ones(shots.count))
     pictures = _pictures(shots, frames.pixels, values, about.size)

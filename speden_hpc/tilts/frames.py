@@ -5,11 +5,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from speden_hpc.base.arrays import Array
-from speden_hpc.diffraction.shots import Shots
-from speden_hpc.observations.from_frames import dense_values, known_scales
+from speden_hpc.diffraction.shots import Detector, Shots
+from speden_hpc.observations.from_frames import dense_values, known_scales, usable_pixels
 from speden_hpc.observations.observations import Subset
+from speden_hpc.observations.provenance import Provenance
 from speden_hpc.observations.split import Split
 from speden_hpc.tilts.series import given_background
+
+MARGIN = 0.5
+"""Shannon pixels by which the centre may still move."""
+
+
+def pixels_in_reach(detector: Detector, about: Provenance, shift: Array) -> Array:
+    """All that a corrected centre may bring within the resolution. Each of them needs a background."""
+    return usable_pixels(detector, about.s_max + float(np.linalg.norm(shift)) + MARGIN / about.size)
 
 
 @dataclass(frozen=True)

@@ -11,11 +11,14 @@ from speden_hpc import InputError, StoppedError, solve
 from speden_hpc.comparison.superpose import scored_placement
 from speden_hpc.io.containers.mrc import read_map
 from speden_hpc.io.files.truth import write_truth
+from speden_hpc.method.classes import sort
+from speden_hpc.method.stages import Stages
 from speden_hpc.parallel.team import Team
 from speden_hpc.particle.atoms import Atoms
 from speden_hpc.runtime.store import Store
 from tests.support import unoriented as made
 from tests.support.mixtures import CLOSED, MOVED, OPEN, frames_of, mixture
+from tests.support.problems import settings_for, simulation
 
 QUICK = {"search.starts": 4, "shots.cycles": 0, "data.check_size": False, "refine.floor": False}
 COUNTS, TRUTH, ROTATIONS = mixture([OPEN, CLOSED], [0.6, 0.4], 400, 3e4)
@@ -144,3 +147,15 @@ def test_what_cannot_be_sorted_is_refused_before_any_work(tmp_path, more, words)
     with pytest.raises(InputError, match=words):
         solved(tmp_path / "out", more=more)
     assert not (tmp_path / "out").exists()
+
+
+def test_errors_in_the_given_orientations_do_not_become_classes():
+    shots = simulation(
+        "chain:1000:1",
+        shots=400,
+        photons=5000,
+        resolution=4,
+        angle_error=4,
+        seed=0,
+    )
+    assert sort(shots.shots(), settings_for(shots), Stages(Store(Team()))) is None

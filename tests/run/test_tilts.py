@@ -62,6 +62,18 @@ def test_a_clean_series_gets_no_background_and_states_its_wedge():
     assert list(found["resolution_by_direction"]) == ["along the axis", "across it", "in the missing wedge"]
 
 
+def test_every_pixel_that_the_true_centre_brings_into_reach_has_its_background():
+    settings = GEOMETRY | {"data.centre": (CENTRE + 1.5).tolist(), "read.merge": False}
+    run = speden_hpc.Run(
+        speden_hpc.Frames(frames(blanks=BLANKS), mask=RADII < 3),
+        size=78,
+        resolution=11,
+        settings=settings,
+        quiet=True,
+    )
+    assert run._oriented().data.observations.background.min() > 0
+
+
 def test_the_missing_wedge_is_where_no_frame_reaches():
     turns = Rotation.from_rotvec(np.outer(np.arange(-20, 91, 5), [0, 1, 0]), degrees=True).as_matrix()
     axis, across, wedge = Series(np.array([0.0, 1, 0]), turns).directions
