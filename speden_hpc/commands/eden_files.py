@@ -75,7 +75,7 @@ class Job:
         lattice = volume.lattice
         voxels = lattice.sites // lattice.channels * oversampling ** len(lattice.axes)
         eden_steps.check_values(self.team, voxels, "Give a lower --oversampling, or more ranks.")
-        values = regridded(self.team, lattice, volume.weights, oversampling, periodic)
+        values = regridded(self.team, lattice, volume.weights, oversampling, periodic, keeps_ripple=True)
         voxel, origin = grid_of(lattice, oversampling)
         write_map(self.team, self.out, values, voxel, origin + volume.offset, f"SPEDEN {__version__}: regrid")
         return f"{self.out} has voxels of {lattice.step / oversampling:.4g}."

@@ -125,12 +125,17 @@ def grid_of(lattice: Lattice, oversampling: int) -> tuple[Array, Array]:
 
 
 def regridded(
-    team: Team, lattice: Lattice, density: Density, oversampling: int, periodic: bool = False
+    team: Team,
+    lattice: Lattice,
+    density: Density,
+    oversampling: int,
+    periodic: bool = False,
+    keeps_ripple: bool = False,
 ) -> Array:
     """Eq. 1 on a finer grid, as x slabs with axes x, y, z: electrons per volume, or per area.
 
-    If `periodic`, the box repeats, as a crystal's cell does. Otherwise the ripple that even blobs leave
-    between their sites, of up to 1.4 % along each axis, is divided out.
+    If `periodic`, the box repeats, as a crystal's cell does. Even blobs leave a ripple between their sites,
+    of up to 1.4 % along each axis. Unless it `keeps_ripple`, that is divided out.
     """
     sigma, total = math.sqrt(lattice.eta / 2) * lattice.step, None
     for channel in range(lattice.channels):
@@ -142,7 +147,7 @@ def regridded(
             ]
             images = range(-2, 3) if periodic else [0]
             matrices[axis] = sum(_gaussian((steps + n * i) * lattice.spacing[axis], sigma) for i in images)  # type: ignore[assignment]
-            if not periodic:
+            if not keeps_ripple:
                 even = _gaussian((steps[:, :1] % 1 + np.arange(-8, 8)) * lattice.spacing[axis], sigma)
                 matrices[axis] /= even.sum(1, keepdims=True) * lattice.spacing[axis]
         part = apply_along_axes(team, density[:, channel], matrices)

@@ -40,7 +40,10 @@ def encode(value: Any, kind: Any, name: str, state: State) -> Any:
 
 
 def decode(tree: Any, kind: Any, state: State) -> Any:
-    """A field that the tree lacks takes its default, so a dataclass may gain fields between releases."""
+    """A field that the tree lacks takes its default, so a dataclass may gain fields between releases.
+
+    It may lose one that was never set.
+    """
     kind = _without_none(kind)
     if isinstance(tree, list):
         items = [decode(item, _item_kind(kind), state) for item in tree]
@@ -49,7 +52,8 @@ def decode(tree: Any, kind: Any, state: State) -> Any:
         return tree
     if is_dataclass(kind) and isinstance(kind, type):
         kinds = _field_kinds(kind)
-        return kind(**{field: decode(branch, kinds[field], state) for field, branch in tree.items()})
+        kept = {field: branch for field, branch in tree.items() if field in kinds or branch is not None}
+        return kind(**{field: decode(branch, kinds[field], state) for field, branch in kept.items()})
     if ARRAY in tree:
         name = tree[ARRAY]
         return state.volumes[name] if name in state.volumes else state.arrays[name]

@@ -25,7 +25,7 @@ from tests.support.direct import (
 def test_the_regridded_map_follows_equation_1(team, box, channels):
     lattice = Lattice(box, box, (2.0, 2.2, 1.9), 0.6, channels)
     density, (voxel, origin) = random_density(lattice), grid_of(lattice, 3)
-    found = all_rows(team, regridded(team, lattice, my_rows(team, density), 3))
+    found = all_rows(team, regridded(team, lattice, my_rows(team, density), 3, keeps_ripple=True))
     places = origin + voxel * np.indices(found.shape).reshape(3, -1).T
     width = lattice.eta * lattice.step**2
     distances = ((places[:, None] - site_positions(lattice).reshape(-1, 3)) ** 2).sum(-1)
@@ -84,3 +84,11 @@ def test_fast_lengths_are_the_next_of_their_kind():
         72,
         144,
     ]
+
+
+@pytest.mark.parametrize("oversampling", [2, 3])
+def test_even_blobs_give_an_even_map_with_no_checkerboard(oversampling):
+    lattice = Lattice((14, 14, 14), (14, 14, 14), (2.0, 2.0, 2.0), 0.5)
+    middle = (slice(5 * oversampling, 9 * oversampling),) * 3
+    found = regridded(Team(), lattice, np.ones((14, 1, 14, 14)), oversampling)[middle]
+    np.testing.assert_allclose(found, 1 / 8, rtol=1e-6)

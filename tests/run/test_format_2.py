@@ -82,4 +82,6 @@ def test_a_complex_result_still_opens():
     with h5py.File(SAMPLES / "result-2.cxi") as file:
         stored = file["entry_1/image_1/data"][...].T
     assert abs(stored.imag).max() > 0.1 * abs(stored).max()
-    np.testing.assert_allclose(regridded(Team(), lattice, weights, 1), stored, atol=1e-5 * abs(stored).max())
+    np.testing.assert_allclose(
+        regridded(Team(), lattice, weights, 1, keeps_ripple=True), stored, atol=1e-5 * abs(stored).max()
+    )
