@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 import speden_hpc
+from speden_hpc.diffraction.shots import Origin
+from speden_hpc.io.frames.shot_list import listed_shots
 from speden_hpc.io.from_arrays import shots_from_arrays
 from speden_hpc.observations.shot_table import ShotTable
 from speden_hpc.parallel.team import Team
@@ -49,3 +51,12 @@ def test_batches_pass_between_ranks_one_at_a_time(team, monkeypatch):
     monkeypatch.delattr(Team, "gather_all")  # whose 2 GiB the batches of 46 ranks pass
     batches = [batch for batch, _ in Stream(team, shots).batches(None, ShotTable(), team)]
     np.testing.assert_array_equal(np.concatenate([batch.frames for batch in batches]), x.PHOTONS)
+
+
+def test_a_list_of_shots_takes_exponents_and_no_spreadsheets_error(tmp_path):
+    path, origins = tmp_path / "a.csv", [Origin("a", 50)]
+    path.write_text("shot\n1e1 # good\n1.2E+01\n")
+    assert listed_shots(str(path), origins).tolist() == [10, 12]
+    path.write_text("shot\n3\n#N/A\n")
+    with pytest.raises(speden_hpc.InputError, match="line 3"):
+        listed_shots(str(path), origins)

@@ -14,9 +14,11 @@ from speden_hpc.diffraction.shots import Origin
 from speden_hpc.io.containers.lazy_array import reading
 from speden_hpc.io.containers.text import read_text
 
-NUMBER = re.compile(r"\+?[0-9]{1,12}(\.0*)?|[0-9]\.[0-9]{1,20}[eE]\+?(0?[0-9]|1[01])")
+NUMBER = re.compile(r"\+?[0-9]{1,12}(\.0*)?|[0-9](\.[0-9]{0,20})?[eE]\+?(0?[0-9]|1[01])")
 """A whole number, also as a spreadsheet or `numpy.savetxt` writes it."""
 FILE_AND_INDEX = re.compile(r"(.*\S)\s//([0-9]{1,12})")
+COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*")
+"""A spreadsheet's error, such as #REF!, is none."""
 COLUMNS = ("shot", "event")
 EVENTS_AT_ONCE = 1 << 16
 
@@ -46,7 +48,7 @@ def _entries(path: str) -> dict[str, int]:
     lines = {
         number: text
         for number, line in enumerate(read_text(path).split("\n"), 1)
-        if (text := line.split("#", 1)[0].strip())
+        if (text := COMMENT.sub("", line).strip())
     }
     if not lines:
         return {}
