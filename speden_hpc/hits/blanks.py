@@ -89,7 +89,7 @@ def are_blank(depths: Depths, fit: Fit, pile: Array) -> bool:
     weights = 1 / depths.variances[pile]
     depth, error = np.average(depths.values[pile], weights=weights), 1 / np.sqrt(weights.sum())
     usual = np.mean(np.sort(depths.values[rest])[: max(1, 9 * len(rest) // 10)])
-    return bool(depth + 2 * error < MOST_LOST * usual and depth - 3 * error < MOST_LOST / 10 * usual)
+    return bool(max(depth, 0) + 2 * error < MOST_LOST * usual and depth - 3 * error < MOST_LOST / 10 * usual)
 
 
 def hit_mark(depths: Depths, significances: Array) -> float:

@@ -52,7 +52,11 @@ def _centre_within(
     products, norms, chance = _friedel_sums(speckles, weights, cells.keys)
     total, whole, corner = products.sum(0), np.maximum(norms.sum(0), 1e-30), cells.keys.min(0)
     is_near = np.hypot(*(np.indices(total.shape) / 2 + corner[:, None, None])) * step < FURTHEST * radius
-    best = np.argmax(np.where(is_near, total / np.sqrt(chance + 0.01 * chance.max() + 1e-30), -np.inf))
+    significances = np.where(is_near, total / np.sqrt(chance + 0.01 * chance.max() + 1e-30), -np.inf)
+    best = np.argmax(significances)
+    # The highest of so many places stands about √(2 ln N) standard errors high by chance alone.
+    if significances.flat[best] < np.sqrt(2 * np.log(is_near.sum() + 1)) + STANDARD_ERRORS:
+        return None
     top = _climbed(total / whole, np.array(np.unravel_index(best, total.shape)))
     around = (slice(None), *(slice(k - 1, k + 2) for k in top))
     heights = products[:, top[0], top[1]]
@@ -126,7 +130,7 @@ def _unshared(values: Array, weights: Array) -> Array:
 def _friedel_sums(speckles: Array, weights: Array, keys: Array) -> tuple[Array, Array, Array]:
     """By group, and for a centre at each half step from a corner: the weighted sums over Friedel pairs of
     their product and of their mean square. The two are equal only at the centre, whatever the weights.
-    Then the variance that chance gives the first."""
+    Then the variance that chance gives the first. No cell is paired with itself, for it shares its noise."""
     from scipy import fft
 
     corner = keys.min(0)
@@ -145,7 +149,11 @@ def _friedel_sums(speckles: Array, weights: Array, keys: Array) -> tuple[Array, 
         norms.append(transform(np.array([(weight * own**2).sum(0), weight.mean(0)])).prod(0))
     chance = transform(((speckles * weights) ** 2).mean(0)[None])[0] ** 2
     sums = fft.irfft2([*products, *norms, chance], shape).astype(float)
-    return sums[:GROUPS], sums[GROUPS:-1], np.maximum(sums[-1], 0)
+    for group in range(GROUPS):
+        alone = ((speckles[group::GROUPS] * weights[group::GROUPS]) ** 2).sum(0)
+        for own in sums[group], sums[GROUPS + group]:
+            own[2 * places[0], 2 * places[1]] -= alone
+    return sums[:GROUPS], sums[GROUPS:-1], 2 * len(speckles) * np.maximum(sums[-1], 0)
 
 
 def _climbed(scores: Array, top: Array) -> Array:

@@ -196,5 +196,7 @@ def unevenness(light: Light, counts: Array, fit: Fit, rings: Rings) -> float:
     uneven = light.patterns[0] - rings.round_part(light.patterns[0], total)
     members = (places[:, None] == np.arange(places.max() + 1)).astype(np.float32)
     pulls = (weights * (np.nan_to_num(counts) - light.expected(fit)[1])) @ members
-    excess = np.abs((total * uneven) @ members) - 6 * np.sqrt((pulls**2).sum(0))
+    # A place that few photons reach may by chance scatter less than their noise.
+    variances = np.maximum((pulls**2).sum(0), total @ members)
+    excess = np.abs((total * uneven) @ members) - 6 * np.sqrt(variances)
     return float(np.max(excess / ((total * light.signal * np.median(np.abs(fit.scales))) @ members + 1e-30)))

@@ -20,6 +20,11 @@ def test_clean_shots_get_no_background_no_blanks_and_no_other_centre(tmp_path):
         assert surveyed(tmp_path, recorded(200, photons, seed=seed)).changes_nothing
 
 
+def test_dim_shots_of_one_fluence_are_neither_blanks_nor_off_centre(tmp_path):
+    for seed in range(6):
+        assert surveyed(tmp_path, recorded(1500, 15, seed=seed, spread=0.0)).changes_nothing
+
+
 def test_the_centre_is_found_under_lopsided_stray_light(tmp_path):
     centre = (MIDDLE + 1.3, MIDDLE - 2.1)
     found = surveyed(tmp_path, recorded(150, stray=[10 * STRAY], centre=centre))

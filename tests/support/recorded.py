@@ -43,12 +43,19 @@ class Recorded:
 
 
 def recorded(
-    count, photons=3000, blanks=0.0, stray=(), centre=(MIDDLE, MIDDLE), seed=0, wavelengths=WAVELENGTH
+    count,
+    photons=3000,
+    blanks=0.0,
+    stray=(),
+    centre=(MIDDLE, MIDDLE),
+    seed=0,
+    wavelengths=WAVELENGTH,
+    spread=0.6,
 ):
     """Each pattern of `stray` has a level of its own in each frame."""
     rng = np.random.default_rng(seed)
     turns = Rotation.random(count, rng)
-    fluence = rng.lognormal(-0.18, 0.6, count) * (rng.random(count) >= blanks)
+    fluence = rng.lognormal(-(spread**2) / 2, spread, count) * (rng.random(count) >= blanks)
     signal = np.zeros((count, SIDE * SIDE))
     for shot in np.flatnonzero(fluence):
         s = vectors(centre, np.broadcast_to(wavelengths, count)[shot]).astype(np.float32)
