@@ -4,7 +4,7 @@
 set -euo pipefail
 
 options=()
-if mpirun --version 2>&1 | grep -q 'Open MPI\|OpenRTE'; then
+if grep -q 'Open MPI\|OpenRTE' <<<"$(mpirun --version 2>&1)"; then
     options=(--oversubscribe --bind-to none)
     export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
     export OMPI_MCA_mpi_yield_when_idle=1

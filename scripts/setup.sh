@@ -40,7 +40,7 @@ parallel_hdf5() {
             echo "HDF5_DIR=${!variable}" && return
         fi
     done
-    if "$mpicc" --showme:version 2>&1 | grep -q 'Open MPI'; then name=hdf5-openmpi; else name=hdf5-mpich; fi
+    if [[ $("$mpicc" --showme:version 2>&1) == *'Open MPI'* ]]; then name=hdf5-openmpi; else name=hdf5-mpich; fi
     for name in ${HDF5_PKGCONFIG_NAME:-} "$name"; do
         if pkg-config --exists "$name" 2>/dev/null; then
             echo "HDF5_PKGCONFIG_NAME=$name" && return
