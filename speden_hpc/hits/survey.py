@@ -22,8 +22,10 @@ FEWEST_FRAMES = 32
 FEWEST_PIXELS = 100
 ROUNDS = (4, 2)
 """Of the fit of the stray light, before and after its zero is settled."""
-LEAST_SHARE = 0.05
+LEAST_SHARE = 0.01
 """Of the signal. Less stray light is left to the solver."""
+LEAST_UNEVENNESS = 5 * stray_light.ROUNDNESS
+"""Without blanks, stray light must stand well above the signal's own departure from round."""
 PIXEL_PRIOR = 20.0
 """Photons. A pixel with so many in the sample gets half of its own share of its cell's stray light."""
 
@@ -108,7 +110,7 @@ def surveyed(detector: Detector, sample: SparseFrames, bright: SparseFrames, wan
     shares = rings.totals(light.patterns[0]) / (rings.totals(signal) + 1e-30)
     if (
         not wanted.stray_light
-        or max(np.quantile(shares, 0.9), light.patterns[0].sum() / signal.sum()) < LEAST_SHARE / 5
+        or max(np.quantile(shares, 0.9), light.patterns[0].sum() / signal.sum()) < LEAST_SHARE
     ):
         return found
     return replace(found, patterns=_by_pixel(light, fit, sample, rings, radii_of(found.detector) / pixel))
@@ -124,7 +126,7 @@ def _stray_light(counts: Array, rings: Rings, wanted: Wanted) -> tuple[Light, Fi
         return with_blanks
     if not (wanted.stray_light and wanted.has_random_views):
         return None
-    if stray_light.unevenness(light, counts, fit, rings) < LEAST_SHARE:
+    if stray_light.unevenness(light, counts, fit, rings) < LEAST_UNEVENNESS:
         return None
     for _ in range(ROUNDS[1]):
         least = stray_light.least_share(light, light.weights(counts, fit), rings)
