@@ -69,9 +69,9 @@ class HitsJob:
 
         return self.team.on_root(read)
 
-    def run(self) -> Shots | None:
+    def run(self, afresh: bool = False) -> Shots | None:
         """None if the frames are to be read as they are. Collective."""
-        earlier = self.earlier()
+        earlier = None if afresh else self.earlier()
         if self.by_solve and self.files and earlier is not None and earlier.key == self.key:
             return self._opened(HitsFile(str(self.path)))
         try:

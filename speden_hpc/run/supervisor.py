@@ -50,7 +50,13 @@ class Supervisor(Stages):
     """Owns the run's `store`. Every method is collective."""
 
     def __init__(
-        self, team: Team, settings: Settings, shots: Shots | None, state: State, stop: StopRequest
+        self,
+        team: Team,
+        settings: Settings,
+        shots: Shots | None,
+        state: State,
+        stop: StopRequest,
+        afresh: bool = False,
     ) -> None:
         super().__init__(Store(team, state, Saver(self._save, settings.checkpoint.seconds, stop)))
         self.folder = None if settings.out is None else Path(settings.out)
@@ -58,6 +64,7 @@ class Supervisor(Stages):
         self._team = team
         self._settings = settings
         self._shots = shots
+        self._afresh = afresh
         self._saved_names: set[str] = set()
 
     @contextmanager
@@ -85,7 +92,7 @@ class Supervisor(Stages):
         ):
             job = HitsJob(self._team, shots, settings, path, store.state.record["files"], True, store.poll)
             with self.meter.stage("hits"):
-                found = job.run()
+                found = job.run(self._afresh)
             if found is None:
                 job.remove_earlier()
                 store.keep(FINDS_HITS, False)

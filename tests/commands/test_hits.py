@@ -123,6 +123,21 @@ def test_a_stopped_pass_carries_on_and_counts_no_frame_twice(folder, tmp_path, m
     assert sorted(path.name for path in tmp_path.iterdir()) == ["hits.h5", "hits.html"]
 
 
+def test_a_solve_that_overwrites_finds_its_hits_anew_and_one_that_resumes_does_not(
+    folder, tmp_path, monkeypatch
+):
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("speden_hpc.run.job.sort", stop)
+    files = []
+    for flag in ("resume", "resume", "overwrite"):
+        with pytest.raises(KeyboardInterrupt):
+            speden_hpc.solve(min(folder.glob("run*.cxi")), size=30, out=tmp_path, quiet=True, **{flag: True})
+        files.append((tmp_path / "hits.h5").stat().st_mtime_ns)
+    assert files[0] == files[1] != files[2]
+
+
 def test_recorded_runs_are_solved_with_nothing_given_and_every_frame_can_be_traced(folder, tmp_path):
     paths = sorted(folder.glob("run*.cxi"))
     result = speden_hpc.solve(
