@@ -10,7 +10,6 @@ import h5py
 import numpy as np
 
 from speden_hpc.base.arrays import Array
-from speden_hpc.base.errors import InputError
 from speden_hpc.diffraction.rotations import matrices_of
 from speden_hpc.diffraction.shots import Reason, Shots
 from speden_hpc.hits import keep
@@ -22,6 +21,7 @@ from speden_hpc.hits.screening import faults_of
 from speden_hpc.hits.survey import Survey, Wanted, samples_of, surveyed
 from speden_hpc.io.files.hits_h5 import append, append_events
 from speden_hpc.model.values import obeys_friedel
+from speden_hpc.observations.from_frames import no_pixel_error
 from speden_hpc.parallel.team import Team
 from speden_hpc.settings.run import Settings
 
@@ -125,10 +125,7 @@ def store_hits(
     numbers = np.arange(shots.count) if shots.numbers is None else shots.numbers
     bins, sides = zip(*(keep.bins_of(survey, size, s_max) for survey in found.surveys), strict=True)
     if not all(map(len, bins)):
-        raise InputError(
-            f"{shots.name} has no usable pixel at a resolution of {1 / s_max:.4g} or coarser.\n"
-            "Check the mask and the unit of --resolution with `speden inspect`."
-        )
+        raise no_pixel_error(shots.name, s_max)
 
     def take(kept: keep.Kept) -> None:
         assert file is not None

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
+from speden_hpc.method.fit_shots import ITERATIONS as CYCLE_ITERATIONS
 from speden_hpc.observations.observations import WORK
 from speden_hpc.observations.shot_table import ShotTable
 from speden_hpc.parallel.groups import Groups
@@ -35,7 +36,10 @@ def halves_of(whole: Solved) -> tuple[Groups, dict[str, Callable[[Store], Merged
     fit = _unlearnt(whole)
     fit = fit and replace(fit, table=fit.table.each(groups.copied))
     chosen = whole.choice.hyperparameters
-    chosen = replace(chosen, iterations=min(chosen.iterations, MOST_ITERATIONS))
+    # The whole's number of iterations was chosen for a map that its cycles had refined already.
+    skipped = 0 if fit else sum(cycle.kept for cycle in whole.fit.cycles[1:])
+    missed = skipped * min(CYCLE_ITERATIONS, settings.refine.iterations)
+    chosen = replace(chosen, iterations=min(chosen.iterations + missed, MOST_ITERATIONS))
     # Where all the data were easy, a half that fails has been unlucky.
     prior, was_easy = whole.phases.prior, has_converged(whole.phases, 1)
     most = min(settings.search.starts, 2 * BATCH if was_easy else BATCH)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from speden_hpc.base.arrays import Array
+from speden_hpc.base.errors import InputError
 from speden_hpc.diffraction.shots import Batch, Detector, Quantity, Shots, SparseFrames
 from speden_hpc.observations.observations import Observations, Subset
 from speden_hpc.observations.placement import Placement
@@ -15,6 +16,13 @@ FEWEST_LIT = 10
 """Pixels above zero that a ring needs, for its mean count to be known to a third."""
 FEWEST_SPARSE_RINGS = 4
 """The edge of a region that was set to zero looks sparse too, but only in a ring or two."""
+
+
+def no_pixel_error(name: str, s_max: float) -> InputError:
+    return InputError(
+        f"{name} has no usable pixel at a resolution of {1 / s_max:.4g} or coarser.\n"
+        "Check the mask and the unit of --resolution with `speden inspect`."
+    )
 
 
 def usable_pixels(detector: Detector, s_max: float) -> Array:

@@ -10,6 +10,7 @@ from speden_hpc.base.errors import InputError
 from speden_hpc.diffraction.shots import Shots
 from speden_hpc.observations.completeness import completeness_of
 from speden_hpc.observations.decomposition import distribute
+from speden_hpc.observations.from_frames import no_pixel_error
 from speden_hpc.observations.observations import Observations
 from speden_hpc.observations.provenance import Provenance
 from speden_hpc.observations.scales import scales_from_overlaps
@@ -128,10 +129,7 @@ def amplitude_unit(team: Team, about: Provenance, observations: Observations) ->
     """The power of two nearest the r.m.s. amplitude, so that scaling by it rounds nothing."""
     count, total = team.sum_array(np.array([len(observations), np.maximum(observations.signal, 0).sum()]))
     if not count:
-        raise InputError(
-            f"{about.name} has no usable pixel at a resolution of {1 / about.s_max:.4g} or coarser.\n"
-            "Check the mask and the unit of --resolution with `speden inspect`."
-        )
+        raise no_pixel_error(about.name, about.s_max)
     if not 0 < total < math.inf:
         raise InputError(
             f"{about.name} has no signal: every usable pixel is zero or below its background.\n"

@@ -107,8 +107,8 @@ def checked_shots(team: Team, settings: Settings, shots: Shots, stages: Sequence
     shots = with_checked_geometry(team, shots, settings)
     if settings.size or not (settings.read.hits and may_have_hits(shots, settings)):
         check_memory(team, settings, shots, stages)
-    if (settings.sorting.models or not shots.has_orientations) and not stages:
-        check_priors(team, settings)  # orienting is long, and its checkpoint replaces an earlier run
+    if not stages:
+        check_priors(team, settings)  # before the checkpoint of an early stage replaces an earlier run
     return shots
 
 

@@ -12,6 +12,7 @@ from speden_hpc.base.errors import InputError
 from speden_hpc.diffraction.shots import Shots
 from speden_hpc.io.files.merged_h5 import read_provenance
 from speden_hpc.model.values import obeys_friedel
+from speden_hpc.observations.from_frames import no_pixel_error
 from speden_hpc.observations.merging import merging_voxels
 from speden_hpc.observations.split import Split
 from speden_hpc.parallel.team import Team
@@ -43,6 +44,8 @@ def job_of(settings: Settings, shots: Shots | None) -> Job:
             f"{about.name} has no usable pixel away from the beam.\nCheck the mask and geometry."
         )
     pixel_values, merged = count_pixel_values(shots, about.s_max), will_merge(shots, about, settings)
+    if not pixel_values:
+        raise no_pixel_error(about.name, about.s_max)
     job = _job(settings, about.size, about.s_max, about.flat, about.shots, pixel_values, merged)
     fits_shots = shots.layout == "frames" and settings.shots.cycles > 0
     return replace(job, orients=not shots.has_orientations, fits_shots=fits_shots)

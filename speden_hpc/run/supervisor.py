@@ -65,7 +65,7 @@ class Supervisor(Stages):
         self._settings = settings
         self._shots = shots
         self._afresh = afresh
-        self._saved_names: set[str] = set()
+        self._saved_names = set(new_state([]).record)
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:

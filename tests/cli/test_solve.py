@@ -87,7 +87,9 @@ def test_result_format_1_still_opens():
     lattice, weights = read_lattice(Team(), SAMPLES / "result-1.cxi")
     with h5py.File(SAMPLES / "result-1.cxi") as file:
         stored = file["entry_1/image_1/data"][...].T
-    np.testing.assert_allclose(regridded(Team(), lattice, weights, 1), stored, atol=1e-5 * stored.max())
+    np.testing.assert_allclose(
+        regridded(Team(), lattice, weights, 1, keeps_ripple=True), stored, atol=1e-5 * stored.max()
+    )
 
 
 def test_the_resolved_run_file_repeats_the_run(finished, tmp_path):

@@ -6,6 +6,7 @@ import json
 import mrcfile
 import numpy as np
 import pytest
+from mpi4py import MPI
 
 from speden_hpc import InputError, StoppedError, solve
 from speden_hpc.comparison.superpose import scored_placement
@@ -121,7 +122,7 @@ def test_a_job_that_is_stopped_again_and_again_ends_on_one_rank_with_the_same_cl
     if team.size == 2:
         solved(shared_path, ROTATIONS, more, resume=True)
     elif team.is_root:
-        solved(shared_path, ROTATIONS, more, resume=True, comm=Team().comm)
+        solved(shared_path, ROTATIONS, more, resume=True, comm=MPI.COMM_SELF)
     team.any(False)
     assert np.mean(np.array(column(shared_path, "class"), int) == TRUTH) > 0.97
     assert (
