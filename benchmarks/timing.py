@@ -72,7 +72,7 @@ def speden(*words, ranks=1):
 def simulated(folder, molecule, *flags, ranks=2):
     """The arguments of `speden solve` for shots in `folder`, which are made if they are not there."""
     if not (folder / "solve.args").exists():
-        speden("simulate", molecule, "--out", folder, "--overwrite", *flags, ranks=ranks)
+        speden("simulate", molecule, *flags, "--out", folder, "--overwrite", ranks=ranks)
     return shlex.split((folder / "solve.args").read_text())
 
 

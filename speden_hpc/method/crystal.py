@@ -7,6 +7,7 @@ import numpy as np
 
 from speden_hpc.model.estimate import Estimate
 from speden_hpc.optimise.improve import shortfall
+from speden_hpc.parallel.team import Team
 from speden_hpc.reconstruction import Phased, Solved
 from speden_hpc.refinement.cross_validation import Choice
 from speden_hpc.refinement.fit_fill import FillFreedom
@@ -21,6 +22,9 @@ from speden_hpc.scans.optics import transmission
 
 HOPELESS = 0.5
 """A shortfall that no other stiffness makes up, so that none is tried."""
+SPIKE = 2.0
+"""A modulus that peaks so many times as high as the free blobs do has heaped a fault of the data on one spot,
+which its prior hardly charges for."""
 
 
 def fit_of(scans: Sequence[Phased], guesses: Sequence[Hyperparameters], coupling: Coupling) -> JointFit:
@@ -61,12 +65,19 @@ def as_smooth_crystal(now: Phased, choice: Choice, store: Store) -> Solved | Non
             return None
         joint = fit.tuned(joint, store.child("tuned"))
         short = shortfall(joint.losses, rival)
-        return joint if short.value <= TIE * short.error else None
+        own, free = (_peak(now.data.team, each) for each in (fit.estimates(joint)[0], choice.tested))
+        return joint if short.value <= TIE * short.error and own < SPIKE * free else None
 
     if (joint := store.step("tested", tested)) is None:
         return None
     log.info("An even modulus under a smooth phase explains the scan.")
     return solved_scans([now], fit, joint, store.step("final", fit.final, joint))[0]
+
+
+def _peak(team: Team, estimate: Estimate) -> float:
+    """The highest modulus over the usual one."""
+    modulus = np.abs(estimate.density).astype(float)
+    return team.max(modulus.max(initial=0)) * team.sum(modulus.sum()) / (team.sum((modulus**2).sum()) or 1)
 
 
 def solved_scans(scans: Sequence[Phased], fit: JointFit, tested: Joint, final: Joint) -> list[Solved]:

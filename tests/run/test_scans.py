@@ -1,9 +1,13 @@
+from dataclasses import replace
+
+import mrcfile
 import numpy as np
 import pytest
 
 import speden_hpc
 from speden_hpc.base.errors import StoppedError
 from speden_hpc.run.supervisor import Supervisor
+from speden_hpc.scans.fit import Joint, JointFit
 from tests.support import crystals, scans
 from tests.support.crystals import CURVATURE, PLACES, body, read
 
@@ -122,6 +126,23 @@ def test_the_state_before_helps_a_dim_scan_and_gives_it_its_twin(tmp_path):
     before, alone, helped = (crystals.places_in(folder / "run")[1] for folder in folders)
     assert before == helped == -alone
     assert strain_error(folders[2] / "run", 1.1) < 0.8 * strain_error(folders[1] / "run", 1.1)
+
+
+def test_a_smooth_crystal_with_a_spike_gives_way_to_the_free_blobs(tmp_path, monkeypatch):
+    def spiked(fit, joint, store):
+        fields = joint.fields.copy()
+        modulus = fields[:, 0]
+        modulus[np.unravel_index(modulus.argmax(), modulus.shape)] *= 8
+        return replace(joint, fields=fields)
+
+    def unchanged(fit, joint, store) -> Joint:
+        return joint
+
+    monkeypatch.setattr(JointFit, "tuned", spiked)
+    monkeypatch.setattr(JointFit, "final", unchanged)
+    solved(tmp_path, [crystals.frames(strain=1.1, photons=1e4, seed=1)], [0])
+    modulus = mrcfile.read(tmp_path / "run/density.mrc")
+    assert modulus.max() < 2 * np.quantile(modulus, 0.995)
 
 
 def test_refraction_and_absorption_are_divided_out(tmp_path):
