@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 from speden_hpc.diffraction.shots import Shots
 from speden_hpc.model.density_model import DensityModel
@@ -19,6 +20,9 @@ from speden_hpc.settings.run import Settings
 from speden_hpc.shots.ab_initio.find import FoundOrientations
 from speden_hpc.shots.flaws import Flaws
 from speden_hpc.tilts.series import Series, Tilts, corrected
+
+if TYPE_CHECKING:
+    from speden_hpc.scans.smoothness import Stiffness
 
 
 @dataclass(frozen=True)
@@ -69,6 +73,7 @@ class Inherited:
     model: DensityModel
     starts: Starts
     hyperparameters: Hyperparameters
+    stiffness: "Stiffness | None" = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,5 +110,9 @@ class Phased(Merged):
 class Solved(Phased):
     choice: Choice
     final: Refined
+    stiffness: "Stiffness | None" = None
+    """For a crystal that was fitted as an even modulus under a smooth phase."""
+    led_by: Phases | None = None
+    """For one of several scans whose own search is not sure: that of the scan whose outline it was given."""
     joint_shortfall: Shortfall | None = None
     """For one of several scans: by how much their joint fit predicts it worse than its own map."""

@@ -3,15 +3,27 @@
 import shlex
 from dataclasses import dataclass, field, replace
 
-import h5py
 import numpy as np
+from faults import CAUSES, asked_for, plant
+from scipy.spatial.transform import Rotation
 
-from speden_hpc.commands.simulate import load_molecule, simulate, write_simulation
-from speden_hpc.commands.simulate_scan import write_scan
+from speden_hpc.commands.simulate import load_particle, write_simulation
+from speden_hpc.commands.simulate_scan import write_files
 from speden_hpc.parallel.team import Team
-from speden_hpc.simulate.scan import ScanExperiment
+from speden_hpc.simulate.experiment import Experiment
+from speden_hpc.simulate.scan import SIZE, ScanExperiment, simulate_scan
+from speden_hpc.simulate.shots import Simulation
 
-KINDS = {"molecule": 0.5, "solid": 0.24, "pattern": 0.14, "scan": 0.12}
+KINDS = {
+    "molecule": 0.37,
+    "solid": 0.13,
+    "pattern": 0.17,
+    "scan": 0.13,
+    "recorded run": 0.07,
+    "tilt series": 0.07,
+    "mixture": 0.03,
+    "peaks": 0.03,
+}
 FLAWS = {
     "background": (0.1, 1.0),
     "angle_error": (1.0, 5.0),
@@ -20,25 +32,17 @@ FLAWS = {
     "size_spread": (0.01, 0.05),
     "centre_wander": (0.2, 0.7),
 }
-FLAW_CHANCE, UNORIENTED_CHANCE, WEDGE_CHANCE = 0.15, 0.3, 0.08
-FAULTS = ("noise", "junk alone", "shuffled", "size", "background", "symmetry", "one view")
+FLAW_CHANCE, UNORIENTED_CHANCE = 0.15, 0.3
 FAULT_EVERY = 5
 """Each fifth seed has the next fault planted, in shots that would otherwise solve."""
-CAUSES = {
-    "size": "size is too small",
-    "background": "background",
-    "symmetry": "symmetry",
-    "one view": "too few views",
-}
-"""The words by which the first warning names a fault."""
-ORIENTATIONS = "entry_1/sample_1/geometry_1/orientation"
+MOUNTINGS = Rotation.from_euler("YZ", [(0, 0), (70, 0), (40, 75)], degrees=True).as_matrix()
 
 
 @dataclass(frozen=True)
 class Case:
     seed: int
     kind: str
-    particle: str
+    particles: list
     experiment: dict
     b_factor: float = 0.0
     """Added to the particle's own, so that the signal can end inside the data."""
@@ -54,66 +58,78 @@ def drawn(seed):
         return float(f"{np.exp(rng.uniform(np.log(least), np.log(most))):.3g}")
 
     kind = str(rng.choice(list(KINDS), p=list(KINDS.values())))
-    fault = FAULTS[seed // FAULT_EVERY % len(FAULTS)] if seed % FAULT_EVERY == 0 else ""
-    if fault and kind in ("pattern", "scan"):
+    fault = list(CAUSES)[seed // FAULT_EVERY % len(CAUSES)] if seed % FAULT_EVERY == 0 else ""
+    if fault and (kind != "solid" or fault == "symmetry"):  # the solids are nearly symmetric
         kind = "molecule"
-    if kind == "scan":
+    if kind in ("scan", "peaks"):
         scan = {"photons": between(5e3, 1e7), "resolution": 400.0, "phase_rms": between(0.3, 1.5)}
         scan |= {"dislocation": bool(rng.random() < 0.3), "gap": int(rng.choice([0, 2])), "seed": seed}
-        return Case(seed, kind, f"crystal:{seed}", scan)
-    is_solid = kind == "solid" or (kind == "pattern" and rng.random() < 0.6)
-    particle = (
+        return Case(seed, kind, [f"crystal:{seed}"], scan)
+    is_solid = kind == "solid" or (kind in ("pattern", "tilt series") and rng.random() < 0.6)
+    particles = [
         f"{rng.choice(['virus', 'crystal'])}:{seed}" if is_solid else f"chain:{between(50, 200):.0f}:{seed}"
-    )
+    ]
     experiment = {"resolution": 36.0 if is_solid else 3.2, "beamstop": between(0.4, 1.6), "seed": seed}
-    b_factor = 0.0 if is_solid else between(10, 200)
+    case = Case(seed, kind, particles, experiment, 0.0 if is_solid else between(10, 300))
     if kind == "pattern":
         experiment |= {"orientations": "pattern", "oversampling": 4, "photons": between(3e2, 5e6)}
-        return Case(seed, kind, particle, experiment, b_factor)
+        return case
     experiment |= {"gap": int(rng.choice([0, 2])), "fluence_spread": float(rng.choice([0, 0.5]))}
     if fault:
-        experiment |= {"shots": round(between(60, 200)), "photons": between(3e3, 3e4)}
-        return _with_fault(Case(seed, kind, particle, experiment, b_factor, fault), rng)
-    shots = round(between(2, 400))
-    experiment |= {"shots": shots, "photons": between(1e3, 2e6) / shots}
-    if shots >= 30:
-        experiment |= {flaw: between(*span) for flaw, span in FLAWS.items() if rng.random() < FLAW_CHANCE}
-    if shots >= 60 and rng.random() < UNORIENTED_CHANCE:
-        experiment |= {"unoriented": True, "angle_error": 0, "misoriented": 0}
-    elif rng.random() < WEDGE_CHANCE:
-        experiment |= {"orientations": "series", "wedge": between(20, 90)}
-    return Case(seed, kind, particle, experiment, b_factor)
-
-
-def _with_fault(case, rng):
-    changes, flags = {
-        "junk alone": ({"junk": 1}, []),
-        "shuffled": ({"photons": 40, "shots": 400}, []),
-        "background": ({"background": rng.uniform(0.3, 1)}, ["--set", "shots.background=false"]),
-        "symmetry": ({}, ["--symmetry", str(rng.choice(["C3", "C4", "D2", "D3"]))]),
-        "one view": ({"orientations": "series", "wedge": 178}, []),
-    }.get(case.fault, ({}, []))
-    if case.fault == "symmetry":  # the solids are nearly symmetric
-        case = replace(case, kind="molecule", particle=f"chain:120:{case.seed}")
-        changes = {"resolution": 3.2}
-    return replace(case, experiment=case.experiment | changes, flags=flags)
+        changes, flags = asked_for(fault, rng)
+        experiment |= {"shots": round(between(60, 200)), "photons": between(3e3, 3e4)} | changes
+        return replace(case, b_factor=case.b_factor / 10, fault=fault, flags=flags)
+    if kind == "tilt series":
+        experiment |= {"orientations": "series", "wedge": between(20, 90), "shots": round(between(20, 60))}
+        experiment |= {"photons": between(1e2, 1e5), "fluence_spread": 0.1}
+        experiment |= {"background": between(0.05, 0.5) * rng.integers(2), "centre_error": rng.random()}
+    elif kind == "recorded run":
+        experiment |= {"shots": round(between(600, 2000)), "photons": between(300, 5000), "unoriented": True}
+        experiment |= {"runs": int(rng.integers(1, 4)), "blanks": rng.uniform(0.2, 0.7), "gain": 30.0}
+        experiment |= {"junk": between(0.05, 0.5), "background": between(0.05, 0.6), "resolution": 4.0}
+        experiment |= {"centre_error": 2 * rng.random(), "fluence_spread": 0.5}
+    elif kind == "mixture":
+        particles.append(f"{particles[0]}^{rng.integers(40, 90)}={between(0.3, 1)}")
+        experiment |= {"shots": round(between(600, 1200)), "photons": between(500, 5000), "resolution": 4.0}
+        experiment |= {"unoriented": bool(rng.integers(2))}
+    else:
+        shots = round(between(2, 400))
+        experiment |= {"shots": shots, "photons": between(1e3, 2e6) / shots}
+        if shots >= 30:
+            experiment |= {flaw: between(*span) for flaw, span in FLAWS.items() if rng.random() < FLAW_CHANCE}
+        if shots >= 60 and rng.random() < UNORIENTED_CHANCE:
+            experiment |= {"unoriented": True, "angle_error": 0, "misoriented": 0}
+    return case
 
 
 def written(case, folder):
-    """The arguments of `speden solve` for the case's shots."""
-    if case.kind == "scan":
-        return write_scan(Team(), case.particle, ScanExperiment(**case.experiment), folder, overwrite=True)
-    atoms = load_molecule(case.particle)
-    made = simulate(replace(atoms, b_factors=atoms.b_factors + case.b_factor), **case.experiment)
+    """The arguments of `speden solve` for the case, and the files of its truths."""
+    words, truths = (_scans if case.kind in ("scan", "peaks") else _shots)(case, folder)
+    (folder / "solve.args").write_text(shlex.join(words) + "\n")
+    return words, truths
+
+
+def _scans(case, folder):
+    places = []
+    for number, mounting in enumerate(MOUNTINGS[: 1 if case.kind == "scan" else None]):
+        experiment = ScanExperiment(**case.experiment)
+        experiment = replace(
+            experiment, seed=case.seed + (number << 32), phase_rms=experiment.phase_rms / (1 + number / 2)
+        )
+        places.append(folder / f"peak-{number + 1}")
+        places[-1].mkdir(parents=True, exist_ok=True)
+        write_files(places[-1], simulate_scan(case.seed, experiment, mounting), experiment)
+    flags = ["--bragg", "--size", f"{SIZE:g}", "--resolution", f"{experiment.resolution:g}"]
+    return [*(str(place / "shots.cxi") for place in places), *flags], [k / "truth.npz" for k in places]
+
+
+def _shots(case, folder):
+    loaded = [load_particle(name) for name in case.particles]
+    (first, _), *others = [(replace(k, b_factors=k.b_factors + case.b_factor), share) for k, share in loaded]
+    made = Simulation(first, Experiment(**case.experiment), others)
     words = write_simulation(Team(), made, folder, overwrite=True)
-    rng = np.random.default_rng(case.seed)
-    with h5py.File(words[0], "r+") as file:
-        frames = file["entry_1/data_1/data"]
-        if case.fault == "noise":
-            frames[...] = rng.poisson(frames[...].mean(), frames.shape)
-        if case.fault == "shuffled":
-            file[ORIENTATIONS][...] = rng.permutation(file[ORIENTATIONS][...])
+    if case.fault:
+        plant(case.fault, words[0], np.random.default_rng(case.seed))
     if case.fault == "size":
-        words += ["--size", str(made.setup.size / 2)]
-    (folder / "solve.args").write_text(shlex.join([*words, *case.flags]) + "\n")
-    return [*words, *case.flags]
+        words += ["--size", str(made.setup.size / np.random.default_rng(case.seed).uniform(2, 3))]
+    return [*words, *case.flags], sorted(folder.glob("truth*.npz"))

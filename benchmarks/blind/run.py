@@ -33,18 +33,28 @@ def record_of(out, seed):
     if path.exists():
         return json.loads(path.read_text())
     case, started = drawn(seed), time.process_time()
-    words = written(case, folder)
+    words, truths = written(case, folder)
     with (folder / "output.txt").open("w") as output, redirect_stdout(output), redirect_stderr(output):
         status = speden(["solve", *words, "--out", str(folder / "result"), "--overwrite"])
-    record = {"case": asdict(case), "summary": None, "output": (folder / "output.txt").read_text()}
+    record = {"case": asdict(case), "maps": [], "output": (folder / "output.txt").read_text()}
     if not status:
-        truth = compare(folder / "result/density.mrc", folder / "truth.npz", rotate=_may_be_rotated(case))
-        record["summary"] = json.loads((folder / "result/summary.json").read_text())
-        record["truth"] = {"fsc": truth.fsc, "limit": truth.resolution}
+        record["stages"] = json.loads((folder / "result/summary.json").read_text())["stages"]
+        parts = sorted(folder.glob("result/*/summary.json")) or [folder / "result/summary.json"]
+        for number, part in enumerate(parts):
+            own = truths[number : number + 1] if case.kind == "peaks" else truths
+            record["maps"].append(_scored(part.parent, own, _may_be_rotated(case)))
     record["seconds"] = time.process_time() - started
     with whole_file(path) as draft:
         draft.write_text(json.dumps(record))
     return json.loads(path.read_text())
+
+
+def _scored(result, truths, rotate):
+    """Against the truth that it is most like."""
+    found = [compare(result / "density.mrc", truth, rotate=rotate) for truth in truths]
+    best = max(found, key=lambda each: each.mean_fsc)
+    summary = json.loads((result / "summary.json").read_text())
+    return {"summary": summary, "fsc": best.fsc, "limit": best.resolution}
 
 
 def _may_be_rotated(case):
@@ -55,7 +65,7 @@ def _may_be_rotated(case):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, nargs=2, default=(4000, 4200), metavar=("FIRST", "END"))
+    parser.add_argument("--seeds", type=int, nargs=2, default=(10_000, 10_360), metavar=("FIRST", "END"))
     parser.add_argument("--jobs", type=int, default=2, help="solves side by side")
     parser.add_argument("--out", type=Path, default=ROOT / "out/blind")
     given = parser.parse_args()

@@ -35,7 +35,7 @@ def write_scan(
     def write() -> None:
         scan = simulate_scan(int(crystal[1]), experiment)
         make_room(folder, overwrite)
-        _write_files(folder, scan, experiment)
+        write_files(folder, scan, experiment)
         with whole_file(folder / ARGUMENTS) as draft:  # last, so that it marks a finished folder
             draft.write_bytes(os.fsencode(shlex.join(words) + "\n"))
 
@@ -44,7 +44,7 @@ def write_scan(
     return words
 
 
-def _write_files(folder: Path, scan: SimulatedScan, experiment: ScanExperiment) -> None:
+def write_files(folder: Path, scan: SimulatedScan, experiment: ScanExperiment) -> None:
     dtype = "<f4" if experiment.photons is None else "<i4"
     header = CxiHeader(len(scan.frames), scan.good, scan.corner, experiment.wavelength, dtype, arm=scan.arm)
     with writing_cxi(folder / CXI, header) as writer:

@@ -34,7 +34,7 @@ def merged_intensity(data: Dataset, photon: float) -> Intensity:
     def histograms(*columns: Array) -> Array:
         return team.sum_array(np.array([radial.histogram(radii, column, length) for column in columns]))
 
-    found = replace(Intensity.round(*histograms(net, exposure)), radius=_radius(data))
+    found = replace(Intensity.round(*histograms(net, exposure)), radius=intensity_radius(data))
     envelope = exposure * radial.at(found.envelope, radii)
     usual = envelope * radial.at(found.mean, radii)
     # A voxel with more photons counts for no more, or it would speak for its empty neighbours.
@@ -53,7 +53,7 @@ def merged_intensity(data: Dataset, photon: float) -> Intensity:
 
 
 def map_intensity(data: Dataset, model: DensityModel, estimate: Estimate, photon: float) -> Intensity:
-    size, radius = data.about.size, _radius(data)
+    size, radius = data.about.size, intensity_radius(data)
     cube, radii = cube_within(radius), radial.STEP * np.arange(radial.length_for(size * data.about.s_max))
     along = radii[radii <= size * data.about.s_max + 1][::2]
     rays = (along[:, None, None] * even_directions(RAYS)).reshape(-1, 3)
@@ -80,7 +80,7 @@ def intensities_at(team: Team, model: DensityModel, estimate: Estimate, vectors:
     return team.sum_array(values)
 
 
-def _radius(data: Dataset) -> float:
+def intensity_radius(data: Dataset) -> float:
     return min(data.about.size * data.profile.radii[0] + DEEPEST, data.about.size * data.about.s_max + 0.3)
 
 

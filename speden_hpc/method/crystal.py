@@ -19,9 +19,11 @@ from speden_hpc.scans.alignment import Alignment
 from speden_hpc.scans.coupling import Coupling
 from speden_hpc.scans.fit import ROUNDS, Joint, JointFit, Scan
 from speden_hpc.scans.optics import transmission
+from speden_hpc.scans.smoothness import Stiffness
 
 HOPELESS = 0.5
 """A shortfall that no other stiffness makes up, so that none is tried."""
+HALF_ROUNDS = 2
 SPIKE = 2.0
 """A modulus that peaks so many times as high as the free blobs do has heaped a fault of the data on one spot,
 which its prior hardly charges for."""
@@ -46,6 +48,8 @@ def first_maps(scans: Sequence[Phased], guesses: Sequence[Hyperparameters]) -> l
 def as_smooth_crystal(now: Phased, choice: Choice, store: Store) -> Solved | None:
     """One scan. None if the free blobs of `choice` predict its tuning set better. In a tie, this wins."""
     settings, guesses, earlier = now.settings, [choice.hyperparameters], now.priors.earlier
+    if now.inherited is not None:
+        return _half_as_crystal(now, choice, now.inherited.stiffness, store)
     is_steered = settings.refine.regularisation is not None or now.priors.fix_b_factor
     if (
         not (settings.bragg and settings.is_crystal)
@@ -74,6 +78,17 @@ def as_smooth_crystal(now: Phased, choice: Choice, store: Store) -> Solved | Non
     return solved_scans([now], fit, joint, store.step("final", fit.final, joint))[0]
 
 
+def _half_as_crystal(now: Phased, choice: Choice, stiffness: Stiffness | None, store: Store) -> Solved | None:
+    """A half is fitted as the whole was."""
+    if stiffness is None:
+        return None
+    guesses = [choice.hyperparameters]
+    fit = fit_of([now], guesses, Coupling.of_series(1, 0))
+    first = replace(fit.begin(first_maps([now], guesses)), stiffness=stiffness)
+    joint = store.step("crystal", fit.settled, first, HALF_ROUNDS)
+    return solved_scans([now], fit, joint, joint)[0]
+
+
 def _peak(team: Team, estimate: Estimate) -> float:
     """The highest modulus over the usual one."""
     modulus = np.abs(estimate.density).astype(float)
@@ -90,5 +105,7 @@ def solved_scans(scans: Sequence[Phased], fit: JointFit, tested: Joint, final: J
         if not np.any(tested.losses.counts):
             choice = replace(choice, tested=None)
         now = replace(now, data=own.turned(now.data))
-        solved.append(Solved(**vars(now), choice=choice, final=Refined(after, final.costs)))
+        solved.append(
+            Solved(**vars(now), choice=choice, final=Refined(after, final.costs), stiffness=final.stiffness)
+        )
     return solved

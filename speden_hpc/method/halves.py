@@ -1,21 +1,24 @@
-"""The two halves of the shots, each ready to be solved on a group of ranks."""
+"""The two halves of the data, each ready to be solved on a group of ranks."""
 
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
+from speden_hpc.comparison.lattice_fsc import low_passed
 from speden_hpc.method.fit_shots import ITERATIONS as CYCLE_ITERATIONS
+from speden_hpc.model.lattice import Density
+from speden_hpc.model.values import nearest_allowed
 from speden_hpc.observations.observations import WORK
 from speden_hpc.observations.shot_table import ShotTable
 from speden_hpc.parallel.groups import Groups
-from speden_hpc.phasing.batches import BATCH, Starts, group_count
+from speden_hpc.phasing.batches import BATCH, PAIR, Starts, group_count
 from speden_hpc.phasing.multistart import has_converged
 from speden_hpc.reconstruction import FittedShots, Inherited, Merged, Solved
 from speden_hpc.reduction.reduce import reduce_again
 from speden_hpc.reduction.stream import Stream
 from speden_hpc.runtime.progress import log
 from speden_hpc.runtime.store import Store
-from speden_hpc.validation.half_maps import why_no_halves
+from speden_hpc.validation.half_maps import halving_of, shared_s
 
 MOST_ITERATIONS = 20
 """A half map only has to show what the halves share. So it gets so many, and one cycle of each kind."""
@@ -27,13 +30,14 @@ def halves_of(whole: Solved) -> tuple[Groups, dict[str, Callable[[Store], Merged
     """By name, what makes each half on its group; none if they are not to be solved. Collective."""
     team, settings = whole.data.team, whole.settings
     groups = Groups(team, group_count(team.size, whole.model.lattice, len(WORK), settings.search.groups))
-    if whole.phases is None or why_no_halves(whole):
+    halving = halving_of(whole).by
+    if whole.phases is None or halving is None:
         return groups, {}
-    log.info("Solving each half of the shots on its own, to test the map.")
+    log.info("Solving each half of the %s on its own, to test the map.", halving)
     data, searched = whole.data, whole.searched
     if groups.count > 1:
         data, searched = data.on(groups), searched and searched.on(groups)
-    fit = _unlearnt(whole)
+    fit = _unlearnt(whole) if halving == "shots" else None
     fit = fit and replace(fit, table=fit.table.each(groups.copied))
     chosen = whole.choice.hyperparameters
     # The whole's number of iterations was chosen for a map that its cycles had refined already.
@@ -42,14 +46,16 @@ def halves_of(whole: Solved) -> tuple[Groups, dict[str, Callable[[Store], Merged
     chosen = replace(chosen, iterations=min(chosen.iterations + missed, MOST_ITERATIONS))
     # Where all the data were easy, a half that fails has been unlucky.
     prior, was_easy = whole.phases.prior, has_converged(whole.phases, 1)
-    most = min(settings.search.starts, 2 * BATCH if was_easy else BATCH)
+    most, outline = min(settings.search.starts, 2 * BATCH if was_easy else BATCH), None
+    if halving == "photons":
+        most, was_easy, outline = min(most, PAIR), False, groups.copied(_outline(whole))
 
     def half_on(half: int, store: Store) -> Merged:
         # No two searches share a random start.
-        starts = Starts(most, 1024 * (half + 1), prior, PAIR_AGREEMENT, was_easy)
+        starts = Starts(most, 1024 * (half + 1), prior, PAIR_AGREEMENT, was_easy, outline=outline)
         if fit is None or whole.shots is None:
-            own, shots, start = data.half_and_tuning(half), None, FittedShots(ShotTable())
-            starts = replace(starts, unfilled=searched and searched.half(half))
+            own, shots, start = data.half_and_tuning(half, halving), None, FittedShots(ShotTable())
+            starts = replace(starts, unfilled=searched and searched.half_and_tuning(half, halving))
         else:
             own = replace(data, split=data.split.of_half(half))
             own, shots, start = (
@@ -63,10 +69,18 @@ def halves_of(whole: Solved) -> tuple[Groups, dict[str, Callable[[Store], Merged
             data=own,
             fit=start,
             series=whole.series,
-            inherited=Inherited(whole.model, starts, chosen),
+            inherited=Inherited(whole.model, starts, chosen, whole.stiffness),
         )
 
     return groups, {f"half {half + 1}": partial(half_on, half) for half in WORK}
+
+
+def _outline(whole: Solved) -> Density:
+    """Half of the photons of one pattern or scan are a harder search than all, and a failed search says
+    nothing of the noise. So these halves begin at a blurred copy of the map, as those of cryo-EM do."""
+    data, model = whole.data, whole.model
+    blurred = low_passed(data.team, model, whole.final.estimate.density, 1 / shared_s(data.about))
+    return nearest_allowed(model.kind, blurred)
 
 
 def _unlearnt(whole: Solved) -> FittedShots | None:

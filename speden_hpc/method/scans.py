@@ -82,7 +82,10 @@ def solve_scans(
         final = store.step("final", fit.final, joint)
         shortfalls = store.step("shortfalls", _shortfalls, fit, joint, phased)
     solved = solved_scans(phased, fit, joint, final)
-    solved = [replace(each, joint_shortfall=short) for each, short in zip(solved, shortfalls, strict=True)]
+    solved = [
+        replace(each, joint_shortfall=short, led_by=None if own.is_sure else phased[own.leader].phases)
+        for each, short, own in zip(solved, shortfalls, likenesses, strict=True)
+    ]
     return SolvedScans(solved, likenesses, fit, final)
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 from speden_hpc.model.density_model import DensityModel
-from speden_hpc.model.lattice import Lattice
+from speden_hpc.model.lattice import Density, Lattice
 from speden_hpc.parallel.groups import Groups
 from speden_hpc.phasing.admm import Search
 from speden_hpc.phasing.coarse_to_fine import halved_searches_on, run_quick_start
@@ -54,6 +54,8 @@ class Starts:
     """The data with an earlier map's floor and blur as background, if the starts should see them so."""
     sizes_differ: bool = False
     """As those of solid particles do, and those of molecules do not."""
+    outline: Density | None = None
+    """A blurred map from which every start begins, in place of noise."""
 
 
 def batch_size(settings: Settings) -> int:
@@ -141,6 +143,8 @@ class Batches:
         return candidates[(ranked(candidates) or [0])[0]]
 
     def _runner(self, prior: SearchPrior) -> Callable[[Schedule, str, Store], FinishedStart]:
+        if self._starts.outline is not None:
+            return partial(run_shaped_start, self._search, self._groups.copied(self._starts.outline))
         if prior == "annealed":
             return partial(run_annealed_start, self._annealing_search, self._search)
         if prior == "shaped":
@@ -166,6 +170,8 @@ class Batches:
     def _schedule(self, start: int, length: int, prior: SearchPrior) -> Schedule:
         number = self._starts.first + start
         schedule = Schedule.of(self._settings.seed, number, length, self._data.about.counts, prior)
+        if self._starts.outline is not None:
+            schedule = replace(schedule, begins_in_ball=False, negates=False)
         if self._model.kind != "positive":
             # Sparsity must do the work of positivity too, or one start in three sticks.
             schedule = replace(schedule, sparsity=2 * schedule.sparsity)

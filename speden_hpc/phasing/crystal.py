@@ -20,7 +20,7 @@ from speden_hpc.parallel.team import Team
 from speden_hpc.phasing.annealing import resampled
 from speden_hpc.phasing.average_starts import Phases, average_starts, shell_mean
 from speden_hpc.phasing.batches import BATCH, Starts, batch_size, group_count
-from speden_hpc.phasing.crystal_start import LAST_WIDTH, Crystal, CrystalSearch, Recipe
+from speden_hpc.phasing.crystal_start import FIRST_WIDTH, LAST_WIDTH, Crystal, CrystalSearch, Recipe
 from speden_hpc.phasing.judging import Judges
 from speden_hpc.phasing.multistart import FEWEST_AGREEING, spectra_of
 from speden_hpc.reduction.choose_model import lattice_for
@@ -52,6 +52,8 @@ def phase_crystal(
     data: Dataset, model: DensityModel, settings: Settings, starts: Starts, store: Store
 ) -> Phases:
     """The misfits and agreements are those on the middle of the peak; the rest is of the finished starts."""
+    if starts.outline is not None:
+        return _from_outline((starts.unfilled or data).work, model, settings, starts.outline, store)
     middle, coarse_model = _middle_of_peak(data, model)
     fewest = FINISHED * FINISHING_LENGTH * model.lattice.sites / coarse_model.lattice.sites
     searched = (starts.unfilled or data).work
@@ -81,6 +83,19 @@ def phase_crystal(
         kept=kept,
         prior="crystal",
     )
+
+
+def _from_outline(
+    data: Dataset, model: DensityModel, settings: Settings, outline: Density, store: Store
+) -> Phases:
+    """One start, since nothing in it is random."""
+    groups, search = _search_on(data, model, 1, settings)
+    recipe = Recipe(math.ceil(FINISHING_LENGTH * settings.search.iterations), first_width=FIRST_WIDTH)
+    tasks = {"finished 0": partial(search.run, recipe, outline, "Search, from the outline")}
+    phases = _average(data, model, run_tasks(groups, tasks, store))
+    if phases is None:
+        raise _nothing_found(data, 1)
+    return replace(phases, density=_cut_out(data.team, model.lattice, phases.density), prior="crystal")
 
 
 def _cut_out(team: Team, lattice: Lattice, average: Density) -> Density:

@@ -1,11 +1,13 @@
 """The observations of a run, each with its owner and all on one scale."""
 
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
 from speden_hpc.costs.likelihood import Likelihood
 from speden_hpc.observations.completeness import SampledShells, completeness_of
+from speden_hpc.observations.dealing import dealt
 from speden_hpc.observations.decomposition import distribute
 from speden_hpc.observations.merging import MERGING_OVERSAMPLING
 from speden_hpc.observations.observations import SUBSETS, WORK, Observations, coarsened
@@ -16,8 +18,10 @@ from speden_hpc.observations.wilson import WilsonProfile
 from speden_hpc.parallel.groups import Groups
 from speden_hpc.parallel.team import Team
 
+Halving = Literal["shots", "photons"]
+
 SHELL_WIDTH = 1.5
-"""Of the shells of a curve, in Shannon voxels: wide enough that neighbouring shells are independent."""
+"""Of the shells in which starts are compared, in Shannon voxels: wide enough to be independent."""
 FEWEST_SHELLS, MOST_SHELLS = 4, 40
 
 
@@ -55,7 +59,7 @@ class Dataset:
 
     @property
     def shells(self) -> int:
-        """How many a curve has."""
+        """In how many the starts are compared."""
         return int(np.clip(self.about.size * self.about.s_max / SHELL_WIDTH, FEWEST_SHELLS, MOST_SHELLS))
 
     @property
@@ -73,8 +77,12 @@ class Dataset:
     def half(self, index: int) -> "Dataset":
         return self._only(WORK[index])
 
-    def half_and_tuning(self, index: int) -> "Dataset":
-        return self._only(WORK[index], *self.split.tuning)
+    def half_and_tuning(self, index: int, halving: Halving) -> "Dataset":
+        """Of the shots, or of the photons."""
+        if halving == "shots":
+            return self._only(WORK[index], *self.split.tuning)
+        own = self._only(*WORK, *self.split.tuning)
+        return replace(own, observations=dealt(own.observations, index, self.about.size, self.about.seed))
 
     def with_observations(self, observations: Observations) -> "Dataset":
         """And with their profile. Collective."""
@@ -94,12 +102,12 @@ class Dataset:
             )
         return self.observations
 
-    def completeness(self) -> SampledShells:
+    def completeness(self, shells: int | None = None) -> SampledShells:
         """Collective."""
         about = self.about
         vectors = self.observations.vectors
         return completeness_of(
-            self.team, vectors, about.size, about.s_max, self.shells, about.flat, about.friedel
+            self.team, vectors, about.size, about.s_max, shells or self.shells, about.flat, about.friedel
         )
 
     def on(self, groups: Groups) -> "Dataset":

@@ -18,12 +18,9 @@ from speden_hpc.report.figures import (
 )
 from speden_hpc.report.wording import UNIT_NAMES, number
 from speden_hpc.validation.evidence import Findings, Trial
-from speden_hpc.validation.resolution import LEVEL
 
 PRTF_THRESHOLD = 0.5
 """The usual limit of a PRTF's resolution."""
-HALF_SET_THRESHOLD = 0.143
-"""The usual limit of a half-set FSC's resolution."""
 
 
 def _by_shell(findings: Findings, y: Axis, *series: Series) -> Chart:
@@ -33,47 +30,59 @@ def _by_shell(findings: Findings, y: Axis, *series: Series) -> Chart:
     return Chart(x, y, series)
 
 
-def _agreement(findings: Findings, name: str, curve: Array, threshold: float, *others: Series) -> Chart:
-    s = findings.shells.s
-    series = [Series(name, s, curve), *others]
-    across = np.array([0, s.max()])
-    series.append(Series(number(threshold), across, np.full(2, threshold), GREY, "dashed"))
+def _agreement(findings: Findings, name: str, curve: Array, *others: Series) -> Chart:
+    series = [Series(name, findings.shells.s, curve), *others]
     if 0 < findings.resolution < np.inf:
         label = f"resolution, {number(findings.resolution)} {UNIT_NAMES[findings.unit]}"
         series.append(Series(label, np.full(2, 1 / findings.resolution), np.arange(2.0), GREEN, "dashed"))
     return _by_shell(findings, Axis(name, (0, 1)), *series)
 
 
-def expected_fsc(findings: Findings) -> Figure | None:
-    shells = findings.shells
-    if shells.expected_fsc is None or not has_values(shells.expected_fsc):
+def _level(findings: Findings, threshold: float) -> Series:
+    across = np.array([0, findings.shells.s.max()])
+    return Series(number(threshold), across, np.full(2, threshold), GREY, "dashed")
+
+
+def limits(findings: Findings) -> Figure | None:
+    if not findings.resolution_limits:
         return None
-    caption = (
-        "The correlation with the true density that the evidence leads one to expect, shell by shell. "
-        f"The resolution is where it falls to {LEVEL}, unless a failed check shows that it is too hopeful."
-    )
-    starts = (
-        [] if shells.starts_fsc is None else [Series("between starts", shells.s, shells.starts_fsc, ORANGE)]
-    )
-    chart = _agreement(findings, "expected FSC", shells.expected_fsc, LEVEL, *starts)
-    return Figure("How far can the map be trusted?", caption, chart)
+    caption = "The resolution is the coarsest of these, unless a failed check shows that it is too hopeful."
+    rows = [(name, number(length)) for name, length in findings.resolution_limits.items()]
+    coarsest = int(np.argmax(list(findings.resolution_limits.values())))
+    table = Table(("Evidence", f"Allows ({UNIT_NAMES[findings.unit]})"), rows, marked=[coarsest])
+    return Figure("How far can the map be trusted?", caption, table=table)
 
 
 def fsc(findings: Findings) -> Figure:
-    title = "Do two halves of the shots give the same map? (FSC)"
-    curve = findings.shells.fsc
-    if curve is None or not has_values(curve):
+    title, shells = "Do two halves of the data give the same map? (FSC)", findings.shells
+    if shells.fsc is None or not has_values(shells.fsc):
         caption = "Not measured: the data could not be split into two halves that each give a map."
         return Figure(title, caption, note=findings.half_set_note)
     caption = (
-        "The Fourier shell correlation between two maps, each phased on its own from half of the shots. "
+        f"The Fourier shell correlation between two maps, each from half of the {findings.halves or 'data'}. "
         "At 1 they are the same, and at 0 they are unrelated. Their common outline makes even noise agree a "
         "little, and the corrected curve has that taken out."
     )
-    corrected = findings.shells.fsc_corrected
-    others = [] if corrected is None else [Series("corrected", findings.shells.s, corrected, ORANGE)]
-    chart = _agreement(findings, "FSC", curve, HALF_SET_THRESHOLD, *others)
-    return Figure(title, caption, chart, note=findings.half_set_note)
+    others = []
+    if shells.fsc_corrected is not None:
+        others.append(Series("corrected", shells.s, shells.fsc_corrected, ORANGE))
+    if shells.half_bit is not None:
+        others.append(Series("half-bit threshold", shells.s, shells.half_bit, GREY, "dashed"))
+    return Figure(
+        title, caption, _agreement(findings, "FSC", shells.fsc, *others), note=findings.half_set_note
+    )
+
+
+def half_intensities(findings: Findings) -> Figure | None:
+    shells = findings.shells
+    if shells.cc_half is None or shells.r_split is None or not has_values(shells.cc_half):
+        return None
+    caption = (
+        "These need no map. CC½ is the correlation of the halves' speckles, and R-split their relative "
+        f"difference. Over all shells they are {number(findings.cc_half)} and {number(findings.r_split)}."
+    )
+    chart = _agreement(findings, "CC½", shells.cc_half, Series("R-split", shells.s, shells.r_split, ORANGE))
+    return Figure("Do the halves have the same intensities?", caption, chart)
 
 
 def prtf(findings: Findings) -> Figure:
@@ -85,7 +94,11 @@ def prtf(findings: Findings) -> Figure:
         "The phase retrieval transfer function. At 1, every start that was kept found the same phases. "
         "Near 0 the phases are arbitrary, and detail of that size cannot be trusted."
     )
-    return Figure(title, caption, _agreement(findings, "PRTF", curve, PRTF_THRESHOLD))
+    shells = findings.shells
+    starts = [] if shells.starts_fsc is None else [Series("their FSC", shells.s, shells.starts_fsc, ORANGE)]
+    return Figure(
+        title, caption, _agreement(findings, "PRTF", curve, *starts, _level(findings, PRTF_THRESHOLD))
+    )
 
 
 def fit_by_shell(findings: Findings) -> Figure | None:

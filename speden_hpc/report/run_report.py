@@ -4,10 +4,11 @@ from collections.abc import Mapping, Sequence
 
 from speden_hpc.report import curves
 from speden_hpc.report.figures import Figure, Table
+from speden_hpc.report.misfit import misfit_figure
 from speden_hpc.report.orientations import orientation_figures
 from speden_hpc.report.pages import render_page
 from speden_hpc.report.shots import sample_figure, shot_figures
-from speden_hpc.report.slices import density_pictures, multiplicity_figure
+from speden_hpc.report.slices import density_pictures, intensity_figure, multiplicity_figure
 from speden_hpc.report.wording import UNIT_NAMES, number
 from speden_hpc.validation.evidence import Findings
 
@@ -32,16 +33,23 @@ def render_report(
             _projections(findings, unit),
         ],
         "Is the map reproducible?": [
-            curves.expected_fsc(findings),
+            curves.limits(findings),
             curves.fsc(findings),
             curves.prtf(findings),
+            curves.half_intensities(findings),
+            _uncertainty(findings, unit),
         ],
         "The map against the data": [
             sample_figure(findings),
             curves.fit_by_shell(findings),
+            misfit_figure(findings),
             curves.completeness(findings),
         ],
-        "The data": [_notes(findings), multiplicity_figure(findings.coverage, unit)],
+        "The data": [
+            _notes(findings),
+            intensity_figure(findings.intensity_sections, unit),
+            multiplicity_figure(findings.coverage, unit),
+        ],
         "The orientations": orientation_figures(findings.orientation, unit),
         "The shots": shot_figures(findings),
         "How the map was found": [
@@ -50,7 +58,7 @@ def render_report(
             curves.convergence(findings),
             curves.cross_validation(findings),
         ],
-        "The run": [_facts(facts), _stages(stages), _settings(settings_toml)],
+        "The run": [_methods(findings), _facts(facts), _stages(stages), _settings(settings_toml)],
     }
     failures_first = sorted(findings.checks, key=lambda check: check.passed)
     advice = [check.advice for check in findings.checks if check.advice and not check.passed]
@@ -88,6 +96,24 @@ def _alternative(findings: Findings, unit: str) -> Figure | None:
     )
     pictures = density_pictures(findings.alternative_sections, unit)
     return Figure("Another body that fits", caption, pictures=pictures, wide=True)
+
+
+def _uncertainty(findings: Findings, unit: str) -> Figure | None:
+    if not findings.uncertainty_sections:
+        return None
+    caption = (
+        "The standard error of the density, from the difference of the half maps and on the scale of the "
+        "map. It leaves out any error that they share. It is in uncertainty.mrc."
+    )
+    pictures = density_pictures(findings.uncertainty_sections, unit)
+    return Figure("The uncertainty", caption, pictures=pictures, wide=True)
+
+
+def _methods(findings: Findings) -> Figure | None:
+    if not findings.methods:
+        return None
+    caption = "A draft for a paper, which is also in methods.txt. The curves above are in curves.csv."
+    return Figure("Methods", caption, note=findings.methods, wide=True)
 
 
 def _rivals(findings: Findings, unit: str) -> Figure | None:

@@ -179,6 +179,19 @@ def density_pictures(views: Sequence[View], unit: str) -> list[Picture]:
     return [picture(view, colours, unit, sharp=False, extent=max(extents, default=0)) for view in views]
 
 
+def intensity_figure(views: Sequence[View], unit: str) -> Figure | None:
+    if not views:
+        return None
+    views = [reduced(view) for view in views]
+    colours = Colours.logarithmic([view.image for view in views])
+    caption = (
+        "Central sections of the merged intensity, less its background, on a logarithmic scale. Grey was not "
+        "measured. Speckles or fringes should reach as far as the resolution, with dark minima between them."
+    )
+    pictures = [picture(view, colours, f"{unit}⁻¹") for view in views]
+    return Figure("The merged intensity", caption, pictures=pictures, wide=True)
+
+
 def multiplicity_figure(views: Sequence[View], unit: str) -> Figure | None:
     """Sections of reciprocal space, as in `Findings.coverage`."""
     if not views:

@@ -10,10 +10,13 @@ PHASE = "phase.mrc"
 FILTERED = "filtered.mrc"
 ALTERNATIVE = "alternative.mrc"
 HALF_MAPS = ("half_map_1.mrc", "half_map_2.mrc")
+UNCERTAINTY = "uncertainty.mrc"
 DIFFERENCE = "difference.mrc"
 RESULT = "result.cxi"
 REPORT = "report.html"
 SHOTS = "shots.csv"
+CURVES = "curves.csv"
+METHODS = "methods.txt"
 HITS = "hits.h5"
 RUN_FILE = "run.toml"
 SUMMARY = "summary.json"
@@ -41,8 +44,18 @@ COMPONENTS = tuple(
         *(f"rotation_{first}{second}.mrc" for second in axes[k + 1 :]),
     )
 )
-MAPS = (MAP, PHASE, FILTERED, ALTERNATIVE, *CHANGES.values(), *HALF_MAPS, *CRYSTAL_MAPS.values(), *COMPONENTS)
-RESULTS = (SUMMARY, *MAPS, RESULT, REPORT, SHOTS, CRYSTAL_VTI)
+MAPS = (
+    MAP,
+    PHASE,
+    FILTERED,
+    ALTERNATIVE,
+    UNCERTAINTY,
+    *CHANGES.values(),
+    *HALF_MAPS,
+    *CRYSTAL_MAPS.values(),
+    *COMPONENTS,
+)
+RESULTS = (SUMMARY, *MAPS, RESULT, REPORT, SHOTS, CURVES, METHODS, CRYSTAL_VTI)
 
 
 def class_folder(top: Path, number: int) -> Path:

@@ -10,25 +10,25 @@ import numpy as np
 
 from speden_hpc import __version__
 from speden_hpc.base.arrays import Array
-from speden_hpc.comparison.lattice_fsc import low_passed
-from speden_hpc.diffraction.shots import Shots
 from speden_hpc.io.containers.mrc import write_map
+from speden_hpc.io.files.deposit import Deposit
 from speden_hpc.io.files.result_cxi import write_result
 from speden_hpc.io.files.shots_csv import write_shots_csv
 from speden_hpc.method.stages import Stages
 from speden_hpc.model.lattice import Density, Lattice
 from speden_hpc.model.real_space import grid_of, regridded
+from speden_hpc.observations.intensity_slabs import intensity_slabs
 from speden_hpc.parallel.gather import on_first_rank
 from speden_hpc.parallel.slabs import Slabs
 from speden_hpc.reconstruction import Solved
 from speden_hpc.report.crystal import crystal_figures
 from speden_hpc.report.run_report import render_report
+from speden_hpc.run.checking_maps import write_checking_maps
 from speden_hpc.run.crystal_outputs import crystal_of, crystal_summary, named_facets, write_crystal
 from speden_hpc.run.file_names import (
-    ALTERNATIVE,
-    FILTERED,
-    HALF_MAPS,
+    CURVES,
     MAP,
+    METHODS,
     PHASE,
     REPORT,
     RESULT,
@@ -36,14 +36,14 @@ from speden_hpc.run.file_names import (
     SUMMARY,
     write_text,
 )
+from speden_hpc.run.for_a_paper import curves_csv, methods_paragraph
 from speden_hpc.run.runfile import to_toml
 from speden_hpc.run.summary import facts_of, flaws_summary, resolved_settings, summary_of
 from speden_hpc.run.tilt_summary import tilt_summary
 from speden_hpc.runtime.progress import log
 from speden_hpc.scans.optics import transmission
-from speden_hpc.settings.run import Settings
 from speden_hpc.strain.crystal_maps import CrystalMaps
-from speden_hpc.validation.evidence import Findings, ShotEvidence
+from speden_hpc.validation.evidence import Findings
 from speden_hpc.validation.half_maps import HalfSets
 from speden_hpc.validation.previews import map_views, shot_fits
 from speden_hpc.validation.shot_evidence import shot_columns, shot_evidence
@@ -90,10 +90,10 @@ def deliver(
             origin = grid_of(lattice, settings.output.oversampling)[1] + found.priors.centre
             data.team.on_root(lambda: write_crystal(folder, crystal, origin) if crystal else None)
             findings = replace(findings, shot_fits=shot_fits(found))
-            if shots is not None and shots.layout == "frames":
-                findings = replace(findings, shots=_write_shots(found, folder, shots))
-            findings = _write_checking_maps(found, halves, folder, findings, settings)
-            findings = _write_volumes(found, folder, lattice, weights, findings, settings, run_file)
+            if (columns := _write_shots(found, folder)) and shots is not None:
+                findings = replace(findings, shots=shot_evidence(found, shots, columns))
+            findings = write_checking_maps(found, halves, folder, findings)
+            findings = _write_volumes(found, folder, lattice, weights, findings, columns, run_file)
     summary = summary_of(data, model, settings, found.choice.hyperparameters, findings, run.meter.stages)
     summary |= flaws_summary(found)
     summary["tilt_series"] = tilt_summary(found, findings)
@@ -111,43 +111,14 @@ def deliver(
     return Solution(lattice, weights, summary)
 
 
-def _write_shots(found: Solved, folder: Path, shots: Shots) -> ShotEvidence | None:
-    team = found.data.team
+def _write_shots(found: Solved, folder: Path) -> dict[str, Array]:
+    """This rank's rows; empty unless the data are shots."""
+    team, shots = found.data.team, found.shots
+    if shots is None or shots.layout != "frames":
+        return {}
     columns = shot_columns(team, shots, found.fit.table)
     write_shots_csv(Slabs(team, shots.count), folder / SHOTS, columns, shots)
-    return shot_evidence(found, shots, columns)
-
-
-def _write_checking_maps(
-    found: Solved, halves: HalfSets, folder: Path, findings: Findings, settings: Settings
-) -> Findings:
-    """The half maps, the filtered map and any alternative, on the grid and the scale of the map itself.
-
-    Returns the findings with their pictures of the alternative.
-    """
-    team, model, estimate = found.data.team, found.model, found.final.estimate
-    oversampling = settings.output.oversampling
-
-    def write(name: str, density: Density, label: str) -> Array:
-        lattice, weights = replace(estimate, density=density).as_map(team, model.lattice)
-        weights = found.priors.for_output(found.data, settings.prior, weights)
-        voxel, origin = grid_of(lattice, oversampling)
-        volume = regridded(team, lattice, weights, oversampling)
-        volume = np.abs(volume) if np.iscomplexobj(volume) else volume
-        write_map(
-            team, folder / name, volume, voxel, origin + found.priors.centre, f"SPEDEN {__version__}: {label}"
-        )
-        return volume
-
-    for name, density in zip(HALF_MAPS, halves.maps, strict=False):
-        write(name, density, "half map")
-    resolution, phases = findings.resolution, found.phases
-    write(FILTERED, low_passed(team, model, estimate.density, resolution), f"filtered to {resolution:.4g}")
-    if phases is None or phases.alternative is None:
-        return findings
-    volume = write(ALTERNATIVE, phases.alternative, "an unlike body that fits as well")
-    sections = map_views(team, volume, model.lattice.step / oversampling)[0]
-    return replace(findings, alternative_sections=sections)
+    return columns
 
 
 def _write_volumes(
@@ -156,11 +127,12 @@ def _write_volumes(
     lattice: Lattice,
     weights: Density,
     findings: Findings,
-    settings: Settings,
+    columns: dict[str, Array],
     run_file: str,
 ) -> Findings:
     """Write the map in both formats; return the findings with their pictures of it."""
-    team, centre, oversampling = found.data.team, found.priors.centre, settings.output.oversampling
+    data, centre, oversampling = found.data, found.priors.centre, found.settings.output.oversampling
+    team = data.team
     voxel, origin = grid_of(lattice, oversampling)
     volume = regridded(team, lattice, weights, oversampling)
     if np.iscomplexobj(volume):
@@ -170,6 +142,7 @@ def _write_volumes(
     write_map(team, folder / MAP, volume, voxel, origin + centre, f"SPEDEN {__version__}: {findings.verdict}")
     sections, projections = map_views(team, volume, voxel[0])
     del volume
+    intensity = intensity_slabs(team, data.observations, data.about, data.amplitude_unit**2)
     write_result(
         team,
         folder / RESULT,
@@ -180,8 +153,11 @@ def _write_volumes(
         curves=_curves(found, findings),
         notes={"note": findings.verdict, "configuration": run_file},
         centre=centre,
+        deposit=Deposit(intensity, data.about.unit, found.shots, columns),
     )
-    return replace(findings, sections=sections, projections=projections)
+    return replace(
+        findings, sections=sections, projections=projections, intensity_sections=intensity.central_views()
+    )
 
 
 def _write_pages(
@@ -196,10 +172,13 @@ def _write_pages(
     facts = facts_of(found.data, found.model, summary)
     title = Path(found.data.about.name).name
     figures = crystal_figures(crystal, summary["crystal"]["facets"], findings.unit) if crystal else ()
+    findings = replace(findings, methods=methods_paragraph(summary, found.data.likelihood))
     page = render_report(
         findings, title=title, facts=facts, stages=stages, settings_toml=run_file, crystal=figures
     )
     write_text(folder / REPORT, page)
+    write_text(folder / METHODS, findings.methods + "\n")
+    write_text(folder / CURVES, curves_csv(summary))
     write_text(folder / SUMMARY, json.dumps(summary, indent=1) + "\n")
 
 

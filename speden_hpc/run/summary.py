@@ -53,7 +53,13 @@ def summary_of(
         "resolution": findings.resolution,
         "resolution_criterion": findings.resolution_criterion,
         "resolution_range": findings.resolution_range,
+        "resolution_limits": dict(findings.resolution_limits),
+        "halves": findings.halves,
         "half_set_note": findings.half_set_note,
+        "cc_half": findings.cc_half,
+        "r_split": findings.r_split,
+        "misfit": findings.misfit and asdict(findings.misfit),
+        "orientation_accuracy": findings.orientation and findings.orientation.accuracy_degrees,
         "data_resolution": findings.data_resolution,
         "density": model.kind,
         "symmetry": symmetry_summary(data.symmetry),
@@ -185,9 +191,13 @@ def closing_words(summary: dict[str, Any], folder: Path | None) -> str:
             f"The map is RELIABLE to {summary['resolution']:.3g} {unit}, {summary['resolution_criterion']}."
         )
         return "\n".join(lines)
-    for check in summary["checks"]:
-        if not check["passed"]:
-            lines += [f"- {check['finding']}", f"  {check['advice']}"]
+    failed = [
+        f"{each['finding']}\n{each['advice']}".strip() for each in summary["checks"] if not each["passed"]
+    ]
+    # The likeliest cause may be one that only warns.
+    lines += [
+        "- " + each.replace("\n", "\n  ") for each in dict.fromkeys([*summary["warnings"][:1], *failed])
+    ]
     return "\n".join([*lines, "The map is UNRELIABLE: do not interpret it."])
 
 

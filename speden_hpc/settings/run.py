@@ -144,8 +144,8 @@ class ValidationSettings(Section):
     """The share of each shot in the free set, and again in the tuning set; at most a quarter.
     In a pattern, a scan or a volume, the two sets share it. With 0, no run is called reliable."""
     halves: bool | None = None
-    """Whether to phase two halves of the shots apart, for their FSC.
-    By default, if there are 20 shots and each half has 90 % of the completeness of all."""
+    """Whether to phase two [halves](validation.md#half-maps) of the data apart, for their FSC.
+    By default, if there are enough shots or the data are counts."""
 
 
 class OutputSettings(Section):

@@ -44,8 +44,6 @@ class Correction:
     """Without the light that the background has taken over."""
     is_certain: bool
     """Whether the change shows that there is a background."""
-    still: float
-    """The largest excess, beyond noise, that a place has over its ring, as a share of the signal."""
 
 
 def no_sums(bins: Bins) -> Array:
@@ -134,7 +132,7 @@ def correction(
         left = np.clip(1 - np.maximum(share, least) / usual_scale, 0.1, 2)
         intensity = intensity.dimmed(np.interp(radial.radii_of(intensity.mean), ring_radii, left, right=1))
     pattern = np.maximum(pattern[: len(bins)] + change, 0).astype(np.float32)
-    return Correction(pattern, intensity, bool(is_round or still > LEAST_SHARE), still)
+    return Correction(pattern, intensity, bool(is_round or still > LEAST_SHARE))
 
 
 def _rings(bins: Bins, across: int) -> Array:

@@ -38,10 +38,6 @@ class Survey:
     """By bin."""
     losses: Losses
     """Once the sample is fitted again, under the earlier flaws."""
-    misfitting: float
-    """The share of the shots in use that fit far worse than the rest."""
-    still: float
-    """As in `background.Correction`."""
 
 
 def shots_to_sample(values_of_a_shot: float) -> int:
@@ -74,7 +70,7 @@ class Sample:
 
     def scored(self, intensity: Intensity, table: ShotTable) -> tuple[Intensity, Losses]:
         """With nothing fitted again: the intensity with its error, and the losses on the tuning set."""
-        rows, team = self._rows(table), self.stream.team
+        rows, team = self.rows(table), self.stream.team
         sums, losses = np.zeros((6, len(intensity.mean))), np.zeros((2, GROUPS))
         fitter = self.fitter(intensity, self.source.background(table.background), Flaws(), False)
         is_in = np.ones(len(self.frames), bool) if rows.dropped is None else rows.dropped == 0
@@ -85,7 +81,7 @@ class Sample:
         return intensity.with_variances(*team.sum_array(sums)[:4]), Losses.summed(team, losses)
 
     def surveyed(self, intensity: Intensity, table: ShotTable, flaws: Flaws) -> Survey:
-        rows, team, bins, settings = self._rows(table), self.stream.team, self.source.bins, self._settings
+        rows, team, bins, settings = self.rows(table), self.stream.team, self.source.bins, self._settings
         pattern, finds_lost = self.source.background(table.background), settings.orient.refine is not False
         fitter = self.fitter(intensity, pattern, flaws, finds_lost and settings.shots.cycles > 0)
         fitter = replace(fitter, looseness=3.0)  # a fit that the prior holds back understates the spread
@@ -102,14 +98,11 @@ class Sample:
             fitted.append((part, fitter.rows_of(shots), chances))
             values[:, SCALE] -= np.log(shots.data.frames.known_scales)
             values[:, WARP] -= shots.data.frames.known_warps
-            is_used = np.ones(len(part), bool) if rows.weights is None else rows.weights[part] >= 0.5
             moved = posterior.is_searched * np.maximum(posterior.gains, 1e-9)
             errors = np.zeros(len(part)) if rows.errors is None else np.radians(rows.errors[part])
-            found.append(
-                (odds, is_used, moved, errors * intensity.radius < 1, values, fold_estimates(shots, values))
-            )
+            found.append((odds, moved, errors * intensity.radius < 1, values, fold_estimates(shots, values)))
         parts = [part for parts in team.gather_all(found) for part in parts]
-        odds, is_used, moved, is_placed, values, folds = map(np.concatenate, zip(*parts, strict=True))
+        odds, moved, is_placed, values, folds = map(np.concatenate, zip(*parts, strict=True))
         good = odds < 1
         is_sound = good.mean() > junk.LEAST_KEPT
         good |= not is_sound
@@ -135,10 +128,9 @@ class Sample:
             background=has_background,
             junk_odds=junk.prior_odds(1 - good.mean()),
         )
-        misfitting = float(np.mean(odds[is_used] > 100)) if is_used.any() else 0.0
         # From the first rank, since nodes that round differently must still take the same branches.
         flaws, pattern = team.broadcast((flaws, pattern))
-        return Survey(flaws, intensity, pattern, Losses.summed(team, losses), misfitting, correction.still)
+        return Survey(flaws, intensity, pattern, Losses.summed(team, losses))
 
     def _settled(
         self, correction: background.Correction, fitter: Fitter, fitted: list[tuple[Array, ShotTable, Array]]
@@ -176,5 +168,5 @@ class Sample:
                 spreads[unknown] = spread * bool(wanted or is_real)
         return spreads
 
-    def _rows(self, table: ShotTable) -> ShotTable:
+    def rows(self, table: ShotTable) -> ShotTable:
         return table[self.frames.shots - self.stream.owners.mine.start]

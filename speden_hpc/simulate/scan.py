@@ -140,14 +140,22 @@ def intensities_at(crystal: StrainedCrystal, vectors: Array) -> Array:
     return (np.abs(sums) ** 2 * fading).reshape(vectors.shape[:-1])
 
 
-def simulate_scan(crystal_seed: int, experiment: ScanExperiment) -> SimulatedScan:
-    """The crystal rocks about y, and the detector stands on two circles, about y and then about −x."""
+def simulate_scan(
+    crystal_seed: int, experiment: ScanExperiment, mounting: Array | None = None
+) -> SimulatedScan:
+    """The crystal rocks about y, and the detector stands on two circles, about y and then about −x.
+
+    `mounting` is a rotation that brings another of its peaks there.
+    """
+    mounting = np.eye(3) if mounting is None else mounting
     wavelength = experiment.wavelength
     two_theta = 2 * math.asin(wavelength / (2 * D_SPACING))
     up = min(OUT_OF_PLANE, two_theta / 2)
     arm = (_about([0, 1, 0], math.acos(math.cos(two_theta) / math.cos(up))) @ _about([-1, 0, 0], up))[0]
     bragg_vector = ewald.scattering_vectors(arm @ ewald.BEAM, wavelength)
-    crystal = strained_crystal(crystal_seed, bragg_vector, experiment.phase_rms, experiment.dislocation)
+    crystal = strained_crystal(
+        crystal_seed, bragg_vector @ mounting, experiment.phase_rms, experiment.dislocation
+    )
 
     fringes = MARGIN * SIZE / experiment.resolution
     half = math.ceil(fringes * experiment.oversampling)
@@ -158,7 +166,7 @@ def simulate_scan(crystal_seed: int, experiment: ScanExperiment) -> SimulatedSca
             "Give a smaller --oversampling or --frames-per-fringe, or a coarser --resolution."
         )
     step = 1 / (experiment.frames_per_fringe * SIZE * math.hypot(*bragg_vector[::2]))
-    turns = _about([0, 1, 0], step * np.arange(-last, last + 1))
+    turns = _about([0, 1, 0], step * np.arange(-last, last + 1)) @ mounting
     corner = (half + 0.5, half + 0.5, experiment.oversampling * SIZE / wavelength)
     shape = (2 * half + 1,) * 2
     bases = np.array([[[0, -1, 0], [-1, 0, 0]]]) @ arm.T

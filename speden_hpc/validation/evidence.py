@@ -1,6 +1,7 @@
 """What a finished run has to say about its map. Everything here is small and the same on every rank."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal
 
 from speden_hpc.base.arrays import Array
@@ -9,6 +10,7 @@ from speden_hpc.base.view import View
 if TYPE_CHECKING:  # the report loads no solver
     from speden_hpc.optimise.improve import Shortfall
     from speden_hpc.phasing.average_starts import Rival
+    from speden_hpc.validation.misfit import ShotMisfit
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,7 @@ class Shells:
     prtf: Array | None
     """How well the starts agree on the phases, from 0 to 1; None without a search."""
     fsc: Array | None
-    """Between maps from two halves of the shots, phased apart; None where there are no half sets."""
+    """Between maps from two halves of the data; None where there are no half sets."""
     r_free_noise: Array | None = None
     """As `r_noise`, for the free set."""
     fsc_corrected: Array | None = None
@@ -54,7 +56,13 @@ class Shells:
     free_correlation: Array | None = None
     """Of the predicted speckle with the free set's, as a share of what a perfect map would get."""
     expected_fsc: Array | None = None
-    """With the truth. The resolution is where this falls to 0.5."""
+    """With the truth, if the halves share no error."""
+    half_bit: Array | None = None
+    """The threshold for `fsc_corrected`."""
+    photons: Array | None = None
+    """In a Shannon voxel, as many as would be as telling without a background."""
+    cc_half: Array | None = None
+    r_split: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -161,7 +169,7 @@ class Findings:
     checks: tuple[Check, ...]
     resolution: float
     resolution_criterion: str
-    """A phrase such as "the limit of the data, as the half maps and the starts confirm"."""
+    """A phrase such as "the limit of the data, as the half maps confirm"."""
     data_resolution: float
     unit: Literal["angstrom", "pixel"]
     r_work: float
@@ -210,5 +218,17 @@ class Findings:
     """Of that body."""
     gain_over_ball: "Shortfall | None" = None
     """Where the priors competed: by how much a fitted ball predicts the free set worse than the map."""
+    halves: Literal["shots", "photons"] | None = None
+    """What was dealt to the two halves."""
+    resolution_limits: Mapping[str, float] = field(default_factory=dict)
+    """What each kind of evidence allows by itself."""
+    cc_half: float | None = None
+    r_split: float | None = None
+    misfit: "ShotMisfit | None" = None
+    intensity_sections: tuple[View, ...] = ()
+    """Central sections of the merged intensity, NaN where nothing was measured."""
+    uncertainty_sections: tuple[View, ...] = ()
+    methods: str = ""
+    """A paragraph for a paper."""
     filled_share: float = 0.0
     """Of the modelled intensity, each shell counting about alike, what the floor and the blur add."""

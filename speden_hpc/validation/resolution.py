@@ -1,10 +1,6 @@
-"""The FSC that a map is expected to have with the truth, and the resolution that follows from it.
-
-The numbers were fitted to the true FSC of the training runs of benchmarks/blind (seeds below 4000).
-"""
+"""The resolution: where the half maps part by the half-bit rule, unless other evidence ends sooner."""
 
 from dataclasses import dataclass, replace
-from typing import Literal
 
 import numpy as np
 
@@ -12,89 +8,102 @@ from speden_hpc.base.arrays import Array
 from speden_hpc.comparison.fsc import crossing
 
 LEVEL = 0.5
-POWER = 0.4
-"""Of each of the two FSCs. Theory gives ½ for independent maps, and the final map is better than those."""
-STARTS_POWER = {"shots": 1.0, "pattern": 1.5, "crystal": 2.0}
-"""Of the starts' FSC, where there are no halves. Starts on one pattern often stick alike, and a crystal's
-share a smooth phase and a flat modulus, so they agree more than they are right."""
-SLOPE_POWER, LEAST_SLOPE = 0.25, 0.3
-"""The slope of a small free set is rough, so it has a small say."""
-NOISE_PHOTONS = 0.5
-"""In a Shannon voxel. With so few, the noise equals the signal; the support does the rest."""
+"""Of the FSC with the truth, at which a map's resolution is meant to lie."""
+FEWEST_PHOTONS = 0.5
+"""In a Shannon voxel. With fewer, both halves show what the constraints make of the inner shells."""
+MOST_BLUR = 2.0
+"""Shannon voxels by which the error of a found orientation may move a speckle."""
 OUTLINE = 2.0
 """In Shannon voxels. The outline alone gives a true FSC over 0.5 to about here."""
 MUCH_BY_DIRECTION = 1.5
+CRITERIA = {
+    "half maps": "where the FSC of the half maps falls to the half-bit threshold",
+    "map against halves": f"where the FSC of the map with its half maps falls to {LEVEL}",
+    "starts": f"where the FSC of independent starts falls to {LEVEL}",
+    "free set": "where the map ceases to predict the free set",
+    "photons": "where the photons run out",
+    "orientations": "as far as the accuracy of the orientations allows",
+}
 
 
 @dataclass(frozen=True)
 class Resolution:
     length: float
     criterion: str
-    curve: Array | None = None
-    """By shell, the expected FSC with the truth."""
+    limits: dict[str, float]
+    """What each kind of evidence allows by itself."""
 
 
 @dataclass(frozen=True)
 class Signal:
-    """What the evidence says of each shell."""
+    """What the evidence says of each shell. None stands for evidence that the run does not have."""
 
     s: Array
     s_max: float
-    starts_fsc: Array | None
-    """None without a search."""
-    half_fsc: Array | None
-    """None unless it counts."""
-    free_correlation: Array | None
-    free_slope: float
-    """The share of the predicted speckle that the free set shows, at most."""
-    photons: Array | None
-    """In a measured Shannon voxel; None unless the data are counts."""
-    completeness: Array
-    kind: Literal["shots", "pattern", "crystal"] = "shots"
+    voxels: Array
+    """The independent Shannon voxels in a shell that is one of them wide."""
+    half_fsc: Array | None = None
+    map_fsc: Array | None = None
+    """Of the map with the sum of its half maps, which may agree on something else."""
+    starts_fsc: Array | None = None
+    free_correlation: Array | None = None
+    photons: Array | None = None
+    """Of the particle, in a Shannon voxel; fewer where they lie over a background."""
+    blurred_beyond: float | None = None
+    """The |s| at which the orientations' error reaches `MOST_BLUR`."""
+
+
+def half_bit(voxels: Array) -> Array:
+    """The threshold of van Heel and Schatz (2005). It would reach 1 in the innermost shell."""
+    root = np.sqrt(voxels)
+    return np.minimum((0.2071 * root + 1.9102) / (1.2071 * root + 0.9102), LEVEL)
 
 
 def estimated(signal: Signal) -> Resolution:
-    curve, source = expected_fsc(signal)
-    if curve is None:
-        return Resolution(1 / signal.s_max, "the limit of the data, which nothing tests")
-    found = crossing(signal.s, curve, LEVEL)
-    if found is None:
-        return Resolution(1 / signal.s_max, f"the limit of the data, as {source} confirm", curve)
-    return Resolution(1 / found, f"where the FSC expected from {source} falls to {LEVEL}", curve)
-
-
-def expected_fsc(signal: Signal) -> tuple[Array | None, str]:
-    """With the truth; and the evidence that it rests on, as a phrase."""
-    completeness = _or_from_beyond(signal.completeness)
-    if signal.starts_fsc is None:
-        curve, source = signal.free_correlation, "the held-out pixels"
-    elif signal.half_fsc is None:
-        curve = signal.starts_fsc.clip(0, 1) ** STARTS_POWER[signal.kind]
-        # Where data are missing, starts agree on what their constraints fill in.
-        curve = curve * np.sqrt(completeness) * np.clip(signal.free_slope, LEAST_SLOPE, 1) ** SLOPE_POWER
-        source = "the starts and the held-out pixels"
+    margins = {}
+    if signal.half_fsc is not None:
+        margins["half maps"] = _falling(signal, signal.half_fsc) - half_bit(signal.voxels)
+    if signal.map_fsc is not None:
+        margins["map against halves"] = _falling(signal, signal.map_fsc) - LEVEL
+    if signal.starts_fsc is not None:
+        margins["starts"] = signal.starts_fsc - LEVEL
+    if signal.free_correlation is not None:  # intensities correlate as the square of the FSC
+        margins["free set"] = _falling(signal, signal.free_correlation) - LEVEL**2
+    if signal.photons is not None:
+        margins["photons"] = np.log(_or_from_beyond(signal.photons) / FEWEST_PHOTONS + 1e-9)
+    ends = {name: crossing(signal.s, margin, 0) or signal.s_max for name, margin in margins.items()}
+    if signal.blurred_beyond is not None:
+        ends["orientations"] = min(signal.blurred_beyond, signal.s_max)
+    limits = {name: 1 / end for name, end in ends.items()}
+    first = max(limits, key=limits.__getitem__, default=None)
+    if first is None or ends[first] == signal.s_max:
+        length, criterion = 1 / signal.s_max, "the limit of the data"
+        criterion += ", as the half maps confirm" * (signal.half_fsc is not None)
     else:
-        curve = (signal.half_fsc.clip(0, 1) * signal.starts_fsc.clip(0, 1)) ** POWER
-        curve = np.minimum(curve, _shown_by_free_set(signal.free_correlation))
-        source = "the half maps and the starts"
-    if curve is not None and signal.photons is not None:
-        photons = _or_from_beyond(signal.photons) * completeness
-        curve = curve * np.sqrt(photons / (photons + NOISE_PHOTONS))
-    return curve, source
+        length, criterion = limits[first], CRITERIA[first]
+    return Resolution(
+        length, criterion + " (an estimate, with no half maps)" * (signal.half_fsc is None), limits
+    )
 
 
-def _shown_by_free_set(correlation: Array | None) -> Array | float:
-    """Halves share the outline and any symmetry, so they may agree where held-out shots show no speckle.
+def expected_fsc(signal: Signal) -> Array | None:
+    """With the truth: C_ref of Rosenthal and Henderson (2003), or else an estimate without half maps."""
+    if signal.half_fsc is not None:
+        half = _falling(signal, signal.half_fsc).clip(0, 1)
+        return np.sqrt(2 * half / (1 + half))
+    if signal.starts_fsc is None and signal.free_correlation is not None:
+        return np.sqrt(_falling(signal, signal.free_correlation).clip(0))
+    return signal.starts_fsc
 
-    Intensities correlate as the square of the FSC. The curve is noisy, so its closest falling one is taken.
-    """
+
+def _falling(signal: Signal, curve: Array) -> Array:
+    """The closest curve that never rises, so that no one noisy shell decides."""
     from scipy.optimize import isotonic_regression
 
-    if correlation is None or not (tested := np.isfinite(correlation)).any():
-        return 1.0
-    shown = np.ones(len(correlation))
-    shown[tested] = np.sqrt(isotonic_regression(correlation[tested], increasing=False).x.clip(0))
-    return np.minimum.accumulate(shown)
+    fitted, known = np.full(len(curve), np.nan), np.isfinite(curve)
+    if known.any():
+        fitted[known] = isotonic_regression(curve[known], weights=signal.voxels[known], increasing=False).x
+    return fitted
 
 
 def _or_from_beyond(curve: Array) -> Array:

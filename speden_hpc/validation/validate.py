@@ -2,27 +2,23 @@
 
 from collections.abc import Callable, Sequence
 
-import numpy as np
-
-from speden_hpc.base.arrays import Array
-from speden_hpc.model.density_model import DensityModel
-from speden_hpc.model.estimate import Estimate
 from speden_hpc.model.lattice import Lattice
-from speden_hpc.observations.completeness import SampledShells, completeness_views
+from speden_hpc.observations.completeness import completeness_views
+from speden_hpc.optimise.improve import Shortfall
 from speden_hpc.phasing.average_starts import Phases
 from speden_hpc.reconstruction import Solved
-from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.refinement.cross_validation import Choice
 from speden_hpc.refinement.fit_fill import filled_share
 from speden_hpc.validation import verdict
 from speden_hpc.validation.ball import gain_over_ball
 from speden_hpc.validation.causes.diagnosis import diagnose
 from speden_hpc.validation.causes.found_orientations import orientation_evidence
-from speden_hpc.validation.evidence import Findings, PerfectMap, Shells, Start, Trial
-from speden_hpc.validation.half_maps import HalfSets
-from speden_hpc.validation.r_factors import Agreement, agreement_of
+from speden_hpc.validation.curves import Curves, curves_of
+from speden_hpc.validation.evidence import Check, Findings, PerfectMap, Start, Trial
+from speden_hpc.validation.half_maps import HalfSets, curve_spectra
+from speden_hpc.validation.r_factors import Agreement
 from speden_hpc.validation.resolution import (
-    Signal,
+    Resolution,
     cone_resolutions,
     direction_warnings,
     estimated,
@@ -32,8 +28,6 @@ from speden_hpc.validation.resolution import (
 from speden_hpc.validation.shot_evidence import shown_rows
 
 TILT_DIRECTIONS = ("along the axis", "across it", "in the missing wedge")
-LEAST_CEILING = 0.1
-"""Where even a perfect map would correlate less with the free set, that shell tests nothing."""
 
 
 def validate(
@@ -44,41 +38,30 @@ def validate(
     `doubts` are warnings on the input, and `explain` gives more if the map is unreliable.
     """
     data, model, choice, phases = solved.data, solved.model, solved.choice, solved.phases
-    about, sampled = data.about, data.completeness()
-    work = _agreement(data.work, model, choice.tested or solved.final.estimate)
-    free = None if choice.tested is None else _agreement(data.free, model, choice.tested)
-
-    diagnosis = diagnose(solved, sampled, doubts)
-    confirmations = verdict.phases_confirmed(phases, free, halves.fsc if halves.counts else None)
-    checks = (*diagnosis.checks, verdict.predicts_free_set(free), *confirmations)
-    if solved.joint_shortfall is not None:
-        checks = (verdict.one_crystal(solved.joint_shortfall), *checks)
-    is_reliable = all(check.passed for check in checks)
-    negative = [] if is_reliable else explain()
-
-    signal = _signal(data, sampled, phases, halves, free)
-    resolution = estimated(signal)
-    lengths = range_by_direction(signal, halves.by_direction)
-    if diagnosis.voids_agreement or verdict.refutes(free):
-        resolution, lengths = outline_only(resolution, about.size * (2 if diagnosis.is_cut else 1)), None
-
+    about, curves = data.about, curves_of(solved, halves)
+    work, free, signal = curves.work, curves.free, curves.signal
     rivals, over_ball = phases.rivals if phases else (), None
     if rivals and choice.tested is not None:
         over_ball = gain_over_ball(data, model, solved.settings, choice.tested)
 
-    shown = shown_rows(solved)
+    diagnosis, resolution = diagnose(solved, data.completeness(), doubts), estimated(signal)
+    checks = (*diagnosis.checks, *_confirmations(solved, halves, curves, resolution, over_ball))
+    failures = [check.warning for check in checks if not check.passed]
+    lengths = range_by_direction(signal, halves.by_direction)
+    if diagnosis.voids_agreement or verdict.refutes(free):
+        resolution, lengths = outline_only(resolution, about.size * (2 if diagnosis.is_cut else 1)), None
+    warnings = [*diagnosis.causes, *(explain() if failures else ()), *failures, *diagnosis.cautions]
+
+    shown, by_tilt = shown_rows(solved), cone_resolutions(signal, halves.by_tilt_axes) if lengths else []
     return Findings(
-        verdict="reliable" if is_reliable else "unreliable",
+        verdict="unreliable" if failures else "reliable",
         checks=checks,
-        warnings=(*diagnosis.causes, *negative, *diagnosis.cautions, *direction_warnings(lengths)),
+        warnings=tuple(dict.fromkeys([*warnings, *direction_warnings(lengths)])),
         resolution=resolution.length,
         resolution_criterion=resolution.criterion,
+        resolution_limits=resolution.limits,
         resolution_range=lengths,
-        resolution_by_direction=(
-            lengths
-            and dict(zip(TILT_DIRECTIONS, cone_resolutions(signal, halves.by_tilt_axes), strict=False))
-        )
-        or None,
+        resolution_by_direction=dict(zip(TILT_DIRECTIONS, by_tilt, strict=False)) or None,
         data_resolution=1 / about.s_max,
         unit=about.unit,
         r_work=work.r_factor,
@@ -86,21 +69,12 @@ def validate(
         free_likelihood=free.likelihood if free else None,
         perfect=_perfect_map(work, free),
         held_out="nothing" if free is None else data.split.phrase,
-        shells=Shells(
-            s=signal.s,
-            coverage=sampled.by_shell,
-            r_work=work.r_by_shell,
-            r_free=np.full(data.shells, np.nan) if free is None else free.r_by_shell,
-            r_noise=work.perfect.r_by_shell if work.perfect else None,
-            r_free_noise=free.perfect.r_by_shell if free and free.perfect else None,
-            prtf=phases.prtf if phases else None,
-            fsc=halves.fsc,
-            fsc_corrected=halves.corrected,
-            starts_fsc=signal.starts_fsc,
-            free_correlation=signal.free_correlation,
-            expected_fsc=resolution.curve,
-        ),
-        half_set_note=halves.note,
+        shells=curves.shells,
+        halves=halves.halves.by,
+        half_set_note=halves.halves.note,
+        cc_half=curves.cc_half,
+        r_split=curves.r_split,
+        misfit=diagnosis.misfit,
         starts=_starts(phases),
         trials=_trials(choice, model.lattice),
         convergence=solved.final.costs,
@@ -121,35 +95,32 @@ def validate(
     )
 
 
-def _agreement(data: Dataset, model: DensityModel, estimate: Estimate) -> Agreement:
-    observations = data.pooled()
-    calculated = estimate.intensities(model.sampler(data.team, observations.vectors))
-    return agreement_of(data.team, observations, calculated, data.profile, data.about, data.shells)
-
-
-def _signal(
-    data: Dataset, sampled: SampledShells, phases: Phases | None, halves: HalfSets, free: Agreement | None
-) -> Signal:
-    about = data.about
-    voxels = np.where(sampled.measured, sampled.measured, np.nan)
-    return Signal(
-        s=(np.arange(data.shells) + 0.5) * about.s_max / data.shells,
-        s_max=about.s_max,
-        starts_fsc=phases.starts_fsc if phases else None,
-        half_fsc=halves.corrected if halves.counts else None,
-        free_correlation=_share_of_ceiling(free) if free else None,
-        free_slope=1.0 if free is None else free.speckle.slope_at_most,
-        photons=data.profile.sums(about.s_max, data.shells) / voxels if about.counts else None,
-        completeness=sampled.by_shell,
-        kind="crystal" if phases and phases.prior == "crystal" else "pattern" if about.flat else "shots",
-    )
-
-
-def _share_of_ceiling(free: Agreement) -> Array:
-    if free.perfect is None:
-        return free.correlation_by_shell
-    ceiling = free.perfect.correlation_by_shell
-    return np.minimum(free.correlation_by_shell / np.where(ceiling > LEAST_CEILING, ceiling, np.nan), 1)
+def _confirmations(
+    solved: Solved, halves: HalfSets, curves: Curves, resolution: Resolution, over_ball: Shortfall | None
+) -> list[Check]:
+    """The checks that need no cause, in the order in which their failures explain each other."""
+    about, phases = solved.data.about, solved.phases
+    reach = 1 / (resolution.length * about.s_max)
+    checks = [] if solved.joint_shortfall is None else [verdict.one_crystal(solved.joint_shortfall)]
+    detail = verdict.shows_detail(resolution, about.size, about.s_max, halves.counts)
+    of_free_set = verdict.predicts_free_set(curves.free, about.layout == "frames")
+    is_dim = resolution.limits.get("photons") == resolution.length
+    checks += [detail, of_free_set] if is_dim else [of_free_set, detail]
+    checks += [] if over_ball is None else [verdict.beats_a_ball(over_ball)]
+    if phases is None:
+        return [*checks, verdict.fit_confirms_phases(curves.free)]
+    searched_apart = curves.signal.half_fsc if halves.halves.by == "shots" else None
+    checks.append(verdict.starts_agree(solved.led_by or phases, reach, searched_apart))
+    if phases.alternative is not None:
+        spectra = curve_spectra(solved.data, solved.model)
+        own = spectra.of(solved.final.estimate.density)
+        rival_fsc = spectra.correlation(spectra.aligned(spectra.of(phases.alternative), own), own)
+        checks.append(
+            verdict.one_body_wins(rival_fsc[about.size * curves.signal.s <= verdict.FEWEST_ELEMENTS])
+        )
+    elif phases.rivals:
+        checks.append(verdict.one_body_wins(None))
+    return checks
 
 
 def _perfect_map(work: Agreement, free: Agreement | None) -> PerfectMap | None:

@@ -1,89 +1,97 @@
 """The checks that the phases are found and the free set is predicted.
 
-The thresholds were set on the training runs of benchmarks/blind (seeds below 4000), and tested on others.
+The thresholds were set on the training runs of benchmarks/blind (seeds below 10,000), and tested on others.
 """
 
+import numpy as np
+
 from speden_hpc.base.arrays import Array
+from speden_hpc.observations.observations import BRIGHT
 from speden_hpc.optimise.improve import Shortfall
 from speden_hpc.phasing.average_starts import Phases, shell_mean
 from speden_hpc.validation.evidence import Check
 from speden_hpc.validation.r_factors import Agreement
+from speden_hpc.validation.resolution import LEVEL, Resolution
 
-LEAST_AGREEMENT, LEAST_AGREEMENT_WITHOUT_HALVES = 0.8, 0.85
-"""Starts share the outline and fit the same noise, so even wrong ones reach a mean FSC of 0.7."""
-LEAST_AGREEMENT_OF_TWO, LEAST_AGREEMENT_OF_TWO_CRYSTALS = 0.88, 0.97
-"""The best two of many may agree by selection alone."""
-HALVES_AGREE_WELL, LEAST_AGREEMENT_WITH_HALVES = 0.65, 0.7
-"""Halves share no noise, so where they agree well, less is asked of the starts."""
-LEAST_HALF_SET_FSC = 0.45
-"""In the mean over shells. Two maps of a protein that share only its outline reach about this."""
+LEAST_AGREEMENT, LEAST_AGREEMENT_OF_TWO = 0.85, 0.88
+"""Starts share the outline and fit the same noise, so even wrong ones reach a mean FSC of 0.7. The best two
+of many may agree by selection alone."""
+HALVES_AGREE_WELL, LEAST_AGREEMENT_WITH_HALVES = 0.75, 0.7
+"""Halves of the shots are searches of their own, so where they agree well, less is asked of the starts."""
+FEWEST_ELEMENTS = 3.5
+"""Resolution lengths across the particle. An outline alone gives up to 3."""
 LEAST_EXPLAINED, LEAST_SLOPE = 0.3, 0.5
 """Either will do. With few photons the first is too noisy, and the second is the one that decides."""
 STANDARD_ERRORS = 3.0
 """By which the slope must exceed zero, so that a free set which is all noise passes nothing."""
-FEWEST_PHOTONS = 10
-"""With fewer in the free set, one lucky photon can be that many standard errors."""
+FEWEST_PHOTONS = 30
+"""With fewer in the free set, a few lucky ones can be that many standard errors."""
 LEAST_CONTRAST = 0.2
 """Flat noise and shuffled orientations stay under this, and particles have over 0.3."""
-MOST_R_UNSEARCHED = 0.1
 MOST_SHORTFALL = 0.2
 """Of a joint fit. Scans of one crystal gain from it, and two crystals of one habit lose more than this."""
+NOISE_ALLOWANCE = 1.5
+"""A right map has fitted some noise, so its R-free is up to so many times that of a perfect one."""
 
 
-def phases_confirmed(phases: Phases | None, free: Agreement | None, half_fsc: Array | None) -> list[Check]:
-    """`half_fsc` is None unless it counts."""
-    if phases is None:
-        return [fit_confirms_phases(free)]
-    pair_fsc, compared, of_two = phases.pair_fsc, int(phases.kept.sum()), LEAST_AGREEMENT_OF_TWO
+def starts_agree(phases: Phases, reach: float, half_fsc: Array | None) -> Check:
+    """Within the `reach` of the map, as a share of s_max. `half_fsc` is that of halves of the shots."""
+    pair_fsc, compared, starts = phases.pair_fsc, int(phases.kept.sum()), len(phases.kept)
     if phases.prior == "crystal":
         # Its starts can stick alike in twos and threes, so those that were kept prove little.
-        pair_fsc, of_two = phases.starts_fsc, LEAST_AGREEMENT_OF_TWO_CRYSTALS
-        compared = phases.unselected_count or compared
-    checks = [starts_agree(pair_fsc, compared, len(phases.kept), half_fsc, of_two)]
-    if phases.rivals or phases.alternative is not None:
-        checks.append(one_body_wins(phases.alternative is None))
-    return checks if half_fsc is None else [*checks, halves_agree(half_fsc)]
-
-
-def one_body_wins(passed: bool) -> Check:
-    finding = "No unlike body predicts the tuning set as well as this one."
-    if not passed:
-        finding = "The data are ambiguous: an unlike body predicts the tuning set as well as this one."
-    advice = (
-        "Compare the map with alternative.mrc. More data, a larger validation.free_fraction or a smaller "
-        "beamstop may tell them apart."
-    )
-    return Check("One body fits best", passed, finding, advice)
-
-
-def starts_agree(pair_fsc: Array, kept: int, starts: int, half_fsc: Array | None, of_two: float) -> Check:
-    agreement = shell_mean(pair_fsc)
-    of_more = LEAST_AGREEMENT_WITHOUT_HALVES if half_fsc is None else LEAST_AGREEMENT
-    least = of_more if kept > 2 else of_two
-    if half_fsc is not None and shell_mean(half_fsc) >= HALVES_AGREE_WELL:
+        pair_fsc, compared = phases.starts_fsc, phases.unselected_count or compared
+    agreement = _mean_within(pair_fsc, reach)
+    least = LEAST_AGREEMENT if compared > 2 else LEAST_AGREEMENT_OF_TWO
+    if half_fsc is not None and _mean_within(half_fsc, reach) >= HALVES_AGREE_WELL:
         least = LEAST_AGREEMENT_WITH_HALVES
-    finding = f"Only {kept} of {starts} starts could be used, so none confirms another."
-    if kept > 1:
-        which = f"The best {kept} of {starts}" if kept < starts else f"All {starts}"
+    finding = f"Only {compared} of {starts} starts could be used, so none confirms another."
+    if compared > 1:
+        which = f"The best {compared} of {starts}" if compared < starts else f"All {starts}"
         finding = f"{which} independent starts agree with a mean FSC of {agreement:.2f}; {least} is needed."
     advice = (
         "Add shots, ask for a coarser --resolution, check --size, or search longer with "
         "--set search.starts=48 --set search.iterations=1000."
     )
-    return Check("Independent starts agree", kept > 1 and agreement >= least, finding, advice, agreement)
+    return Check("Independent starts agree", compared > 1 and agreement >= least, finding, advice, agreement)
 
 
-def halves_agree(half_fsc: Array) -> Check:
-    agreement = shell_mean(half_fsc)
+def _mean_within(curve: Array, reach: float) -> float:
+    return shell_mean(curve[: max(round(reach * len(curve)), 1)])
+
+
+def one_body_wins(rival_fsc: Array | None) -> Check:
+    """`rival_fsc` is that of the map and an unlike body that predicts the tuning set as well, in the shells
+    that make the outline. Beyond them the other has had too brief a refinement to be compared."""
+    name = "One body fits best"
+    if rival_fsc is None:
+        return Check(name, True, "No unlike body predicts the tuning set as well as this one.")
+    least = float(np.nanmin(rival_fsc, initial=1))
     finding = (
-        f"Maps from two halves of the shots agree with a mean FSC of {agreement:.2f}; "
-        f"{LEAST_HALF_SET_FSC} is needed."
+        f"An unlike body predicts the tuning set as well as this one. Their FSC falls to {least:.2f} in "
+        f"the inner shells; {LEVEL} is needed."
     )
-    advice = "Add shots, or ask for a coarser --resolution."
-    return Check("The half maps agree", agreement >= LEAST_HALF_SET_FSC, finding, advice, agreement)
+    finding = finding if least >= LEVEL else f"The data are ambiguous. {finding}"
+    advice = (
+        "Compare the map with alternative.mrc. More data, a larger validation.free_fraction or a smaller "
+        "beamstop may tell them apart."
+    )
+    return Check(name, least >= LEVEL, finding, advice, least)
 
 
-def predicts_free_set(free: Agreement | None) -> Check:
+def shows_detail(resolution: Resolution, size: float, s_max: float, has_halves: bool) -> Check:
+    """Data that end near the outline need only be confirmed for most of the way."""
+    elements, least = size / resolution.length, min(FEWEST_ELEMENTS, 0.75 * size * s_max)
+    finding = (
+        f"The evidence holds to {elements:.1f} resolution lengths across the particle, "
+        f"{resolution.criterion}; {least:.1f} are needed."
+    )
+    if elements < least and resolution.limits.get("photons") == resolution.length:
+        finding = f"The photons are too few. {finding}"
+    name = "The half maps agree" if has_halves else "The map shows more than an outline"
+    return Check(name, elements >= least, finding, "Add shots or photons.", elements)
+
+
+def predicts_free_set(free: Agreement | None, has_shots: bool = False) -> Check:
     name = "Held-out data are predicted"
     if free is None:
         finding = "There is no free set, so nothing tests the map."
@@ -106,7 +114,21 @@ def predicts_free_set(free: Agreement | None) -> Check:
         finding += " That may be chance."
         advice = f"Add shots or photons if they are few. {advice}"
     passed = is_significant and is_predicted and speckle.contrast >= LEAST_CONTRAST
+    if has_shots and not passed:
+        finding = f"The shots share little speckle: they are too dim, junk or wrongly oriented. {finding}"
     return Check(name, passed, finding, advice, speckle.slope)
+
+
+def beats_a_ball(gain: Shortfall) -> Check:
+    """A tie passes, since the particle may be one."""
+    finding = (
+        f"A ball predicts the free set {abs(100 * gain.value):.0f} ± {100 * gain.error:.0f} % "
+        f"{'worse' if gain.value >= 0 else 'better'} than the map does."
+    )
+    advice = "The detail in the map is not measured. Add shots, or ask for a coarser --resolution."
+    return Check(
+        "A ball fits no better", gain.value >= -STANDARD_ERRORS * gain.error, finding, advice, gain.value
+    )
 
 
 def one_crystal(short: Shortfall) -> Check:
@@ -133,13 +155,22 @@ def refutes(free: Agreement | None) -> bool:
 
 
 def fit_confirms_phases(free: Agreement | None) -> Check:
-    """Wrong phases can fit most of the speckle, so with no starts to compare, only a close fit will do."""
-    r_free = float("nan") if free is None else shell_mean(free.r_by_shell)
-    finding = "No search was made, and there is no free set."
-    if free is not None:
-        finding = (
-            f"No search was made, so only the fit speaks for the phases: R-free is {r_free:.2f} "
-            f"in the average shell; {MOST_R_UNSEARCHED} is allowed."
-        )
+    """Wrong phases can fit most of the speckle, so with no starts to compare, only a fit that is as close as
+    the noise allows will do. No count is taken to be better than a `BRIGHT` one."""
+    name = "The fit alone confirms the phases"
     advice = "Solve with the search, without --start, and compare the two maps with `speden compare`."
-    return Check("The fit alone confirms the phases", r_free <= MOST_R_UNSEARCHED, finding, advice, r_free)
+    if free is None:
+        return Check(name, False, "No search was made, and there is no free set.", advice)
+    noise = np.zeros(len(free.r_by_shell)) if free.perfect is None else free.perfect.r_by_shell
+    allowed = np.hypot(NOISE_ALLOWANCE * noise, BRIGHT**-0.5)
+    tested = np.isfinite(free.r_by_shell + allowed)
+    # The quiet shells are those that can tell.
+    r_free, most = (
+        float(np.sum(curve[tested] / allowed[tested] ** 2) / (np.sum(allowed[tested] ** -2.0) or np.nan))
+        for curve in (free.r_by_shell, allowed)
+    )
+    finding = (
+        f"No search was made, so only the fit speaks for the phases: R-free is {r_free:.2f} in the shells "
+        f"that can tell, where the noise allows {most:.2f}."
+    )
+    return Check(name, r_free <= most, finding, advice, r_free)

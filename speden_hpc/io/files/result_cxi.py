@@ -11,6 +11,7 @@ from speden_hpc import __version__
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
 from speden_hpc.diffraction.ewald import METRES_PER_ANGSTROM
+from speden_hpc.io.files.deposit import Deposit, text
 from speden_hpc.model.lattice import Density, Lattice
 from speden_hpc.model.real_space import grid_of, regridded
 from speden_hpc.parallel.exchange import Delivery
@@ -41,6 +42,7 @@ def write_result(
     curves: Mapping[str, Array] | None = None,
     notes: Mapping[str, str] | None = None,
     centre: tuple[float, ...] = (0.0, 0.0, 0.0),
+    deposit: Deposit | None = None,
 ) -> None:
     """Each of `curves` becomes a Result group, and `notes` go in the Process group. Collective."""
     swapped = replace(lattice, box=lattice.box[::-1], cell=lattice.cell[::-1], spacing=lattice.spacing[::-1])
@@ -55,22 +57,25 @@ def write_result(
         file.attrs.update(format=np.bytes_(FORMAT), version=VERSION if is_complex else 1)
         file["cxi_version"] = CXI_VERSION
         group = file[IMAGE]
-        group["data"].attrs["axes"] = _text("z:y:x")
-        group["data_space"], group["data_type"] = _text("real"), _text("electron density")
+        group["data"].attrs["axes"] = text("z:y:x")
+        group["data_space"], group["data_type"] = text("real"), text("electron density")
         group["dimensionality"], group["is_fft_shifted"] = len(lattice.axes), 0
         group["image_size"] = voxel * group["data"].shape[::-1] * length
-        group["image_size"].attrs["units"] = _text("m" if unit == "angstrom" else "pixel")
+        group["image_size"].attrs["units"] = text("m" if unit == "angstrom" else "pixel")
         group["image_center"] = 0.5 - (origin + centre) / voxel
-        group["process_1/program"], group["process_1/version"] = _text("speden"), _text(__version__)
-        for name, text in (notes or {}).items():
-            group[f"process_1/{name}"] = _text(text)
+        group["process_1/program"], group["process_1/version"] = text("speden"), text(__version__)
+        for name, words in (notes or {}).items():
+            group[f"process_1/{name}"] = text(words)
         for number, (name, values) in enumerate((curves or {}).items(), 1):
-            file[f"entry_1/result_{number}/description"] = _text(name)
+            file[f"entry_1/result_{number}/description"] = text(name)
             file[f"entry_1/result_{number}/data"] = values
-        file[WEIGHTS].attrs.update(asdict(lattice), unit=_text(unit), centre=centre)
+        file[WEIGHTS].attrs.update(asdict(lattice), unit=text(unit), centre=centre)
         file["entry_1/data_1/data"] = h5py.SoftLink(f"/{IMAGE}/data")
+        if deposit is not None:
+            deposit.describe(file)
 
-    write_slabs(team, path, describe, {f"{IMAGE}/data": image, f"{IMAGE}/mask": mask, WEIGHTS: weights})
+    slabs = {f"{IMAGE}/data": image, f"{IMAGE}/mask": mask, WEIGHTS: weights}
+    write_slabs(team, path, describe, slabs | (deposit.slabs(team) if deposit else {}))
 
 
 def _support(team: Team, modulus: Array) -> Array:
@@ -101,10 +106,6 @@ def read_lattice(team: Team, path: str | Path) -> tuple[Lattice, Density]:
             return lattice, read_slab(team, stored)
     except (OSError, KeyError, ValueError, TypeError, RuntimeError, IndexError) as error:
         raise InputError(f"{path} is not a whole SPEDEN result: {error}.\nCopy or write it again.") from error
-
-
-def _text(text: str) -> np.bytes_:
-    return np.bytes_(text.encode(errors="replace"))
 
 
 def _swap_x_and_z(team: Team, lattice: Lattice, weights: Density) -> Density:

@@ -1,9 +1,17 @@
 """What a search for the orientations adds to a run's findings."""
 
+import numpy as np
+
 from speden_hpc.diffraction.rotations import matrices_of
 from speden_hpc.observations.shot_table import ShotTable
 from speden_hpc.shots.ab_initio.find import FoundOrientations
+from speden_hpc.shots.survey import Sample
 from speden_hpc.validation.evidence import Check, OrientationEvidence
+from speden_hpc.validation.sampled_shots import runs_of
+
+MOST_BY_RUN = 0.05
+CHANCE = 2.0
+"""So many times what random views give by chance is taken off."""
 
 
 def orientation_checks(found: FoundOrientations | None) -> list[Check]:
@@ -14,6 +22,33 @@ def orientation_checks(found: FoundOrientations | None) -> list[Check]:
         f"and are good to about {found.accuracy_degrees:.2g}°."
     )
     return [Check("The shots are oriented", found.succeeded, finding, value=found.explained)]
+
+
+def share_by_run(sample: Sample, table: ShotTable) -> float:
+    """Of the variance of the orientations' second moments, what lies between the runs. With an empty
+    `table`, they are the given ones. Collective."""
+    rows, (run, runs) = sample.rows(table), runs_of(sample.stream.shots, sample.frames.shots)
+    rotations = sample.frames.rotations if rows.orientations is None else matrices_of(rows.orientations)
+    entries = rotations.reshape(-1, 9)
+    moments = np.c_[np.ones(len(run)), (entries[:, :, None] * entries[:, None]).reshape(-1, 81)]
+    members = (run == np.arange(runs)[:, None]) & (True if rows.weights is None else rows.is_kept)
+    sums = sample.stream.team.sum_array(members @ moments)
+    counts, sums = np.maximum(sums[:, 0], 1e-9), sums[:, 1:]
+    about_zero = np.sum(sums.sum(0) ** 2) / counts.sum()
+    between, total = np.sum(sums**2 / counts[:, None]) - about_zero, 9 * counts.sum() - about_zero
+    return float(max(between / max(total, 1e-9) - CHANCE * (runs - 1) / counts.sum(), 0))
+
+
+def run_check(share: float) -> Check:
+    """Shots line up on a run's stray light, if that is their strongest speckle."""
+    finding = (
+        f"{100 * share:.0f} % of the orientations' variance lies between the runs or their parts; "
+        f"{100 * MOST_BY_RUN:.0f} % is allowed."
+    )
+    if share > MOST_BY_RUN:
+        finding = f"The views follow the run, as when a background is taken for the particle. {finding}"
+    advice = "Leave shots.background at its default. If the sample does turn slowly, give --orientations."
+    return Check("The views do not follow the run", share <= MOST_BY_RUN, finding, advice, share)
 
 
 def orientation_evidence(found: FoundOrientations | None, shown: ShotTable) -> OrientationEvidence | None:

@@ -17,11 +17,11 @@ ADVICE = "Give a larger --size; `speden inspect` suggests one."
 
 def size_checks(
     team: Team, shots: Shots | None, size: float, lattice: Lattice, density: Density
-) -> list[Check]:
-    """Collective."""
+) -> tuple[list[Check], list[Check]]:
+    """Of the speckles, where they can tell, and of the map. Collective."""
     beyond = None if shots is None else team.on_root(lambda: share_beyond_size(shots, size))
     box = _box_check(share_at_walls(team, lattice, density))
-    return [box] if beyond is None else [_speckle_check(beyond), box]
+    return [] if beyond is None else [_speckle_check(beyond)], [box]
 
 
 def _speckle_check(beyond: float) -> Check:
