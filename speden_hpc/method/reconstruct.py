@@ -1,6 +1,7 @@
 """The method, from shots to a validated map. Every function is collective."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 from speden_hpc.diffraction.shots import Shots
@@ -16,6 +17,7 @@ from speden_hpc.method.retune import refined, retune
 from speden_hpc.method.stages import Stages
 from speden_hpc.model.lattice import Density
 from speden_hpc.reconstruction import Merged, Solved
+from speden_hpc.reduction.dim_shells import with_dim_shells_merged
 from speden_hpc.runtime.store import Store
 from speden_hpc.runtime.tasks import run_tasks
 from speden_hpc.settings.run import Settings
@@ -42,6 +44,7 @@ def solve(merged: Merged, run: Stages) -> Solved:
     with run.stage("read"):
         model, priors = model_and_priors(merged, store)
         run.accept(merged.data, model, priors)
+        merged = replace(merged, data=with_dim_shells_merged(merged.data))
     with run.stage("search"):
         now = phase(merged, model, priors, store)
         del merged  # or its observations would stay beside those of the cycles

@@ -21,11 +21,12 @@ class Fill:
     """That of their rotation about each axis, in radians."""
 
     def floor_at(self, radii: Array) -> Array:
-        return floor_shapes(radii, self.s_max) @ np.array(self.floor, radii.dtype)
+        return np.array(self.floor, radii.dtype) @ floor_shapes(radii, self.s_max).T
 
 
 def floor_shapes(radii: Array, s_max: float) -> Array:
     """(radii, shapes)."""
     widths = np.array(FLOOR_WIDTHS, radii.dtype) * s_max
     # The limit keeps the tails clear of the slow subnormal numbers.
-    return np.exp(-np.minimum((radii[:, None] / widths) ** 2, 30))
+    shapes = np.maximum(np.outer(-(widths**-2), radii * radii), -30)
+    return np.exp(shapes, out=shapes).T

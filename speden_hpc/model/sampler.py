@@ -6,6 +6,7 @@ from typing import Any, Literal
 import numpy as np
 
 from speden_hpc.base.arrays import Array
+from speden_hpc.base.jit.compiled import compiled
 from speden_hpc.base.jit.lengths import squared_lengths
 from speden_hpc.model.lattice import Density, Lattice
 from speden_hpc.model.nufft import ordering
@@ -86,8 +87,8 @@ class Sampler:
         field = np.empty((2, len(self.order)), self.dtype)
         self._run(Step.SAMPLE, density, None, field=field)
         values = np.empty(len(self.order), self._complex)
-        values.real[self.order], values.imag[self.order] = field
-        return np.conjugate(values, out=values, where=self.vectors[:, 1] >= 0)
+        _in_given_order(field, self.order, self.vectors, values.view(self.dtype))
+        return values
 
     def spread(self, values: Array) -> Density:
         """The adjoint of the exact `sample`: Σ values · exp(−2πi s·r) at each site, or its real part."""
@@ -199,6 +200,15 @@ class Sampler:
             band.view(self._complex)[:] = band[:, :, ::2] * self._phasors[slot : slot + len(planes)]
         self._plane.contract(planes, first, band)
         band.fill(0)
+
+
+@compiled
+def _in_given_order(field: Array, order: Array, vectors: Array, values: Array) -> None:
+    """`values` holds real and imaginary parts in turn. A pass works on the conjugate where s_y ≥ 0."""
+    for k in range(len(order)):
+        values[2 * order[k]], values[2 * order[k] + 1] = field[0, k], field[1, k]
+    for m in range(len(order)):
+        values[2 * m + 1] = -values[2 * m + 1] if vectors[m, 1] >= 0 else values[2 * m + 1]
 
 
 def _taps_and_gains(lattice: Lattice, interpolation: Interpolation) -> tuple[Array, list[Array]]:

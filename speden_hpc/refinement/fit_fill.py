@@ -50,13 +50,15 @@ def with_best_fill(misfit: Misfit, estimate: Estimate, freedom: FillFreedom) -> 
     """On the best scale too. Collective."""
     observations, sampler, given = misfit.observations, misfit.sampler, freedom.coherence_sigma
     slopes = slopes_of(sampler, estimate.density, estimate.b_factor)
-    shapes = np.c_[
-        estimate.coherent_intensities(sampler) + (given or 0) ** 2 * slopes.coherence,
-        slopes.coherence * (given is None),
-        slopes.size * freedom.growing_blur,
-        slopes.angle * freedom.growing_blur,
-        floor_shapes(observations.radii, freedom.s_max) * freedom.floor,
-    ]
+    shapes = np.vstack(
+        [
+            estimate.coherent_intensities(sampler) + (given or 0) ** 2 * slopes.coherence,
+            slopes.coherence * (given is None),
+            slopes.size * freedom.growing_blur,
+            slopes.angle * freedom.growing_blur,
+            floor_shapes(observations.radii, freedom.s_max).T * freedom.floor,
+        ]
+    ).T
     known = observations.intensity - observations.signal
     scale, *rest = poisson_weights(misfit.team, observations, known, shapes).tolist()
     scale = max(scale, LEAST_SCALE)

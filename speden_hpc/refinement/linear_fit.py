@@ -21,8 +21,8 @@ def poisson_weights(team: Team, observations: Observations, known: Array, shapes
         sums = np.zeros((count + 1, count + 1))
         for first in range(0, len(shapes), ROWS_AT_ONCE):
             rows = slice(first, first + ROWS_AT_ONCE)
-            weighted = np.c_[shapes[rows], excess[rows]] * roots[rows, None]
-            sums += weighted.T @ weighted
+            weighted = np.vstack([shapes[rows].T, excess[rows]]) * roots[rows]
+            sums += weighted @ weighted.T
         sums = team.sum_array(sums)
         weights = team.broadcast(non_negative_solution(sums[:-1, :-1], sums[:-1, -1]))
         expected = known + shapes @ weights.astype(shapes.dtype)

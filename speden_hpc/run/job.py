@@ -82,7 +82,7 @@ def solve(
         stack.enter_context(logging_to(team, folder, quiet=quiet))
         ranks = f"{team.size} rank{'s' * (team.size > 1)}"
         log.info("SPEDEN %s on %s%s.", __version__, ranks, "" if state is None else ", resuming")
-        run = Supervisor(team, settings, shots, state or new_state(files), stop, overwrite and state is None)
+        run = Supervisor(team, settings, shots, state or new_state(files), stop, overwrite)
         solution = (
             solve_several(opened, settings, run) if len(opened) > 1 else _solve_one(shots, settings, run)
         )

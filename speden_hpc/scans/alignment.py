@@ -55,16 +55,16 @@ def realigned(now: Alignment, misfit: Misfit, estimate: Estimate, may_turn: bool
     envelope, density = sampler.envelope(estimate.b_factor), estimate.density
     field = sampler.sample(density) * envelope
     moments = [sampler.sample((density * x).astype(density.dtype)) for x in sampler.lattice.coordinates(team)]
-    slopes = np.stack([-4 * np.pi * (field.conj() * each * envelope).imag for each in moments], 1)
+    slopes = np.array([-4 * np.pi * (field.conj() * each * envelope).imag for each in moments])
     model = np.abs(field).astype(float) ** 2
-    columns = np.c_[2 * model, slopes, np.cross(observations.vectors, slopes)]
+    columns = np.vstack([2 * model, slopes, np.cross(observations.vectors.T, slopes, axis=0)])
     background = observations.intensity - observations.signal
     weights = observations.weight / (
         np.maximum(model, observations.signal) + background + 0.1 / observations.weight
     )
     expected = observations.weight / (model + background + 0.1 / observations.weight)
-    matrix = team.sum_array((columns.T * expected) @ columns)
-    pull = team.sum_array(columns.T @ (expected * (observations.signal - model)))
+    matrix = team.sum_array((columns * expected) @ columns.T)
+    pull = team.sum_array(columns @ (expected * (observations.signal - model)))
     scatter = team.sum(weights @ (observations.signal - model) ** 2) / misfit.count
     if not (np.isfinite(matrix).all() and matrix[0, 0] > 0):
         return now
