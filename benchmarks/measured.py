@@ -59,9 +59,9 @@ def arguments_of(folder):
     return words
 
 
-def solved(folder, out, seed):
+def solved(folder, out, seed, flags=()):
     """The summary with the seconds that it took, or the reason that there is none."""
-    command = [sys.executable, "-m", "speden_hpc", "solve", *arguments_of(folder)]
+    command = [sys.executable, "-m", "speden_hpc", "solve", *arguments_of(folder), *flags]
     command += ["--seed", str(seed), "--out", str(out), "--overwrite"]
     started = time.perf_counter()
     done = subprocess.run(command, cwd=folder, env=ONE_THREAD, capture_output=True, text=True)

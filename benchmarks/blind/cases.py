@@ -33,6 +33,8 @@ FLAWS = {
     "centre_wander": (0.2, 0.7),
 }
 FLAW_CHANCE, UNORIENTED_CHANCE = 0.15, 0.3
+FADING_CHANCE = 0.6
+"""Of a particle so blurred that its signal ends inside the data, though its shots are bright."""
 FAULT_EVERY = 5
 """Each fifth seed has the next fault planted, in shots that would otherwise solve."""
 MOUNTINGS = Rotation.from_euler("YZ", [(0, 0), (70, 0), (40, 75)], degrees=True).as_matrix()
@@ -70,15 +72,18 @@ def drawn(seed):
         f"{rng.choice(['virus', 'crystal'])}:{seed}" if is_solid else f"chain:{between(50, 200):.0f}:{seed}"
     ]
     experiment = {"resolution": 36.0 if is_solid else 3.2, "beamstop": between(0.4, 1.6), "seed": seed}
-    case = Case(seed, kind, particles, experiment, 0.0 if is_solid else between(10, 300))
+    fades = not fault and kind not in ("recorded run", "mixture") and rng.random() < FADING_CHANCE
+    b_factor = between(120, 350) if fades else between(3, 60) * (not is_solid)
+    case = Case(seed, kind, particles, experiment, b_factor * (experiment["resolution"] / 3.2) ** 2)
+    dose = 20 if fades else 1
     if kind == "pattern":
-        experiment |= {"orientations": "pattern", "oversampling": 4, "photons": between(3e2, 5e6)}
+        experiment |= {"orientations": "pattern", "oversampling": 4, "photons": dose * between(3e2, 5e6)}
         return case
     experiment |= {"gap": int(rng.choice([0, 2])), "fluence_spread": float(rng.choice([0, 0.5]))}
     if fault:
         changes, flags = asked_for(fault, rng)
         experiment |= {"shots": round(between(60, 200)), "photons": between(3e3, 3e4)} | changes
-        return replace(case, b_factor=case.b_factor / 10, fault=fault, flags=flags)
+        return replace(case, fault=fault, flags=flags)
     if kind == "tilt series":
         experiment |= {"orientations": "series", "wedge": between(20, 90), "shots": round(between(20, 60))}
         experiment |= {"photons": between(1e2, 1e5), "fluence_spread": 0.1}
@@ -94,7 +99,7 @@ def drawn(seed):
         experiment |= {"unoriented": bool(rng.integers(2))}
     else:
         shots = round(between(2, 400))
-        experiment |= {"shots": shots, "photons": between(1e3, 2e6) / shots}
+        experiment |= {"shots": shots, "photons": dose * between(1e3, 2e6) / shots}
         if shots >= 30:
             experiment |= {flaw: between(*span) for flaw, span in FLAWS.items() if rng.random() < FLAW_CHANCE}
         if shots >= 60 and rng.random() < UNORIENTED_CHANCE:

@@ -14,11 +14,12 @@ from speden_hpc.parallel.groups import Groups
 from speden_hpc.phasing.batches import BATCH, PAIR, Starts, group_count
 from speden_hpc.phasing.multistart import has_converged
 from speden_hpc.reconstruction import FittedShots, Inherited, Merged, Solved
+from speden_hpc.reduction.dataset import Halving
 from speden_hpc.reduction.reduce import reduce_again
 from speden_hpc.reduction.stream import Stream
 from speden_hpc.runtime.progress import log
 from speden_hpc.runtime.store import Store
-from speden_hpc.validation.half_maps import halving_of, shared_s
+from speden_hpc.validation.half_maps import shared_s
 
 MOST_ITERATIONS = 20
 """A half map only has to show what the halves share. So it gets so many, and one cycle of each kind."""
@@ -26,12 +27,11 @@ PAIR_AGREEMENT = 0.85
 """Two starts that agree so well have found the particle. Stuck ones share only its outline."""
 
 
-def halves_of(whole: Solved) -> tuple[Groups, dict[str, Callable[[Store], Merged]]]:
+def halves_of(whole: Solved, halving: Halving | None) -> tuple[Groups, dict[str, Callable[[Store], Merged]]]:
     """By name, what makes each half on its group; none if they are not to be solved. Collective."""
     team, settings = whole.data.team, whole.settings
     groups = Groups(team, group_count(team.size, whole.model.lattice, len(WORK), settings.search.groups))
-    halving = halving_of(whole).by
-    if whole.phases is None or halving is None:
+    if halving is None:
         return groups, {}
     log.info("Solving each half of the %s on its own, to test the map.", halving)
     data, searched = whole.data, whole.searched
@@ -45,9 +45,10 @@ def halves_of(whole: Solved) -> tuple[Groups, dict[str, Callable[[Store], Merged
     missed = skipped * min(CYCLE_ITERATIONS, settings.refine.iterations)
     chosen = replace(chosen, iterations=min(chosen.iterations + missed, MOST_ITERATIONS))
     # Where all the data were easy, a half that fails has been unlucky.
-    prior, was_easy = whole.phases.prior, has_converged(whole.phases, 1)
+    phases = whole.phases
+    prior, was_easy = (None, True) if phases is None else (phases.prior, has_converged(phases, 1))
     most, outline = min(settings.search.starts, 2 * BATCH if was_easy else BATCH), None
-    if halving == "photons":
+    if halving == "photons" and phases is not None:  # a map from a model could pass its bias on
         most, was_easy, outline = min(most, PAIR), False, groups.copied(_outline(whole))
 
     def half_on(half: int, store: Store) -> Merged:

@@ -1,7 +1,6 @@
 """The method, from shots to a validated map. Every function is collective."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 from speden_hpc.diffraction.shots import Shots
@@ -17,12 +16,11 @@ from speden_hpc.method.retune import refined, retune
 from speden_hpc.method.stages import Stages
 from speden_hpc.model.lattice import Density
 from speden_hpc.reconstruction import Merged, Solved
-from speden_hpc.reduction.dim_shells import with_dim_shells_merged
 from speden_hpc.runtime.store import Store
 from speden_hpc.runtime.tasks import run_tasks
 from speden_hpc.settings.run import Settings
 from speden_hpc.validation.evidence import Findings
-from speden_hpc.validation.half_maps import HalfSets, compared_halves
+from speden_hpc.validation.half_maps import HalfSets, compared_halves, halving_of
 from speden_hpc.validation.validate import validate
 
 
@@ -44,7 +42,6 @@ def solve(merged: Merged, run: Stages) -> Solved:
     with run.stage("read"):
         model, priors = model_and_priors(merged, store)
         run.accept(merged.data, model, priors)
-        merged = replace(merged, data=with_dim_shells_merged(merged.data))
     with run.stage("search"):
         now = phase(merged, model, priors, store)
         del merged  # or its observations would stay beside those of the cycles
@@ -58,9 +55,10 @@ def solve(merged: Merged, run: Stages) -> Solved:
 def check(whole: Solved, run: Stages) -> tuple[HalfSets, Findings]:
     """Only here is the free set read."""
     with run.stage("assess"):
-        groups, halves = halves_of(whole)
+        halving = halving_of(whole)
+        groups, halves = halves_of(whole, halving.by)
         tasks = {name: partial(_half_map, half) for name, half in halves.items()}
-        compared = compared_halves(whole, run_tasks(groups, tasks, run.store.child("halves")))
+        compared = compared_halves(whole, halving, run_tasks(groups, tasks, run.store.child("halves")))
         explain = partial(negative_density_warnings, whole, run.store)
         return compared, validate(whole, compared, run.warnings, explain)
 

@@ -20,7 +20,6 @@ from speden_hpc.optimise.improve import Shortfall, gains, shortfall
 from speden_hpc.phasing.average_starts import shell_mean
 from speden_hpc.priors.priors import Priors
 from speden_hpc.reconstruction import Phased, Solved
-from speden_hpc.reduction.dim_shells import with_dim_shells_merged
 from speden_hpc.refinement.judge import Judge
 from speden_hpc.refinement.ranking import ties_with
 from speden_hpc.refinement.refine import Hyperparameters
@@ -60,7 +59,6 @@ def solve_scans(
         model = model_and_priors(max(merged, key=lambda now: now.data.about.s_max), run.store)[0]
         priors = model_and_priors(merged[0], run.store, model)[1]
         run.accept_job(settings)
-        merged = [replace(now, data=with_dim_shells_merged(now.data)) for now in merged]
     with run.stage("search"):
         phased, guesses = [], []
         for number, (now, own) in enumerate(zip(merged, runs, strict=True), 1):

@@ -6,17 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from speden_hpc.base.arrays import Array
-from speden_hpc.model.density_model import DensityModel
-from speden_hpc.model.estimate import Estimate
 from speden_hpc.observations.shells import curve_shells, shell_of
 from speden_hpc.reconstruction import Solved
 from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.validation.evidence import Shells
 from speden_hpc.validation.half_intensities import half_intensities
 from speden_hpc.validation.half_maps import HalfSets
-from speden_hpc.validation.r_factors import Agreement, agreement_of
+from speden_hpc.validation.r_factors import Agreement, agreement_with
 from speden_hpc.validation.resolution import MOST_BLUR, Signal, expected_fsc, half_bit
 
+TILT_BACKGROUND_ERROR = 0.15
+"""A tilt series has no blanks and no random views, so a fainter signal may be what its fitted stray light
+has left."""
 LEAST_CEILING = 0.1
 """Where even a perfect map would correlate less with the free set, that shell tests nothing."""
 
@@ -37,11 +38,12 @@ def curves_of(solved: Solved, halves: HalfSets) -> Curves:
     about, found = data.about, solved.orientations
     count = curve_shells(about.size, about.s_max)
     s = (np.arange(count) + 0.5) * about.s_max / count
-    work = _agreement(data.work, model, tested or solved.final.estimate, count)
-    free = None if tested is None else _agreement(data.free, model, tested, count)
+    work = agreement_with(data.work, model, tested or solved.final.estimate)
+    free = None if tested is None else agreement_with(data.free, model, tested)
     radii = about.size * s
     voxels = (2 * np.pi * radii if about.flat else 4 * np.pi * radii**2) / (2 if about.friedel else 1)
     error = math.radians(found.accuracy_degrees) if found else 0.0
+    stray_error = TILT_BACKGROUND_ERROR if solved.series and solved.series.tilts.background is not None else 0
     copies = 1 if data.symmetry is None else len(data.symmetry.matrices)
     signal = Signal(
         s=s,
@@ -51,7 +53,9 @@ def curves_of(solved: Solved, halves: HalfSets) -> Curves:
         map_fsc=halves.with_map if halves.counts else None,
         starts_fsc=_on_curve((solved.led_by or phases).starts_fsc, count) if phases else None,
         free_correlation=_share_of_ceiling(free) if free else None,
-        photons=_photons(data, count) / (voxels * radii[0] * 2) if about.counts else None,
+        photons=_photons(data, voxels * about.size * about.s_max / count, stray_error)
+        if about.counts
+        else None,
         blurred_beyond=MOST_BLUR / (about.size * error) if error else None,
     )
     halved = None if halves.halves.by is None else half_intensities(data, halves.halves.by, count)
@@ -77,29 +81,20 @@ def curves_of(solved: Solved, halves: HalfSets) -> Curves:
     return Curves(work, free, signal, shells, *overall)
 
 
-def _agreement(data: Dataset, model: DensityModel, estimate: Estimate, shells: int) -> Agreement:
-    observations = data.pooled()
-    calculated = estimate.intensities(model.sampler(data.team, observations.vectors))
-    return agreement_of(data.team, observations, calculated, data.profile, data.about, shells)
-
-
 def _on_curve(curve: Array, shells: int) -> Array:
     """From the wider shells in which starts are compared."""
     wide, narrow = ((np.arange(count) + 0.5) / count for count in (len(curve), shells))
     return np.interp(narrow, wide, curve)
 
 
-def _photons(data: Dataset, shells: int) -> Array:
-    """By shell: as many as would have the particle's signal-to-noise ratio without a background."""
-    observations = data.observations
-    shell, weight = shell_of(observations.radii, data.about.s_max, shells), observations.weight
-    net, total = data.team.sum_array(
-        np.array(
-            [np.bincount(shell, weight * x, shells) for x in (observations.signal, observations.intensity)],
-            float,
-        )
-    )
-    return net.clip(0) ** 2 / np.maximum(total, np.maximum(net, 1e-30))
+def _photons(data: Dataset, voxels: Array, background_error: float) -> Array:
+    """In each of a shell's `voxels`: as many as would be as telling without a background."""
+    observations, shells = data.observations, len(voxels)
+    shell = shell_of(observations.radii, data.about.s_max, shells)
+    columns = observations.signal, observations.intensity
+    sums = np.array([np.bincount(shell, observations.weight * each, shells) for each in columns], float)
+    net, total = data.team.sum_array(sums).clip(0) / voxels
+    return net**2 / (np.maximum(total, net) + (background_error * (total - net)) ** 2 + 1e-30)
 
 
 def _share_of_ceiling(free: Agreement) -> Array:

@@ -25,7 +25,8 @@ class HalfIntensities:
 
 
 def half_intensities(data: Dataset, halving: Halving, shells: int) -> HalfIntensities:
-    """In the voxels, half a Shannon voxel wide, that both halves have measured. Collective."""
+    """In the voxels, half a Shannon voxel wide, that both halves have measured. A voxel that expects
+    under a photon counts for less. Collective."""
     about = data.about
     halves = [data.half_and_tuning(k, halving).work.observations for k in WORK]
     both, is_second = joined(halves), np.repeat([False, True], [len(each) for each in halves])
@@ -35,14 +36,16 @@ def half_intensities(data: Dataset, halving: Halving, shells: int) -> HalfIntens
     sums = np.array([np.bincount(voxels, both.weight * both.signal * (is_second == k)) for k in WORK])
     means = sums[:, is_common] / weights[:, is_common]
     radii = np.bincount(voxels, both.weight * both.radii)[is_common] / weights.sum(0)[is_common]
-    shell = shell_of(radii, about.s_max, shells)
+    shell, level = shell_of(radii, about.s_max, shells), data.profile.falling(radii)
+    photons = level / np.sum(1 / weights[:, is_common], axis=0)
+    trust = photons / (1 + photons) if about.counts else 1.0
 
     def shell_sums(values: Array) -> Array:
-        by_shell = data.team.sum_array(np.bincount(shell, values, shells).astype(float))
+        by_shell = data.team.sum_array(np.bincount(shell, trust * values, shells).astype(float))
         return np.r_[by_shell, by_shell.sum()]
 
-    count = np.maximum(shell_sums(np.ones(len(shell))), 1)
-    one, other = (each - (shell_sums(each) / count)[shell] for each in means / data.profile.falling(radii))
+    count = np.maximum(shell_sums(np.ones(len(shell))), 1e-30)
+    one, other = (each - (shell_sums(each) / count)[shell] for each in means / level)
     difference, total = shell_sums(np.abs(means[0] - means[1])), shell_sums(means.mean(0))
     r_split = difference / np.where(total > 0, math.sqrt(2) * total, np.nan)
     return HalfIntensities(shell_correlation(one, other, shell_sums), r_split)

@@ -12,6 +12,8 @@ from speden_hpc.observations.shells import curve_shells
 from speden_hpc.reconstruction import Solved
 from speden_hpc.reduction.dataset import Dataset, Halving
 from speden_hpc.validation.half_fsc import fsc_by_direction, without_mask_effect
+from speden_hpc.validation.r_factors import agreement_with
+from speden_hpc.validation.verdict import fit_confirms_phases
 
 FEWEST_SHOTS = 20
 """Each counts once for every rotation of a point group."""
@@ -52,10 +54,12 @@ class HalfSets:
 def halving_of(solved: Solved) -> Halves:
     """Shots if there are enough, since their halves also differ in each shot's own errors. Collective."""
     data, asked = solved.data, solved.settings.validation.halves
-    if solved.phases is None:
+    if solved.phases is None and not solved.settings.search.starts:
         return Halves(None, "There are no half maps, since no search was made.")
     if asked is False:
         return Halves(None, "There are no half maps, since validation.halves is false.")
+    if solved.phases is None and not asked and _fit_confirms(solved):
+        return Halves(None, "There are no half maps, since the fit confirms the model that was given.")
     has_shots = data.about.shots >= len(WORK) and all(data.half(k).count for k in WORK)
     shortage = _shortage(data) if has_shots else "the data are not separate shots"
     if not shortage:
@@ -78,10 +82,10 @@ def curve_spectra(data: Dataset, model: DensityModel) -> Spectra:
     return Spectra(data.team, model.lattice, about.s_max, shells, model.dtype, model.kind)
 
 
-def compared_halves(solved: Solved, maps: list[Density]) -> HalfSets:
+def compared_halves(solved: Solved, halves: Halves, maps: list[Density]) -> HalfSets:
     """Collective."""
     if not maps:
-        return HalfSets(halving_of(solved))
+        return HalfSets(halves)
     data, model, series = solved.data, solved.model, solved.series
     spectra = curve_spectra(data, model)
 
@@ -94,7 +98,7 @@ def compared_halves(solved: Solved, maps: list[Density]) -> HalfSets:
     one = laid_on(maps[0], whole)
     other = laid_on(maps[1], one)
     return HalfSets(
-        halves=halving_of(solved),
+        halves=halves,
         fsc=spectra.correlation(one, other),
         corrected=without_mask_effect(spectra, model.lattice, one, other, solved.settings.seed),
         with_map=spectra.correlation(one + other, whole),
@@ -104,6 +108,13 @@ def compared_halves(solved: Solved, maps: list[Density]) -> HalfSets:
         else fsc_by_direction(spectra, one, other, series.stated.directions),
         maps=(spectra.density(one), spectra.density(other)),
     )
+
+
+def _fit_confirms(solved: Solved) -> bool:
+    """A model may solve data that are too few for any search."""
+    tested = solved.choice.tested
+    free = None if tested is None else agreement_with(solved.data.free, solved.model, tested)
+    return solved.data.team.broadcast(fit_confirms_phases(free).passed)
 
 
 def _shortage(data: Dataset) -> str:

@@ -1,4 +1,4 @@
-"""How well a map's intensities agree with observations. docs/method.md has each statistic's equation."""
+"""How well a map's intensities agree with observations. docs/validation.md has each statistic's equation."""
 
 import math
 from dataclasses import dataclass, replace
@@ -8,12 +8,15 @@ import numpy as np
 from speden_hpc.base.arrays import Array
 from speden_hpc.comparison.fsc import shell_correlation
 from speden_hpc.costs.likelihood import Likelihood, losses_of
+from speden_hpc.model.density_model import DensityModel
+from speden_hpc.model.estimate import Estimate
 from speden_hpc.observations.observations import Observations
 from speden_hpc.observations.provenance import Provenance
-from speden_hpc.observations.shells import shell_of
+from speden_hpc.observations.shells import curve_shells, shell_of
 from speden_hpc.observations.voxels import filled_voxels
 from speden_hpc.observations.wilson import WilsonProfile
 from speden_hpc.parallel.team import Team
+from speden_hpc.reduction.dataset import Dataset
 
 POOL_OVERSAMPLING = 2
 """Photons are pooled in voxels of half a Shannon voxel before roots are taken: one pixel is mostly noise."""
@@ -63,6 +66,14 @@ class Agreement:
     """Of the observed speckle with the calculated, noise included."""
     perfect: "Agreement | None" = None
     """The same for counts that are drawn from the map itself; None unless the data are counts."""
+
+
+def agreement_with(data: Dataset, model: DensityModel, estimate: Estimate) -> Agreement:
+    """Collective."""
+    observations, about = data.pooled(), data.about
+    calculated = estimate.intensities(model.sampler(data.team, observations.vectors))
+    shells = curve_shells(about.size, about.s_max)
+    return agreement_of(data.team, observations, calculated, data.profile, about, shells)
 
 
 def agreement_of(

@@ -18,7 +18,7 @@ OUTLINE = 2.0
 MUCH_BY_DIRECTION = 1.5
 CRITERIA = {
     "half maps": "where the FSC of the half maps falls to the half-bit threshold",
-    "map against halves": f"where the FSC of the map with its half maps falls to {LEVEL}",
+    "map against halves": "where the FSC of the map with its half maps falls to the half-bit threshold",
     "starts": f"where the FSC of independent starts falls to {LEVEL}",
     "free set": "where the map ceases to predict the free set",
     "photons": "where the photons run out",
@@ -64,7 +64,7 @@ def estimated(signal: Signal) -> Resolution:
     if signal.half_fsc is not None:
         margins["half maps"] = _falling(signal, signal.half_fsc) - half_bit(signal.voxels)
     if signal.map_fsc is not None:
-        margins["map against halves"] = _falling(signal, signal.map_fsc) - LEVEL
+        margins["map against halves"] = _falling(signal, signal.map_fsc) - half_bit(signal.voxels)
     if signal.starts_fsc is not None:
         margins["starts"] = signal.starts_fsc - LEVEL
     if signal.free_correlation is not None:  # intensities correlate as the square of the FSC
@@ -129,6 +129,16 @@ def cone_resolutions(signal: Signal, by_direction: Array | None) -> list[float]:
         return []
     cones = np.where(np.isfinite(by_direction), by_direction, signal.half_fsc)
     return [estimated(replace(signal, half_fsc=cone)).length for cone in cones]
+
+
+def in_the_worst_direction(found: Resolution, lengths: tuple[float, float] | None) -> Resolution:
+    """For found orientations. Those of a nearly symmetric body can be right about one axis alone, and both
+    halves then agree on the same smear."""
+    if lengths is None or not direction_warnings(lengths):
+        return found
+    length = max(lengths[1], found.length)
+    criterion = "that of the worst direction, since the orientations were found and the directions differ"
+    return Resolution(length, criterion, found.limits | {"worst direction": lengths[1]})
 
 
 def direction_warnings(lengths: tuple[float, float] | None) -> list[str]:

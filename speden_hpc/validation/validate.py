@@ -22,6 +22,7 @@ from speden_hpc.validation.resolution import (
     cone_resolutions,
     direction_warnings,
     estimated,
+    in_the_worst_direction,
     outline_only,
     range_by_direction,
 )
@@ -45,12 +46,15 @@ def validate(
         over_ball = gain_over_ball(data, model, solved.settings, choice.tested)
 
     diagnosis, resolution = diagnose(solved, data.completeness(), doubts), estimated(signal)
+    lengths = range_by_direction(signal, halves.by_direction)
+    if solved.orientations is not None:
+        resolution = in_the_worst_direction(resolution, lengths)
     checks = (*diagnosis.checks, *_confirmations(solved, halves, curves, resolution, over_ball))
     failures = [check.warning for check in checks if not check.passed]
-    lengths = range_by_direction(signal, halves.by_direction)
     if diagnosis.voids_agreement or verdict.refutes(free):
         resolution, lengths = outline_only(resolution, about.size * (2 if diagnosis.is_cut else 1)), None
-    warnings = [*diagnosis.causes, *(explain() if failures else ()), *failures, *diagnosis.cautions]
+    causes = [*diagnosis.causes, *(explain() if failures else ())]
+    warnings = [*causes, *diagnosis.symptoms, *failures, *diagnosis.cautions]
 
     shown, by_tilt = shown_rows(solved), cone_resolutions(signal, halves.by_tilt_axes) if lengths else []
     return Findings(
@@ -107,6 +111,8 @@ def _confirmations(
     is_dim = resolution.limits.get("photons") == resolution.length
     checks += [detail, of_free_set] if is_dim else [of_free_set, detail]
     checks += [] if over_ball is None else [verdict.beats_a_ball(over_ball)]
+    if phases is None and curves.signal.map_fsc is not None:
+        return [*checks, verdict.halves_confirm_phases(curves.signal.map_fsc, reach)]
     if phases is None:
         return [*checks, verdict.fit_confirms_phases(curves.free)]
     searched_apart = curves.signal.half_fsc if halves.halves.by == "shots" else None

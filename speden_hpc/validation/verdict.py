@@ -13,9 +13,11 @@ from speden_hpc.validation.evidence import Check
 from speden_hpc.validation.r_factors import Agreement
 from speden_hpc.validation.resolution import LEVEL, Resolution
 
-LEAST_AGREEMENT, LEAST_AGREEMENT_OF_TWO = 0.85, 0.88
+LEAST_AGREEMENT, LEAST_AGREEMENT_OF_TWO, LEAST_AGREEMENT_OF_TWO_CRYSTALS = 0.85, 0.88, 0.97
 """Starts share the outline and fit the same noise, so even wrong ones reach a mean FSC of 0.7. The best two
 of many may agree by selection alone."""
+LEAST_AGREEMENT_INSIDE = 0.9
+"""Where the resolution leaves out the shells in which they differ most."""
 HALVES_AGREE_WELL, LEAST_AGREEMENT_WITH_HALVES = 0.75, 0.7
 """Halves of the shots are searches of their own, so where they agree well, less is asked of the starts."""
 FEWEST_ELEMENTS = 3.5
@@ -30,19 +32,23 @@ LEAST_CONTRAST = 0.2
 """Flat noise and shuffled orientations stay under this, and particles have over 0.3."""
 MOST_SHORTFALL = 0.2
 """Of a joint fit. Scans of one crystal gain from it, and two crystals of one habit lose more than this."""
-NOISE_ALLOWANCE = 1.5
-"""A right map has fitted some noise, so its R-free is up to so many times that of a perfect one."""
+TELLING_NOISE = 0.15
+"""The R of a perfect map. Wrong models add about as much to R-free."""
 
 
 def starts_agree(phases: Phases, reach: float, half_fsc: Array | None) -> Check:
     """Within the `reach` of the map, as a share of s_max. `half_fsc` is that of halves of the shots."""
     pair_fsc, compared, starts = phases.pair_fsc, int(phases.kept.sum()), len(phases.kept)
-    if phases.prior == "crystal":
+    is_crystal = phases.prior == "crystal"
+    if is_crystal:
         # Its starts can stick alike in twos and threes, so those that were kept prove little.
         pair_fsc, compared = phases.starts_fsc, phases.unselected_count or compared
     agreement = _mean_within(pair_fsc, reach)
-    least = LEAST_AGREEMENT if compared > 2 else LEAST_AGREEMENT_OF_TWO
-    if half_fsc is not None and _mean_within(half_fsc, reach) >= HALVES_AGREE_WELL:
+    of_two = LEAST_AGREEMENT_OF_TWO_CRYSTALS if is_crystal else LEAST_AGREEMENT_OF_TWO
+    least = LEAST_AGREEMENT if compared > 2 else of_two
+    if round(reach * len(pair_fsc)) < len(pair_fsc):
+        least = max(least, LEAST_AGREEMENT_INSIDE)
+    elif half_fsc is not None and shell_mean(half_fsc) >= HALVES_AGREE_WELL:
         least = LEAST_AGREEMENT_WITH_HALVES
     finding = f"Only {compared} of {starts} starts could be used, so none confirms another."
     if compared > 1:
@@ -155,22 +161,30 @@ def refutes(free: Agreement | None) -> bool:
 
 
 def fit_confirms_phases(free: Agreement | None) -> Check:
-    """Wrong phases can fit most of the speckle, so with no starts to compare, only a fit that is as close as
-    the noise allows will do. No count is taken to be better than a `BRIGHT` one."""
+    """Wrong phases fit all but a small part of the speckle. So a fit confirms a user's model only if it is
+    as close as the noise allows, and that noise is too low to hide such a part."""
     name = "The fit alone confirms the phases"
     advice = "Solve with the search, without --start, and compare the two maps with `speden compare`."
     if free is None:
         return Check(name, False, "No search was made, and there is no free set.", advice)
-    noise = np.zeros(len(free.r_by_shell)) if free.perfect is None else free.perfect.r_by_shell
-    allowed = np.hypot(NOISE_ALLOWANCE * noise, BRIGHT**-0.5)
-    tested = np.isfinite(free.r_by_shell + allowed)
-    # The quiet shells are those that can tell.
-    r_free, most = (
-        float(np.sum(curve[tested] / allowed[tested] ** 2) / (np.sum(allowed[tested] ** -2.0) or np.nan))
-        for curve in (free.r_by_shell, allowed)
-    )
+    r_free = shell_mean(free.r_by_shell)
+    noise = 0.0 if free.perfect is None else shell_mean(free.perfect.r_by_shell)
+    allowed = float(np.hypot(noise, BRIGHT**-0.5))
     finding = (
-        f"No search was made, so only the fit speaks for the phases: R-free is {r_free:.2f} in the shells "
-        f"that can tell, where the noise allows {most:.2f}."
+        f"No search was made, so only the fit speaks for the phases: R-free is {r_free:.2f} in the average "
+        f"shell, where the noise allows {allowed:.2f}."
     )
-    return Check(name, r_free <= most, finding, advice, r_free)
+    if noise > TELLING_NOISE:
+        finding += " At such noise, wrong phases fit as well."
+    return Check(name, r_free <= allowed and noise <= TELLING_NOISE, finding, advice, r_free)
+
+
+def halves_confirm_phases(map_fsc: Array, reach: float) -> Check:
+    """For a map from a user's model, which the halves have not seen."""
+    agreement = _mean_within(map_fsc, reach)
+    finding = (
+        f"Half maps from random starts, which have not seen the model, agree with the map with a mean FSC of "
+        f"{agreement:.2f}; {LEAST_AGREEMENT} is needed."
+    )
+    advice = "The model may be wrong. Solve without --start, and compare the two maps with `speden compare`."
+    return Check("The data confirm the model", agreement >= LEAST_AGREEMENT, finding, advice, agreement)

@@ -29,7 +29,9 @@ from speden_hpc.validation.sampled_shots import sample_of
 class Diagnosis:
     checks: tuple[Check, ...]
     causes: tuple[str, ...]
-    """Warnings that name what went wrong, or what may have."""
+    """Warnings that name a fault of the input."""
+    symptoms: tuple[str, ...]
+    """Those that the fit gives, which a wrong map may do for any reason."""
     cautions: tuple[str, ...]
     """Warnings that a sound map may have too."""
     voids_agreement: bool
@@ -63,16 +65,10 @@ def diagnose(solved: Solved, sampled: SampledShells, doubts: Sequence[str]) -> D
     if (shots := solved.shots) is not None and shots.layout == "pattern" and about.friedel:
         of_input += data.team.on_root(lambda: centre_checks(shots, about.size))
     shared = [*of_input, *of_fit, *of_box]
-    causes = [
-        *_warnings(of_input),
-        *doubts,
-        *_warnings(of_fit),
-        *(misfit_warnings(misfit) if misfit else ()),
-        *_warnings(of_box),
-    ]
     return Diagnosis(
         checks=(*shared, *beamstop_checks(modes, about.flat, phases.prior if phases else None)),
-        causes=tuple(causes),
+        causes=(*_warnings(of_input), *doubts),
+        symptoms=(*_warnings(of_fit), *(misfit_warnings(misfit) if misfit else ()), *_warnings(of_box)),
         cautions=(*missing_view_warnings(data, sampled), *beamstop_warnings(modes)),
         voids_agreement=bool(_warnings(shared)),
         is_cut=bool(_warnings([*of_speckles, of_box[0]])),

@@ -9,6 +9,8 @@ from speden_hpc.shots.survey import Sample
 from speden_hpc.validation.evidence import Check, OrientationEvidence
 from speden_hpc.validation.sampled_shots import runs_of
 
+LEAST_EXPLAINED = 0.8
+"""A search goes on to a map with less, but no such map in the training runs was right."""
 MOST_BY_RUN = 0.05
 CHANCE = 2.0
 """So many times what random views give by chance is taken off."""
@@ -17,11 +19,13 @@ CHANCE = 2.0
 def orientation_checks(found: FoundOrientations | None) -> list[Check]:
     if found is None:
         return []
+    passed = found.succeeded and found.explained >= LEAST_EXPLAINED
     finding = found.failure or (
-        f"The orientations explain {100 * found.explained:.0f} % of the speckle in held-out shots, "
-        f"and are good to about {found.accuracy_degrees:.2g}°."
+        f"The orientations explain {100 * found.explained:.0f} % of the speckle in held-out shots, and are "
+        f"good to about {found.accuracy_degrees:.2g}°; {100 * LEAST_EXPLAINED:.0f} % is needed."
     )
-    return [Check("The shots are oriented", found.succeeded, finding, value=found.explained)]
+    advice = "Add shots, give the particle's --symmetry, or try --classes 2." * found.succeeded
+    return [Check("The shots are oriented", passed, finding, advice, found.explained)]
 
 
 def share_by_run(sample: Sample, table: ShotTable) -> float:

@@ -8,11 +8,12 @@ from speden_hpc.validation.evidence import Check
 from speden_hpc.validation.misfit import SECTORS, Share, ShotMisfit
 
 STANDARD_ERRORS = 4.0
-MOST_BY_STILL = 0.5
+MOST_BY_STILL, MOST_LEFT_STILL = 0.5, 0.15
 """Of what the map explains."""
 MOST_MISFITTING = 0.3
 NOTABLE, NOTABLE_IF_STILL, NOTABLE_DEFICIT = 0.25, 0.015, 0.15
 """Sound training runs stayed under these, where they were significant."""
+JUNK_ADVICE = "Choose single hits with data.shots, or give --set shots.junk=true --set orient.refine=true."
 BACKGROUND_ADVICE = (
     "Leave shots.background and shots.cycles at their defaults, give data.background, or mask the place "
     "that `speden inspect` shows."
@@ -20,12 +21,17 @@ BACKGROUND_ADVICE = (
 
 
 def still_check(misfit: ShotMisfit) -> Check:
-    """For views that do not change through a run. Stray light that passes for the particle is still."""
-    by_map, by_still = misfit.explained.value, misfit.explained_by_still
-    passed = not by_still.exceeds(max(MOST_BY_STILL * by_map, NOTABLE_IF_STILL), STANDARD_ERRORS)
+    """For views that do not change through a run. Stray light is still, whether or not the map has taken it
+    for the particle."""
+    by_map, by_still, left = max(misfit.explained.value, 0), misfit.explained_by_still, misfit.still
+    passed = not any(
+        share.exceeds(max(most * by_map, NOTABLE_IF_STILL), STANDARD_ERRORS)
+        for share, most in ((by_still, MOST_BY_STILL), (left, MOST_LEFT_STILL))
+    )
     finding = (
-        f"A pattern that stays on the detector explains a variance of {max(by_still.value, 0):.2f} in the "
-        f"free set, and the map {max(by_map, 0):.2f}; half as much is allowed, or what may be chance."
+        f"The map explains a variance of {by_map:.2f} in the free set. A pattern that stays on the detector "
+        f"explains {max(by_still.value, 0):.2f} in its place, and {max(left.value, 0):.2f} beside it; beyond "
+        f"chance, {100 * MOST_BY_STILL:.0f} % and {100 * MOST_LEFT_STILL:.0f} % as much are allowed."
     )
     if not passed:
         finding = f"A background is left unfitted, or is taken for the particle. {finding}"
@@ -51,44 +57,39 @@ def shots_check(misfit: ShotMisfit) -> Check:
         f"a perfect map leaves 0 %, and {100 * MOST_MISFITTING:.0f} % is allowed."
     )
     finding = finding if passed else f"The shots are largely junk, or wrongly oriented. {finding}"
-    advice = "Choose single hits with data.shots, or give --set shots.junk=true --set orient.refine=true."
-    return Check("The shots show one particle", passed, finding, advice, misfit.misfitting)
+    return Check("The shots show one particle", passed, finding, JUNK_ADVICE, misfit.misfitting)
 
 
 def misfit_warnings(misfit: ShotMisfit) -> list[str]:
-    """The clearest first."""
+    """A fault in one place spoils the map for all others, so the narrowest comes first."""
     sector, run = (_clearest(shares) for shares in (misfit.by_place, misfit.by_run))
-    place, deficit = misfit.by_place[sector], misfit.bright_deficit
-    found = [
-        (
-            deficit,
-            NOTABLE_DEFICIT,
-            f"The detector seems not linear: its brightest pixels lack {100 * deficit.value:.0f} % of their "
-            "photons.\nCorrect the frames, or leave those pixels out with --mask.",
-        ),
-        (
-            place,
-            NOTABLE,
-            f"One part of the detector fits worse than the rest, by a variance of {place.value:.2f}: that "
-            f"{sector * 360 // SECTORS}° from +x towards +y.\n"
-            "Check where the geometry puts its panels, or mask it.",
-        ),
-        (
-            misfit.by_run[run],
-            NOTABLE,
+    warnings = []
+    if (place := misfit.by_place[sector]).exceeds(NOTABLE, STANDARD_ERRORS):
+        warnings.append(
+            f"One part of the detector fits worse than the rest, by a variance of {place.value:.2f}. It lies "
+            f"{sector * 360 // SECTORS}° from +x towards +y.\nCheck the geometry of its panels, or mask it."
+        )
+    if (part := misfit.by_run[run]).exceeds(NOTABLE, STANDARD_ERRORS):
+        warnings.append(
             f"Part {run + 1} of {len(misfit.by_run)} of the shots fits worse than the rest, by a variance of "
-            f"{misfit.by_run[run].value:.2f}.\n"
-            "Check its geometry and sample, or leave it out with data.shots.",
-        ),
-        (
-            misfit.still,
-            NOTABLE_IF_STILL,
-            "A background is left unfitted: a misfit with a variance of "
-            f"{misfit.still.value:.2f} stays on the detector.\n{BACKGROUND_ADVICE}",
-        ),
-    ]
-    clear = [(share, words) for share, level, words in found if share.exceeds(level, STANDARD_ERRORS)]
-    return [words for _, words in sorted(clear, key=lambda each: -each[0].value)]
+            f"{part.value:.2f}.\nCheck its geometry and sample, or leave it out with data.shots."
+        )
+    if misfit.overall.exceeds(max(NOTABLE, 2 * misfit.explained.value), STANDARD_ERRORS):
+        warnings.append(
+            "The map leaves most of the shots' speckle unexplained: they may be junk, or wrongly oriented.\n"
+            + JUNK_ADVICE
+        )
+    elif (deficit := misfit.bright_deficit).exceeds(NOTABLE_DEFICIT, STANDARD_ERRORS):
+        warnings.append(
+            f"The detector seems not linear: its brightest pixels lack {100 * deficit.value:.0f} % of their "
+            "photons.\nCorrect the frames, or leave those pixels out with --mask."
+        )
+    if misfit.still.exceeds(NOTABLE_IF_STILL, STANDARD_ERRORS):
+        warnings.append(
+            f"A background or bad pixels are left unfitted: a misfit with a variance of "
+            f"{misfit.still.value:.2f} stays on the detector.\n{BACKGROUND_ADVICE}"
+        )
+    return warnings
 
 
 def _clearest(shares: tuple[Share, ...]) -> int:
