@@ -55,7 +55,8 @@ def halves_of(whole: Solved, halving: Halving | None) -> tuple[Groups, dict[str,
         # No two searches share a random start.
         starts = Starts(most, 1024 * (half + 1), prior, PAIR_AGREEMENT, was_easy, outline=outline)
         if fit is None or whole.shots is None:
-            own, shots, start = data.half_and_tuning(half, halving), None, FittedShots(ShotTable())
+            own, start = data.half_and_tuning(half, halving), FittedShots(ShotTable())
+            shots = whole.shots if settings.bragg else None  # for its optics
             starts = replace(starts, unfilled=searched and searched.half_and_tuning(half, halving))
         else:
             own = replace(data, split=data.split.of_half(half))

@@ -8,7 +8,7 @@ from speden_hpc.base.arrays import Array
 
 CURVE_WIDTH = 0.75
 """In Shannon voxels."""
-FEWEST_IN_CURVE, MOST_IN_CURVE = 12, 60
+FEWEST_IN_CURVE, MOST_IN_CURVE = 14, 60
 
 
 def shell_of(radii: Array, s_max: float, shells: int) -> Array:

@@ -102,12 +102,12 @@ class Dataset:
             )
         return self.observations
 
-    def completeness(self, shells: int | None = None) -> SampledShells:
+    def completeness(self) -> SampledShells:
         """Collective."""
         about = self.about
         vectors = self.observations.vectors
         return completeness_of(
-            self.team, vectors, about.size, about.s_max, shells or self.shells, about.flat, about.friedel
+            self.team, vectors, about.size, about.s_max, self.shells, about.flat, about.friedel
         )
 
     def on(self, groups: Groups) -> "Dataset":

@@ -24,8 +24,7 @@ PRTF_THRESHOLD = 0.5
 
 
 def _by_shell(findings: Findings, y: Axis, *series: Series) -> Chart:
-    s = findings.shells.s
-    s_max = s[-1] + s[0] if len(s) else 0.0  # the first shell's middle is half a shell's width
+    s_max = 1 / findings.data_resolution
     x = Axis(f"resolution ({UNIT_NAMES[findings.unit]}), finer to the right", (0, s_max), "inverse")
     return Chart(x, y, series)
 

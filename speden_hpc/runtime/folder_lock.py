@@ -37,10 +37,11 @@ TRIAL = "trial.h5"
 OUTPUT_NAMES = (
     r"hits\.(h5|html)",
     r"run-\d+\.cxi",
-    r"(density|phase|filtered|alternative|difference|half_map_[12])\.mrc",
+    r"(density|phase|filtered|alternative|uncertainty|difference|half_map_[12])\.mrc",
     r"(crystal_support|unwrapped_phase|displacement|strain|d_spacing)\.mrc",
     r"(displacement|strain|rotation)_([xyz123]{1,2}|difference)\.mrc",
     r"result\.cxi|report\.html|shots\.csv|run\.toml|summary\.json|crystal\.vti|checkpoint(\.previous)?\.h5",
+    r"curves\.csv|methods\.txt",
     r"shots\.cxi|photons\.emc|detector\.h5|orientations\.txt|truth(-\d+)?\.npz|solve\.args",
     re.escape(TRIAL),
 )

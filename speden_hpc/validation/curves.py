@@ -1,7 +1,7 @@
 """All the evidence that goes by shell."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -61,7 +61,7 @@ def curves_of(solved: Solved, halves: HalfSets) -> Curves:
     halved = None if halves.halves.by is None else half_intensities(data, halves.halves.by, count)
     shells = Shells(
         s=s,
-        coverage=data.completeness(count).by_shell,
+        coverage=_on_curve(data.completeness().by_shell, count),
         r_work=work.r_by_shell,
         r_free=np.full(count, np.nan) if free is None else free.r_by_shell,
         r_noise=work.perfect.r_by_shell if work.perfect else None,
@@ -78,7 +78,15 @@ def curves_of(solved: Solved, halves: HalfSets) -> Curves:
         r_split=None if halved is None else halved.r_split[:-1],
     )
     overall = (None, None) if halved is None else (float(halved.cc_half[-1]), float(halved.r_split[-1]))
-    return Curves(work, free, signal, shells, *overall)
+    return Curves(work, free, signal, _measured(shells), *overall)
+
+
+def _measured(shells: Shells) -> Shells:
+    """Without those that hold no observation, as behind the beamstop, or no point of the half maps' grid."""
+    kept = np.isfinite(shells.r_work + (0 if shells.fsc is None else shells.fsc))
+    if not kept.any():
+        return shells
+    return replace(shells, **{name: curve[kept] for name, curve in vars(shells).items() if curve is not None})
 
 
 def _on_curve(curve: Array, shells: int) -> Array:

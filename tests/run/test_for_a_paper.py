@@ -35,7 +35,7 @@ def result(tmp_path_factory):
 def test_the_table_of_curves_and_the_paragraph_have_the_numbers_of_the_summary(result):
     summary = json.loads((result / "summary.json").read_text())
     rows = list(csv.DictReader((result / "curves.csv").read_text().splitlines()))
-    assert len(rows) >= 12
+    assert len(rows) >= 10
     for name in ("s", "fsc_corrected", "cc_half", "r_split", "completeness"):
         found = [float(row[name] or "nan") for row in rows]
         assert found == pytest.approx(np.array(summary["shells"][name], float), rel=1e-5, nan_ok=True)

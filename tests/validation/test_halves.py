@@ -21,7 +21,7 @@ WITH_HALVES = BRIEF | {"validation.halves": None}
 def test_counts_get_half_maps(team, experiment, halves):
     summary = solved(team, simulation(**experiment), **WITH_HALVES).summary
     assert (summary["halves"], summary["half_set_note"]) == (halves, "")
-    assert len(summary["shells"]["fsc"]) >= 12 and summary["cc_half"] > 0.9
+    assert np.isfinite(summary["shells"]["fsc"]).sum() >= 10 and summary["cc_half"] > 0.9
 
 
 @pytest.mark.parametrize("forced", [None, True])

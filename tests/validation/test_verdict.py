@@ -121,10 +121,10 @@ def test_one_poor_cone_gives_the_range_and_a_warning_and_limits_found_orientatio
 
 def test_the_summary_states_the_resolution_at_which_the_half_maps_part(monkeypatch):
     def falling(*_):
-        curve = np.repeat([1.0, 0], 6)
+        curve = np.repeat([1.0, 0], 7)
         return half_maps.HalfSets(half_maps.Halves("shots"), curve, curve)
 
     monkeypatch.setattr("speden_hpc.method.reconstruct.compared_halves", falling)
     summary = solved(Team(), simulation(), **{"search.starts": 2, "refine.iterations": 4}).summary
-    assert summary["shells"]["s"][5] < 1 / summary["resolution"] < summary["shells"]["s"][6]
+    assert 6.5 < 14 * summary["data_resolution"] / summary["resolution"] < 7.5
     assert "half maps" in summary["resolution_criterion"]
