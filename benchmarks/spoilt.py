@@ -12,7 +12,7 @@ SPOILT = {
     "au-rod": {
         "size": "--size 14",
         "centre": "--set data.centre=[464,496]",
-        "mask": "--set data.zeros=missing",
+        "mask": "--set data.mask_rectangles=[[360,600,360,600]]",
     },
     "esrf-logo": {"size": "--size 70", "centre": "--set data.centre=[258,254]", "mask": ZEROS},
     "gold-34idc": {
@@ -26,7 +26,7 @@ SPOILT = {
         "mask": "--set data.mask_rectangles=[[159,199,111,151]]",
     },
 }
-"""A pattern's mask takes what was not measured for data, or the reverse. A crystal's hides the peak."""
+"""The logo's mask takes its beamstop for data, and the others hide the middle of the pattern."""
 COARSER = {"gold-34idc": "--resolution 40nm", "platinum-sixs": "--resolution 70nm"}
 """Which saves most of the time."""
 

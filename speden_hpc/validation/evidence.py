@@ -33,7 +33,7 @@ class Check:
 
 @dataclass(frozen=True)
 class Shells:
-    """Curves over equal shells of |s|, from the first that holds data. NaN marks a shell with nothing to measure."""
+    """Curves over the equal shells of |s| that hold data. NaN marks a shell with nothing to measure."""
 
     s: Array
     """The middle of each shell, in 1/unit."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
+from speden_hpc.base.arrays import Array
 from speden_hpc.model.lattice import Lattice
 from speden_hpc.observations.completeness import completeness_views
 from speden_hpc.optimise.improve import Shortfall
@@ -106,27 +107,29 @@ def _confirmations(
     about, phases = solved.data.about, solved.phases
     reach = 1 / (resolution.length * about.s_max)
     checks = [] if solved.joint_shortfall is None else [verdict.one_crystal(solved.joint_shortfall)]
-    detail = verdict.shows_detail(resolution, about.size, about.s_max, halves.counts)
-    of_free_set = verdict.predicts_free_set(curves.free, about.layout == "frames")
-    is_dim = resolution.limits.get("photons") == resolution.length
-    checks += [detail, of_free_set] if is_dim else [of_free_set, detail]
+    checks.append(verdict.predicts_free_set(curves.free, about.layout == "frames"))
     checks += [] if over_ball is None else [verdict.beats_a_ball(over_ball)]
-    if phases is None and curves.signal.map_fsc is not None:
-        return [*checks, verdict.halves_confirm_phases(curves.signal.map_fsc, reach)]
-    if phases is None:
-        return [*checks, verdict.fit_confirms_phases(curves.free)]
-    searched_apart = curves.signal.half_fsc if halves.halves.by == "shots" else None
-    checks.append(verdict.starts_agree(solved.led_by or phases, reach, searched_apart))
-    if phases.alternative is not None:
-        spectra = curve_spectra(solved.data, solved.model)
-        own = spectra.of(solved.final.estimate.density)
-        rival_fsc = spectra.correlation(spectra.aligned(spectra.of(phases.alternative), own), own)
-        checks.append(
-            verdict.one_body_wins(rival_fsc[about.size * curves.signal.s <= verdict.FEWEST_ELEMENTS])
-        )
-    elif phases.rivals:
-        checks.append(verdict.one_body_wins(None))
-    return checks
+    if phases is not None:
+        searched_apart = curves.signal.half_fsc if halves.halves.by == "shots" else None
+        checks.append(verdict.starts_agree(solved.led_by or phases, reach, searched_apart))
+        if phases.rivals or phases.alternative is not None:
+            checks.append(verdict.one_body_wins(_fsc_with_alternative(solved, curves.signal.s)))
+    elif curves.signal.map_fsc is not None:
+        checks.append(verdict.halves_confirm_phases(curves.signal.map_fsc, reach))
+    else:
+        checks.append(verdict.fit_confirms_phases(curves.free))
+    detail = verdict.shows_detail(resolution, about.size, about.s_max, halves.counts)
+    return [detail, *checks] if resolution.limits.get("photons") == resolution.length else [*checks, detail]
+
+
+def _fsc_with_alternative(solved: Solved, s: Array) -> Array | None:
+    """In the shells that make the outline."""
+    if solved.phases is None or solved.phases.alternative is None:
+        return None
+    spectra = curve_spectra(solved.data, solved.model)
+    own = spectra.of(solved.final.estimate.density)
+    fsc = spectra.correlation(spectra.aligned(spectra.of(solved.phases.alternative), own), own)
+    return fsc[solved.data.about.size * s <= verdict.FEWEST_ELEMENTS]
 
 
 def _perfect_map(work: Agreement, free: Agreement | None) -> PerfectMap | None:
