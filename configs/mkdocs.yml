@@ -55,6 +55,7 @@ nav:
       - glossary.md
   - How it works:
       - method.md
+      - validation.md
       - accuracy.md
       - measured.md
       - performance.md

@@ -6,6 +6,11 @@
 # A line holds arguments of `speden solve`: a pattern, some settings, or both. Put quotes round a
 # path with spaces. Blank lines and those that start with # are not counted. Task N writes FOLDER/N.
 # A task that runs out of time saves its state and puts itself back into the queue.
+#
+# With --hits, task N finds the hits of its line's run, and writes FOLDER/N.h5. One solve can wait for all:
+#
+#     hits=$(sbatch --parsable --array=1-40 jobs/array.sbatch --hits runs.txt hits --size 30nm)
+#     sbatch --dependency=afterok:"${hits%;*}" jobs/many_nodes.sbatch hits/{1..40}.h5 --out result
 
 #SBATCH --job-name=speden
 #SBATCH --output=slurm-%A_%a.out
@@ -36,7 +41,12 @@ refuse() {
 }
 
 task=${SLURM_ARRAY_TASK_ID:-0}
-(($# >= 2 && task >= 1)) || refuse "submit as: sbatch --array=1-N array.sbatch LIST FOLDER [ARGUMENT]..."
+command=solve ending=
+if [[ ${1:-} == --hits ]]; then
+    command=hits ending=.h5
+    shift
+fi
+(($# >= 2 && task >= 1)) || refuse "submit as: sbatch --array=1-N array.sbatch [--hits] LIST FOLDER [ARGUMENT]..."
 list=$1 folder=$2
 shift 2
 [[ -f $list && -r $list ]] || refuse "cannot read the list $list."
@@ -46,13 +56,19 @@ mapfile -t lines < <(sed -e $'1s/^\xef\xbb\xbf//' -e $'s/\r$//' -e '/^[[:space:]
 split=$(xargs printf '%s\n' <<<"${lines[task - 1]}") || refuse "a quote is not closed in $list: ${lines[task - 1]}"
 mapfile -t words <<<"$split"
 echo "Task $task: ${lines[task - 1]}"
+out=$folder/$task$ending
+if [[ $command == hits && -e $out && " $* " != *" --overwrite "* ]]; then
+    echo "$out is there already, and is kept. To replace it, give --overwrite."
+    exit 0
+fi
+mkdir -p -- "$folder" || refuse "cannot make the folder $folder."
 
 # USR1 warns of the time limit; TERM comes with scancel or pre-emption. On both, the solver saves its state.
 warned=0
 trap 'kill -USR1 "${!:-}" 2>/dev/null || true; warned=1' USR1
 trap 'kill -USR1 "${!:-}" 2>/dev/null || true' TERM
 # The solver runs in the background because a shell runs no trap while it waits for a command.
-"${launcher[@]}" "$speden" solve --resume "$@" --out "$folder/$task" "${words[@]}" &
+"${launcher[@]}" "$speden" "$command" --resume "$@" --out "$out" "${words[@]}" &
 solver=$!
 while kill -0 "$solver" 2>/dev/null; do
     wait "$solver" || true # a trap ends the wait early

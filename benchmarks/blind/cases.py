@@ -33,7 +33,7 @@ FLAWS = {
     "centre_wander": (0.2, 0.7),
 }
 FLAW_CHANCE, UNORIENTED_CHANCE = 0.15, 0.3
-FADING_CHANCE = 0.6
+FADING_CHANCE = 0.7
 """Of a particle so blurred that its signal ends inside the data, though its shots are bright."""
 FAULT_EVERY = 5
 """Each fifth seed has the next fault planted, in shots that would otherwise solve."""
@@ -136,5 +136,5 @@ def _shots(case, folder):
     if case.fault:
         plant(case.fault, words[0], np.random.default_rng(case.seed))
     if case.fault == "size":
-        words += ["--size", str(made.setup.size / np.random.default_rng(case.seed).uniform(2, 3))]
+        words += ["--size", str(made.setup.size / np.random.default_rng(case.seed).uniform(2.5, 3.5))]
     return [*words, *case.flags], sorted(folder.glob("truth*.npz"))

@@ -13,7 +13,6 @@ from speden_hpc.phasing.batches import PAIR, group_count
 from speden_hpc.reduction.for_search import FINE_OVERSAMPLING
 from speden_hpc.run.resource_model import Footprint, Job
 from speden_hpc.shots.survey import shots_to_sample
-from speden_hpc.validation.half_maps import FEWEST_SHOTS
 
 COSTS = {
     "start": {"jobs": 1.4},
@@ -34,7 +33,6 @@ def amounts(job: Job, ranks: int) -> dict[str, dict[str, float]]:
     """By stage, the busiest rank's work of each kind."""
     passes = Footprint(job, ranks).pass_seconds()
     pixel_values = job.pixel_values / ranks
-    has_halves = job.shots >= FEWEST_SHOTS and not job.flat
     # The search merges its observations more coarsely, and a pair of starts runs side by side if it can.
     groups = group_count(ranks, job.lattice, PAIR, None)
     searched = replace(job, merged=False, pixel_values=job.filled(job.pixel_values, FINE_OVERSAMPLING))
@@ -57,7 +55,7 @@ def amounts(job: Job, ranks: int) -> dict[str, dict[str, float]]:
         },
         "refine": {"jobs": 1.0, "passes": passes},
         "assess": {
-            "search passes": search_passes * job.search_iterations * has_halves,
+            "search passes": search_passes * job.search_iterations,
             "passes": passes,
             **surveys,
         },

@@ -51,7 +51,7 @@ class ShotMisfit:
     still: Share
     """The part of the map's misfit that is the same all through a run."""
     by_place: tuple[Share, ...]
-    """Of each sector of the detector, from +x towards +y, beyond the usual sector's at the same radii."""
+    """Of each sector of the detector, from +x towards +y, beyond the usual sector's."""
     by_run: tuple[Share, ...]
     """The same for each run."""
     misfitting: float
@@ -66,7 +66,6 @@ class _Cells:
 
     shot: Array
     run: Array
-    sector: Array
     ring: Array
     sums: Array
     """(cells, 6): the norm, the misfits of the map and of the round rival, the still part of each, and the
@@ -81,7 +80,9 @@ def shot_misfit(solved: Solved, sample: Sample, tested: Estimate) -> ShotMisfit 
     rows, (run, runs) = sample.rows(table), runs_of(source.shots, sample.frames.shots)
     chances = np.ones(len(run)) if rows.weights is None else rows.weights * rows.is_kept
     still, levels = np.zeros((4, runs, len(source.bins))), np.zeros((3, LEVELS))
+    by_sector = [np.zeros((0, 2, SECTORS))]
     for part, shots in fitter.compared(sample.frames, rows):
+        by_sector.append(_sector_sums(shots, chances[part]))
         still += _still_sums(shots, chances[part], run[part], runs)
         levels += _level_sums(shots, chances[part])
     still, rings = team.sum_array(still), (source.bins.radii * RINGS_ACROSS).astype(int)
@@ -93,8 +94,8 @@ def shot_misfit(solved: Solved, sample: Sample, tested: Estimate) -> ShotMisfit 
     ]
     parts = [part for own in team.gather_all(found) for part in own]
     cells = _Cells(*(np.concatenate([getattr(part, each.name) for part in parts]) for each in fields(_Cells)))
-    levels = team.sum_array(levels)
-    return team.broadcast(_summed(cells, runs, levels) if cells.sums[:, 0].any() else None)
+    levels, sectors = team.sum_array(levels), np.concatenate(team.gather_all(np.concatenate(by_sector)))
+    return team.broadcast(_summed(cells, runs, levels, sectors) if cells.sums[:, 0].any() else None)
 
 
 def _scales(shots: Comparison) -> Array:
@@ -106,6 +107,26 @@ def _expected(shots: Comparison, exposures: Array) -> tuple[Array, Array]:
     """The photons of the particle, and of stray light."""
     signal = exposures * _scales(shots)[:, None] * shots.predicted
     return signal, exposures * shots.levels * shots.data.pattern
+
+
+def _filled_mean(shots: Comparison) -> Array:
+    return radial.at(shots.intensity.envelope * shots.intensity.error_scale, shots.data.bins.radii)
+
+
+def _weight(level: Array, stray: Array) -> Array:
+    """Of a bin's squared residual: what a misfit of 1 adds to it, over its variance under full speckle."""
+    return level**2 / ((level**2 + level + stray) ** 2 + (level + stray) / 2 + TINY)
+
+
+def _sector_sums(shots: Comparison, chances: Array) -> Array:
+    """(shots, 2, SECTORS): the norm and the misfit of the working set. A sector has too few free pixels."""
+    data, (x, y) = shots.data, shots.data.bins.vectors[:, :2].T
+    signal, stray = _expected(shots, data.exposures)
+    level = data.exposures * _scales(shots)[:, None] * _filled_mean(shots)
+    weight = chances[:, None] * _weight(level, stray)
+    members = np.rint(np.arctan2(y, x) * SECTORS / (2 * np.pi))[:, None] % SECTORS == np.arange(SECTORS)
+    columns = level**2, (data.counts - signal - stray) ** 2 - data.counts
+    return np.stack([(weight * each) @ members for each in columns], 1)
 
 
 def _still_sums(shots: Comparison, chances: Array, run: Array, runs: int) -> Array:
@@ -136,8 +157,8 @@ def _cells(
     rows, places = at = np.nonzero(exposures * (chances[:, None] > 0) * (bins.radii <= intensity.radius))
     signal, stray = (each[at].astype(float) for each in _expected(shots, exposures))
     counts, lit = counts[at].astype(float), exposures[at] * _scales(shots)[rows]
-    level = lit * radial.at(intensity.envelope * intensity.error_scale, bins.radii)[places]
-    weight = chances[rows] * level**2 / ((level**2 + level + stray) ** 2 + (level + stray) / 2 + TINY)
+    level = lit * _filled_mean(shots)[places]
+    weight = chances[rows] * _weight(level, stray)
     residual, about_round = counts - stray - signal, counts - stray - lit * round_mean[places]
     columns = (
         level**2,
@@ -148,33 +169,27 @@ def _cells(
         weight * (signal + stray) * (2 * (signal + stray) + 1),
     )
     _, first, cell = np.unique(rows * (bins.patches.max() + 1) + bins.patches[places], True, True)
-    x, y = bins.vectors[places[first], :2].T
     return _Cells(
         shot=data.frames.shots[rows[first]],
         run=run[rows[first]],
-        sector=np.rint(np.arctan2(y, x) * SECTORS / (2 * np.pi)).astype(int) % SECTORS,
         ring=bins.radii[places[first]].astype(int),
         sums=np.column_stack([np.bincount(cell, weight * each, len(first)) for each in columns]),
     )
 
 
-def _summed(cells: _Cells, runs: int, levels: Array) -> ShotMisfit:
+def _summed(cells: _Cells, runs: int, levels: Array, sectors: Array) -> ShotMisfit:
     norm, misfit, of_ball, still, still_speckle, noise = cells.sums.T
     rings = np.bincount(cells.ring, misfit) / (np.bincount(cells.ring, norm) + TINY)
     beyond = misfit - rings[cells.ring] * norm
 
-    def by_group(groups: Array, count: int) -> tuple[Share, ...]:
-        shares = [_share(beyond[groups == k], norm[groups == k], noise[groups == k]) for k in range(count)]
-        usual = float(np.median([share.value for share in shares if np.isfinite(share.error)]))
-        return tuple(Share(share.value - usual, share.error) for share in shares)
-
+    by_run = [_share(*(each[cells.run == k] for each in (beyond, norm, noise))) for k in range(runs)]
     return ShotMisfit(
         overall=_share(misfit, norm, noise),
         explained=_share(of_ball - misfit, norm),
         explained_by_still=_share(still_speckle, norm),
         still=_share(still, norm),
-        by_place=by_group(cells.sector, SECTORS),
-        by_run=by_group(cells.run, runs),
+        by_place=_beyond_usual([_share(misfit, norm) for norm, misfit in sectors.T]),
+        by_run=_beyond_usual(by_run),
         misfitting=_misfitting(cells.shot, norm, misfit, noise),
         bright_deficit=_bright_deficit(*levels),
     )
@@ -187,6 +202,11 @@ def _share(values: Array, norm: Array, noise: Array | float = 0.0) -> Share:
     value = values.sum() / norm.sum()
     variance = max(np.sum((values - value * norm) ** 2), np.sum(noise))
     return Share(float(value), float(np.sqrt(variance) / norm.sum()))
+
+
+def _beyond_usual(shares: list[Share]) -> tuple[Share, ...]:
+    usual = float(np.median([share.value for share in shares if np.isfinite(share.error)]))
+    return tuple(Share(share.value - usual, share.error) for share in shares)
 
 
 def _misfitting(shot: Array, norm: Array, misfit: Array, noise: Array) -> float:

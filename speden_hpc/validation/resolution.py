@@ -11,6 +11,7 @@ LEVEL = 0.5
 """Of the FSC with the truth, at which a map's resolution is meant to lie."""
 FEWEST_PHOTONS = 0.5
 """In a Shannon voxel. With fewer, both halves show what the constraints make of the inner shells."""
+STANDARD_ERRORS = 4.0
 MOST_BLUR = 2.0
 """Shannon voxels by which the error of a found orientation may move a speckle."""
 OUTLINE = 2.0
@@ -62,7 +63,8 @@ def half_bit(voxels: Array) -> Array:
 def estimated(signal: Signal) -> Resolution:
     margins = {}
     if signal.half_fsc is not None:
-        margins["half maps"] = _falling(signal, signal.half_fsc) - half_bit(signal.voxels)
+        half_fsc = _falling(signal, signal.half_fsc, STANDARD_ERRORS / np.sqrt(signal.voxels))
+        margins["half maps"] = half_fsc - half_bit(signal.voxels)
     if signal.map_fsc is not None:
         margins["map against halves"] = _falling(signal, signal.map_fsc) - half_bit(signal.voxels)
     if signal.starts_fsc is not None:
@@ -96,13 +98,14 @@ def expected_fsc(signal: Signal) -> Array | None:
     return signal.starts_fsc
 
 
-def _falling(signal: Signal, curve: Array) -> Array:
-    """The closest curve that never rises, so that no one noisy shell decides."""
+def _falling(signal: Signal, curve: Array, noise: Array | float = np.inf) -> Array:
+    """The closest curve that never rises, so that no shell decides unless it is low beyond its noise."""
     from scipy.optimize import isotonic_regression
 
     fitted, known = np.full(len(curve), np.nan), np.isfinite(curve)
     if known.any():
         fitted[known] = isotonic_regression(curve[known], weights=signal.voxels[known], increasing=False).x
+        fitted[known] = np.minimum.accumulate(np.minimum(fitted, curve + noise)[known])
     return fitted
 
 

@@ -107,11 +107,13 @@ def _confirmations(
     about, phases = solved.data.about, solved.phases
     reach = 1 / (resolution.length * about.s_max)
     checks = [] if solved.joint_shortfall is None else [verdict.one_crystal(solved.joint_shortfall)]
-    checks.append(verdict.predicts_free_set(curves.free, about.layout == "frames"))
+    checks.append(verdict.predicts_free_set(curves.free, about.layout, curves.signal.free_correlation))
     checks += [] if over_ball is None else [verdict.beats_a_ball(over_ball)]
     if phases is not None:
         searched_apart = curves.signal.half_fsc if halves.halves.by == "shots" else None
-        checks.append(verdict.starts_agree(solved.led_by or phases, reach, searched_apart))
+        are_few = about.layout == "frames" and halves.halves.by == "photons"
+        has_holes = are_few and solved.data.completeness().overall < verdict.NEARLY_COMPLETE
+        checks.append(verdict.starts_agree(solved.led_by or phases, reach, searched_apart, has_holes))
         if phases.rivals or phases.alternative is not None:
             checks.append(verdict.one_body_wins(_fsc_with_alternative(solved, curves.signal.s)))
     elif curves.signal.map_fsc is not None:

@@ -1,6 +1,6 @@
 """The checks that the phases are found and the free set is predicted.
 
-The thresholds were set on the training runs of benchmarks/blind (seeds below 10,000), and tested on others.
+The thresholds were set on the training runs of benchmarks/blind (seeds below 20,000), and tested on others.
 """
 
 import numpy as np
@@ -18,12 +18,15 @@ LEAST_AGREEMENT, LEAST_AGREEMENT_OF_TWO, LEAST_AGREEMENT_OF_TWO_CRYSTALS = 0.85,
 of many may agree by selection alone."""
 LEAST_AGREEMENT_INSIDE = 0.9
 """Where the resolution leaves out the shells in which they differ most."""
+LEAST_AGREEMENT_OVER_HOLES, NEARLY_COMPLETE = 0.95, 0.75
+"""The first is over all shells, and applies to a few shots that are less complete than the second."""
 HALVES_AGREE_WELL, LEAST_AGREEMENT_WITH_HALVES = 0.75, 0.7
 """Halves of the shots are searches of their own, so where they agree well, less is asked of the starts."""
 FEWEST_ELEMENTS = 3.5
 """Resolution lengths across the particle. An outline alone gives up to 3."""
 LEAST_EXPLAINED, LEAST_SLOPE = 0.3, 0.5
 """Either will do. With few photons the first is too noisy, and the second is the one that decides."""
+LEAST_IN_USUAL_SHELL = 0.9
 STANDARD_ERRORS = 3.0
 """By which the slope must exceed zero, so that a free set which is all noise passes nothing."""
 FEWEST_PHOTONS = 30
@@ -36,17 +39,22 @@ TELLING_NOISE = 0.15
 """The R of a perfect map. Wrong models add about as much to R-free."""
 
 
-def starts_agree(phases: Phases, reach: float, half_fsc: Array | None) -> Check:
-    """Within the `reach` of the map, as a share of s_max. `half_fsc` is that of halves of the shots."""
+def starts_agree(phases: Phases, reach: float, half_fsc: Array | None, has_holes: bool = False) -> Check:
+    """Within the `reach` of the map, as a share of s_max. `half_fsc` is that of halves of the shots.
+
+    Halves of the photons of a few shots have the same holes, so only the starts test what fills those.
+    """
     pair_fsc, compared, starts = phases.pair_fsc, int(phases.kept.sum()), len(phases.kept)
     is_crystal = phases.prior == "crystal"
     if is_crystal:
         # Its starts can stick alike in twos and threes, so those that were kept prove little.
         pair_fsc, compared = phases.starts_fsc, phases.unselected_count or compared
-    agreement = _mean_within(pair_fsc, reach)
+    agreement = _mean_within(pair_fsc, 1 if has_holes else reach)
     of_two = LEAST_AGREEMENT_OF_TWO_CRYSTALS if is_crystal else LEAST_AGREEMENT_OF_TWO
     least = LEAST_AGREEMENT if compared > 2 else of_two
-    if round(reach * len(pair_fsc)) < len(pair_fsc):
+    if has_holes:
+        least = max(least, LEAST_AGREEMENT_OVER_HOLES)
+    elif round(reach * len(pair_fsc)) < len(pair_fsc):
         least = max(least, LEAST_AGREEMENT_INSIDE)
     elif half_fsc is not None and shell_mean(half_fsc) >= HALVES_AGREE_WELL:
         least = LEAST_AGREEMENT_WITH_HALVES
@@ -97,7 +105,9 @@ def shows_detail(resolution: Resolution, size: float, s_max: float, has_halves: 
     return Check(name, elements >= least, finding, "Add shots or photons.", elements)
 
 
-def predicts_free_set(free: Agreement | None, has_shots: bool = False) -> Check:
+def predicts_free_set(free: Agreement | None, layout: str = "list", by_shell: Array | None = None) -> Check:
+    """`by_shell` is the free correlation. A pattern holds out so few patches that one of them can set the
+    slope, so there the usual shell may speak instead."""
     name = "Held-out data are predicted"
     if free is None:
         finding = "There is no free set, so nothing tests the map."
@@ -107,6 +117,8 @@ def predicts_free_set(free: Agreement | None, has_shots: bool = False) -> Check:
         speckle.slope >= STANDARD_ERRORS * speckle.slope_error and speckle.photons >= FEWEST_PHOTONS
     )
     is_predicted = speckle.explained >= LEAST_EXPLAINED or speckle.slope >= LEAST_SLOPE
+    if layout == "pattern" and by_shell is not None and np.isfinite(by_shell).any():
+        is_predicted |= bool(np.nanmedian(by_shell) >= LEAST_IN_USUAL_SHELL)
     error = f" ± {100 * speckle.slope_error:.0f}" if speckle.slope_error >= 0.005 else ""
     finding = (
         f"The free set shows {100 * speckle.slope:.0f}{error} % of the speckle that the map predicts, "
@@ -120,7 +132,9 @@ def predicts_free_set(free: Agreement | None, has_shots: bool = False) -> Check:
         finding += " That may be chance."
         advice = f"Add shots or photons if they are few. {advice}"
     passed = is_significant and is_predicted and speckle.contrast >= LEAST_CONTRAST
-    if has_shots and not passed:
+    if passed and speckle.explained < LEAST_EXPLAINED and speckle.slope < LEAST_SLOPE:
+        finding += f" Instead, the usual shell has a free correlation of {LEAST_IN_USUAL_SHELL} or more."
+    if layout == "frames" and not passed:
         finding = f"The shots share little speckle: they are too dim, junk or wrongly oriented. {finding}"
     return Check(name, passed, finding, advice, speckle.slope)
 

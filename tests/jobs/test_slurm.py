@@ -144,6 +144,22 @@ def test_srun_without_an_mpi_plugin_is_refused_before_anything_is_written(slurm,
     assert not (here / "result").exists()
 
 
+def test_an_array_finds_the_hits_of_recorded_runs_and_one_solve_sorts_their_two_classes(slurm, here):
+    runs = ("--runs", 2, "--blanks", 0.3, "--background", 0.2, "--gain", 30, "--unoriented")
+    shots = ("--shots", 1400, "--photons", 4000, "--resolution", 5, "--fluence-spread", 0.3)
+    made = speden("simulate", "chain:150:1=0.6", "chain:150:1^70=0.4", *shots, *runs, "--out", here / "runs")
+    assert made.returncode == 0, made.stderr
+    first, second, *common = shlex.split((here / "runs/solve.args").read_text())
+    (here / "list").write_text(f'"{first}"\n"{second}"\n')
+    array = submit(slurm, here, "array.sbatch", ["--array=1-2"], ["--hits", "list", "my hits", *common])
+    options = [*TWO_NODES, f"--dependency=afterok:{array}"]
+    words = ["my hits/1.h5", "my hits/2.h5", *common, "--out", "my result"]
+    assert_ends(slurm, submit(slurm, here, "many_nodes.sbatch", options, words), "COMPLETED", 0)
+    for number in (1, 2):
+        paths = here / f"my result/class-{number}/density.mrc", here / f"runs/truth-{number}.npz"
+        assert json.loads(speden("compare", *paths, "--json").stdout)["mean_fsc"] > 0.9
+
+
 def test_an_array_solves_each_line_and_requeues_only_the_task_that_was_warned(slurm, here, shots, arguments):
     data, *common = arguments
     (here / "my list").write_text(f'"{data}" --seed 1\n\n"{data}" --seed 2\n')

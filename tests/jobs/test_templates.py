@@ -9,7 +9,7 @@ import pytest
 from tests.support.commands import environment
 
 JOBS = Path(__file__).parents[2] / "jobs"
-ECHO = 'while [ "$1" != solve ]; do shift; done; printf "<%s>" "$@"'
+ECHO = 'while [ "$1" != solve ] && [ "$1" != hits ]; do shift; done; printf "<%s>" "$@"'
 SAVE_ON_WARNING = 'trap "sleep 0.2; exit 75" USR1; echo ready; while :; do sleep 0.05; done'
 DIE_ON_WARNING = "echo ready; exec sleep 100"
 
@@ -58,6 +58,20 @@ def test_an_array_task_requeues_itself_and_not_the_whole_array(tmp_path):
     assert [job.stdout.readline(), job.stdout.readline()] == ["Task 2: b.npy\n", "ready\n"]
     job.send_signal(signal.SIGUSR1)
     assert finish(job)[0].endswith("scontrol requeue 41_2\n")
+
+
+def test_an_array_finds_the_hits_of_each_run_and_keeps_those_that_are_there(tmp_path):
+    (tmp_path / "list").write_text("a.cxi\n'b c.cxi'\n")
+
+    def task(*more):
+        return finish(
+            start(tmp_path, "array.sbatch", ECHO, "--hits", "list", "my hits", *more, SLURM_ARRAY_TASK_ID="2")
+        )
+
+    assert task() == ("Task 2: 'b c.cxi'\n<hits><--resume><--out><my hits/2.h5><b c.cxi>", 0)
+    (tmp_path / "my hits/2.h5").touch()
+    assert "is kept" in task()[0] and "<hits>" not in task()[0]
+    assert "<hits><--resume><--overwrite>" in task("--overwrite")[0]
 
 
 def test_a_terminated_job_lets_the_solver_save_and_is_not_requeued(tmp_path):

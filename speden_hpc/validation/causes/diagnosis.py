@@ -14,8 +14,14 @@ from speden_hpc.validation.causes.found_orientations import (
     run_check,
     share_by_run,
 )
-from speden_hpc.validation.causes.frames import copies_check, outweighing_checks
-from speden_hpc.validation.causes.misfit import ball_check, misfit_warnings, shots_check, still_check
+from speden_hpc.validation.causes.frames import copies_check, outweighing_check
+from speden_hpc.validation.causes.misfit import (
+    ball_check,
+    is_largely_still,
+    misfit_warnings,
+    shots_check,
+    still_check,
+)
 from speden_hpc.validation.causes.no_particle import falls_with_angle
 from speden_hpc.validation.causes.size import size_checks
 from speden_hpc.validation.causes.symmetry import symmetry_checks
@@ -53,7 +59,7 @@ def diagnose(solved: Solved, sampled: SampledShells, doubts: Sequence[str]) -> D
     of_fit, misfit = orientation_checks(solved.orientations), None
     if (sample := sample_of(solved)) is not None:
         table, tested = solved.fit.table, solved.choice.tested
-        of_input += [copies_check(sample, table), *outweighing_checks(sample, table)]
+        of_input += [copies_check(sample, table), outweighing_check(sample, table)]
         misfit = None if tested is None else shot_misfit(solved, sample, tested)
         if share_by_run(sample, ShotTable()) <= MOST_BY_RUN:  # unlike the views of a tilt series
             of_fit[:0] = [run_check(share_by_run(sample, table))] * (table.orientations is not None)
@@ -64,11 +70,15 @@ def diagnose(solved: Solved, sampled: SampledShells, doubts: Sequence[str]) -> D
     of_input += [views_check(sampled, about.flat), *symmetry_checks(data.symmetry), *of_speckles]
     if (shots := solved.shots) is not None and shots.layout == "pattern" and about.friedel:
         of_input += data.team.on_root(lambda: centre_checks(shots, about.size))
+    symptoms = _warnings(of_fit)
+    if misfit is not None:
+        of_misfit = misfit_warnings(misfit)
+        symptoms = symptoms + of_misfit if is_largely_still(misfit) else of_misfit + symptoms
     shared = [*of_input, *of_fit, *of_box]
     return Diagnosis(
         checks=(*shared, *beamstop_checks(modes, about.flat, phases.prior if phases else None)),
         causes=(*_warnings(of_input), *doubts),
-        symptoms=(*_warnings(of_fit), *(misfit_warnings(misfit) if misfit else ()), *_warnings(of_box)),
+        symptoms=(*symptoms, *_warnings(of_box)),
         cautions=(*missing_view_warnings(data, sampled), *beamstop_warnings(modes)),
         voids_agreement=bool(_warnings(shared)),
         is_cut=bool(_warnings([*of_speckles, of_box[0]])),

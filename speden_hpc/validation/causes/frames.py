@@ -5,7 +5,6 @@ import numpy as np
 from speden_hpc.base.counter_rng import key_of, uniform
 from speden_hpc.hits.screening import FEWEST_LIT
 from speden_hpc.observations.shot_table import ShotTable
-from speden_hpc.parallel.slabs import Slabs
 from speden_hpc.shots.survey import Sample
 from speden_hpc.validation.evidence import Check
 
@@ -31,17 +30,17 @@ def copies_check(sample: Sample, table: ShotTable) -> Check:
     return Check("The frames differ", share <= MOST_COPIES, finding, ADVICE, share)
 
 
-def outweighing_checks(sample: Sample, table: ShotTable) -> list[Check]:
-    """Empty unless the scales were fitted. Collective."""
-    if table.scales is None:
-        return []
+def outweighing_check(sample: Sample, table: ShotTable) -> Check:
+    """By the scales of all shots if they were fitted, or else by the photons of the sample. Collective."""
     team, shots = sample.stream.team, sample.stream.shots
-    fluences = table.scales * (1 if table.weights is None else table.weights)
-    own = int(fluences.argmax()) if len(fluences) else 0
-    most, shot = max(
-        team.gather_all((float(fluences.max(initial=0)), Slabs(team, shots.count).mine.start + own))
-    )
-    total, count = team.sum_array(np.array([fluences.sum(dtype=float), np.sum(table.is_kept)]))
+    numbers, fluences = np.array(sample.stream.owners.mine, int), table.scales
+    if fluences is None:
+        numbers, fluences, table = sample.frames.shots, sample.frames.counts.sum(1), sample.rows(table)
+    weights = np.ones(len(numbers)) if table.weights is None else table.weights
+    fluences = fluences * weights
+    own = (float(fluences.max()), int(numbers[fluences.argmax()])) if len(numbers) else (0.0, 0)
+    most, shot = max(team.gather_all(own))
+    total, count = team.sum_array(np.array([fluences.sum(dtype=float), weights.sum()])) + 1e-30
     share, times = most / total, most * (count - 1) / max(total - most, 1e-30)
     passed = share <= MOST_IN_ONE or times <= BRIGHTEST
     number = shot if shots.numbers is None else shots.numbers[shot]
@@ -50,4 +49,4 @@ def outweighing_checks(sample: Sample, table: ShotTable) -> list[Check]:
         f"others; {100 * MOST_IN_ONE:.0f} % or {BRIGHTEST:g} times is allowed."
     )
     finding = finding if passed else f"One frame outweighs the rest, and may be wrongly scaled. {finding}"
-    return [Check("No frame outweighs the rest", bool(passed), finding, ADVICE, float(share))]
+    return Check("No frame outweighs the rest", bool(passed), finding, ADVICE, float(share))

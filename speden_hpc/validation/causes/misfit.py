@@ -8,7 +8,7 @@ from speden_hpc.validation.evidence import Check
 from speden_hpc.validation.misfit import SECTORS, Share, ShotMisfit
 
 STANDARD_ERRORS = 4.0
-MOST_BY_STILL, MOST_LEFT_STILL = 0.5, 0.15
+MOST_BY_STILL, MOST_LEFT_STILL = 0.5, 0.25
 """Of what the map explains."""
 MOST_MISFITTING = 0.3
 NOTABLE, NOTABLE_IF_STILL, NOTABLE_DEFICIT = 0.25, 0.015, 0.15
@@ -38,6 +38,11 @@ def still_check(misfit: ShotMisfit) -> Check:
     return Check("The pattern turns with the particle", passed, finding, BACKGROUND_ADVICE, by_still.value)
 
 
+def is_largely_still(misfit: ShotMisfit) -> bool:
+    """A wrong map leaves a little that is still, whatever has made it wrong."""
+    return max(misfit.still.value, misfit.explained_by_still.value) > MOST_LEFT_STILL * misfit.overall.value
+
+
 def ball_check(misfit: ShotMisfit) -> Check:
     """A tie passes, since the particle may be one."""
     gain = misfit.explained
@@ -61,15 +66,17 @@ def shots_check(misfit: ShotMisfit) -> Check:
 
 
 def misfit_warnings(misfit: ShotMisfit) -> list[str]:
-    """A fault in one place spoils the map for all others, so the narrowest comes first."""
+    """A fault in one place spoils the map for all others, so the narrowest comes first. Stray light too has a
+    place and a time, which are not named."""
     sector, run = (_clearest(shares) for shares in (misfit.by_place, misfit.by_run))
-    warnings = []
-    if (place := misfit.by_place[sector]).exceeds(NOTABLE, STANDARD_ERRORS):
+    warnings, is_still = [], misfit.still.exceeds(NOTABLE_IF_STILL, STANDARD_ERRORS)
+    is_local = not (is_still and is_largely_still(misfit))
+    if is_local and (place := misfit.by_place[sector]).exceeds(NOTABLE, STANDARD_ERRORS):
         warnings.append(
             f"One part of the detector fits worse than the rest, by a variance of {place.value:.2f}. It lies "
             f"{sector * 360 // SECTORS}° from +x towards +y.\nCheck the geometry of its panels, or mask it."
         )
-    if (part := misfit.by_run[run]).exceeds(NOTABLE, STANDARD_ERRORS):
+    if is_local and (part := misfit.by_run[run]).exceeds(NOTABLE, STANDARD_ERRORS):
         warnings.append(
             f"Part {run + 1} of {len(misfit.by_run)} of the shots fits worse than the rest, by a variance of "
             f"{part.value:.2f}.\nCheck its geometry and sample, or leave it out with data.shots."
@@ -84,10 +91,10 @@ def misfit_warnings(misfit: ShotMisfit) -> list[str]:
             f"The detector seems not linear: its brightest pixels lack {100 * deficit.value:.0f} % of their "
             "photons.\nCorrect the frames, or leave those pixels out with --mask."
         )
-    if misfit.still.exceeds(NOTABLE_IF_STILL, STANDARD_ERRORS):
+    if is_still:
         warnings.append(
             f"A background or bad pixels are left unfitted: a misfit with a variance of "
-            f"{misfit.still.value:.2f} stays on the detector.\n{BACKGROUND_ADVICE}"
+            f"{misfit.still.value:.2f} stays on the detector.\n{BACKGROUND_ADVICE}",
         )
     return warnings
 
