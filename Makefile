@@ -83,7 +83,7 @@ orienting-chart: setup ## chart where orienting works, beside Dragonfly
 accuracy: setup ## measure accuracy on simulated shots
 	$(BIN)/python benchmarks/accuracy.py $(ARGS)
 
-blind: setup ## test the verdict and the resolution on 360 randomly drawn experiments
+blind: setup ## test the verdict and the resolution on 380 randomly drawn experiments
 	$(BIN)/python benchmarks/blind/run.py $(ARGS)
 
 patterns: setup ## measure accuracy on single CCD frames of solid particles

@@ -51,10 +51,13 @@ def spoilt(made, change):
 
 
 @pytest.mark.mpi
-def test_a_frame_that_is_wrongly_scaled_and_kept_in_is_named(team):
+@pytest.mark.parametrize("fit_scales", [None, False])
+def test_a_frame_that_is_wrongly_scaled_and_kept_in_is_named(team, fit_scales):
     made = simulation(**MANY)
     shots = spoilt(made, lambda frames: frames * np.where(np.arange(60) == 41, 1000, 1)[:, None, None])
-    summary = solved(team, made, shots, **BRIEF | {"shots.junk": False}).summary
+    summary = solved(
+        team, made, shots, **BRIEF | {"shots.junk": False, "read.fit_scales": fit_scales}
+    ).summary
     assert re.match(r"One frame outweighs the rest.* Shot 41 has [89]\d %", summary["warnings"][0])
     assert summary["verdict"] == "unreliable"
 

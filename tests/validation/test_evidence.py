@@ -11,7 +11,7 @@ from speden_hpc.observations.provenance import Provenance
 from speden_hpc.observations.wilson import WilsonProfile
 from speden_hpc.parallel.team import Team
 from speden_hpc.validation.causes.convention import convention_warnings
-from speden_hpc.validation.r_factors import agreement_of
+from speden_hpc.validation.r_factors import Agreement, SpeckleFit, agreement_of
 from speden_hpc.validation.verdict import predicts_free_set
 from tests.support.direct import my_rows
 from tests.support.problems import observations_at, simulation
@@ -67,6 +67,14 @@ def passes(photons, is_right, seed):
 def test_noise_in_the_free_set_gives_doubt_and_never_passes_a_wrong_model(photons):
     assert sum(passes(photons, False, seed) for seed in range(60)) <= 1
     assert (sum(passes(photons, True, seed) for seed in range(60)) > 55) == (photons == 10)
+
+
+def test_a_patterns_few_free_patches_pass_if_the_usual_shell_is_predicted():
+    free = Agreement(0.1, np.zeros(5), 1.0, SpeckleFit(0.17, 0.19, 0.04, 0.5, 1e4), np.zeros(5))
+    good, poor = np.array([[np.nan, 0.96, 0.99, 1, -0.4], [np.nan, 0.9, 0.5, 0.2, -0.4]])
+    assert predicts_free_set(free, "pattern", good).passed
+    assert not predicts_free_set(free, "pattern", poor).passed
+    assert not predicts_free_set(free, "frames", good).passed
 
 
 def test_a_crossing_is_interpolated_and_a_lone_dip_is_not_one():

@@ -99,6 +99,19 @@ def test_the_starts_are_judged_within_the_resolution_and_more_is_asked_without_h
     assert not starts_agree(starts(np.repeat([0.86, 0], 4)), 0.5, None).passed
 
 
+def test_over_the_holes_of_a_few_shots_the_starts_must_agree_in_all_shells():
+    fading = starts(np.repeat([1.0, 0.8], 4))
+    assert starts_agree(fading, 0.5, None).passed
+    assert not starts_agree(fading, 0.5, None, has_holes=True).passed
+    assert starts_agree(starts(np.full(8, 0.96)), 0.5, None, has_holes=True).passed
+
+
+def test_one_shell_of_the_half_maps_ends_the_resolution_only_if_it_is_low_beyond_its_noise():
+    dipping = replace(SOUND, half_fsc=np.array([1, 1, 1, 1, 1, -0.1, 0.9, 0.9]))
+    assert estimated(replace(dipping, voxels=np.full(8, 16))).length == 4
+    assert 32 / 5.5 < estimated(replace(dipping, voxels=np.full(8, 1600))).length < 32 / 4.5
+
+
 def test_a_rival_body_fails_the_map_only_if_its_outline_differs():
     assert one_body_wins(np.array([np.nan, 0.9, 0.7])).passed
     assert "ambiguous" in one_body_wins(np.array([np.nan, 0.9, -0.3])).warning
