@@ -140,7 +140,8 @@ def test_a_resumed_run_takes_more_iterations_but_not_changed_data(shots, tmp_pat
     shutil.copy(shots[0], tmp_path / "shots.cxi")
     words = ("solve", tmp_path / "shots.cxi", *shots[1:], *QUICK, "--out", tmp_path / "out", "--resume")
     succeed(*words)
-    assert "Search" not in succeed(*words, "--set", "refine.iterations=12")
+    whole, halves = succeed(*words, "--set", "refine.iterations=12").split("Solving each half")
+    assert "Search" not in whole and "Refinement: 12/12" in halves
     assert 6 < summary_in(tmp_path / "out")["iterations"] <= 12
     with h5py.File(tmp_path / "shots.cxi", "r+") as file:
         file["entry_1/data_1/data"][3, 5, 5] += 1

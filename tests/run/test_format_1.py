@@ -39,7 +39,7 @@ def test_a_stopped_run_carries_on_to_the_same_fit(team, shared_path, monkeypatch
         assert mean_fsc(shared_path, 7) > mean_fsc(SAMPLES / "finished-1", 7) - 0.001
         assert summary["scale_spread"] == pytest.approx(FINISHED["scale_spread"], rel=0.02)
         now, then = summary["shells"], FINISHED["shells"]
-    np.testing.assert_allclose(np.interp(then["s"], now["s"], now["fsc"]), then["fsc"], atol=0.02)
+        np.testing.assert_allclose(np.interp(then["s"], now["s"], now["fsc"]), then["fsc"], atol=0.02)
 
 
 def test_a_finished_run_is_returned_as_it_is_and_takes_more_iterations(tmp_path):
