@@ -45,4 +45,5 @@ def test_a_default_run_that_needs_negative_density_names_the_flag():
         lobes.frames(180), size=lobes.SIZE, resolution=lobes.RESOLUTION, settings=settings, quiet=True
     )
     assert not result.reliable
-    assert "--density real" in result.summary["warnings"][0]
+    first, *others = ("--density real" in warning for warning in result.summary["warnings"])
+    assert first and not any(others)

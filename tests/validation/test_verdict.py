@@ -54,7 +54,7 @@ def test_a_worse_half_set_fsc_never_improves_the_resolution():
         better = np.clip(np.linspace(1, rng.uniform(-0.5, 1), 8) + rng.normal(0, 0.15, 8), -1, 1)
         worse = better - rng.exponential(rng.uniform(0.01, 0.6), 8) * (rng.random(8) < rng.random())
         resolution, coarser = (estimated(replace(SOUND, half_fsc=each)).length for each in (better, worse))
-        assert coarser >= resolution * (1 - 1e-9)
+        assert coarser >= resolution
         changes += coarser > resolution
     assert changes > 300
 
@@ -139,5 +139,6 @@ def test_the_summary_states_the_resolution_at_which_the_half_maps_part(monkeypat
 
     monkeypatch.setattr("speden_hpc.method.reconstruct.compared_halves", falling)
     summary = solved(Team(), simulation(), **{"search.starts": 2, "refine.iterations": 4}).summary
-    assert 6.5 < 14 * summary["data_resolution"] / summary["resolution"] < 7.5
+    shell = 7.5 - np.interp(1 / summary["resolution"], summary["shells"]["s"], summary["shells"]["half_bit"])
+    assert summary["resolution"] == pytest.approx(14 * summary["data_resolution"] / shell, rel=0.01)
     assert "half maps" in summary["resolution_criterion"]
