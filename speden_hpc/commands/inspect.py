@@ -133,7 +133,7 @@ def _sample(shots: Shots, s_max: float) -> _Sample:
                 rotated = (batch.detector.vectors[pixels] @ batch.rotations[frames]).astype(np.float32)
                 vectors.append(rotated[np.isfinite(values) & inside])
             if len(batch.detector.good) == len(total):
-                total[pixels] += np.nansum(values, 0)
+                total[pixels] += np.nansum(values, 0, float)
                 seen[pixels] += np.isfinite(values).sum(0)
     mean = np.divide(total, seen, out=np.full(len(total), np.nan), where=seen > 0)
     return _Sample(count, mean, np.concatenate(vectors))

@@ -27,9 +27,11 @@ def faults_of(marks: Array) -> Array:
     reasons = np.zeros(len(marks), np.uint8)
     if 2 * marks["is_miscounted"].sum() < np.sum(marks["checksum"] > 0):
         reasons[marks["is_miscounted"]] = Reason.MISCOUNTED
-    is_copy = marks["checksum"] > 0
-    is_copy[np.unique(marks["checksum"], return_index=True)[1]] = False
-    reasons[is_copy] = Reason.REPEATED
+    ordered = np.sort(marks["checksum"])  # a third of the memory that `unique` takes for all frames
+    repeated = ordered[1:][(ordered[1:] == ordered[:-1]) & (ordered[1:] > 0)]
+    copies = np.flatnonzero(np.isin(marks["checksum"], repeated)) if len(repeated) else np.zeros(0, int)
+    firsts = np.unique(marks["checksum"][copies], return_index=True)[1]
+    reasons[np.delete(copies, firsts)] = Reason.REPEATED
     return reasons
 
 

@@ -11,7 +11,7 @@ from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
 from speden_hpc.diffraction.rotations import matrices_of
 from speden_hpc.diffraction.shots import Batch, Detector, Origin, Reason, Shots, SparseFrames
-from speden_hpc.diffraction.sparse import chosen_frames, frame_numbers
+from speden_hpc.diffraction.sparse import chosen_frames
 from speden_hpc.io.containers.limits import BATCH_VALUES
 from speden_hpc.io.files.hits_h5 import About, HitsFile, is_hits, read_events, whole
 from speden_hpc.io.frames.build_shots import Need
@@ -76,8 +76,8 @@ def hits_of(sources: Sequence[HitsFile], options: DataSettings, given: Orientati
     if not len(hits := np.flatnonzero(reasons == Reason.USED)):
         raise InputError(f"none of the chosen frames in {name} is a hit.\nSee its page, or choose others.")
     choice = choose(name, count, frames.get("scales"), hits, given, options)
-    reasons[np.setdiff1d(hits, choice.shots)] = Reason.NO_DATA
-    series = _Series([run for run in runs if np.isin(run.numbers, choice.shots).any()], choice)
+    reasons[hits], reasons[choice.shots] = Reason.NO_DATA, Reason.USED
+    series = _Series([run for run in runs if (reasons[run.numbers] == Reason.USED).any()], choice)
     sizes = [about.size for about in abouts if about.size is not None]
     return Shots(
         name=name,
@@ -122,11 +122,10 @@ def _contents(
                 _Run(source, f"runs/{k}", run["wavelength"], before + whole(file[f"runs/{k}/numbers"]))
                 for k, run in enumerate(about.runs)
             ]
-            numbers = np.concatenate([run.numbers for run in own]) - before
-            used = np.flatnonzero(tables[-1]["reason"] == Reason.USED)
-            if any(len(column) != first for column in tables[-1].values()) or not np.array_equal(
-                numbers, used
-            ):
+            used = before + np.flatnonzero(tables[-1]["reason"] == Reason.USED)
+            parts = np.split(used, np.cumsum([len(run.numbers) for run in own])[:-1])
+            are_listed = all(map(np.array_equal, parts, (run.numbers for run in own)))
+            if any(len(column) != first for column in tables[-1].values()) or not are_listed:
                 raise ValueError("its lists of frames and of hits disagree")
         runs += own
         before += first
@@ -187,6 +186,8 @@ def _batch(group: h5py.Group, rows: Array, detector: Detector, patterns: Array) 
     listed = SparseFrames(
         offsets - offsets[0], *(group[k][offsets[0] : offsets[-1]] for k in ("pixels", "counts"))
     )
+    if (np.diff(offsets) < 0).any() or not listed.offsets[-1] == len(listed.pixels) == len(listed.counts):
+        raise ValueError("its lists of photons differ in length")
     rows = rows - rows[0]
     if len(rows) < span.stop - span.start:
         listed = chosen_frames(listed, rows)
@@ -194,13 +195,15 @@ def _batch(group: h5py.Group, rows: Array, detector: Detector, patterns: Array) 
         raise ValueError("it lists a pixel that its detector lacks")
     frames: Array | SparseFrames = listed
     if len(listed.pixels) > DENSE_FROM * len(rows) * pixels or np.isnan(listed.counts).any():
-        frames = dense = np.zeros((len(rows), pixels), np.float32)
-        dense[frame_numbers(listed), listed.pixels] = listed.counts
+        from speden_hpc.diffraction.label_sums import summed_by_label  # only now, since Numba is slow to load
+
+        frames = summed_by_label(listed, 0, len(rows), np.arange(pixels, dtype=np.int32), pixels)
+    backgrounds = group["levels"][span][rows] @ patterns if len(patterns) else None
     return Batch(
         first=0,
         detector=detector,
         frames=frames,
         rotations=np.tile(np.eye(3), (len(rows), 1, 1)),
-        backgrounds=np.maximum(group["levels"][span][rows] @ patterns, 0) if len(patterns) else None,
+        backgrounds=None if backgrounds is None else np.maximum(backgrounds, 0, out=backgrounds),
         stretches=group["stretches"][span][rows] if "stretches" in group else None,
     )

@@ -6,9 +6,10 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.errors import InputError
+from speden_hpc.diffraction.label_sums import summed_by_label
 from speden_hpc.diffraction.shots import Batch, Detector, Quantity, Shots, SparseFrames
 from speden_hpc.observations.observations import Observations, Subset
-from speden_hpc.observations.placement import Placement
+from speden_hpc.observations.placement import Placement, columns_at
 
 VALUES_AT_ONCE = 1 << 20
 RINGS = 32
@@ -37,14 +38,13 @@ def known_scales(batch: Batch) -> Array:
 
 
 def dense_values(batch: Batch, pixels: Array, frames: slice) -> Array:
+    """In single precision. They may be the batch's own, so they must not be changed."""
     if not isinstance(batch.frames, SparseFrames):
-        return batch.frames[frames].take(pixels, axis=1)
+        return columns_at(batch.frames[frames], pixels)
     first, last, _ = frames.indices(len(batch))
-    offsets, width = batch.frames.offsets[first : last + 1], len(batch.detector.good)
-    entries = slice(offsets[0], offsets[-1])
-    places = np.repeat(np.arange(last - first) * width, np.diff(offsets)) + batch.frames.pixels[entries]
-    values = np.bincount(places, batch.frames.counts[entries], (last - first) * width)
-    return values.reshape(-1, width).take(pixels, axis=1)
+    places = np.full(len(batch.detector.good), -1, np.int32)
+    places[pixels] = np.arange(len(pixels))
+    return summed_by_label(batch.frames, first, last, places, len(pixels))
 
 
 def weigh(batch: Batch, quantity: Quantity, pixels: Array, frames: slice) -> tuple[Array, Array, Array]:

@@ -1,4 +1,4 @@
-"""The compiled loops that add frames to a merging grid."""
+"""The compiled loops that add frames to a merging grid, and read it out."""
 
 from typing import NamedTuple
 
@@ -6,31 +6,25 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.jit.compiled import compiled, inlined
-from speden_hpc.base.jit.simd import prefetch
+from speden_hpc.base.jit.simd import at, prefetch
 
-LOOK_AHEAD = 24
+LOOK_AHEAD = 16
 """Pixels by which the prefetch leads. Chosen by timing, to cover a miss of the last cache."""
-SIGNAL, BACKGROUND = 0, 1
+SIGNAL, BACKGROUND = 4, 5
+"""A voxel's sums lie side by side: the exposure, that times each coordinate, and then these."""
 
 
-class GridSlab(NamedTuple):
-    """Planes `first` to `last` of a grid. Each is 2 · `half` voxels wide and `depth` deep."""
+class GridRows(NamedTuple):
+    """The rows along z of a grid, cut to a sphere. The subsets follow each other."""
 
     half: np.int32
-    depth: np.int32
-    first: np.int32
-    last: np.int32
+    """Of the grid's width."""
     below: np.int32
-    """The grid's planes with s_y < 0. If it has none, such pixels go to their Friedel mates."""
-
-
-class Sums(NamedTuple):
-    """By subset and then by voxel. One more voxel at each subset's end takes what falls outside the slab."""
-
-    moments: Array
-    """(subsets · voxels, 4): the exposure, and the exposure times each coordinate."""
-    signals: Array
-    """(2, subsets · voxels): the pixel values, and their expected background."""
+    """Its planes with s_y < 0. If it has none, such pixels go to their Friedel mates."""
+    middles: Array
+    """By plane and then by x: the number of the row's voxel at z = 0, or −1 if another rank has the row."""
+    voxels: np.int32
+    """Of one subset."""
 
 
 class PlacedFrames(NamedTuple):
@@ -47,25 +41,22 @@ class PlacedFrames(NamedTuple):
     subsets: Array
 
 
-class Photons(NamedTuple):
-    """Sparse frames. `pixels` numbers the pixels that are being added; any other is −1."""
+class Pixels(NamedTuple):
+    """Each array has a row for each frame, or one for all."""
 
-    offsets: Array
-    pixels: Array
-    counts: Array
+    response: Array
+    values: Array
+    background: Array
+    """With no rows if there is none."""
 
 
 @inlined
 def _locate(
-    pixels: Array, frames: PlacedFrames, frame: int, slab: GridSlab, places: Array, voxels: Array
+    pixels: Array, frames: PlacedFrames, frame: int, grid: GridRows, places: Array, cells: Array
 ) -> None:
-    """Fill in each pixel's place, in voxels and folded, and the number of its voxel in its subset."""
-    half, depth, first, last, below = slab
-    lift = np.float32(below)
-    fold_under = np.float32(-1e30 if below else 0)
-    outside = (last - first) * 2 * half * depth
-    middle = np.float32(half)
-    level = np.float32(depth // 2)
+    """Fill in each pixel's place, in voxels and folded; and its row, or −1, and its z."""
+    half, lift, middle = grid.half, np.float32(grid.below), np.float32(grid.half)
+    fold_under = np.float32(-1e30 if grid.below else 0)
     furthest = (middle - np.float32(0.5)) ** 2
     matrix = frames.matrices[frame]
     xx, xy, xz = matrix[0, 0], matrix[0, 1], matrix[0, 2]
@@ -80,79 +71,61 @@ def _locate(
         if y < fold_under:
             x, y, z = -x, -y, -z
         places[0, p], places[1, p], places[2, p] = x, y, z
-        plane = np.int32(y + lift)
-        voxel = ((plane - first) * 2 * half + np.int32(x + middle)) * depth + np.int32(z + level)
-        inside = (first <= plane) & (plane < last) & (x * x + y * y + z * z < furthest)
-        voxels[p] = voxel if inside else outside
-    subsets = frames.subsets[frame]
-    for p in range(len(voxels)):
-        voxels[p] += np.uint32(subsets[np.uint32(frames.patches[p])]) * np.uint32(outside + 1)
+        row = np.int32(y + lift) * 2 * half + np.int32(x + middle)
+        cells[0, p] = row if x * x + y * y + z * z < furthest else -1
+        cells[1, p] = np.int32(z + middle) - half
 
 
 @inlined
-def _add_exposure(moments: Array, voxels: Array, places: Array, response: Array, scale: float) -> None:
-    flat = moments.reshape(-1)
-    for p in range(len(voxels)):
-        prefetch(flat, 4 * np.int64(voxels[min(p + LOOK_AHEAD, len(voxels) - 1)]))
-        exposure = response[p] * scale
-        at = np.uint64(4) * voxels[p]  # unsigned, so that no negative index is checked for
-        flat[at] += exposure
-        flat[at + np.uint64(1)] += exposure * places[0, p]
-        flat[at + np.uint64(2)] += exposure * places[1, p]
-        flat[at + np.uint64(3)] += exposure * places[2, p]
-
-
-@inlined
-def _add_values(sums: Array, voxels: Array, values: Array, factor: float) -> None:
-    for p in range(len(voxels)):
-        sums[voxels[p]] += factor * values[p]
+def _own_pixels(
+    frames: PlacedFrames, frame: int, grid: GridRows, cells: Array, kept: Array, voxels: Array
+) -> int:
+    """List those that fall in this rank's rows, with their voxels, and return how many they are."""
+    count, subsets = 0, frames.subsets[frame]
+    for p in range(cells.shape[1]):
+        middle = grid.middles[at(max(cells[0, p], 0))]
+        kept[at(count)] = p
+        voxels[at(count)] = np.int64(subsets[at(frames.patches[p])]) * grid.voxels + middle + cells[1, p]
+        count += (cells[0, p] >= 0) & (middle >= 0)
+    return count
 
 
 @compiled
-def add_dense(
-    pixels: Array,
-    frames: PlacedFrames,
-    response: Array,
-    values: Array,
-    background: Array | None,
-    slab: GridSlab,
-    sums: Sums,
-) -> None:
-    """`values` has a row for each frame. `response` and `background` have that, or one row for all."""
-    places = np.empty_like(pixels)
-    voxels = np.empty(pixels.shape[1], np.uint32)
+def add_frames(pixels: Array, frames: PlacedFrames, given: Pixels, grid: GridRows, sums: Array) -> None:
+    """`pixels` is (3, P), and `sums` has a row for each voxel."""
+    places, cells = np.empty_like(pixels), np.empty((2, pixels.shape[1]), np.int32)
+    kept, voxels = np.empty(pixels.shape[1], np.int32), np.empty(pixels.shape[1], np.int64)
+    flat, width = sums.reshape(-1), sums.shape[1]
     for frame in frames.order:
-        weight = frames.weights[frame]
-        _locate(pixels, frames, frame, slab, places, voxels)
-        exposure = weight * frames.scales[frame]
-        _add_exposure(sums.moments, voxels, places, response[frame % len(response)], exposure)
-        _add_values(sums.signals[SIGNAL], voxels, values[frame], weight)
-        if background is not None:
-            stray = background[frame % len(background)]
-            _add_values(sums.signals[BACKGROUND], voxels, stray, weight * frames.levels[frame])
+        _locate(pixels, frames, frame, grid, places, cells)
+        count, weight = _own_pixels(frames, frame, grid, cells, kept, voxels), frames.weights[frame]
+        scale, level = weight * frames.scales[frame], weight * frames.levels[frame]
+        response, values = given.response[frame % len(given.response)], given.values[frame]
+        has_stray, stray_row = len(given.background) > 0, frame % max(len(given.background), 1)
+        for k in range(count):
+            ahead = width * voxels[at(min(k + LOOK_AHEAD, count - 1))]
+            prefetch(flat, ahead)
+            prefetch(flat, ahead + width - 1)
+            p, first = at(kept[k]), width * voxels[k]
+            exposure = response[p] * scale
+            flat[at(first)] += exposure
+            for axis in range(3):
+                flat[at(first + 1 + axis)] += exposure * places[axis, p]
+            flat[at(first + SIGNAL)] += weight * values[p]
+            if has_stray:
+                flat[at(first + BACKGROUND)] += level * given.background[stray_row, p]
 
 
 @compiled
-def add_sparse(
-    pixels: Array,
-    frames: PlacedFrames,
-    response: Array,
-    photons: Photons,
-    background: Array | None,
-    slab: GridSlab,
-    sums: Sums,
-) -> None:
-    """`response` has one value for each pixel, and `background` is as for `add_dense`."""
-    places = np.empty_like(pixels)
-    voxels = np.empty(pixels.shape[1], np.uint32)
-    signal = sums.signals[SIGNAL]
-    for frame in frames.order:
-        weight = frames.weights[frame]
-        _locate(pixels, frames, frame, slab, places, voxels)
-        _add_exposure(sums.moments, voxels, places, response, weight * frames.scales[frame])
-        if background is not None:
-            stray = background[frame % len(background)]
-            _add_values(sums.signals[BACKGROUND], voxels, stray, weight * frames.levels[frame])
-        for entry in range(photons.offsets[frame], photons.offsets[frame + 1]):
-            if photons.pixels[entry] >= 0:
-                signal[voxels[photons.pixels[entry]]] += weight * photons.counts[entry]
+def means_of(sums: Array, edge: float, vectors: Array, columns: Array) -> None:
+    """For each voxel with an exposure, its centroid; and in `columns` that exposure and the mean values."""
+    m = 0
+    for voxel in range(len(sums)):
+        exposure = sums[voxel, 0]
+        if exposure > 0:
+            columns[0, m] = exposure
+            for axis in range(3):
+                vectors[m, axis] = sums[voxel, 1 + axis] * (edge / exposure)
+            for k in range(1, len(columns)):
+                columns[k, m] = sums[voxel, SIGNAL + k - 1] / exposure
+            m += 1

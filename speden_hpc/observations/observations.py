@@ -109,30 +109,42 @@ def joined(parts: Sequence[Observations]) -> Observations:
     return Observations(*(column(field.name) for field in fields(Observations)))  # type: ignore[arg-type]
 
 
-def coarsened(observations: Observations, edge: float, friedel: bool = True) -> Observations:
-    """This rank's observations merged in voxels of side `edge`, each at its weighted centroid."""
-    vectors, weight, background = observations.vectors, observations.weight, observations.background
-    voxels = filled_voxels(vectors, edge, friedel)
-    total = np.bincount(voxels, weight)
-
-    def mean(values: Array) -> Array:
-        return (np.bincount(voxels, weight * values) / total).astype(weight.dtype)
-
-    return Observations(
-        _centroids(vectors, friedel, weight, voxels, total),
-        mean(observations.intensity),
-        total.astype(weight.dtype),
-        np.full(len(total), observations.subset.min(initial=Subset.TUNING), np.uint8),
-        background=None if background is None else mean(background),
+def coarsened(
+    observations: Observations, edge: float, friedel: bool = True, voxels: Array | None = None
+) -> Observations:
+    """This rank's observations merged in `voxels` of side `edge`, each at its weighted centroid."""
+    if voxels is None:
+        voxels = filled_voxels(observations.vectors, edge, friedel)
+    weight, background = observations.weight, observations.background
+    vectors, (total, intensity, stray) = _means(
+        observations.vectors,
+        friedel,
+        weight,
+        observations.intensity,
+        weight[:0] if background is None else background,
+        voxels,
     )
+    subset = np.full(len(total), observations.subset.min(initial=Subset.TUNING), np.uint8)
+    return Observations(vectors, intensity, total, subset, None, None if background is None else stray)
 
 
 @compiled
-def _centroids(vectors: Array, friedel: bool, weight: Array, voxels: Array, total: Array) -> Array:
-    sums = np.zeros((len(total), 3))
+def _means(
+    vectors: Array, friedel: bool, weight: Array, intensity: Array, background: Array, voxels: Array
+) -> tuple[Array, Array]:
+    """The centroids; and the summed weight, the mean intensity and the mean background, if there is one."""
+    count = voxels.max() + 1 if len(voxels) else 0
+    sums = np.zeros((count, 6))
     for m in range(len(vectors)):
-        share = weight[m] / total[voxels[m]]
-        share = -share if friedel and vectors[m, 1] < 0 else share
+        own, share = sums[voxels[m]], np.float64(weight[m])
         for axis in range(3):
-            sums[voxels[m], axis] += share * vectors[m, axis]
-    return sums.astype(weight.dtype)
+            own[axis] += (-share if friedel and vectors[m, 1] < 0 else share) * vectors[m, axis]
+        own[3] += share
+        own[4] += share * intensity[m]
+        own[5] += share * background[m] if len(background) else 0
+    centroids, columns = np.empty((count, 3), weight.dtype), np.empty((3, count), weight.dtype)
+    for voxel in range(count):
+        for k in range(3):
+            centroids[voxel, k] = sums[voxel, k] / sums[voxel, 3]
+            columns[k, voxel] = sums[voxel, 3 + k] / (sums[voxel, 3] if k else 1)
+    return centroids, columns

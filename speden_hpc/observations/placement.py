@@ -10,6 +10,11 @@ from speden_hpc.observations.shot_table import ShotTable
 from speden_hpc.observations.split import Split
 
 
+def columns_at(rows: Array, pixels: Array) -> Array:
+    """For increasing `pixels`. Where they are all, nothing is copied."""
+    return rows if len(pixels) == rows.shape[1] else rows.take(pixels, axis=1)
+
+
 @dataclass(frozen=True)
 class Placement:
     """For the F frames of one batch. A pixel at s samples the particle at s @ matrix + offset."""
@@ -43,7 +48,8 @@ class Placement:
         shifts = np.zeros((len(batch), 2)) if rows.shifts is None else rows.shifts
         background = batch.background_rows
         if rows.background is not None:
-            background = np.maximum(rows.background[None] + (0 if background is None else background), 0)
+            given = np.zeros((1, 1)) if background is None else background
+            background = np.maximum(given + rows.background.astype(given.dtype), 0)
         patches, places = split.patches(detector.vectors[used])
         return cls(
             used=used,
@@ -52,7 +58,7 @@ class Placement:
             scales=ones if rows.scales is None else rows.scales,
             weights=ones if rows.weights is None else rows.weights,
             levels=ones if rows.levels is None else rows.levels,
-            background=None if background is None else background.take(used, axis=1).astype(float),
+            background=None if background is None else columns_at(background, used),
             halves=split.halves(shots),
             patches=patches,
             subsets=split.subsets(shots, places),

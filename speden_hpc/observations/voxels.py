@@ -6,6 +6,7 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.jit.compiled import compiled, inlined
+from speden_hpc.base.jit.simd import at
 
 
 def folding_signs(vectors: Array, friedel: bool) -> Array:
@@ -25,7 +26,7 @@ def voxel_numbers(vectors: Array, edge: float, friedel: bool = True) -> Array:
 
 def filled_voxels(vectors: Array, edge: float, friedel: bool = True) -> Array:
     """The same voxels in the same order, but only those that hold one of `vectors` are counted, from 0."""
-    return _count_by_plane(np.ascontiguousarray(vectors), vectors.dtype.type(1 / edge), friedel)
+    return _ranks(np.ascontiguousarray(vectors), vectors.dtype.type(1 / edge), friedel)
 
 
 @inlined
@@ -38,33 +39,35 @@ def _voxel(vectors: Array, m: int, scale: float, friedel: bool) -> tuple[int, in
     )
 
 
+@inlined
+def _ones(word: int) -> int:
+    """The compiler knows this for one instruction."""
+    word -= (word >> 1) & 0x5555555555555555
+    word = (word & 0x3333333333333333) + ((word >> 2) & 0x3333333333333333)
+    return (((word + (word >> 4)) & 0x0F0F0F0F0F0F0F0F) * 0x0101010101010101) >> 56
+
+
 @compiled
-def _count_by_plane(vectors: Array, scale: float, friedel: bool) -> Array:
-    """A table of one plane at a time takes the place of a sort."""
-    reach = np.zeros(3, np.int64)
+def _ranks(vectors: Array, scale: float, friedel: bool) -> Array:
+    """A bit for each voxel of the planes that are used takes the place of a sort."""
+    farthest, values = vectors.dtype.type(0), vectors.reshape(-1)
+    for k in range(len(values)):
+        farthest = max(farthest, abs(values[k]))
+    reach = int(farthest * scale) + 2
+    width, depth, slots = 2 * reach, 1, np.zeros(2 * reach, np.int64)
+    for m in range(len(vectors)):
+        _, y, z = _voxel(vectors, m, scale, friedel)
+        slots[at(y + reach)], depth = 1, max(depth, 2 * abs(z) + 1)
+    slots = np.cumsum(slots)
+    numbers, words = np.empty(len(vectors), np.int64), np.zeros(slots[-1] * width * depth // 64 + 1, np.int64)
     for m in range(len(vectors)):
         x, y, z = _voxel(vectors, m, scale, friedel)
-        reach[0], reach[1], reach[2] = max(reach[0], abs(x)), max(reach[1], abs(y)), max(reach[2], abs(z))
-    width, planes, depth = 2 * reach[0] + 1, 2 * reach[1] + 1, 2 * reach[2] + 1
-    numbers = np.empty(len(vectors), np.int64)  # first of the place within the plane
-    earlier = np.empty(len(vectors), np.int64)  # each plane's vectors are a chain, from its last one back
-    last = np.full(planes, -1)
+        numbers[m] = ((slots[at(y + reach)] - 1) * width + x + reach) * depth + z + depth // 2
+        words[at(numbers[m] >> 6)] |= 1 << (numbers[m] & 63)
+    before, count = np.empty_like(words), 0
+    for word in range(len(words)):
+        before[word], count = count, count + _ones(words[word])
     for m in range(len(vectors)):
-        x, y, z = _voxel(vectors, m, scale, friedel)
-        numbers[m] = (x + reach[0]) * depth + z + reach[2]
-        earlier[m], last[y + reach[1]] = last[y + reach[1]], m
-    table = np.empty(width * depth, np.int64)
-    count = 0
-    for plane in range(planes):
-        if last[plane] < 0:
-            continue
-        table[:] = 0
-        m = last[plane]
-        while m >= 0:
-            table[numbers[m]], m = 1, earlier[m]
-        for place in range(len(table)):
-            table[place], count = count, count + table[place]
-        m = last[plane]
-        while m >= 0:
-            numbers[m], m = table[numbers[m]], earlier[m]
+        own = at(numbers[m] >> 6)
+        numbers[m] = before[own] + _ones(words[own] & ~(-1 << (numbers[m] & 63)))
     return numbers

@@ -1,5 +1,6 @@
 """A set of ranks that work on one thing together."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -53,6 +54,15 @@ class Team:
             for piece in pieces(total.reshape(-1)):
                 self.comm.Allreduce(piece.copy(), piece)
         return total
+
+    def summed_share(self, rows: Array) -> Array:
+        """This rank's run of the rows, summed over all ranks. They must be under `PIECE_BYTES`."""
+        if self.size == 1:
+            return rows
+        counts = np.diff(np.arange(self.size + 1) * len(rows) // self.size)
+        mine = np.empty((counts[self.rank], *rows.shape[1:]), rows.dtype)
+        self.comm.Reduce_scatter(rows, mine, (counts * math.prod(rows.shape[1:])).tolist())
+        return mine
 
     def gather_array(self, values: Array) -> Array:
         """Every rank's small array, all of one shape, stacked by rank."""

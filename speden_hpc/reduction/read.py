@@ -62,7 +62,7 @@ def read_placed(
     """One pass, which fits nothing. Collective."""
     shots = stream.shots
     has_background = shots.detector.background is not None or table.background is not None
-    grid = MergeGrid(stream.team, shots.quantity, about) if merge else None
+    grid = MergeGrid(stream.team, shots.quantity, about, has_background) if merge else None
     parts = [Observations.none(dtype, has_background)]
     detector, fitted = shots.detector, table.background
     for batch, rows in stream.batches("Merging" if grid else "Reading", table, grid.group if grid else None):
@@ -74,7 +74,7 @@ def read_placed(
             grid.add(batch, placement)
         else:
             parts += observations_of(batch, shots.quantity, placement, dtype)
-    return grid.observations(has_background, dtype) if grid else joined(parts)
+    return grid.observations(dtype) if grid else joined(parts)
 
 
 def _read_stored(team: Team, settings: Settings) -> RawData:

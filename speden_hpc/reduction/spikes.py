@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from speden_hpc.base.arrays import Array
+from speden_hpc.base.jit.compiled import compiled, inlined
 from speden_hpc.diffraction.shots import Batch, Detector, Shots, SparseFrames
 
 FEWEST_PHOTONS = 30
@@ -17,7 +18,6 @@ FEWEST_PHOTONS = 30
 OVER_NEIGHBOURS = 80.0
 """Times their mean."""
 FEWEST_NEIGHBOURS = 5
-STEPS = np.array([(row, column) for row in (-1, 0, 1) for column in (-1, 0, 1) if row or column])
 
 
 def without_spikes(shots: Shots) -> Shots:
@@ -25,56 +25,77 @@ def without_spikes(shots: Shots) -> Shots:
     if shots.layout != "frames" or shots.quantity != "counts":
         return shots
 
+    drawn: list[tuple[Detector, Array]] = []
+
     def batches(start: int, stop: int) -> Iterator[Batch]:
-        return (_despiked(batch) for batch in shots.batches(start, stop))
+        for batch in shots.batches(start, stop):
+            if batch.detector.picture is None:
+                yield batch
+                continue
+            if not drawn or drawn[0][0] is not batch.detector:
+                drawn[:] = [(batch.detector, _pixel_numbers(batch.detector.picture, batch.detector.good))]
+            yield _despiked(batch, batch.detector.picture, drawn[0][1])
 
     return replace(shots, batches=batches)
 
 
-def _despiked(batch: Batch) -> Batch:
-    stored, detector = batch.frames, batch.detector
+def _pixel_numbers(picture: Array, good: Array) -> Array:
+    """An image of the good pixels' numbers, with −1 elsewhere and in a border."""
+    image = np.full(picture.max(0) + 3, -1, np.int32)
+    image[tuple(picture[good].T + 1)] = np.flatnonzero(good)
+    return image
+
+
+def _despiked(batch: Batch, picture: Array, image: Array) -> Batch:
+    stored, width = batch.frames, len(picture)
     values = stored.counts if isinstance(stored, SparseFrames) else stored.reshape(-1)
-    entries = np.flatnonzero(values > FEWEST_PHOTONS)
-    if detector.picture is None or not len(entries):
+    if not len(entries := np.flatnonzero(values > FEWEST_PHOTONS)):
         return batch
-    width = len(detector.good)
     if isinstance(stored, SparseFrames):
-        frames, pixels = np.searchsorted(stored.offsets, entries, side="right") - 1, stored.pixels[entries]
+        means = _around_listed(stored.offsets, stored.pixels, stored.counts, entries, picture, image)
     else:
-        frames, pixels = np.divmod(entries, width)
-    neighbours = _neighbours(detector, pixels)
-    around = np.where(neighbours >= 0, _values_at(batch, frames[:, None] * width + neighbours), np.nan)
-    count = np.isfinite(around).sum(1)
-    mean = np.nansum(around, 1) / np.maximum(count, 1)
-    spikes = (count >= FEWEST_NEIGHBOURS) & (values[entries] > FEWEST_PHOTONS + OVER_NEIGHBOURS * mean)
-    if not spikes.any():
+        means = _around(stored, entries // width, entries % width, picture, image)
+    if not (is_spike := values[entries] > FEWEST_PHOTONS + OVER_NEIGHBOURS * means).any():
         return batch
     values = values.copy()
-    values[entries[spikes]] = np.rint(mean[spikes])
+    values[entries[is_spike]] = np.rint(means[is_spike])
     if isinstance(stored, SparseFrames):
         return replace(batch, frames=replace(stored, counts=values))
     return replace(batch, frames=values.reshape(stored.shape))
 
 
-def _neighbours(detector: Detector, pixels: Array) -> Array:
-    """(pixels, 8): the numbers of the good pixels round each, or −1."""
-    assert detector.picture is not None
-    image = np.full(detector.picture.max(0) + 3, -1, np.int32)
-    good = np.flatnonzero(detector.good)
-    image[tuple(detector.picture[good].T + 1)] = good
-    places = detector.picture[pixels][:, None] + 1 + STEPS
-    return image[places[..., 0], places[..., 1]]
+@inlined
+def _neighbours_mean(frame: Array, pixel: int, picture: Array, image: Array) -> float:
+    """Infinite if they are too few."""
+    total, count = 0.0, 0
+    for step in range(9):
+        other = image[picture[pixel, 0] + step // 3, picture[pixel, 1] + step % 3]
+        if step != 4 and other >= 0 and not np.isnan(frame[other]):
+            total, count = total + frame[other], count + 1
+    return total / count if count >= FEWEST_NEIGHBOURS else np.inf
 
 
-def _values_at(batch: Batch, places: Array) -> Array:
-    """`places` counts pixels through all frames."""
-    stored = batch.frames
-    if not isinstance(stored, SparseFrames):
-        return stored.reshape(-1)[places]
-    keys = (
-        np.repeat(np.arange(len(batch)), np.diff(stored.offsets)) * len(batch.detector.good) + stored.pixels
-    )
-    order = np.argsort(keys, kind="stable")
-    running = np.r_[0, np.cumsum(stored.counts[order], dtype=float)]
-    first, last = (np.searchsorted(keys[order], places, side=side) for side in ("left", "right"))
-    return running[last] - running[first]
+@compiled
+def _around(frames: Array, rows: Array, pixels: Array, picture: Array, image: Array) -> Array:
+    means = np.empty(len(rows))
+    for k in range(len(rows)):
+        means[k] = _neighbours_mean(frames[rows[k]], pixels[k], picture, image)
+    return means
+
+
+@compiled
+def _around_listed(
+    offsets: Array, pixels: Array, counts: Array, entries: Array, picture: Array, image: Array
+) -> Array:
+    means, frame, k = np.empty(len(entries)), np.zeros(len(picture), np.float32), 0
+    for row in range(len(offsets) - 1):
+        if k == len(entries) or entries[k] >= offsets[row + 1]:
+            continue
+        for entry in range(offsets[row], offsets[row + 1]):
+            frame[pixels[entry]] += counts[entry]
+        while k < len(entries) and entries[k] < offsets[row + 1]:
+            means[k] = _neighbours_mean(frame, pixels[entries[k]], picture, image)
+            k += 1
+        for entry in range(offsets[row], offsets[row + 1]):
+            frame[pixels[entry]] = 0
+    return means
