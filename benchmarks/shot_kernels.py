@@ -40,7 +40,7 @@ class Timed:
 
 
 def _correlating(model, data, starts, waves, scores):
-    return len(data) * scores.shape[2] * 2 * (4 * model.shape[1] + waves.size)
+    return len(data) * scores.shape[2] * (4 * model.shape[1] + 2 * waves.size)
 
 
 def _climbing(table, vectors, rotations, *_):

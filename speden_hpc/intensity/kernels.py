@@ -17,6 +17,8 @@ from speden_hpc.intensity.radial import STEP
 
 VOXELS_PER_SHANNON = 3.0
 """At this sampling, trilinear interpolation is good to a few per cent."""
+BINS_AT_ONCE = 256
+"""Their work arrays fit in the first-level cache."""
 LOWEST_INTENSITY = 0.05
 """Over the shell's mean: where the fit is zero, a photon is still possible."""
 
@@ -123,9 +125,18 @@ def _add_row(flat: Array, voxel: int, share: Any, row: tuple[Any, Any, Any, Any]
 
 
 @inlined
-def _warp(curves: Array, vectors: Array, warps: Array, t: int, points: Array, along: Array) -> None:
+def _warp(
+    curves: Array,
+    vectors: Array,
+    warps: Array,
+    t: int,
+    points: Array,
+    along: Array,
+    below: Array,
+    ends: Array,
+) -> None:
     """Put the shifted and resized vectors in `points`. `along` gets the two curves there, their slopes,
-    and the radius. Both are left alone if the warp is the last one again."""
+    and the radius. Both are left alone if the warp is the last one again. `below` and `ends` are scratch."""
     size, x, y = warps[t, 0], warps[t, 1], warps[t, 2]
     if t > 0 and size == warps[t - 1, 0] and x == warps[t - 1, 1] and y == warps[t - 1, 2]:
         return
@@ -135,12 +146,17 @@ def _warp(curves: Array, vectors: Array, warps: Array, t: int, points: Array, al
             points[axis, p] = (vectors[axis, p] + shift * np.float32(VOXELS_PER_SHANNON)) * size
     for p in range(vectors.shape[1]):
         along[4, p] = math.sqrt(points[0, p] ** 2 + points[1, p] ** 2 + points[2, p] ** 2) + np.float32(1e-6)
-    for p in range(vectors.shape[1]):
-        place = min(along[4, p] * per_voxel, last)
-        below = np.uint32(place)
+    for p in range(len(below)):
+        below[p] = np.int32(min(along[4, p] * per_voxel, last))
+    for p in range(len(below)):
         for curve in range(2):
-            rise = curves[curve, below + np.uint32(1)] - curves[curve, below]
-            along[curve, p] = curves[curve, below] + (place - np.float32(below)) * rise
+            store(ends, 2 * (curve * len(below) + p), load_two(curves, curve * curves.shape[1] + below[p]))
+    for curve in range(2):
+        for p in range(len(below)):
+            rise = ends[curve, 2 * p + 1] - ends[curve, 2 * p]
+            along[curve, p] = (
+                ends[curve, 2 * p] + (min(along[4, p] * per_voxel, last) - np.float32(below[p])) * rise
+            )
             along[2 + curve, p] = rise * per_voxel
 
 
@@ -160,7 +176,7 @@ def predict(table: Table, vectors: Array, rotations: Array, warps: Array, slices
     corners, edges = np.empty(count, np.int32), np.empty((4, 2 * count), np.float32)
     points, at, along = np.empty_like(vectors), np.empty_like(vectors), np.empty((5, count), np.float32)
     for f in range(len(rotations)):
-        _warp(table.curves, vectors, warps, f, points, along)
+        _warp(table.curves, vectors, warps, f, points, along, corners, edges)
         _locate(points, rotations[f], len(table.cube), corners, at)
         _fetch(table.cube, corners, edges)
         for p in range(count):
@@ -185,19 +201,36 @@ def likelihood_derivatives(
     """The tempered Poisson log-likelihood of each trial, with its gradient and Fisher's information.
 
     Trial t is of shot `rows[t]`, and `factors[t]` are its scale and level. The derivatives are by the first
-    2, 5 or 8 unknowns of `shots.unknowns`. The compiler would not vectorise one loop over them all.
+    2, 5, 6 or 8 unknowns of `shots.unknowns`.
     """
+    values[:], gradients[:], curvatures[:] = 0, 0, 0
+    for first in range(0, vectors.shape[1], BINS_AT_ONCE):
+        some = vectors[:, first : first + BINS_AT_ONCE].copy()
+        _add_bins(
+            table, some, first, (rotations, warps, factors, rows), data, (values, gradients, curvatures)
+        )
+
+
+@inlined
+def _add_bins(
+    table: Table, vectors: Array, first: int, trials: tuple[Array, ...], data: Counts, sums: tuple[Array, ...]
+) -> None:
+    """The compiler would not vectorise one loop over all the steps."""
+    (rotations, warps, factors, rows), (values, gradients, curvatures) = trials, sums
     count, unknowns = vectors.shape[1], gradients.shape[1]
     corners, edges = np.empty(count, np.int32), np.empty((4, 2 * count), np.float32)
     points, at, along = np.empty_like(vectors), np.empty_like(vectors), np.empty((5, count), np.float32)
     sampled, slopes = np.empty((4, count), np.float32), np.empty((8, count), np.float32)
     steepness, expected = np.empty(count, np.float32), np.empty(count, np.float32)
-    information = np.empty(count, np.float32)
+    information, own = np.empty(count, np.float32), slice(first, first + count)
     for t in range(len(rotations)):
         r, scale, level = rotations[t], factors[t, 0], factors[t, 1]
-        counts, exposures = data.counts[rows[t]], data.exposures[rows[t]]
-        tempering, pattern = data.tempering[data.rungs[rows[t]]], data.pattern[rows[t] % len(data.pattern)]
-        _warp(table.curves, vectors, warps, t, points, along)
+        counts, exposures = data.counts[rows[t]][own], data.exposures[rows[t]][own]
+        tempering, pattern = (
+            data.tempering[data.rungs[rows[t]]][own],
+            data.pattern[rows[t] % len(data.pattern)][own],
+        )
+        _warp(table.curves, vectors, warps, t, points, along, corners, edges)
         _locate(points, r, len(table.cube), corners, at)
         _fetch(table.cube, corners, edges)
         for p in range(count):
@@ -212,7 +245,7 @@ def likelihood_derivatives(
         total = 0.0
         for p in range(count):
             total += tempering[p] * (counts[p] * log(expected[p]) - expected[p])
-        values[t] = total
+        values[t] += total
         if unknowns > 2:
             _by_rotation(r, points, sampled, steepness, slopes)
         if unknowns > 5:
@@ -221,9 +254,10 @@ def likelihood_derivatives(
             information[p] = tempering[p] / expected[p]
             expected[p] = counts[p] - expected[p]
         for i in range(unknowns):
-            gradients[t, i] = _weighted_dot(information, slopes[i], expected)
+            gradients[t, i] += _weighted_dot(information, slopes[i], expected)
             for j in range(i + 1):
-                curvatures[t, i, j] = curvatures[t, j, i] = _weighted_dot(information, slopes[i], slopes[j])
+                curvatures[t, i, j] += _weighted_dot(information, slopes[i], slopes[j])
+                curvatures[t, j, i] = curvatures[t, i, j]
 
 
 @inlined

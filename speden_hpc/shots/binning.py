@@ -8,6 +8,7 @@ import numpy as np
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.counter_rng import key_of, uniform
 from speden_hpc.base.jit.compiled import compiled
+from speden_hpc.diffraction.label_sums import summed_by_label
 from speden_hpc.diffraction.shots import Batch, Detector, Shots, SparseFrames
 from speden_hpc.observations.from_frames import (
     dense_values,
@@ -18,12 +19,15 @@ from speden_hpc.observations.from_frames import (
     weigh,
 )
 from speden_hpc.observations.observations import BRIGHT, Subset
+from speden_hpc.observations.placement import columns_at
 from speden_hpc.observations.split import PATCH_WIDTH, Split
 
 DETECTORS_KEPT = 8
 WIDEST_GAP = 16
 BINS_PER_SHANNON_PIXEL = 5 / PATCH_WIDTH
 """Intensities need two, and a patch holds whole bins. Pixels that are coarser are kept as they are."""
+FLAT_DEPTH = 0.2
+"""Where the Ewald sphere bends by fewer Shannon pixels, no shot shows it."""
 SHARED = ("exposures", "excess")
 """The columns of `BinnedFrames` that may have one row for all."""
 
@@ -47,6 +51,11 @@ class Bins:
     def within(self, radius: float) -> "Bins":
         kept = slice(np.searchsorted(self.radii, radius, "right"))
         return Bins(self.vectors[kept], self.radii[kept], self.exposure[kept], self.patches[kept], self.width)
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether a half turn about the beam leaves a shot as it is."""
+        return bool(np.abs(self.vectors[:, 2]).max() < FLAT_DEPTH)
 
     @property
     def folds(self) -> Array:
@@ -188,20 +197,14 @@ class BinnedShots:
         shots, known = np.arange(rows.start, rows.stop) + batch.first, known_scales(batch)[rows]
         weights = batch.detector.response[None, pixels]
         if isinstance(batch.frames, SparseFrames):
-            offsets = batch.frames.offsets[rows.start : rows.stop + 1]
-            entries = slice(offsets[0], offsets[-1])
-            places = labels[batch.frames.pixels[entries]]
-            starts, used = np.repeat(np.arange(len(shots)) * count, np.diff(offsets)), places >= 0
-            sums = np.bincount(
-                (starts + places)[used], batch.frames.counts[entries][used], len(shots) * count
-            )
-            counts = (sums / self.photon).astype(np.float32).reshape(-1, count)
+            counts = summed_by_label(batch.frames, rows.start, rows.stop, labels, count)
         else:
-            values = dense_values(batch, pixels, rows).astype(float)
+            values = dense_values(batch, pixels, rows)
             if batch.sigmas is not None or self.shots.quantity == "amplitude" or np.isnan(values.sum()):
                 intensity, weight, _ = weigh(batch, self.shots.quantity, pixels, rows)
                 values, weights = weight * intensity, weight / known[:, None]
-            counts = _bin_sums(values / self.photon, labels[pixels], count)
+            counts = _bin_sums(values, labels[pixels], count)
+        counts /= self.photon
         halves, subsets = self._split.halves(shots), self._split.subsets(shots, self._places)
         exposures = _bin_sums(np.ascontiguousarray(weights), labels[pixels], count)
         stretches = np.ones(len(shots)) if batch.stretches is None else batch.stretches[rows]
@@ -216,9 +219,10 @@ class BinnedShots:
         if batch.backgrounds is None and batch.detector.background is self.shots.detector.background:
             return np.zeros((1, count), np.float32)
         given = np.zeros((1, len(batch.detector.good))) if given is None else given
-        sums = _bin_sums((given if len(given) == 1 else given[rows]).take(pixels, axis=1), labels, count)
+        sums = _bin_sums(columns_at(given if len(given) == 1 else given[rows], pixels), labels, count)
         exposure = np.bincount(labels, batch.detector.response[pixels], count) * self.photon + 1e-30
-        return (sums / exposure - self.background() / self.bins.exposure).astype(np.float32)
+        sums *= (1 / exposure).astype(np.float32)
+        return sums - self.background() / self.bins.exposure
 
 
 @compiled

@@ -88,10 +88,12 @@ class Fitter:
             yield part, Comparison(data, self.intensity, half, posterior, posterior.draws)
 
     def fitted(self, frames: BinnedFrames, rows: ShotTable) -> Iterator[tuple[Array, Comparison]]:
-        """The same with all their unknowns fitted. A shot that has settled is not searched for again."""
+        """The same with all their unknowns fitted. A shot that has settled, or is junk for certain, is not
+        searched for again."""
         has_settled = np.zeros(len(frames), bool)
         if self.searching and self.searching.is_flat and rows.errors is not None:
-            has_settled = rows.is_kept & (np.radians(rows.errors) * self.intensity.radius < SETTLED)
+            has_settled = np.radians(rows.errors) * self.intensity.radius < SETTLED
+            has_settled = np.where(rows.is_kept, has_settled, rows.weights == 0)
         for fitter, chosen in (
             (self, ~has_settled),
             (replace(self, searching=None, turns_found=True), has_settled),
@@ -207,8 +209,8 @@ class Fitter:
         assert how is not None
         if (half, size) not in self._searches:
             radius, rng = min(radius, how.radius), np.random.default_rng([self.key, half])
-            grid = RotationGrid.random(how.step / radius, how.group, rng)
             rings = rings_within(self.bins, radius)
+            grid = RotationGrid.random(how.step / radius, how.group, rng, rings.repeats)
             self._searches[half, size] = RotationSearch(
                 self.intensity, half, rings, grid, how.view_prior, self._pedestal(), size
             )

@@ -7,12 +7,12 @@ import numpy as np
 from speden_hpc.base.arrays import Array
 from speden_hpc.intensity.cube import in_voxels
 from speden_hpc.intensity.kernels import Table, likelihood_derivatives
-from speden_hpc.shots.unknowns import COUNT, ROTATION, SCALE, levels_of, rotated, warps_of
+from speden_hpc.shots.unknowns import COUNT, ROTATION, SCALE, SHIFT, levels_of, rotated, warps_of
 from speden_hpc.shots.weights import Weighted
 
 MOST_STEPS = 6
-SMALLEST_GAIN = 0.1
-"""A trial is finished once a step promises less log-likelihood. One standard error is worth 0.5."""
+LAST_GAIN = 0.5
+"""A step that promises less log-likelihood is within a standard error. It is the last, and not checked."""
 HOPELESS = 8.0
 """A trial is dropped once it cannot come within this of its shot's best, at three times what it promises."""
 
@@ -53,7 +53,9 @@ def derivatives(
 
 def climb(data: Weighted, table: Table, trials: Trials, longest: Array) -> Maxima:
     """No step changes an unknown by more than its entry of `longest`."""
-    count = next(n for n in (ROTATION.start, ROTATION.stop, COUNT) if not trials.spreads[:, n:].any())
+    count = next(
+        n for n in (ROTATION.start, ROTATION.stop, SHIFT.start, COUNT) if not trials.spreads[:, n:].any()
+    )
     rows, spreads = trials.rows, trials.spreads[:, :count]
 
     def at(some: Array, units: Array) -> tuple[Array, Array]:
@@ -75,11 +77,15 @@ def climb(data: Weighted, table: Table, trials: Trials, longest: Array) -> Maxim
         steps = lengths[active, None] * np.linalg.solve(curvatures[active], slopes[active, :, None])[..., 0]
         promised, best = (steps * slopes[active]).sum(1) / 2, np.full(len(data.scales), -np.inf)
         np.maximum.at(best, rows, values)
-        going = (promised > SMALLEST_GAIN) & (values[active] + 3 * promised > best[rows[active]] - HOPELESS)
+        excess = np.maximum(np.abs(steps * spreads[active] / longest[:count]).max(1), 1)
+        steps /= excess[:, None]
+        is_last = (promised < LAST_GAIN) & (excess == 1)
+        units[active[is_last]] += steps[is_last]
+        values[active[is_last]] += promised[is_last]
+        going = ~is_last & (values[active] + 3 * promised > best[rows[active]] - HOPELESS)
         active, steps = active[going], steps[going]
         if not len(active):
             break
-        steps /= np.maximum(np.abs(steps * spreads[active] / longest[:count]).max(1, keepdims=True), 1)
         there = evaluate(active, units[active] + steps)
         better = there[1] > values[active]
         for column, new in zip(state, there, strict=True):

@@ -38,6 +38,8 @@ class Survey:
     """By bin."""
     losses: Losses
     """Once the sample is fitted again, under the earlier flaws."""
+    moves_background: bool
+    """Whether `background` differs for certain from the earlier one."""
 
 
 def shots_to_sample(values_of_a_shot: float) -> int:
@@ -129,8 +131,8 @@ class Sample:
             junk_odds=junk.prior_odds(1 - good.mean()),
         )
         # From the first rank, since nodes that round differently must still take the same branches.
-        flaws, pattern = team.broadcast((flaws, pattern))
-        return Survey(flaws, intensity, pattern, Losses.summed(team, losses))
+        flaws, pattern, moves = team.broadcast((flaws, pattern, has_background and correction.is_certain))
+        return Survey(flaws, intensity, pattern, Losses.summed(team, losses), moves)
 
     def _settled(
         self, correction: background.Correction, fitter: Fitter, fitted: list[tuple[Array, ShotTable, Array]]

@@ -42,15 +42,20 @@ def data_of(counts):
     return weighted(frames, BINS, intensity(), STRAY)
 
 
-def test_the_posterior_on_rings_is_that_of_a_sum_over_pixels():
-    rng = np.random.default_rng(1)
-    grid = RotationGrid.random(0.35, made.NO_SYMMETRY, rng)
-    rotations = grid.rotations(np.arange(grid.angles * len(grid.views)))
-    counts = rng.poisson(1 + departure(BINS.vectors @ rotations[77])).astype(np.float32)
-    slices = 1 + departure(BINS.vectors @ rotations)
+@pytest.mark.parametrize("repeats", [1, 2], ids=["curved", "flat"])
+def test_the_posterior_on_rings_is_that_of_a_sum_over_pixels(repeats):
+    rng, bins = (
+        np.random.default_rng(1),
+        replace(BINS, vectors=BINS.vectors * np.float32([1, 1, repeats == 1])),
+    )
+    assert Rings(bins).repeats == repeats
+    grid = RotationGrid.random(0.35, made.NO_SYMMETRY, rng, repeats)
+    rotations = grid.rotations(np.arange(len(grid.spins) * len(grid.views)))
+    counts = rng.poisson(1 + departure(bins.vectors @ rotations[77])).astype(np.float32)
+    slices = 1 + departure(bins.vectors @ rotations)
     scores = np.log(slices) @ counts - counts.sum() * np.log(slices.mean(1))
 
-    search = RotationSearch(intensity(), 0, Rings(BINS), grid, None)
+    search = RotationSearch(intensity(), 0, Rings(bins), grid, None)
     found = search.posterior(counts[None], np.zeros(1, int), BINS.exposure[None], np.array([0.5]), 500, 2)
 
     assert found.gains[0] == pytest.approx(logsumexp(scores) - np.log(len(scores)), abs=0.5)
@@ -64,8 +69,8 @@ def test_the_posterior_on_rings_is_that_of_a_sum_over_pixels():
 def test_a_grid_comes_within_a_step_of_every_rotation_and_shrinks_with_the_group(name):
     group = point_group(name).matrices
     grid = RotationGrid.random(0.12, group, np.random.default_rng(0))
-    assert len(grid.views) <= 4 * np.pi / 0.12**2 / len(group) + 16
-    rotations = grid.rotations(np.arange(grid.angles * len(grid.views))).reshape(-1, 9)
+    assert len(grid.views) <= 4 * np.pi / 0.12**2 / len(group) + 32
+    rotations = grid.rotations(np.arange(len(grid.spins) * len(grid.views))).reshape(-1, 9)
     images = (made.random_rotations(30)[:, None] @ group).reshape(30, -1, 9)
     assert np.arccos(((images @ rotations.T).max((1, 2)) - 1) / 2).max() < 0.13
 

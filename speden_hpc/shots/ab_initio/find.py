@@ -85,9 +85,12 @@ def find_orientations(search: Search, store: Store) -> FoundOrientations:
     failure = _failure(problem, start, best, symmetry, seed, store)
     while best.plan.on_grid:
         best = schedule.next_stage(problem, best)
-    stage, state = Stage(problem, best.plan), best.state
-    found = store.step("working set", _working_shots, stream, stage, state, has_junk)
-    table = every_shot_fitted(stream, source, stage.fitter(state), ShotTable(), found, store)
+    found = store.step("working set", _working_shots, stream, problem, best, has_junk, store_of=store)
+    best = store.recall("closing round", Attempt) or best
+    failure, state = failure or _failure(problem, start, best, symmetry, seed, store), best.state
+    table = every_shot_fitted(
+        stream, source, Stage(problem, best.plan).fitter(state), ShotTable(), found, store
+    )
     table = normalised(team, table, np.ones(len(found.done)))[0]
     if has_background := not np.array_equal(state.background, problem.known_background):
         table = replace(table, background=source.added_on_pixels(state.background))
@@ -131,16 +134,16 @@ def edge_photons(shots: Shots, split: Split) -> float:
 
 def singles_of(problem: Problem, best: Attempt, store: Store) -> Array:
     """The numbers of the shots in the working set that this attempt does not take for junk."""
-    numbers, odds, _ = _once_round(Stage(problem, best.plan), best.state, store)
+    numbers, odds, *_ = _once_round(problem, best, store)
     return np.sort(np.concatenate(problem.team.gather_all(numbers[odds < 1])))
 
 
-def _once_round(stage: Stage, state: StageState, store: Store) -> tuple[Array, Array, ShotTable]:
+def _once_round(problem: Problem, run: Attempt, store: Store) -> tuple[Array, Array, ShotTable, Attempt]:
     """Carry the last stage on once round the working set, so that none of it meets its own contribution.
 
-    Returns this rank's shots, with their odds of being junk and their rows of the table.
+    Returns this rank's shots, with their odds of being junk and their rows of the table; and the attempt.
     """
-    count, done = len(stage.problem.working.frames), 0
+    stage, state, count, done = Stage(problem, run.plan), run.state, len(problem.working.frames), 0
     numbers, odds = np.zeros(count, int), np.zeros(count)
     rows = ShotTable.neutral(count, ("scales", "weights", "orientations", "errors"))
 
@@ -154,13 +157,25 @@ def _once_round(stage: Stage, state: StageState, store: Store) -> tuple[Array, A
     for _ in range(stage.plan.minibatches):
         state = stage.step(state, note)
         store.poll()
-    return numbers, odds, rows
+    readings = (*run.readings, schedule.reading_of(state.tally, len(problem.group)))
+    # The working set may have been cleared of its junk.
+    return (
+        numbers,
+        odds,
+        rows,
+        replace(run, state=replace(state, junk_odds=run.state.junk_odds), readings=readings),
+    )
 
 
 def _working_shots(
-    stream: Stream, stage: Stage, state: StageState, has_junk: bool | None, store: Store
+    stream: Stream, problem: Problem, best: Attempt, has_junk: bool | None, store: Store
 ) -> Pass:
-    team, (numbers, odds, rows) = stream.team, _once_round(stage, state, store)
+    team, (numbers, odds, rows, closed) = stream.team, _once_round(problem, best, store)
+    is_unread = best.state.steps > 0 and len(best.readings) == best.stage_start
+    if is_unread and closed.readings[-1].unexplained >= schedule.NOTHING_LEFT:
+        best = schedule.run_stage(problem, closed, 0, store.child("outer shells"))
+        numbers, odds, rows, closed = _once_round(problem, best, store)
+    store.keep("closing round", closed)
     has_junk = junk.is_proven(team, odds) if has_junk is None else has_junk
     found = Pass.empty(stream, replace(Flaws.of_scales(1.0), junk=has_junk, grid=(0.0,)))
     ends = [each.stop for each in stream.owners.ranges]

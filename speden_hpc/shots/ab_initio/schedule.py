@@ -87,7 +87,10 @@ def attempt(
         plan = _search_plan(problem, state, number, key_of(seed, number, len(problem.group)))
         run = Attempt(plan, Stage(problem, plan).start(state), ())
     while True:
-        run = _run_stage(problem, run, number, store)
+        is_closing = _is_last(problem, run.plan) and not pauses
+        if is_closing and run.readings[run.stage_start - 1].unexplained < NOTHING_LEFT:
+            return _filled(problem, run, store)
+        run = run_stage(problem, run, number, store)
         if _is_last(problem, run.plan) or (run.plan.number == 1 and run.readings[-1].unexplained > HOPELESS):
             return run
         if pauses and not run.plan.on_grid:
@@ -177,7 +180,7 @@ def _is_last(problem: Problem, plan: Plan) -> bool:
     return not plan.on_grid and plan.radius >= problem.bins.radii[-1]
 
 
-def _run_stage(problem: Problem, run: Attempt, number: int, store: Store) -> Attempt:
+def run_stage(problem: Problem, run: Attempt, number: int, store: Store) -> Attempt:
     plan = run.plan
     stage = Stage(problem, plan)
     most = SEARCH_WINDOWS if plan.on_grid else FINAL_WINDOWS if _is_last(problem, plan) else 2
@@ -194,6 +197,16 @@ def _run_stage(problem: Problem, run: Attempt, number: int, store: Store) -> Att
             store.mark()
             progress.advance(note=f"{100 * (1 - reading.unexplained):.0f} % of the speckle explained")
     return run
+
+
+def _filled(problem: Problem, run: Attempt, store: Store) -> Attempt:
+    """With one window, and no reading. Shots that are explained already need only the outer shells, before
+    the closing round places them by all their data."""
+    stage, state = Stage(problem, run.plan), run.state
+    while state.steps < run.plan.window:
+        state = stage.step(state)
+        store.poll()
+    return replace(run, state=state)
 
 
 def _has_settled(run: Attempt) -> bool:

@@ -24,13 +24,13 @@ def correlate_rings(model: Array, data: Array, starts: Array, waves: Array, scor
     Both are Fourier series. Terms `starts[m]` to `starts[m + 1]` have the angular frequency m, one for
     each ring that reaches it, and the number of frequencies is even. `model` is (blocks, terms, 2,
     VIEWS_AT_ONCE) and `data` is (shots, terms, 2), with the cosine first. `waves` is (angles / 4 + 1,
-    frequencies, 2): a quarter of the circle gives the rest by symmetry.
+    frequencies, 2): a quarter of the circle gives the rest by symmetry. The second half of the views in
+    `scores` are the mirror images of the model's, whose sines have the other sign.
     """
     blocks, terms = model.shape[0], model.shape[1]
     frequencies = len(starts) - 1
-    angles, views = scores.shape[1], scores.shape[2]
-    half = angles // 2
     series = np.zeros(frequencies * 2 * WIDE, np.float32)
+    mirrored = np.zeros_like(series)
     zero = load_wide(series, 0)
     for block in range(blocks):
         for shot in range(len(data)):
@@ -44,21 +44,43 @@ def correlate_rings(model: Array, data: Array, starts: Array, waves: Array, scor
                     sin_cos, sin_sin = sin_cos + d * a, sin_sin + d * b
                 store(series, 2 * m * WIDE, cos_cos + sin_sin)
                 store(series, (2 * m + 1) * WIDE, sin_cos - cos_sin)
-            first = shot * angles * views + block * WIDE
-            for angle in range(len(waves)):
-                even_cos = even_sin = odd_cos = odd_sin = zero
-                for m in range(0, frequencies, 2):
-                    wave, at = 2 * (angle * frequencies + m), 2 * m * WIDE
-                    even_cos = even_cos + splat_wide(waves, wave) * load_wide(series, at)
-                    even_sin = even_sin + splat_wide(waves, wave + 1) * load_wide(series, at + WIDE)
-                    odd_cos = odd_cos + splat_wide(waves, wave + 2) * load_wide(series, at + 2 * WIDE)
-                    odd_sin = odd_sin + splat_wide(waves, wave + 3) * load_wide(series, at + 3 * WIDE)
-                even, odd = even_cos - even_sin, odd_cos - odd_sin
-                store(scores, first + (angles - angle if angle else 0) * views, even + odd)
-                store(scores, first + (half - angle) * views, even - odd)
-                even, odd = even_cos + even_sin, odd_cos + odd_sin
-                store(scores, first + angle * views, even + odd)
-                store(scores, first + (half + angle) * views, even - odd)
+                store(mirrored, 2 * m * WIDE, cos_cos - sin_sin)
+                store(mirrored, (2 * m + 1) * WIDE, zero - sin_cos - cos_sin)
+            first = shot * scores.shape[1] * scores.shape[2] + block * WIDE
+            _sum_series(series, mirrored, waves, zero, scores, first)
+
+
+@inlined
+def _sum_series(series: Array, mirrored: Array, waves: Array, zero: Any, scores: Array, first: int) -> None:
+    """Both at once, so that eight sums keep the processor busy."""
+    frequencies = waves.shape[1]
+    for angle in range(len(waves)):
+        a = b = c = d = e = f = g = h = zero
+        for m in range(0, frequencies, 2):
+            wave, at = 2 * (angle * frequencies + m), 2 * m * WIDE
+            w = splat_wide(waves, wave)
+            a, e = a + w * load_wide(series, at), e + w * load_wide(mirrored, at)
+            w, at = splat_wide(waves, wave + 1), at + WIDE
+            b, f = b + w * load_wide(series, at), f + w * load_wide(mirrored, at)
+            w, at = splat_wide(waves, wave + 2), at + WIDE
+            c, g = c + w * load_wide(series, at), g + w * load_wide(mirrored, at)
+            w, at = splat_wide(waves, wave + 3), at + WIDE
+            d, h = d + w * load_wide(series, at), h + w * load_wide(mirrored, at)
+        _store_quarters(scores, first, angle, a, b, c, d)
+        _store_quarters(scores, first + scores.shape[2] // 2, angle, e, f, g, h)
+
+
+@inlined
+def _store_quarters(
+    scores: Array, first: int, angle: int, even_cos: Any, even_sin: Any, odd_cos: Any, odd_sin: Any
+) -> None:
+    angles, views = scores.shape[1], scores.shape[2]
+    even, odd = even_cos - even_sin, odd_cos - odd_sin
+    store(scores, first + (angles - angle if angle else 0) * views, even + odd)
+    store(scores, first + (angles // 2 - angle) * views, even - odd)
+    even, odd = even_cos + even_sin, odd_cos + odd_sin
+    store(scores, first + angle * views, even + odd)
+    store(scores, first + (angles // 2 + angle) * views, even - odd)
 
 
 @compiled

@@ -26,7 +26,9 @@ class Rings:
         self.radii = np.array(radii)
         self._below = np.searchsorted(self.radii, bins.radii, "right") - 1
         self._above_share = (bins.radii - self.radii[self._below]) / np.diff(self.radii)[self._below]
-        self.reach = np.ceil(2 * np.pi * BANDWIDTH * self.radii).astype(int) + 2
+        self.repeats = 2 if bins.is_flat else 1
+        """How often a slice repeats round a ring. The series are over one period."""
+        self.reach = np.ceil((2 * np.pi * BANDWIDTH * self.radii + 2) / self.repeats).astype(int)
         """The number of angular frequencies on each ring."""
         frequencies = np.arange(self.reach[-1] + self.reach[-1] % 2)
         self._first_ring = np.searchsorted(self.reach, frequencies, "right")
@@ -57,13 +59,13 @@ class Rings:
 
     @cached_property
     def points(self) -> Array:
-        """(points, 3): evenly spaced round each ring, on the Ewald sphere."""
+        """(points, 3): evenly spaced over a period of each ring, on the Ewald sphere."""
         squares = self.bins.radii**2
         curvature = self.bins.vectors[:, 2] @ squares / (squares @ squares)
         radii = self.radii[self.point_rings]
-        depths = np.clip(curvature * radii**2, -radii, radii)
+        depths = np.clip(curvature * radii**2, -radii, radii) * (self.repeats == 1)
         across = np.sqrt(radii**2 - depths**2)
-        angles = np.concatenate([np.pi * np.arange(2 * reach) / reach for reach in self.reach])
+        angles = np.concatenate([np.pi * np.arange(2 * reach) / reach for reach in self.reach]) / self.repeats
         return np.stack([across * np.cos(angles), across * np.sin(angles), depths], axis=1)
 
     def _terms(self, ring: int) -> Array:
@@ -72,7 +74,7 @@ class Rings:
 
     @cached_property
     def _bin_waves(self) -> list[tuple[slice, Array]]:
-        angles = np.arctan2(self.bins.vectors[:, 1], self.bins.vectors[:, 0])
+        angles = self.repeats * np.arctan2(self.bins.vectors[:, 1], self.bins.vectors[:, 0])
         found = []
         for ring, reach in enumerate(self.reach):
             bins = slice(*np.searchsorted(self._below, [ring - 1, ring + 1]))

@@ -27,31 +27,34 @@ NEIGHBOURS = 1.6
 @dataclass(frozen=True)
 class RotationGrid:
     views: Array
-    """(V, 3, 3): rotations whose last rows, the beam in the particle's frame, are spread evenly."""
-    angles: int
-    """The number of rotations about the beam, a multiple of four."""
+    """(V, 3, 3): rotations whose last rows, the beam in the particle's frame, are spread evenly. The second
+    half look the opposite way to the first, so by Friedel's law their slices are mirror images."""
+    spins: Array
+    """(A, 3, 3): the rotations about the beam, over one period of a slice. A is a multiple of four."""
     step: float
     """About how far apart the rotations are, in radians."""
     order: int
     """Of the point group."""
 
     @classmethod
-    def random(cls, step: float, group: Array, rng: np.random.Generator) -> "RotationGrid":
-        """At a random offset, with one of each set of symmetric views."""
-        kept = VIEWS_AT_ONCE * int(np.ceil(4 * np.pi / step**2 / len(group) / VIEWS_AT_ONCE))
-        count = kept * len(group)
+    def random(cls, step: float, group: Array, rng: np.random.Generator, repeats: int = 1) -> "RotationGrid":
+        """At a random offset, with one of each set of symmetric views. `repeats` is as in `Rings`."""
+        images = np.concatenate([group, -group])
+        kept = VIEWS_AT_ONCE * int(np.ceil(4 * np.pi / step**2 / len(images) / VIEWS_AT_ONCE))
+        count = kept * len(images)
         polar = np.arccos(1 - (2 * np.arange(count) + 1) / count)
         views = _about_beam(rng.uniform(0, 2 * np.pi, count)) @ _tilts(polar)
         views = views @ _about_beam(GOLDEN_ANGLE * np.arange(count)) @ matrices_of(rng.normal(size=(1, 4)))
         # Keep the views that are nearer to one pole than to any of its images.
-        nearness = views[:, 2] @ (views[0, 2] @ group).T
-        margin = nearness[:, 0] - nearness[:, 1:].max(1, initial=-1)
-        angles = 4 * int(np.ceil(np.pi / 2 / step))
-        return cls(views[np.sort(np.argsort(-margin)[:kept])], angles, step, len(group))
+        nearness = views[:, 2] @ (views[0, 2] @ images).T
+        views = views[np.sort(np.argsort(nearness[:, 1:].max(1) - nearness[:, 0])[:kept])]
+        angles = 4 * int(np.ceil(np.pi / 2 / step / repeats))
+        spins = _about_beam(2 * np.pi / repeats / angles * np.arange(angles))
+        return cls(np.concatenate([views, views * [[-1], [1], [-1]]]), spins, step, len(group))
 
     def rotations(self, indices: Array) -> Array:
         angles, views = np.divmod(indices, len(self.views))
-        return _about_beam(2 * np.pi / self.angles * np.arange(self.angles))[angles] @ self.views[views]
+        return self.spins[angles] @ self.views[views]
 
 
 @dataclass(frozen=True)
@@ -88,7 +91,11 @@ class RotationSearch:
         self.grid = grid
         self._view_prior = view_prior
         means = radial.at(intensity.ring_mean, size * rings.radii)[rings.point_rings]
-        values = 1 + slices(intensity.table(half).cube, size * rings.points, grid.views) / means
+        values = (
+            1
+            + slices(intensity.table(half).cube, size * rings.points, grid.views[: len(grid.views) // 2])
+            / means
+        )
         values = (values + np.sqrt(values**2 + (2 * LOWEST_INTENSITY) ** 2)) / 2
         whole = (radial.at(intensity.envelope * intensity.ring_mean, k * rings.radii) for k in (size, 1))
         values *= (next(whole) / next(whole))[rings.point_rings]
@@ -96,7 +103,7 @@ class RotationSearch:
         values = (values + lift) / (1 + lift)
         self._values = rings.series_of_slices(values, VIEWS_AT_ONCE)
         self._logs = rings.series_of_slices(np.log(values), VIEWS_AT_ONCE)
-        quarter = 2 * np.pi / grid.angles * np.arange(grid.angles // 4 + 1)
+        quarter = 2 * np.pi / len(grid.spins) * np.arange(len(grid.spins) // 4 + 1)
         self._waves = waves_at(quarter, len(rings.starts) - 1)
 
     def posterior(
@@ -113,11 +120,11 @@ class RotationSearch:
         drawn = np.empty((len(counts), draws), np.int64)
         summaries = np.empty((len(counts), 2))
         highest = np.empty((len(counts), peaks), np.int64)
-        shape = (self.grid.angles, len(self.grid.views))
+        shape = (len(self.grid.spins), len(self.grid.views))
         scores = np.empty((max(4, SCORES_AT_ONCE // (shape[0] * shape[1])), *shape), np.float32)
         directions = np.ascontiguousarray(self.grid.views[:, 2].T, np.float32)
         neighbourly = np.float32(np.cos(NEIGHBOURS * self.grid.step))
-        log_prior = self.log_prior(self.grid.views).astype(np.float32)
+        log_prior = np.tile(self.log_prior(np.split(self.grid.views, 2)[0]).astype(np.float32), 2)
         for index in range(len(expected)):
             totals = self._correlate(self._values, shares[index : index + 1], scores)[0]
             log_totals = np.log(np.maximum(totals, LOWEST_INTENSITY))
