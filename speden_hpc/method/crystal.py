@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from speden_hpc.model.estimate import Estimate
-from speden_hpc.optimise.improve import shortfall
+from speden_hpc.optimise.improve import gains, shortfall
 from speden_hpc.parallel.team import Team
 from speden_hpc.reconstruction import Phased, Solved
 from speden_hpc.refinement.cross_validation import Choice
@@ -63,7 +63,12 @@ def as_smooth_crystal(now: Phased, choice: Choice, store: Store) -> Solved | Non
 
     def tested(store: Store) -> Joint | None:
         assert choice.tested is not None
-        joint = fit.settled(fit.begin(first_maps([now], guesses), held), ROUNDS, store.child("settled"))
+        (first,) = first_maps([now], guesses)
+        joint = fit.settled(fit.begin([first], held), ROUNDS, store.child("settled"))
+        if earlier is not None:  # the prior is too local to smooth the noise of a dim scan's own map away
+            begun = fit.begin([replace(first, density=earlier * fit.scans[0].optics)], held)
+            follower = fit.settled(begun, ROUNDS, store.child("from the state before"))
+            joint = joint if gains(joint.losses, follower.losses) else follower
         rival = fit.losses([choice.tested], [Alignment()])
         if shortfall(joint.losses, rival).value > HOPELESS:
             return None

@@ -14,6 +14,7 @@ from speden_hpc.intensity.sources import map_intensity, merged_intensity
 from speden_hpc.optimise.improve import Losses, gains, improve
 from speden_hpc.reconstruction import Cycle, FittedShots, Merged, Phased
 from speden_hpc.reduction.dataset import Dataset
+from speden_hpc.reduction.for_search import for_trials
 from speden_hpc.reduction.inputs import may_fit_scales
 from speden_hpc.reduction.reduce import reduce_again, to_useful_resolution
 from speden_hpc.reduction.stream import Stream
@@ -80,7 +81,10 @@ class _Cycles:
                 first = replace(first, losses=Losses.unjudged())
             store.keep("now", first)
         # With no cycles asked for, there are still two rounds of scales.
-        fit = improve(first, [self._cycle], asked.cycles or 2, store)
+        most = asked.cycles or 2
+        if start.orientations is not None and not isinstance(start, Phased):
+            most = 1  # they were fitted to each other as they were found
+        fit = improve(first, [self._cycle], most, store)
         return fit if len(fit.cycles) > len(start.fit.cycles) + 1 else None
 
     def data_of(self, fit: FittedShots) -> Dataset:
@@ -121,8 +125,12 @@ class _Cycles:
         """Whether the sample gives a reason to fit all the shots."""
         flaws, start = found.flaws, self._start
         if flaws.beyond_scales or now.flaws.beyond_scales:
-            is_other = flaws.names != now.flaws.names or (flaws.spreads > 1.25 * now.flaws.spreads).any()
-            return bool(is_other) or flaws.background or gains(found.losses, now.losses)
+            is_other = flaws.names != now.flaws.names or (
+                not flaws.grid and (flaws.spreads > 1.25 * now.flaws.spreads).any()
+            )
+            # A map holds all the shots, so it places found ones better than half of them could.
+            is_other |= bool(flaws.grid) and sum(cycle.against_map for cycle in now.cycles) == 1
+            return bool(is_other) or found.moves_background or gains(found.losses, now.losses)
         # Many shots give good scales without a map, and few shots do not.
         if not flaws.fits(SCALE) or flaws.grid or found.intensity.is_map == start.data.merged:
             return False
@@ -134,7 +142,7 @@ class _Cycles:
         if isinstance(start, Phased):
             chosen = Hyperparameters.first(start.model, start.settings.refine)
             chosen = replace(chosen, iterations=min(ITERATIONS, chosen.iterations))
-            arguments = self.data_of(fit).work, start.model, start.priors, start.settings.refine
+            arguments = for_trials(self.data_of(fit).work), start.model, start.priors, start.settings.refine
             fit = replace(
                 fit, estimate=store.step("density", refine, *arguments, fit.estimate, chosen).estimate
             )

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 from speden_hpc.comparison.lattice_fsc import low_passed
+from speden_hpc.diffraction.shots import Shots
 from speden_hpc.method.fit_shots import ITERATIONS as CYCLE_ITERATIONS
 from speden_hpc.model.lattice import Density
 from speden_hpc.model.values import nearest_allowed
@@ -14,11 +15,12 @@ from speden_hpc.parallel.groups import Groups
 from speden_hpc.phasing.batches import BATCH, PAIR, Starts, group_count
 from speden_hpc.phasing.multistart import has_converged
 from speden_hpc.reconstruction import FittedShots, Inherited, Merged, Solved
-from speden_hpc.reduction.dataset import Halving
+from speden_hpc.reduction.dataset import Dataset, Halving
 from speden_hpc.reduction.reduce import reduce_again
 from speden_hpc.reduction.stream import Stream
 from speden_hpc.runtime.progress import log
 from speden_hpc.runtime.store import Store
+from speden_hpc.shots.ab_initio.find import FoundOrientations
 from speden_hpc.validation.half_maps import shared_s
 
 MOST_ITERATIONS = 20
@@ -27,18 +29,23 @@ PAIR_AGREEMENT = 0.85
 """Two starts that agree so well have found the particle. Stuck ones share only its outline."""
 
 
-def halves_of(whole: Solved, halving: Halving | None) -> tuple[Groups, dict[str, Callable[[Store], Merged]]]:
+def halves_of(
+    whole: Solved, halving: Halving | None, store: Store
+) -> tuple[Groups, dict[str, Callable[[Store], Merged]]]:
     """By name, what makes each half on its group; none if they are not to be solved. Collective."""
     team, settings = whole.data.team, whole.settings
     groups = Groups(team, group_count(team.size, whole.model.lattice, len(WORK), settings.search.groups))
     if halving is None:
         return groups, {}
     log.info("Solving each half of the %s on its own, to test the map.", halving)
-    data, searched = whole.data, whole.searched
+    data, searched, fit = whole.data, whole.searched, None
+    if halving == "shots" and whole.shots is not None and _may_have_learnt(whole):
+        if whole.orientations is None:
+            fit = _as_given(whole, groups)
+        else:
+            data, searched = _as_found(whole, whole.shots, whole.orientations, store), None
     if groups.count > 1:
         data, searched = data.on(groups), searched and searched.on(groups)
-    fit = _unlearnt(whole) if halving == "shots" else None
-    fit = fit and replace(fit, table=fit.table.each(groups.copied))
     chosen = whole.choice.hyperparameters
     # The whole's number of iterations was chosen for a map that its cycles had refined already.
     skipped = 0 if fit else sum(cycle.kept for cycle in whole.fit.cycles[1:])
@@ -49,7 +56,8 @@ def halves_of(whole: Solved, halving: Halving | None) -> tuple[Groups, dict[str,
     prior, was_easy = (None, True) if phases is None else (phases.prior, has_converged(phases, 1))
     most, outline = min(settings.search.starts, 2 * BATCH if was_easy else BATCH), None
     if halving == "photons" and phases is not None:  # a map from a model could pass its bias on
-        most, was_easy, outline = min(most, PAIR), False, groups.copied(_outline(whole))
+        most = most if data.about.flat else min(most, PAIR)  # starts on a pattern are cheap, and often stick
+        was_easy, outline = False, groups.copied(_outline(whole))
 
     def half_on(half: int, store: Store) -> Merged:
         # No two searches share a random start.
@@ -85,15 +93,18 @@ def _outline(whole: Solved) -> Density:
     return nearest_allowed(model.kind, blurred)
 
 
-def _unlearnt(whole: Solved) -> FittedShots | None:
-    """Without the orientations, sizes and shifts, which is where a shot could learn the other half's noise.
+def _may_have_learnt(whole: Solved) -> bool:
+    """A shot that is turned to fit the map, or the other half, learns some of that half's noise."""
+    return any(cycle.kept and set(cycle.fitted) - {"scales"} for cycle in whole.fit.cycles[1:])
 
-    None if the whole has fitted none of them. Found orientations are those from before the halves met.
-    """
-    table, found = whole.fit.table, whole.orientations
-    were_refitted = any(cycle.kept and set(cycle.fitted) - {"scales"} for cycle in whole.fit.cycles[1:])
-    if not were_refitted:
-        return None
-    orientations = found.table.orientations if found else None
-    table = replace(table, orientations=orientations, errors=None, relocated=None, sizes=None, shifts=None)
-    return FittedShots(table, whole.fit.flaws)
+
+def _as_found(whole: Solved, shots: Shots, found: FoundOrientations, store: Store) -> Dataset:
+    """At the orientations from before the halves met. A shot's other numbers follow from its radial mean."""
+    table = replace(whole.fit.table, orientations=found.table.orientations)
+    return reduce_again(whole.data, Stream(whole.data.team, shots, store.poll), table)
+
+
+def _as_given(whole: Solved, groups: Groups) -> FittedShots:
+    """Each half then fits its own orientations, sizes and shifts."""
+    table = replace(whole.fit.table, orientations=None, errors=None, relocated=None, sizes=None, shifts=None)
+    return FittedShots(table.each(groups.copied), whole.fit.flaws)

@@ -16,7 +16,7 @@ from speden_hpc.phasing.batches import Starts
 from speden_hpc.phasing.crystal import phase_crystal
 from speden_hpc.phasing.multistart import has_converged, spectra_of
 from speden_hpc.priors.priors import Priors
-from speden_hpc.reconstruction import Merged, Phased
+from speden_hpc.reconstruction import Cycle, Merged, Phased
 from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.refinement.refine import Hyperparameters, Misfit, Refiner
 from speden_hpc.runtime.store import Store
@@ -63,20 +63,28 @@ def phase_again(now: Phased, store: Store) -> Phased:
     """If the cycles against the map have mended shots that the search struggled with. Collective."""
     if not store.remember("is due", lambda: "search" in store or (now.inherited is None and _is_mended(now))):
         return now
-    return fit_shots(phase(now, now.model, now.priors, store), store)
+    first = now.phases
+    if first is None or _is_spoilt(now) or not has_converged(first, int(first.kept.sum())):
+        return fit_shots(phase(now, now.model, now.priors, store), store)
+    # The body was found, and only its detail was unsure. So the contest stands, and the shots do.
+    now = phase(now, now.model, now.priors, store, Starts(now.settings.search.starts, prior=first.prior))
+    assert now.phases is not None
+    return replace(now, phases=replace(now.phases, rivals=first.rivals, alternative=first.alternative))
 
 
 def _is_mended(now: Phased) -> bool:
-    cycles = [cycle for cycle in now.fit.cycles if cycle.against_map and cycle.kept]
-    if (
-        len(cycles) < 2
-        or not now.fit.flaws.beyond_scales
-        or now.phases is None
-        or not may_search_again(now.phases)
-    ):
+    if len(_kept_cycles(now)) < 2 or not now.fit.flaws.beyond_scales or now.phases is None:
         return False
-    is_spoilt = cycles[-1].free_deviance < (1 - SPOILT) * cycles[0].free_deviance
-    return is_spoilt or not has_converged(now.phases, int(now.phases.kept.sum()))
+    return may_search_again(now.phases) and (_is_spoilt(now) or not has_converged(now.phases, 1))
+
+
+def _is_spoilt(now: Phased) -> bool:
+    cycles = _kept_cycles(now)
+    return bool(cycles) and cycles[-1].free_deviance < (1 - SPOILT) * cycles[0].free_deviance
+
+
+def _kept_cycles(now: Phased) -> list[Cycle]:
+    return [cycle for cycle in now.fit.cycles if cycle.against_map and cycle.kept]
 
 
 def may_search_again(phases: Phases | None) -> bool:

@@ -56,7 +56,7 @@ def check(whole: Solved, run: Stages) -> tuple[HalfSets, Findings]:
     """Only here is the free set read."""
     with run.stage("assess"):
         halving = halving_of(whole)
-        groups, halves = halves_of(whole, halving.by)
+        groups, halves = halves_of(whole, halving.by, run.store)
         tasks = {name: partial(_half_map, half) for name, half in halves.items()}
         compared = compared_halves(whole, halving, run_tasks(groups, tasks, run.store.child("halves")))
         explain = partial(negative_density_warnings, whole, run.store)

@@ -8,6 +8,7 @@ from speden_hpc.phasing.batches import Starts
 from speden_hpc.phasing.multistart import has_converged
 from speden_hpc.phasing.shapes import suggested_shapes
 from speden_hpc.reconstruction import Phased, Solved
+from speden_hpc.reduction.for_search import for_trials
 from speden_hpc.refinement.cross_validation import Choice, cross_validate, final_refinement
 from speden_hpc.refinement.errors import with_estimated_errors
 from speden_hpc.refinement.find_fill import fitted_fill, proven_fill
@@ -43,7 +44,7 @@ def cross_validated(now: Phased, guess: Hyperparameters, store: Store) -> Choice
 
 def refined(now: Phased, choice: Choice, store: Store) -> Solved:
     """The whole is fitted to all its data, the held-out sets included. Collective."""
-    data = now.data if now.inherited is None else now.data.work
+    data = now.data if now.inherited is None else for_trials(now.data.work)
     arguments = data, now.model, now.priors, now.settings, now.estimate
     return Solved(**vars(now), choice=choice, final=store.step("final", final_refinement, *arguments, choice))
 

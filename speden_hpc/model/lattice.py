@@ -16,6 +16,9 @@ Triple = tuple[int, int, int]
 Density = Slab
 """The electrons in each blob: this rank's x rows of an array with axes x, channel, y, z."""
 
+ROUGH_CELL = 1.5
+"""In a cell of so many boxes, interpolation is good to about 1 %. A search or a brief trial needs no more."""
+
 
 @dataclass(frozen=True)
 class Lattice:

@@ -13,7 +13,7 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.base.jit.compiled import compiled
-from speden_hpc.model.lattice import Density, Lattice
+from speden_hpc.model.lattice import ROUGH_CELL, Density, Lattice
 from speden_hpc.model.real_space import centring_shift, shifted
 from speden_hpc.model.sampler import Sampler
 from speden_hpc.model.values import DensityKind, value_type
@@ -24,8 +24,6 @@ from speden_hpc.phasing.schedule import BLOCK, Schedule
 from speden_hpc.phasing.shrinkwrap import UPDATE_EVERY, Shrinkwrap
 from speden_hpc.phasing.signed_values import shrink_moduli
 
-CELL_RATIO = 1.5
-"""Interpolation is then good to about 1 %, which is all that a search needs."""
 NEW_DATA_EVERY = 50
 """Iterations between two changes of the B factor and the stiffness, each of which sorts the data again."""
 STEP = 1.3
@@ -66,7 +64,7 @@ class Search:
         self.shrinkwrap = Shrinkwrap(team, lattice, size)
         self._is_positive = kind == "positive"
         dtype = value_type(kind, observations.weight.dtype)
-        self._sampler = Sampler(team, lattice.in_cell(CELL_RATIO), observations.vectors, dtype)
+        self._sampler = Sampler(team, lattice.in_cell(ROUGH_CELL), observations.vectors, dtype)
         self._amplitude = observations.amplitude
         self._weights = even_weights(self._sampler)
         if levelled:

@@ -126,7 +126,8 @@ class Batches:
         coarser = halved_searches_on(self._groups, self._searched, self._model)
         if not coarser:
             return []
-        run, length = partial(run_quick_start, [self._search, *coarser]), self._settings.search.iterations
+        run = partial(run_quick_start, [self._search, *coarser], self._starts.enough is not None)
+        length = self._settings.search.iterations
         tasks = {
             f"start {k}": partial(run, self._schedule(k, length, "atoms"), f"Search, quick start {k + 1}")
             for k in range(PAIR)

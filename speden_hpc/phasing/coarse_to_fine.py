@@ -13,7 +13,7 @@ from speden_hpc.observations.wilson import first_b_factor
 from speden_hpc.parallel.groups import Groups
 from speden_hpc.phasing.admm import Search
 from speden_hpc.phasing.annealing import resampled
-from speden_hpc.phasing.schedule import Schedule
+from speden_hpc.phasing.schedule import BLOCK, Schedule
 from speden_hpc.phasing.single_start import FinishedStart, run_start, search_on
 from speden_hpc.reduction.choose_model import lattice_for
 from speden_hpc.reduction.dataset import Dataset
@@ -38,15 +38,17 @@ def halved_searches_on(groups: Groups, data: Dataset, model: DensityModel) -> li
 
 
 def run_quick_start(
-    searches: Sequence[Search], schedule: Schedule, title: str, store: Store
+    searches: Sequence[Search], is_rough: bool, schedule: Schedule, title: str, store: Store
 ) -> FinishedStart:
-    """The whole schedule on the last and coarsest of `searches`, and its last block again on each other."""
+    """The whole schedule on the last and coarsest of `searches`, and its last block again on each other; or
+    half of that block, if a rough map will do."""
     search, *coarser = searches
     if coarser and "iterate" not in store:
-        rough = store.step("coarse", run_quick_start, coarser, schedule, f"{title}, coarse")
+        rough = store.step("coarse", run_quick_start, coarser, is_rough, schedule, f"{title}, coarse")
         if math.isnan(rough.misfit):
             return FinishedStart(search.begin(schedule).mean, math.nan)
         density = resampled(store.team, rough.density, coarser[0].lattice, search.lattice)
-        store.keep("iterate", search.begin(schedule, density, schedule.last_block))
+        done = schedule.last_block + is_rough * BLOCK // 2 * (schedule.iterations >= BLOCK)
+        store.keep("iterate", search.begin(schedule, density, done))
         store.forget("coarse")
     return run_start(search, schedule, title, store)

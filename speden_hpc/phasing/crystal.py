@@ -57,6 +57,8 @@ def phase_crystal(
     middle, coarse_model = _middle_of_peak(data, model)
     fewest = FINISHED * FINISHING_LENGTH * model.lattice.sites / coarse_model.lattice.sites
     searched = (starts.unfilled or data).work
+    if starts.unfilled is not None:  # over their floor, starts seldom stick
+        fewest = min(fewest, 2 * BATCH)
     crystals, order, coarse = _coarse_starts(
         middle, searched.within(middle.about.s_max), coarse_model, settings, starts, int(fewest), store
     )

@@ -23,9 +23,9 @@ from speden_hpc.base.counter_rng import key_of, uniform
 from speden_hpc.base.jit.compiled import compiled
 from speden_hpc.costs.terms import local_dot
 from speden_hpc.model.density_model import DensityModel
-from speden_hpc.model.lattice import Density
+from speden_hpc.model.lattice import ROUGH_CELL, Density
 from speden_hpc.model.real_space import centring_shift, shifted, smoothed, typical_density
-from speden_hpc.phasing.admm import CELL_RATIO, FIRST_AMPLITUDE, STEP, STIFFNESS_PER_PHOTON, Iterate
+from speden_hpc.phasing.admm import FIRST_AMPLITUDE, STEP, STIFFNESS_PER_PHOTON, Iterate
 from speden_hpc.phasing.carrier import carrier_of
 from speden_hpc.phasing.density_compensation import even_weights, random_density
 from speden_hpc.phasing.schedule import AVERAGING_RATE, BLOCK, COOLING, LAST_AVERAGING_RATE, STIFFEST
@@ -120,7 +120,7 @@ class CrystalSearch:
         self.lattice = lattice = model.lattice
         self._team = data.team
         self._shrinkwrap = Shrinkwrap(data.team, lattice, data.about.size)
-        roomy = replace(model, lattice=lattice.in_cell(CELL_RATIO), interpolation="exact")
+        roomy = replace(model, lattice=lattice.in_cell(ROUGH_CELL), interpolation="exact")
         self._sampler = roomy.sampler(data.team, observations.vectors)
         self._amplitude = observations.amplitude / self._sampler.envelope(model.b_factor)
         self._weights = even_weights(self._sampler)

@@ -1,9 +1,13 @@
 """The observations, lightly merged for work that need not be exact."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from speden_hpc.model.lattice import Lattice
-from speden_hpc.observations.observations import Observations, coarsened
+from speden_hpc.model.density_model import DensityModel
+from speden_hpc.model.lattice import ROUGH_CELL, Lattice
+from speden_hpc.observations.observations import BRIGHT, Observations, coarsened, joined
+from speden_hpc.observations.voxels import filled_voxels
 from speden_hpc.reduction.dataset import Dataset
 
 FINE_OVERSAMPLING, COARSE_OVERSAMPLING = 3, 2
@@ -11,6 +15,8 @@ FINE_OVERSAMPLING, COARSE_OVERSAMPLING = 3, 2
 FEW_PHOTONS = 3.0
 MOST_PER_SITE = 2.5
 """With more observations than this to a lattice site, or mostly weak ones, the coarse grid is taken."""
+MANY_OBSERVATIONS = 1 << 20
+"""A pass over fewer takes under 20 ms, so trials gain nothing from merging them."""
 
 
 def merged_for_search(data: Dataset, lattice: Lattice) -> Observations:
@@ -22,3 +28,27 @@ def merged_for_search(data: Dataset, lattice: Lattice) -> Observations:
     if about.flat or (count < MOST_PER_SITE * lattice.sites and weak_count < count / 2):
         return fine
     return coarsened(data.observations, 1 / (COARSE_OVERSAMPLING * about.size), about.friedel)
+
+
+def for_trials(data: Dataset) -> Dataset:
+    """For fits that only choose a setting, or that a fit to all the data follows. Counts are merged in the
+    coarse grid wherever the blur of that stays under their noise. Collective."""
+    about, observations = data.about, data.observations
+    if not about.counts or data.count < MANY_OBSERVATIONS:
+        return data
+    edge = 1 / (COARSE_OVERSAMPLING * about.size)
+    voxels = filled_voxels(observations.vectors, edge, about.friedel)
+    coarse = coarsened(observations, edge, about.friedel, voxels)
+    is_dim = coarse.weight * data.profile.falling(coarse.radii) < BRIGHT / COARSE_OVERSAMPLING**3
+    bright = replace(data, observations=observations.where(~is_dim[voxels])).pooled()
+    subset = np.full(len(bright), observations.subset.min(initial=0), np.uint8)
+    return replace(
+        data, observations=joined([coarse.where(is_dim), replace(bright, shot=None, subset=subset)])
+    )
+
+
+def model_for_trials(data: Dataset, model: DensityModel) -> DensityModel:
+    """The same blobs, in a smaller cell where the observations are many. Collective."""
+    if model.interpolation != "exact" or data.count < MANY_OBSERVATIONS:
+        return model
+    return replace(model, lattice=model.lattice.in_cell(ROUGH_CELL))

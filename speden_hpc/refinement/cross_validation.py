@@ -17,6 +17,7 @@ from speden_hpc.observations.observations import BRIGHT
 from speden_hpc.optimise.improve import Losses, gains, improve
 from speden_hpc.priors.priors import Priors
 from speden_hpc.reduction.dataset import Dataset
+from speden_hpc.reduction.for_search import for_trials
 from speden_hpc.refinement.fit_fill import FillFreedom, with_best_fill
 from speden_hpc.refinement.refine import Hyperparameters, Misfit, Refined, Refiner, refine
 from speden_hpc.runtime.store import Store
@@ -202,7 +203,7 @@ class _Runs:
 
     @cached_property
     def _refiner(self) -> Refiner:
-        return Refiner(self.data.work, self.model, self.priors, self.settings.refine)
+        return Refiner(for_trials(self.data.work), self.model, self.priors, self.settings.refine)
 
     @cached_property
     def _held(self) -> Misfit:

@@ -12,7 +12,7 @@ from speden_hpc.model.lattice import Density
 from speden_hpc.model.real_space import gyration_radius
 from speden_hpc.priors.priors import Priors
 from speden_hpc.reduction.dataset import Dataset
-from speden_hpc.reduction.for_search import merged_for_search
+from speden_hpc.reduction.for_search import merged_for_search, model_for_trials
 from speden_hpc.refinement.errors import levelled, noise_of
 from speden_hpc.refinement.fit_fill import FillFreedom, filled_share, with_best_fill
 from speden_hpc.refinement.ranking import Candidate
@@ -38,7 +38,7 @@ class Judge:
         self._held = held or data.tuning
         self.freedom = FillFreedom.of(data, model, settings)
         self._data = data
-        self._model = model
+        self._model = model_for_trials(data, model)
 
     def candidate(self, density: Density, store: Store) -> Candidate:
         with np.errstate(all="ignore"):  # one that fails says so in its losses

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import astuple, dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from speden_hpc.model.real_space import smoothed, typical_density
 from speden_hpc.optimise.bounded_cg import BoundedCG, Stops
 from speden_hpc.optimise.improve import Losses, Move, improve
 from speden_hpc.reduction.dataset import Dataset
+from speden_hpc.reduction.for_search import for_trials, model_for_trials
 from speden_hpc.refinement.cross_validation import bright_weighted_down
 from speden_hpc.refinement.fit_fill import FillFreedom, with_best_fill
 from speden_hpc.refinement.refine import Misfit
@@ -57,6 +58,10 @@ class Scan:
     optics: Density | float = 1.0
     """What refraction and absorption multiply its density by."""
 
+    @cached_property
+    def work(self) -> Dataset:
+        return for_trials(self.data.work)
+
 
 @dataclass(frozen=True)
 class JointFit:
@@ -79,7 +84,7 @@ class JointFit:
         )
         now, scaled = Joint(fields, alignments), []
         for scan, own, estimate in zip(self.scans, alignments, self.estimates(now), strict=True):
-            fitted = Misfit(scan.data.work, self.model).on_scale(estimate)
+            fitted = Misfit(scan.work, self.model).on_scale(estimate)
             ratio = [typical_density(team, np.abs(each.density)) for each in (fitted, estimate)]
             scaled.append(replace(own, scale=team.broadcast(ratio[0] / (ratio[1] or 1) or 1.0)))
         return replace(now, alignments=tuple(scaled))
@@ -193,8 +198,9 @@ class JointFit:
         return self.round(replace(now, stiffness=stiffness), False, title, store)
 
     def _misfits(self, now: Joint, fits_all: bool) -> list[Misfit]:
+        model = self.model if fits_all else model_for_trials(self.scans[0].data, self.model)
         return [
-            Misfit(own.turned(scan.data if fits_all else scan.data.work), self.model)
+            Misfit(own.turned(scan.data if fits_all else scan.work), model)
             for scan, own in zip(self.scans, now.alignments, strict=True)
         ]
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from speden_hpc.base.arrays import Array
+from speden_hpc.observations.completeness import SampledShells
 from speden_hpc.observations.shells import curve_shells, shell_of
 from speden_hpc.reconstruction import Solved
 from speden_hpc.reduction.dataset import Dataset
@@ -28,6 +29,7 @@ class Curves:
     free: Agreement | None
     signal: Signal
     shells: Shells
+    sampled: SampledShells
     cc_half: float | None
     r_split: float | None
 
@@ -59,9 +61,10 @@ def curves_of(solved: Solved, halves: HalfSets) -> Curves:
         blurred_beyond=MOST_BLUR / (about.size * error) if error else None,
     )
     halved = None if halves.halves.by is None else half_intensities(data, halves.halves.by, count)
+    sampled = data.completeness()
     shells = Shells(
         s=s,
-        coverage=_on_curve(data.completeness().by_shell, count),
+        coverage=_on_curve(sampled.by_shell, count),
         r_work=work.r_by_shell,
         r_free=np.full(count, np.nan) if free is None else free.r_by_shell,
         r_noise=work.perfect.r_by_shell if work.perfect else None,
@@ -78,7 +81,7 @@ def curves_of(solved: Solved, halves: HalfSets) -> Curves:
         r_split=None if halved is None else halved.r_split[:-1],
     )
     overall = (None, None) if halved is None else (float(halved.cc_half[-1]), float(halved.r_split[-1]))
-    return Curves(work, free, signal, _measured(shells), *overall)
+    return Curves(work, free, signal, _measured(shells), sampled, *overall)
 
 
 def _measured(shells: Shells) -> Shells:

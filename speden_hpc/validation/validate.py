@@ -46,7 +46,7 @@ def validate(
     if rivals and choice.tested is not None:
         over_ball = gain_over_ball(data, model, solved.settings, choice.tested)
 
-    diagnosis, resolution = diagnose(solved, data.completeness(), doubts), estimated(signal)
+    diagnosis, resolution = diagnose(solved, curves.sampled, doubts), estimated(signal)
     lengths = range_by_direction(signal, halves.by_direction)
     if solved.orientations is not None:
         resolution = in_the_worst_direction(resolution, lengths)
@@ -112,7 +112,7 @@ def _confirmations(
     if phases is not None:
         searched_apart = curves.signal.half_fsc if halves.halves.by == "shots" else None
         are_few = about.layout == "frames" and halves.halves.by == "photons"
-        has_holes = are_few and solved.data.completeness().overall < verdict.NEARLY_COMPLETE
+        has_holes = are_few and curves.sampled.overall < verdict.NEARLY_COMPLETE
         checks.append(verdict.starts_agree(solved.led_by or phases, reach, searched_apart, has_holes))
         if phases.rivals or phases.alternative is not None:
             checks.append(verdict.one_body_wins(_fsc_with_alternative(solved, curves.signal.s)))

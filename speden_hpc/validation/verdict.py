@@ -1,6 +1,6 @@
 """The checks that the phases are found and the free set is predicted.
 
-The thresholds were set on the training runs of benchmarks/blind (seeds below 20,000), and tested on others.
+The thresholds were set on the training runs of benchmarks/blind (seeds below 30,000), and tested on others.
 """
 
 import numpy as np

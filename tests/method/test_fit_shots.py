@@ -102,7 +102,7 @@ def test_a_half_sees_nothing_of_the_other_half():
     whole = solve_merged(
         cleaned_shots(Team(), made, **BRIEF | {"read.merge": False, "validation.halves": True}), run
     )
-    half = halves_of(whole, "shots")[1]["half 2"](run.store)
+    half = halves_of(whole, "shots", run.store)[1]["half 2"](run.store)
     assert whole.fit.table.orientations is not None
     assert half.fit.table.orientations is None
     observations = half.data.observations

@@ -13,13 +13,14 @@ from speden_hpc.observations.from_frames import photon_value
 from speden_hpc.observations.observations import SUBSETS, Observations
 from speden_hpc.observations.split import Split
 from speden_hpc.parallel.team import Team
+from speden_hpc.reduction import for_search
 from speden_hpc.reduction.read import read
 from speden_hpc.reduction.reduce import reduce
 from speden_hpc.run.runfile import load_settings
 from speden_hpc.simulate.shots import dense, sparse
 from tests.support.direct import all_rows, my_rows
 from tests.support.flawed import cleaned_shots
-from tests.support.problems import settings_for, simulation
+from tests.support.problems import reduced, settings_for, simulation
 
 SAMPLE = Path(__file__).parents[1] / "samples/merged-1.h5"
 
@@ -155,3 +156,13 @@ def test_the_free_shots_of_merged_format_1_are_divided_between_both_held_out_set
         held = np.sum(file["subset"][...] == 2)
     assert 0.9 * held < data.free.count + data.tuning.count <= held
     assert 0.3 < data.tuning.count / held < 0.7
+
+
+def test_trials_see_fewer_observations_with_the_same_photons_and_the_bright_ones_unblurred(monkeypatch):
+    monkeypatch.setattr(for_search, "MANY_OBSERVATIONS", 0)
+    work = reduced(Team(), simulation(shots=400, photons=3000))[0].work
+    fine, graded = work.pooled(), for_search.for_trials(work).observations
+    assert len(graded) < len(fine) / 2
+    assert graded.weight @ graded.intensity == pytest.approx(fine.weight @ fine.intensity, rel=1e-4)
+    counts = [np.sum(each.radii < 1.5 / work.about.size) for each in (graded, fine)]
+    assert counts[0] == counts[1] > 0

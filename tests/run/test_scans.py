@@ -126,6 +126,7 @@ def test_the_state_before_helps_a_dim_scan_and_gives_it_its_twin(tmp_path):
     before, alone, helped = (crystals.places_in(folder / "run")[1] for folder in folders)
     assert before == helped == -alone
     assert strain_error(folders[2] / "run", 1.1) < 0.8 * strain_error(folders[1] / "run", 1.1)
+    assert strain_error(folders[2] / "run", 1.1) < 1.5 * strain_error(folders[0] / "run", 1.0)
 
 
 def test_a_smooth_crystal_with_a_spike_gives_way_to_the_free_blobs(tmp_path, monkeypatch):
@@ -149,9 +150,9 @@ def test_refraction_and_absorption_are_divided_out(tmp_path):
     beam = scans.turns([5.0])[0][2]
     ways, steps = (-beam, beam + scans.WAVELENGTH * scans.BRAGG), np.arange(25, 5000, 50)
     paths = sum(50 * body(PLACES + step * way, (1600, 1200, 1400)) for way in ways for step in steps)
-    shape = body() * np.exp(2 * np.pi * (1e-4j - 3e-5) * paths / scans.WAVELENGTH)
+    shape = body() * np.exp(2 * np.pi * (1e-4j - 8e-5) * paths / scans.WAVELENGTH)
     spreads = []
-    for more in ({}, {"crystal.refraction": 1e-4, "crystal.absorption": 3e-5}):
+    for more in ({}, {"crystal.refraction": 1e-4, "crystal.absorption": 8e-5}):
         solved(
             tmp_path,
             [crystals.frames(0, shape, strain=0)],

@@ -31,10 +31,11 @@ def copies_check(sample: Sample, table: ShotTable) -> Check:
 
 
 def outweighing_check(sample: Sample, table: ShotTable) -> Check:
-    """By the scales of all shots if they were fitted, or else by the photons of the sample. Collective."""
+    """By the photons of the sample. Fitted scales, which their prior holds back, stand in if it lacks shots.
+    Collective."""
     team, shots = sample.stream.team, sample.stream.shots
     numbers, fluences = np.array(sample.stream.owners.mine, int), table.scales
-    if fluences is None:
+    if fluences is None or team.sum(len(sample.frames)) == shots.count:
         numbers, fluences, table = sample.frames.shots, sample.frames.counts.sum(1), sample.rows(table)
     weights = np.ones(len(numbers)) if table.weights is None else table.weights
     fluences = fluences * weights
