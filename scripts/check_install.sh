@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Install the last commit as a user would, from a wheel and from a git URL, each in a new environment
-# outside the checkout. Solve raw hits with wheels alone on one process, then with the mpi extra on two ranks.
+# outside the checkout. Solve a recorded run of two classes with wheels alone on one process,
+# then with the mpi extra on two ranks.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -13,19 +14,21 @@ unset PYTHONPATH
 
 # Usage: solve_and_check RANKS [LAUNCHER]...
 solve_and_check() {
-    local ranks=$1 arguments
+    local ranks=$1 arguments class
     shift
     mapfile -t arguments < <(xargs printf '%s\n' <shots/solve.args)
     "$@" env/bin/speden doctor
     "$@" env/bin/speden solve "${arguments[@]}" --out "on-$ranks"
     test -s "on-$ranks/report.html"
-    env/bin/speden compare "on-$ranks/density.mrc" shots/truth.npz --json >compared.json
+    for class in 1 2; do
+        env/bin/speden compare "on-$ranks/class-$class/density.mrc" "shots/truth-$class.npz" --json
+    done >compared.json
     env/bin/python - "$ranks" <<'PYTHON'
 import json, sys
 ranks = int(sys.argv[1])
-fsc = json.load(open("compared.json"))["mean_fsc"]
+fsc = min(json.loads(line)["mean_fsc"] for line in open("compared.json"))
 used = json.load(open(f"on-{ranks}/summary.json"))["ranks"]
-print(f"mean FSC {fsc:.3f} on {used} rank(s)")
+print(f"lowest mean FSC {fsc:.3f} on {used} rank(s)")
 sys.exit(used != ranks or not fsc >= 0.9)
 PYTHON
 }
@@ -38,7 +41,8 @@ check() (
 
     echo "== $1: wheels alone, with MPI hidden, on one process"
     "${pip[@]}" install --only-binary=:all: --no-binary=speden-hpc "$2"
-    env/bin/speden simulate chain:300:1 --shots 400 --photons 1e4 --resolution 6 --unoriented --out shots
+    env/bin/speden simulate chain:100:1=0.65 chain:100:1^60=0.35 --resolution 5 --shots 800 --photons 2e4 \
+        --blanks 0.3 --background 0.1 --gain 30 --fluence-spread 0.4 --unoriented --out shots
     MPI4PY_LIBMPI=$scratch/no-such-library solve_and_check 1
 
     echo "== $1: with the mpi extra, on two ranks"

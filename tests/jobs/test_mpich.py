@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from tests.support.commands import environment, in_process, launcher
-from tests.support.jobs import bright_shots, manifest, resumable_solve, score, summary
+from tests.support.jobs import manifest, recorded_run, resumable_solve, score, summary
 from tests.support.slurm import wait_for
 
 LIBRARIES = ("MPICH", "Open MPI")
@@ -30,7 +30,7 @@ def commands(pytestconfig):
 
 @pytest.fixture(scope="module")
 def shots(tmp_path_factory):
-    return bright_shots(tmp_path_factory.mktemp("shots"))
+    return recorded_run(tmp_path_factory.mktemp("shots"))
 
 
 @pytest.fixture(scope="module")
@@ -53,7 +53,7 @@ def run(*command):
 
 
 @contextmanager
-def in_mid_search(command, folder):
+def in_mid_run(command, folder):
     """A running job, whose checkpoint holds volumes that both ranks wrote."""
     command = [*command, "--set", "checkpoint.seconds=0.05", "--out", folder]
     with subprocess.Popen(command, stdin=subprocess.DEVNULL, env=environment()) as job:
@@ -82,7 +82,7 @@ def test_each_library_is_the_one_named_and_writes_through_parallel_hdf5(commands
 def test_a_run_stopped_under_one_library_resumes_under_the_other(
     commands, solve, shots, undisturbed, first, second, tmp_path
 ):
-    with in_mid_search([*commands[first], *solve], tmp_path) as job:
+    with in_mid_run([*commands[first], *solve], tmp_path) as job:
         job.send_signal(signal.SIGUSR1)
         assert job.wait(300) == 75
     assert manifest(tmp_path)["volumes"]
@@ -100,7 +100,7 @@ def test_bad_input_ends_mpich_with_2_and_one_message(commands, tmp_path):
 
 
 def test_a_killed_rank_ends_mpich(commands, solve, tmp_path):
-    with in_mid_search([*commands["MPICH"], *solve], tmp_path) as job:
+    with in_mid_run([*commands["MPICH"], *solve], tmp_path) as job:
         (proxy,) = children(job.pid)
         os.kill(children(proxy)[-1], signal.SIGKILL)
         assert job.wait(30) != 0

@@ -1,16 +1,14 @@
-"""Whole jobs with no orientations, on nodes that reach each other over TCP. `make test-nodes` runs these."""
+"""A recorded run of two classes, on nodes that reach each other over TCP. `make test-nodes` runs these."""
 
 import shlex
 import time
 
 import pytest
 
-from tests.support.commands import in_process
-from tests.support.jobs import SPEDEN, manifest, output, score, submit, summary
+from tests.support.jobs import SPEDEN, manifest, output, recorded_run, score, submit, summary
 from tests.support.nodes import running_nodes
 from tests.support.slurm import ENDED, NODES, wait_for
 
-EXPERIMENT = ("chain:100:1", "--resolution", 5, "--shots", 300, "--photons", 1e4, "--unoriented")
 ONE_RANK = ("--nodes=1", "--nodelist=one", "--ntasks-per-node=1")
 SIXTEEN_ON_ONE_NODE = ("--nodes=1", "--nodelist=one", "--ntasks-per-node=16")
 FOUR_ON_TWO_NODES = ("--nodes=2", "--ntasks-per-node=2")
@@ -36,9 +34,7 @@ def nodes():
 
 @pytest.fixture(scope="module")
 def shots(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("shots")
-    in_process("simulate", *EXPERIMENT, "--out", folder)
-    return folder
+    return recorded_run(tmp_path_factory.mktemp("shots"))
 
 
 @pytest.fixture(scope="module")
@@ -78,11 +74,11 @@ def saved_steps(here):
 
 
 def is_orienting(here):
-    return any(name.startswith("orient/") for name in saved_steps(here))
+    return any("orient/" in name for name in saved_steps(here))
 
 
 def is_phasing(here):
-    return "resolved" in saved_steps(here) and bool(manifest(here / "result")["volumes"])
+    return any("/search" in name for name in manifest(here / "result")["volumes"])
 
 
 def kill_one_node(nodes, job, here, node, when):

@@ -8,7 +8,7 @@ import sys
 import pytest
 
 from tests.support.commands import speden
-from tests.support.jobs import SPEDEN, output, submit
+from tests.support.jobs import SPEDEN, output, recorded_run, score, submit
 from tests.support.slurm import ENDED, running_cluster, wait_for
 
 TWO_NODES = ("--nodes=2", "--ntasks-per-node=1")
@@ -28,6 +28,15 @@ def shots(tmp_path_factory):
     made = speden("simulate", "chain:300:1", "--shots", 16, "--photons", 1e6, "--out", folder)
     assert made.returncode == 0, made.stderr
     return folder
+
+
+@pytest.fixture(scope="module")
+def recorded(tmp_path_factory):
+    return recorded_run(tmp_path_factory.mktemp("data") / "my run")
+
+
+def solve_of(shots):
+    return [*shlex.split((shots / "solve.args").read_text()), "--out", "my result"]
 
 
 @pytest.fixture
@@ -74,8 +83,7 @@ def assert_ends(slurm, job, state, status, restarts=0):
 
 def assert_solved(folder, shots, ranks):
     assert json.loads((folder / "summary.json").read_text())["ranks"] == ranks
-    compared = speden("compare", folder / "density.mrc", shots / "truth.npz", "--json")
-    assert json.loads(compared.stdout)["mean_fsc"] > 0.9
+    assert score(folder, shots) > 0.9
 
 
 @pytest.mark.parametrize("launcher", ["srun", "mpirun"])
@@ -94,14 +102,14 @@ def test_one_node_ends_with_75_when_warned_and_finishes_when_submitted_again(
 
 
 @pytest.mark.parametrize("launcher", ["srun", "mpirun"])
-def test_many_nodes_is_warned_requeues_itself_and_finishes(slurm, here, shots, arguments, launcher):
-    job = submit(slurm, here, "many_nodes.sbatch", TWO_NODES, [*arguments, "--out", "my result"], launcher)
+def test_many_nodes_is_warned_requeues_itself_and_finishes(slurm, here, recorded, launcher):
+    job = submit(slurm, here, "many_nodes.sbatch", TWO_NODES, solve_of(recorded), launcher)
     wait_for_checkpoint(slurm, job, here / "my result")
     warn(slurm, job)
     hurry(slurm, job)
     assert_ends(slurm, job, "COMPLETED", 0, restarts=1)
     assert output(here).count("stopped on a signal") == 1
-    assert_solved(here / "my result", shots, ranks=2)
+    assert_solved(here / "my result", recorded, ranks=2)
 
 
 def test_slurm_itself_warns_a_job_whose_time_is_nearly_up(slurm, here, arguments):
@@ -110,16 +118,20 @@ def test_slurm_itself_warns_a_job_whose_time_is_nearly_up(slurm, here, arguments
     assert_ends(slurm, job, "FAILED", 75)
 
 
-def test_many_nodes_finishes_after_a_node_is_lost(slurm, here, shots, arguments):
-    job = submit(slurm, here, "many_nodes.sbatch", TWO_NODES, [*arguments, "--out", "my result"])
+def test_many_nodes_finishes_after_a_node_is_lost(slurm, here, recorded):
+    job = submit(slurm, here, "many_nodes.sbatch", TWO_NODES, solve_of(recorded))
     wait_for_checkpoint(slurm, job, here / "my result")
     slurm.run("scontrol", "update", "NodeName=two", "State=DOWN", "Reason=test")
     try:
-        hurry(slurm, job)
+        slurm.wait_for_state(job, (*ENDED, "PENDING"))
     finally:
         slurm.run("scontrol", "update", "NodeName=two", "State=RESUME")
+    # A node that comes back still has the job, and is told to kill it. The new attempt has the same id.
+    slurm.wait_until_idle()
+    wait_for(lambda: not slurm.steps_of(job), "the first attempt to be gone")
+    hurry(slurm, job)
     assert_ends(slurm, job, "COMPLETED", 0, restarts=1)
-    assert_solved(here / "my result", shots, ranks=2)
+    assert_solved(here / "my result", recorded, ranks=2)
 
 
 def test_a_cancelled_job_saves_its_state_and_stays_cancelled(slurm, here, arguments):

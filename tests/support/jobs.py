@@ -18,6 +18,16 @@ def bright_shots(folder):
     return folder
 
 
+def recorded_run(folder):
+    """Of two classes, in detector units, with blanks and stray light."""
+    particles = ("chain:100:1=0.65", "chain:100:1^60=0.35", "--resolution", 5, "--beamstop", 0.6)
+    shots = ("--shots", 800, "--photons", 2e4, "--fluence-spread", 0.4, "--unoriented")
+    in_process(
+        "simulate", *particles, *shots, "--blanks", 0.3, "--background", 0.1, "--gain", 30, "--out", folder
+    )
+    return folder
+
+
 def resumable_solve(shots):
     return ["solve", *shlex.split((shots / "solve.args").read_text()), "--resume"]
 
@@ -49,6 +59,9 @@ def summary(folder):
 
 
 def score(folder, shots):
-    """The mean FSC of a run's map with the truth of its simulated shots."""
-    compared = in_process("compare", folder / "density.mrc", shots / "truth.npz", "--json")
-    return json.loads(compared)["mean_fsc"]
+    """The mean FSC of a run's map with the truth of its simulated shots; with classes, the lowest."""
+    pairs = [(folder / f"class-{path.stem[6:]}", path) for path in shots.glob("truth-*.npz")]
+    return min(
+        json.loads(in_process("compare", own / "density.mrc", truth, "--json"))["mean_fsc"]
+        for own, truth in pairs or [(folder, shots / "truth.npz")]
+    )

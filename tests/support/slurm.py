@@ -121,6 +121,10 @@ class Cluster:
             lambda: (fields := self.job(job))["JobState"] in states and fields, f"job {job}: {states}"
         )
 
+    def steps_of(self, job):
+        """Each has a socket in its node's folder for as long as it lives."""
+        return list(Path(self.environment["SLURM_CONF"]).parent.glob(f"*/*_{job}.*"))
+
     def wait_until_idle(self):
         states = ("sinfo", "--noheader", "--Node", "--format=%T")
         wait_for(lambda: self.run(*states, check=False).split() == ["idle", "idle"], "idle nodes", 60)
