@@ -3,6 +3,7 @@
 import argparse
 import json
 import shlex
+from collections import Counter
 from pathlib import Path
 
 from timing import ROOT, seconds_of, simulated, solved, speden  # first: it sets the threads
@@ -14,77 +15,66 @@ from scipy.optimize import nnls
 from speden_hpc.cli.flags import settings_of
 from speden_hpc.cli.main import parse
 from speden_hpc.parallel.team import Team
-from speden_hpc.reduction.inputs import open_inputs
+from speden_hpc.reduction.inputs import open_all
 from speden_hpc.run import time_model
-from speden_hpc.run.plan import surveyed_job
+from speden_hpc.run.plan import recorded_job
 
 COMMON = "--beamstop 0.8 --gap 2 --fluence-spread 0.4"
 RAW = "--unoriented --format emc"
+RECORDED = "--unoriented --background 0.1 --centre-error 2"
 FITTED = (
     "chain:300:1 --shots 12 --photons 1e6 --resolution 4",
-    "chain:1000:1 --shots 40 --photons 1e5 --resolution 4",
     "chain:1000:2 --shots 400 --photons 5000 --resolution 4",
     "chain:1000:3 --shots 50000 --photons 200 --resolution 4 --format emc",
-    "chain:4000:1 --shots 100 --photons 1e6 --resolution 4",
-    "chain:4000:2 --shots 2000 --photons 5000 --resolution 5",
-    "chain:12000:1 --shots 300 --photons 2e5 --resolution 5",
-    "chain:28000:1 --shots 400 --photons 2e5 --resolution 5",
+    "chain:4000:1 --shots 100 --photons 1e6 --resolution 5",
+    "chain:9000:6 --shots 800 --photons 1e5 --resolution 6",
     f"chain:300:1 --shots 3000 --photons 300 --resolution 5 {RAW}",
-    f"chain:1000:1 --shots 5000 --photons 1000 --resolution 5 {RAW}",
     f"chain:700:2 --shots 150 --photons 1e5 --resolution 5 {RAW}",
     f"chain:300:2 --shots 30000 --photons 100 --resolution 5 {RAW}",
-    f"chain:3000:1 --shots 2000 --photons 1e4 --resolution 5 {RAW}",
-    f"chain:300:3 --shots 80000 --photons 500 --resolution 5 {RAW}",
-    f"chain:100:1 --shots 500 --photons 3000 --resolution 5 {RAW}",
-    f"chain:2000:1 --shots 10000 --photons 3000 --resolution 6 {RAW}",
-    "chain:600:5 --shots 20 --photons 1e6 --resolution 3.5 --seed 5",
-    "chain:7000:5 --shots 500 --photons 5e4 --resolution 5 --seed 5",
-    "chain:2000:5 --shots 20000 --photons 1000 --resolution 4.5 --format emc --seed 5",
-    f"chain:500:5 --shots 8000 --photons 500 --resolution 5 --seed 5 {RAW}",
-    f"chain:1800:5 --shots 1000 --photons 2e4 --resolution 5 --seed 5 {RAW}",
-    "chain:1500:6 --shots 30 --photons 5e5 --resolution 4.5 --seed 6",
-    "chain:9000:6 --shots 800 --photons 1e5 --resolution 6 --seed 6",
-    "chain:800:6 --shots 100000 --photons 300 --resolution 3.5 --format emc --seed 6",
-    f"chain:700:6 --shots 6000 --photons 700 --resolution 5 --seed 6 {RAW}",
-    f"chain:2500:6 --shots 600 --photons 5e4 --resolution 5.5 --seed 6 {RAW}",
+    f"chain:2500:6 --shots 600 --photons 5e4 --resolution 5.5 {RAW}",
+    f"chain:300:1 --shots 4000 --photons 5000 --resolution 5 --blanks 0.8 --junk 0.3 --gain 30 {RECORDED}",
+    f"chain:3000:1 --shots 2000 --photons 1e4 --resolution 6 --junk 0.2 --runs 2 {RECORDED}",
+    f"chain:300:3 --shots 100000 --photons 500 --resolution 5 --blanks 0.9 --format emc {RECORDED}",
+    f"virus:1 --shots 1000 --photons 2e4 --resolution 40 --junk 0.2 --size-spread 0.04 {RECORDED}",
+    f"chain:100:1=0.6 chain:100:1^60=0.4 --shots 600 --photons 2e4 --resolution 5 {RECORDED}",
+    f"chain:600:1=0.6 chain:600:1^45=0.4 --shots 2000 --photons 2000 --resolution 6 {RAW}",
+    "crystal:1 --bragg --photons 1e7",
+    "crystal:2 --bragg --photons 1e7 --resolution 300",
 )
 UNSEEN = (
-    "chain:2500:7 --shots 50 --photons 2e6 --resolution 5 --seed 7",
-    "chain:5000:7 --shots 1500 --photons 2e4 --resolution 4.5 --seed 7",
-    "chain:1200:7 --shots 40000 --photons 500 --resolution 4 --format emc --seed 7",
-    f"chain:400:7 --shots 10000 --photons 400 --resolution 4.5 --seed 7 {RAW}",
-    f"chain:1400:7 --shots 1500 --photons 1e4 --resolution 5 --seed 7 {RAW}",
+    "chain:5000:7 --shots 1500 --photons 2e4 --resolution 5.5 --seed 7",
+    f"chain:800:7 --shots 5000 --photons 3000 --resolution 5 --blanks 0.5 --junk 0.3 --gain 9 {RECORDED}",
+    f"chain:400:7 --shots 50000 --photons 400 --resolution 4.5 --blanks 0.8 --format emc {RECORDED}",
+    f"chain:300:7=0.5 chain:300:7^50=0.5 --shots 1500 --photons 5000 --resolution 5 {RECORDED}",
+    "crystal:7 --bragg --photons 3e6 --resolution 250 --dislocation",
 )
-ROUNDS = 3
 
 
 def shots_of(out, job):
     """Their folder, and the arguments of the solve."""
     folder = out / "".join(job.replace(":", "-").split())
-    return folder, simulated(folder, *shlex.split(f"{job} {COMMON}"), ranks=1)
+    flags, classes = shlex.split(job if "--bragg" in job else f"{job} {COMMON}"), job.count("=")
+    return folder, [*simulated(folder, *flags, ranks=1), *["--classes", str(classes)] * bool(classes)]
 
 
 def measured(folder, words):
-    """The seconds of a solve, and its stages."""
-    seconds = seconds_of(lambda: solved(words, folder / "result"))
-    return seconds, json.loads((folder / "result/summary.json").read_text())["stages"]
+    """The seconds of a solve and of each stage, which are summed over its classes; and its peak."""
+    seconds, stages, peak = seconds_of(lambda: solved(words, folder / "result")), Counter(), 0
+    for path in (folder / "result").rglob("summary.json"):
+        for name, stage in json.loads(path.read_text())["stages"].items():
+            stages[name] += stage["seconds"] * (name != "classes")
+            peak = max(peak, stage["peak_bytes"])
+    return seconds, stages, peak
 
 
 def table(out):
-    """Plans and solves alternate. The figures are medians."""
-    yield "| Shots | Seconds | Planned / measured | Range | MB | Planned / measured |\n" + "|---" * 6 + "|"
+    yield "| Shots | Seconds | Planned / measured | MB | Planned / measured |\n" + "|---" * 5 + "|"
     for job in UNSEEN:
         folder, words = shots_of(out, job)
-        rounds = []
-        for _ in range(ROUNDS):
-            plan = json.loads(speden("plan", *words, "--ranks", 1, "--json"))
-            seconds, stages = measured(folder, words)
-            peak = max(stage["peak_bytes"] for stage in stages.values())
-            rounds.append((seconds, plan["seconds"] / seconds, peak, plan["bytes_per_rank"] / peak))
-        seconds, ratio, peak, share = np.median(rounds, 0)
-        ratios = np.array(rounds)[:, 1]
-        times = f"{seconds:.0f} | {ratio:.2f} | {ratios.min():.2f}–{ratios.max():.2f}"
-        yield f"| `{job}` | {times} | {peak / 1e6:.0f} | {share:.2f} |"
+        plan = json.loads(speden("plan", *words, "--ranks", 1, "--json"))
+        seconds, _, peak = measured(folder, words)
+        times = f"{seconds:.0f} | {plan['seconds'] / seconds:.2f}"
+        yield f"| `{job}` | {times} | {peak / 1e6:.0f} | {plan['bytes_per_rank'] / peak:.2f} |"
 
 
 def seconds_on_the_models_core(folder, words):
@@ -92,10 +82,9 @@ def seconds_on_the_models_core(folder, words):
     record = folder / "stage-seconds.json"
     if not record.exists():
         before = time_model.slowness()
-        whole, stages = measured(folder, words)
+        whole, seconds, _ = measured(folder, words)
         probe = (before + time_model.slowness()) / 2 * time_model.PROBE_SECONDS
-        seconds = {name: stage["seconds"] for name, stage in stages.items()}
-        record.write_text(json.dumps([probe, seconds | {"start": whole - sum(seconds.values())}]))
+        record.write_text(json.dumps([probe, {**seconds, "start": whole - seconds.total()}]))
     probe, seconds = json.loads(record.read_text())
     return {name: part * time_model.PROBE_SECONDS / probe for name, part in seconds.items()}
 
@@ -109,7 +98,7 @@ def fitted_costs(out):
     for job in FITTED:
         folder, words = shots_of(out, job)
         settings = settings_of(parse(["solve", *words]), Team())
-        planned = surveyed_job(settings, open_inputs(Team(), settings, "or find"))
+        planned = recorded_job(settings, open_all(Team(), settings, "or find"))
         jobs.append((time_model.amounts(planned, 1), seconds_on_the_models_core(folder, words)))
     costs = {stage: _stage_costs(stage, jobs) for stage in time_model.COSTS}
     ratios = [
@@ -129,10 +118,10 @@ def _stage_costs(stage, jobs):
         np.array([*(work[stage][kind] for kind in kinds), seconds[stage]])
         / np.sqrt(seconds[stage] * sum(seconds.values()))
         for work, seconds in jobs
-        if stage in work
+        if stage in work and seconds.get(stage)
     ]
     system = np.array(rows)
-    norms = np.linalg.norm(system[:, :-1], axis=0)
+    norms = np.linalg.norm(system[:, :-1], axis=0) + 1e-30
     return dict(zip(kinds, nnls(system[:, :-1] / norms, system[:, -1])[0] / norms, strict=True))
 
 

@@ -65,7 +65,7 @@ def _may_be_rotated(case):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, nargs=2, default=(20_000, 20_380), metavar=("FIRST", "END"))
+    parser.add_argument("--seeds", type=int, nargs=2, default=(30_000, 30_300), metavar=("FIRST", "END"))
     parser.add_argument("--jobs", type=int, default=2, help="solves side by side")
     parser.add_argument("--out", type=Path, default=ROOT / "out/blind")
     given = parser.parse_args()

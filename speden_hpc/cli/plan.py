@@ -32,8 +32,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace, team: "Team") -> None:
-    from speden_hpc.reduction.inputs import open_inputs
-    from speden_hpc.run.plan import imagined_job, surveyed_job
+    from speden_hpc.reduction.inputs import open_all
+    from speden_hpc.run.plan import imagined_job, recorded_job
     from speden_hpc.run.time_model import slowness
 
     if not (arguments.ranks is None or 1 <= arguments.ranks <= MOST_RANKS) or arguments.shots < 1:
@@ -41,10 +41,10 @@ def run(arguments: argparse.Namespace, team: "Team") -> None:
             f"--ranks or --shots is out of range.\nGive 1 to {MOST_RANKS} ranks and at least one shot."
         )
     settings = settings_of(arguments, team)
-    shots = open_inputs(team, settings, "or find") if settings.inputs else None
+    opened = open_all(team, settings, "or find") if settings.inputs else []
 
     def work() -> None:
-        job = surveyed_job(settings, shots) if settings.inputs else imagined_job(settings, arguments.shots)
+        job = recorded_job(settings, opened) if settings.inputs else imagined_job(settings, arguments.shots)
         plan = _figures(job, arguments.ranks, slowness())
         print(json.dumps(plan) if arguments.json else _text(job, plan), flush=True)
 
@@ -65,6 +65,8 @@ def _figures(job: "Job", asked: int | None, slowness: float) -> dict[str, Any]:
         "cell": job.lattice.cell,
         "observations": round(job.fitted),
         "merged": job.merged,
+        "shots": job.shots,
+        "maps": job.maps,
         "sensible_ranks": sensible,
         "ranks": footprint.ranks,
         "bytes_per_rank": round(rank_bytes(job, footprint.ranks)),
@@ -87,7 +89,7 @@ def _text(job: "Job", plan: dict[str, Any]) -> str:
         f"A sensible number of ranks is {plan['sensible_ranks']}.",
         "",
         "These are a model's figures, not measurements, for cores like this one.",
-        "The times are for sound shots. Flaws, or a search that needs many starts, can triple them.",
+        "Much junk, or a search that needs many starts, can triple the times.",
         *_shot_lines(job),
         "",
         *_stage_table(plan),
@@ -99,6 +101,10 @@ def _text(job: "Job", plan: dict[str, Any]) -> str:
 
 def _shot_lines(job: "Job") -> list[str]:
     lines = []
+    if job.frames > job.shots:
+        lines.append(f"To judge by the first frames, about {job.shots:,} of the {job.frames:,} are hits.")
+    if job.sorts and job.maps == 1:
+        lines.append("The shots are taken to show one particle. To plan for more, give --classes.")
     if job.orients and not job.edge_photons:
         lines.append("The shots are taken to be dim. Bright ones are oriented sooner, and in less memory.")
     if job.table_bytes >= LEAST_SHOWN_BYTES:
@@ -116,7 +122,8 @@ def _stage_table(plan: dict[str, Any]) -> list[str]:
         f"{'stage':>7}{'GB a rank':>12}{'time':>12}",
     ]
     for name, seconds in plan["seconds_by_stage"].items():
-        peak = IDLE_BYTES + plan["bytes_by_stage"].get(name, 0)
+        peaks = plan["bytes_by_stage"]
+        peak = IDLE_BYTES + peaks.get("orient" if name == "sort" else name, 0)
         lines.append(f"{name:>7}{peak / 1e9:12.2f}{_duration(seconds):>12}")
     return lines
 

@@ -89,7 +89,7 @@ class Blocks:
 
     def _counted(self, block: Block) -> tuple[SparseFrames, Array]:
         run, frames = self.runs[block.run], np.array(block.frames)
-        step = max(1, BATCH_VALUES // _frame_values(run))
+        step = max(1, BATCH_VALUES // frame_values(run))
         with keeping_open() if len(run.segments) == 1 else nullcontext():
             parts = [
                 self.calibrations[block.run].photons(run.values(frames[first : first + step]))
@@ -99,13 +99,14 @@ class Blocks:
         return photons, marks_of(photons, np.concatenate([part[1] for part in parts]) / len(run.pixels))
 
 
-def _frame_values(run: Run) -> int:
+def frame_values(run: Run) -> int:
+    """That reading one frame takes, or as much work."""
     entries = run.segments[0].entries
     return max(len(run.pixels) if entries is None else 4 * entries, 1)
 
 
 def _ranges(run: Run) -> list[range]:
-    step = max(1, min(BLOCK_VALUES // _frame_values(run), MOST_FRAMES, -(-run.count // FEWEST_BLOCKS)))
+    step = max(1, min(BLOCK_VALUES // frame_values(run), MOST_FRAMES, -(-run.count // FEWEST_BLOCKS)))
     return [range(first, min(first + step, run.count)) for first in range(0, run.count, step)]
 
 

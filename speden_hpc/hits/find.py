@@ -11,7 +11,7 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.diffraction.rotations import matrices_of
-from speden_hpc.diffraction.shots import Reason, Shots
+from speden_hpc.diffraction.shots import Origin, Reason, Shots
 from speden_hpc.hits import keep
 from speden_hpc.hits.blocks import Blocks
 from speden_hpc.hits.calibration import Calibration, calibrate, may_have_pedestal
@@ -97,8 +97,8 @@ def with_galleries(team: Team, found: Found, settings: Settings, poll: Callable[
     return replace(found, galleries=tuple(_dealt(team, picks, gallery, poll)))
 
 
-def first_hits(shots: Shots, settings: Settings) -> Found | None:
-    """Of the first frames alone, on one process. Blanks are not marked."""
+def first_frames(shots: Shots) -> Shots:
+    """Enough for a first look. Only their `segments` may be read."""
     segments, left = [], int(np.clip(FIRST_VALUES // len(shots.detector.good), *FIRST_FRAMES))
     for segment in shots.segments():
         if (count := min(left, segment.count)) > 0:
@@ -109,7 +109,21 @@ def first_hits(shots: Shots, settings: Settings) -> Found | None:
             }
             segments.append(replace(segment, count=count, **rows))
         left -= count
-    found = find_hits(Team(), replace(shots, segments=lambda: segments), settings, None, lambda: None)
+    count = sum(segment.count for segment in segments)
+    return replace(
+        shots,
+        count=count,
+        segments=lambda: segments,
+        numbers=None,
+        stored_count=None,
+        reasons=None,
+        origins=(Origin(shots.name, count),),
+    )
+
+
+def first_hits(shots: Shots, settings: Settings) -> Found | None:
+    """Of the first frames alone, on one process. Blanks are not marked."""
+    found = find_hits(Team(), first_frames(shots), settings, None, lambda: None)
     return found and with_galleries(Team(), found, settings, lambda: None)
 
 

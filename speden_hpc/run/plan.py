@@ -9,7 +9,11 @@ from dataclasses import replace
 from pathlib import Path
 
 from speden_hpc.base.errors import InputError
+from speden_hpc.classes.asked import FEWEST_TO_TRY, classes_asked
 from speden_hpc.diffraction.shots import Shots
+from speden_hpc.hits.blocks import frame_values
+from speden_hpc.hits.find import first_frames, may_have_hits, s_max_of
+from speden_hpc.hits.runs import runs_of
 from speden_hpc.io.files.merged_h5 import read_provenance
 from speden_hpc.model.values import obeys_friedel
 from speden_hpc.observations.from_frames import no_pixel_error
@@ -19,9 +23,12 @@ from speden_hpc.parallel.team import Team
 from speden_hpc.phasing.batches import BATCH, SITES_PER_RANK
 from speden_hpc.reduction.choose_model import lattice_for
 from speden_hpc.reduction.inputs import MERGE_ABOVE, count_pixel_values, describe, will_merge
+from speden_hpc.run.hits_stage import HitsJob
 from speden_hpc.run.resource_model import IDLE_BYTES, Footprint, Job
 from speden_hpc.settings.run import Settings
 from speden_hpc.shots.ab_initio.find import edge_photons
+from speden_hpc.shots.ab_initio.prepare import FEWEST_SHOTS
+from speden_hpc.tilts.series import series_of
 
 LEAST_EFFICIENCY = 0.6
 DETECTOR_OVERSAMPLING = 2.5
@@ -47,8 +54,12 @@ def job_of(settings: Settings, shots: Shots | None) -> Job:
     if not pixel_values:
         raise no_pixel_error(about.name, about.s_max)
     job = _job(settings, about.size, about.s_max, about.flat, about.shots, pixel_values, merged)
-    fits_shots = shots.layout == "frames" and settings.shots.cycles > 0
-    return replace(job, orients=not shots.has_orientations, fits_shots=fits_shots)
+    if shots.layout != "frames":
+        return job
+    job = replace(
+        job, orients=not shots.has_orientations, has_stray_light=shots.detector.background is not None
+    )
+    return _of_shots(settings, job)
 
 
 def surveyed_job(settings: Settings, shots: Shots | None) -> Job:
@@ -59,6 +70,27 @@ def surveyed_job(settings: Settings, shots: Shots | None) -> Job:
     return replace(job, edge_photons=edge_photons(shots, Split(describe(shots, settings))))
 
 
+def recorded_job(settings: Settings, opened: Sequence[Shots]) -> Job:
+    """For the inputs as `solve` opens them. The hits of the first frames stand for all."""
+    shots = opened[0] if opened else None
+    if shots is None or settings.bragg:
+        return replace(job_of(settings, shots), maps=max(len(opened), 1))
+    if not (settings.read.hits and may_have_hits(shots, settings)) or series_of(shots, settings):
+        return surveyed_job(settings, shots)
+    first = first_frames(shots)
+    runs, hits = runs_of(shots.segments(), s_max_of(settings)), None
+    if runs:
+        hits = HitsJob(Team(), first, settings, None, [], by_solve=True).run()
+    if hits is None:
+        job = surveyed_job(settings, shots)
+    else:
+        job = job_of(settings, replace(hits, count=round(hits.count * shots.count / first.count)))
+        if hits.count >= FEWEST_SHOTS:
+            job = replace(job, edge_photons=surveyed_job(settings, hits).edge_photons)
+    values = sum(run.count * frame_values(run) for run in runs)
+    return replace(job, frames=shots.count, frame_values=values, runs=len(runs))
+
+
 def imagined_job(settings: Settings, shots: int) -> Job:
     if settings.size is None or settings.resolution is None:
         raise InputError("with no data, a plan needs --size and --resolution.\nGive both, or name the data.")
@@ -67,7 +99,13 @@ def imagined_job(settings: Settings, shots: int) -> Job:
     merged = pixel_values > MERGE_ABOVE * merging_voxels(size, s_max, False, obeys_friedel(settings.density))
     merged = merged if settings.read.merge is None else settings.read.merge
     job = _job(settings, size, s_max, False, shots, pixel_values, merged)
-    return replace(job, orients=settings.data.orientations == "find", fits_shots=settings.shots.cycles > 0)
+    return _of_shots(settings, replace(job, orients=settings.data.orientations == "find"))
+
+
+def _of_shots(settings: Settings, job: Job) -> Job:
+    classes = classes_asked(settings)
+    sorts = job.shots >= FEWEST_TO_TRY if classes is None else classes > 1
+    return replace(job, fits_shots=settings.shots.cycles > 0, sorts=sorts, maps=classes or 1)
 
 
 def _job(
@@ -90,6 +128,7 @@ def _job(
         settings.output.oversampling,
         obeys_friedel(settings.density),
         search_iterations=settings.search.iterations,
+        is_crystal=settings.bragg,
     )
 
 
@@ -124,8 +163,8 @@ def check_memory(team: Team, settings: Settings, shots: Shots | None, stages: Se
         if needed > DOUBT * held:
             raise InputError(
                 f"{settings.inputs[0] if shots is None else shots.name}, in a box of "
-                f"{' × '.join(map(str, job.lattice.box))} sites, needs about {needed / 1e9:.0f} GB of memory "
-                f"on this node, which has {held / 1e9:.0f} GB.\n"
+                f"{' × '.join(map(str, job.lattice.box))} sites, needs about {needed / 1e9:,.1f} GB of "
+                f"memory on this node, which has {held / 1e9:,.1f} GB.\n"
                 "Use more nodes, fewer ranks on each, or a coarser --resolution; `speden plan` gives the "
                 "figures."
             )

@@ -1,7 +1,7 @@
 """A model of each rank's memory, messages and time in a pass. docs/performance.md states it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,7 +13,7 @@ from speden_hpc.model.lattice import Lattice
 from speden_hpc.model.nufft.kernel import TAPS
 from speden_hpc.model.nufft.pruned_fft import padded_depth
 from speden_hpc.observations.decomposition import fair_shares, slack_for
-from speden_hpc.observations.merging import MERGING_OVERSAMPLING, VOXEL_BYTES, grid_layout, merging_voxels
+from speden_hpc.observations.merging import MERGING_OVERSAMPLING, VOXEL_BYTES, merging_voxels, ranks_to_a_grid
 from speden_hpc.parallel.slabs import share
 from speden_hpc.reduction.for_search import FINE_OVERSAMPLING
 from speden_hpc.shots.ab_initio.prepare import MOST_VALUES
@@ -28,8 +28,11 @@ LOADED_BYTES = 55e6
 ORIENTED_BYTES = 45e6
 """The kernels of orienting, and what the allocator keeps of its arrays."""
 
-INPUT_SHOT_BYTES = 85
-"""Measured: a shot's number, place in the file and given orientation, which every rank holds."""
+FRAME_BYTES, GIVEN_BYTES = 46, 40
+"""Measured: a frame's number, place in the file, photons and fate; and its given orientation. Every rank
+holds these."""
+HITS_BYTES = 70e6
+"""Measured: a sample of frames, their blocks, and the page."""
 # The shots' tables are split over the ranks. These are counted from the arrays.
 LISTED_SHOT_BYTES = 40
 """A scale, and a row of `shots.csv`."""
@@ -78,6 +81,18 @@ class Job:
     edge_photons: float = 0.0
     """Of a mean shot, in the outermost Shannon shell that orients it. Unknown ones are taken to be few."""
     search_iterations: int = 400
+    frames: int = 0
+    """That the hits are found among; 0 if the shots are read as they are."""
+    frame_values: float = 0.0
+    """Of all those frames."""
+    runs: int = 0
+    has_stray_light: bool = False
+    """Shots that have it are taken to have junk too, and to be fitted again."""
+    sorts: bool = False
+    """Whether classes are looked for."""
+    maps: int = 1
+    """The classes, which share the shots out; or else the scans, which are each like this."""
+    is_crystal: bool = False
 
     @property
     def parts(self) -> int:
@@ -93,6 +108,20 @@ class Job:
         """Of the shots' tables, on all ranks together."""
         each = FITTED_SHOT_BYTES if self.fits_shots else LISTED_SHOT_BYTES * self.lists_shots
         return self.shots * (each + FOUND_SHOT_BYTES * self.orients)
+
+    @property
+    def input_bytes(self) -> int:
+        """Of the input's lists, on every rank."""
+        each = FRAME_BYTES + GIVEN_BYTES * (not self.orients)
+        return each * max(self.frames, self.shots) * self.lists_shots
+
+    @property
+    def of_one_map(self) -> "Job":
+        if self.is_crystal or self.maps == 1:
+            return self
+        return replace(
+            self, shots=max(self.shots // self.maps, 1), pixel_values=self.pixel_values / self.maps
+        )
 
     @property
     def orienting_radius(self) -> float:
@@ -228,10 +257,8 @@ class Footprint:
         stored, fitted = (real / 4 * count * self._observation_share for count in (job.stored, job.fitted))
         grid = 0.0
         if job.merged:
-            half, depth, sharing = grid_layout(self.ranks, job.size, job.s_max, job.flat, job.friedel)
-            grid = (
-                0.5 * job.parts * VOXEL_BYTES * 2 * half**2 * depth / sharing
-            )  # the corners are never touched
+            merging = merging_voxels(job.size, job.s_max, job.flat, job.friedel)
+            grid = VOXEL_BYTES * merging / ranks_to_a_grid(self.ranks, merging)
         searched = real / 4 * job.filled(job.pixel_values, FINE_OVERSAMPLING) * self._observation_share
         voxels = job.oversampling ** len(lattice.axes) / lattice.channels
         stages = {
@@ -242,10 +269,13 @@ class Footprint:
             "assess": 25 * stored + 107 * fitted + 3 * volume,
             "write": 25 * stored + (4 + 2.5 * voxels) * volume,
         }
-        tables = job.table_bytes / self.ranks + INPUT_SHOT_BYTES * job.shots * job.lists_shots
-        peaks = {"orient": self._orienting_bytes()} if job.orients else {}
-        peaks |= {name: peak + tables for name, peak in stages.items()}
-        return {name: LOADED_BYTES + ORIENTED_BYTES * job.orients + peak for name, peak in peaks.items()}
+        # Each map keeps its observations until the last is found.
+        kept = job.table_bytes / self.ranks + 25 * stored * (job.maps - 1)
+        peaks = {"hits": HITS_BYTES} if job.frames else {}
+        peaks |= {"orient": self._orienting_bytes()} if job.orients else {}
+        peaks |= {name: peak + kept for name, peak in stages.items()}
+        always = LOADED_BYTES + ORIENTED_BYTES * job.orients + job.input_bytes
+        return {name: always + peak for name, peak in peaks.items()}
 
     def _orienting_bytes(self) -> float:
         job = self.job
@@ -255,6 +285,6 @@ class Footprint:
         searched = min(job.orienting_radius, WIDEST_GRID)
         if job.edge_photons >= SHARP_EDGE_PHOTONS:
             searched = min(searched, job.orienting_radius / FARTHEST_CLIMB)
-        views = 4 * math.pi * (searched / COARSE_STEP) ** 2
+        views = 2 * math.pi * (searched / COARSE_STEP) ** 2  # the opposite ones are their mirror images
         slices = SLICE_VALUE_BYTES * views * math.pi * (BINS_PER_SHANNON_PIXEL * searched) ** 2
         return frames + cube + slices + FOUND_SHOT_BYTES * job.shots / self.ranks

@@ -1,6 +1,8 @@
 import json
 import math
+import shlex
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -98,13 +100,13 @@ def test_the_plan_times_the_stages_of_a_run_and_shares_the_work_on_shots_among_t
         return found["seconds_by_stage"]
 
     one, eight = seconds(1, 1.0), seconds(8, 3.0)
-    assert list(one) == ["start", "orient", "read", "search", "refine", "assess", "write"]
+    assert list(one) == ["start", "sort", "orient", "read", "search", "refine", "assess", "write"]
     assert eight["start"] == pytest.approx(3 * one["start"])
     assert eight["orient"] == pytest.approx(3 * one["orient"] / 8, rel=0.02)
 
 
 def test_the_memory_check_refuses_shots_that_fit_but_cannot_be_oriented(monkeypatch):
-    made = simulation()
+    made = simulation(shots=50, photons=1)
     settings, shots = settings_for(made), replace(made.shots(), count=3 * 10**6)
     monkeypatch.setattr(plan, "node_bytes", lambda: 6e8)
     plan.check_memory(Team(), settings, shots, stages=("orient", "read"))
@@ -123,3 +125,39 @@ def test_bright_hits_are_not_refused_for_the_memory_that_dim_ones_need(monkeypat
     monkeypatch.setattr(plan, "node_bytes", lambda: 0.99 * needs[0] / plan.DOUBT)
     with pytest.raises(InputError, match="fewer ranks on each"):
         plan.check_memory(Team(), settings, shots)
+
+
+def test_a_recorded_run_is_planned_by_its_hits_with_no_size_given(tmp_path):
+    run = ("--shots", 4000, "--photons", 5000, "--blanks", 0.75, "--background", 0.1, "--gain", 30)
+    in_process("simulate", "chain:150:1", *run, "--resolution", 6, "--unoriented", "--out", tmp_path)
+    one, two = (
+        json.loads(in_process("plan", tmp_path / "shots.cxi", "--ranks", 1, "--json", *words))
+        for words in ((), ("--classes", 2))
+    )
+    assert one["shots"] == pytest.approx(4000 / 4, rel=0.15)
+    assert list(one["seconds_by_stage"])[:4] == ["start", "hits", "sort", "orient"]
+    assert (one["maps"], two["maps"]) == (1, 2)
+    assert two["seconds_by_stage"]["hits"] / two["slowness"] == pytest.approx(
+        one["seconds_by_stage"]["hits"] / one["slowness"]
+    )
+    assert two["seconds"] / two["slowness"] > 1.2 * one["seconds"] / one["slowness"]
+
+
+def test_two_scans_are_planned_as_twice_the_work_of_one(tmp_path):
+    for name in "ab":
+        in_process("simulate", "crystal:1", "--bragg", "--resolution", 400, "--out", tmp_path / name)
+    first, *common = shlex.split((tmp_path / "a/solve.args").read_text())
+    one, two = (
+        json.loads(in_process("plan", *scans, *common, "--ranks", 1, "--json"))
+        for scans in ([first], [first, tmp_path / "b" / Path(first).name])
+    )
+    assert two["seconds_by_stage"]["refine"] / two["slowness"] == pytest.approx(
+        2 * one["seconds_by_stage"]["refine"] / one["slowness"]
+    )
+
+
+def test_a_ranks_memory_for_ten_million_raw_hits_falls_with_the_ranks_to_under_a_gigabyte():
+    words = ("--orientations=find", "--shots", 10**7, "--json", "--ranks")
+    needs = [json.loads(planned(*words, ranks))["bytes_per_rank"] for ranks in (1, 16, 1024)]
+    assert needs[0] > needs[1] > needs[2]
+    assert needs[2] < 1e9
