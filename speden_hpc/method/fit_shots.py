@@ -135,7 +135,10 @@ class _Cycles:
         if not flaws.fits(SCALE) or flaws.grid or found.intensity.is_map == start.data.merged:
             return False
         # A map gains only once it has followed, and first scales only once they have their prior.
-        return found.intensity.is_map or not now.flaws.fits(SCALE) or gains(found.losses, now.losses)
+        if found.intensity.is_map or not now.flaws.fits(SCALE):
+            return True
+        so_far = now.cycles[len(start.fit.cycles)].free_deviance / 2 - now.losses.mean
+        return gains(found.losses, now.losses) and now.losses.mean - found.losses.mean >= CONVERGED * so_far
 
     def _judged(self, fit: FittedShots, store: Store) -> FittedShots:
         start = self._start

@@ -160,7 +160,7 @@ def test_the_free_shots_of_merged_format_1_are_divided_between_both_held_out_set
 
 def test_trials_see_fewer_observations_with_the_same_photons_and_the_bright_ones_unblurred(monkeypatch):
     monkeypatch.setattr(for_search, "MANY_OBSERVATIONS", 0)
-    work = reduced(Team(), simulation(shots=400, photons=3000))[0].work
+    work = reduced(Team(), simulation(shots=400, photons=100))[0].work
     fine, graded = work.pooled(), for_search.for_trials(work).observations
     assert len(graded) < len(fine) / 2
     assert graded.weight @ graded.intensity == pytest.approx(fine.weight @ fine.intensity, rel=1e-4)
