@@ -43,7 +43,7 @@ FITTED = (
 )
 UNSEEN = (
     "chain:5000:7 --shots 1500 --photons 2e4 --resolution 5.5 --seed 7",
-    f"chain:800:7 --shots 5000 --photons 3000 --resolution 5 --blanks 0.5 --junk 0.3 --gain 9 {RECORDED}",
+    f"chain:800:7 --shots 5000 --photons 3000 --resolution 5 --blanks 0.5 --junk 0.3 --gain 12 {RECORDED}",
     f"chain:400:7 --shots 50000 --photons 400 --resolution 4.5 --blanks 0.8 --format emc {RECORDED}",
     f"chain:300:7=0.5 chain:300:7^50=0.5 --shots 1500 --photons 5000 --resolution 5 {RECORDED}",
     "crystal:7 --bragg --photons 3e6 --resolution 250 --dislocation",

@@ -68,7 +68,7 @@ class TiltSeries:
 
 @dataclass(frozen=True)
 class Inherited:
-    """What a half takes from the whole. It is a few numbers, which cannot carry a map's noise."""
+    """What a half takes from the whole. A few numbers; and in `starts`, any floor and blurred outline."""
 
     model: DensityModel
     starts: Starts

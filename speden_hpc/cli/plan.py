@@ -122,8 +122,7 @@ def _stage_table(plan: dict[str, Any]) -> list[str]:
         f"{'stage':>7}{'GB a rank':>12}{'time':>12}",
     ]
     for name, seconds in plan["seconds_by_stage"].items():
-        peaks = plan["bytes_by_stage"]
-        peak = IDLE_BYTES + peaks.get("orient" if name == "sort" else name, 0)
+        peak = IDLE_BYTES + plan["bytes_by_stage"].get(name, 0)
         lines.append(f"{name:>7}{peak / 1e9:12.2f}{_duration(seconds):>12}")
     return lines
 

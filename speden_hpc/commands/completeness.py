@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from speden_hpc.base.errors import InputError
-from speden_hpc.diffraction.shots import Shots
 from speden_hpc.observations.completeness import completeness_of
 from speden_hpc.observations.merging import MERGING_OVERSAMPLING
 from speden_hpc.parallel.team import Team
@@ -33,13 +32,11 @@ class Completeness:
     """The outer limit of each of these equal shells of |s|."""
 
 
-def completeness(
-    team: Team, settings: Settings, shots: Shots | None = None, sampling: float = 1.0
-) -> Completeness:
+def completeness(team: Team, settings: Settings, sampling: float = 1.0) -> Completeness:
     """In cells of side 1/(`sampling` × size). Collective."""
     if not 0.1 <= sampling <= 16:
         raise InputError(f"the sampling cannot be {sampling}.\nGive 0.1 to 16 cells across a Shannon voxel.")
-    shots = shots or open_inputs(team, settings)
+    shots = open_inputs(team, settings)
     values = {"read.fit_scales": False}
     if sampling > FINEST_MERGED_SAMPLING:
         values["read.merge"] = False

@@ -11,7 +11,7 @@ Quantity = Literal["counts", "intensity", "amplitude"]
 """Whole photons with Poisson noise; intensities on any scale; or their square roots."""
 
 Layout = Literal["frames", "pattern", "volume", "list"]
-"""`frames`: oriented shots of one particle. `pattern`: one flat 2D pattern (s_z = 0), solved as a
+"""`frames`: shots, oriented or not. `pattern`: one flat 2D pattern (s_z = 0), solved as a
 projection. `volume` and `list`: 3D samples that are not shots; they come in parts, each of which
 counts as one frame with the identity for its rotation."""
 

@@ -1,4 +1,4 @@
-"""Finding the hits: the order of the steps. Every function is collective."""
+"""Finding the hits: the order of the steps. Functions that take a team are collective."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -97,9 +97,9 @@ def with_galleries(team: Team, found: Found, settings: Settings, poll: Callable[
     return replace(found, galleries=tuple(_dealt(team, picks, gallery, poll)))
 
 
-def first_frames(shots: Shots) -> Shots:
-    """Enough for a first look. Only their `segments` may be read."""
-    segments, left = [], int(np.clip(FIRST_VALUES // len(shots.detector.good), *FIRST_FRAMES))
+def first_frames(shots: Shots, times: int = 1) -> Shots:
+    """So many times those of a first look. Only their `segments` may be read."""
+    segments, left = [], times * int(np.clip(FIRST_VALUES // len(shots.detector.good), *FIRST_FRAMES))
     for segment in shots.segments():
         if (count := min(left, segment.count)) > 0:
             rows: dict[str, Any] = {

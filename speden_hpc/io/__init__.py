@@ -1,6 +1,7 @@
 """Reading and writing files. Nothing here knows about solving, and the readers of shots never communicate.
 
     open_shots, from_arrays   The way in: file names or arrays, with the `[data]` settings, to `Shots`.
+    open_hits                 The way in for files of hits.
     scan/                     The way in for a scan through a Bragg peak.
     sources/                  One reader for each program's files. Each makes a `Stack` of a file.
     frames/                   What all formats share: calibrating the stacks and locating their pixels.

@@ -124,7 +124,7 @@ def _contents(
             ]
             used = before + np.flatnonzero(tables[-1]["reason"] == Reason.USED)
             parts = np.split(used, np.cumsum([len(run.numbers) for run in own])[:-1])
-            are_listed = all(map(np.array_equal, parts, (run.numbers for run in own)))
+            are_listed = own and all(map(np.array_equal, parts, (run.numbers for run in own)))
             if any(len(column) != first for column in tables[-1].values()) or not are_listed:
                 raise ValueError("its lists of frames and of hits disagree")
         runs += own

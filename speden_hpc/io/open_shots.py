@@ -147,8 +147,9 @@ def with_detector_files(pairs: Sequence[tuple[Stack, str | None]], options: Data
                 f"{stack.name} holds {stack.count} Dragonfly frames of {stack.pixels} pixels, and no "
                 f"geometry.\nGive {', '.join(missing)}; or give the run's config.ini as the input."
             )
+        own = options.for_file(stack.name)
         stacks.append(
-            stack if name is None or stack.layout == "volume" else with_detector(stack, files[name], options)
+            stack if name is None or stack.layout == "volume" else with_detector(stack, files[name], own)
         )
     return stacks
 

@@ -99,7 +99,7 @@ def _may_have_learnt(whole: Solved) -> bool:
 
 
 def _as_found(whole: Solved, shots: Shots, found: FoundOrientations, store: Store) -> Dataset:
-    """At the orientations from before the halves met. A shot's other numbers follow from its radial mean."""
+    """At the orientations from before the halves met. Each shot keeps its other numbers."""
     table = replace(whole.fit.table, orientations=found.table.orientations)
     return reduce_again(whole.data, Stream(whole.data.team, shots, store.poll), table)
 

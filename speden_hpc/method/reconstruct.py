@@ -53,7 +53,7 @@ def solve(merged: Merged, run: Stages) -> Solved:
 
 
 def check(whole: Solved, run: Stages) -> tuple[HalfSets, Findings]:
-    """Only here is the free set read."""
+    """Only here does the free set judge anything."""
     with run.stage("assess"):
         halving = halving_of(whole)
         groups, halves = halves_of(whole, halving.by, run.store)

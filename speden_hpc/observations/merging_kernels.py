@@ -42,7 +42,7 @@ class PlacedFrames(NamedTuple):
 
 
 class Pixels(NamedTuple):
-    """Each array has a row for each frame, or one for all."""
+    """`values` has a row for each frame. The others may have one for all."""
 
     response: Array
     values: Array

@@ -11,8 +11,9 @@ from speden_hpc.observations.split import Split
 
 
 def columns_at(rows: Array, pixels: Array) -> Array:
-    """For increasing `pixels`. Where they are all, nothing is copied."""
-    return rows if len(pixels) == rows.shape[1] else rows.take(pixels, axis=1)
+    """Where the `pixels` are all of them in turn, nothing is copied."""
+    are_all = len(pixels) == rows.shape[1] and (pixels[1:] > pixels[:-1]).all()
+    return rows if are_all else rows.take(pixels, axis=1)
 
 
 @dataclass(frozen=True)

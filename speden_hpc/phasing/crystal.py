@@ -132,9 +132,9 @@ def _coarse_starts(
     """
     most = COARSE_STARTS * starts.most
     batch = batch_size(settings)
-    groups, search = _search_on(searched, model, min(most, max(1, fewest // batch) * batch), settings)
-    judges = Judges(groups, data, model, settings)
     first_count = min(max(1, fewest // batch) * batch, most)
+    groups, search = _search_on(searched, model, first_count, settings)
+    judges = Judges(groups, data, model, settings)
     count = store.remember("starts", lambda: first_count)
     while True:
         tasks = {}

@@ -16,7 +16,7 @@ from speden_hpc.observations.wilson import SHELLS_PER_VOXEL
 from speden_hpc.parallel.slabs import Slabs
 from speden_hpc.parallel.team import Team
 from speden_hpc.particle.density_map import DensityMap
-from speden_hpc.priors.reference_models import Model, Structure, Volume
+from speden_hpc.priors.reference_models import Model, Structure, Volume, heights
 from speden_hpc.reduction.dataset import Dataset
 
 WIDEST = 12.0
@@ -61,9 +61,9 @@ def speckle_match(data: Dataset, model: Model, resolution: float | None, matrix:
 def as_particle(team: Team, model: Model) -> Particle:
     """Whole, on every rank. Of a complex density, the modulus."""
     if isinstance(model, Structure):
-        return replace(model.atoms, occupancies=_real(model.atoms.occupancies))
+        return replace(model.atoms, occupancies=heights(model.atoms.occupancies))
     density = _as_map(team, model)
-    return replace(density, values=_real(density.values))
+    return replace(density, values=heights(density.values))
 
 
 def placed(team: Team, model: Model, placement: RigidMove, half_edge: float) -> Model:
@@ -79,10 +79,6 @@ def placed_weights(team: Team, volume: Volume, placement: RigidMove, half_edge: 
     voxel, origin = grid_of(volume.lattice, 1)
     stored = DensityMap(_whole(team, volume.weights[:, 0]), voxel, origin + volume.offset)
     return _resampled(team, volume, stored, placement, half_edge, is_weights=True)
-
-
-def _real(values: Array) -> Array:
-    return np.abs(values) if np.iscomplexobj(values) else values
 
 
 def _whole(team: Team, slab: Array) -> Array:

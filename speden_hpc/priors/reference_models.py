@@ -66,7 +66,7 @@ class Volume:
         return self.lattice.eta == 0
 
     def ends(self, team: Team) -> Array:
-        relative = _heights(self.weights)
+        relative = heights(self.weights)
         relative = relative / team.max(relative.max(initial=0))
         lines = profiles(team, self.lattice, np.where(relative > SOLID, relative, 0) ** 2)
         rows = [np.searchsorted(np.cumsum(line) / line.sum(), [OUTLYING, 1 - OUTLYING]) for line in lines]
@@ -112,7 +112,7 @@ class Volume:
 Model = Structure | Volume
 
 
-def _heights(weights: Density) -> Density:
+def heights(weights: Density) -> Density:
     return np.abs(weights) if np.iscomplexobj(weights) else weights
 
 
@@ -139,7 +139,7 @@ def read_model(team: Team, name: str | Path, may_be_complex: bool = False) -> Mo
     if isinstance(model, Volume):
         if bad := int(team.sum(int((~np.isfinite(model.weights)).sum()))):
             raise InputError(f"{name} has {bad} values that are NaN or infinite.\nSet them to zero.")
-        if not team.max(_heights(model.weights).max(initial=0)) > 0:
+        if not team.max(heights(model.weights).max(initial=0)) > 0:
             raise InputError(f"{name} has no value above zero.\nGive a file that shows a particle.")
     return model
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from speden_hpc.model.density_model import DensityModel
 from speden_hpc.model.lattice import ROUGH_CELL, Lattice
-from speden_hpc.observations.observations import BRIGHT, Observations, coarsened, joined
+from speden_hpc.observations.observations import BRIGHT, Observations, Subset, coarsened, joined
 from speden_hpc.observations.voxels import filled_voxels
 from speden_hpc.reduction.dataset import Dataset
 
@@ -31,8 +31,8 @@ def merged_for_search(data: Dataset, lattice: Lattice) -> Observations:
 
 
 def for_trials(data: Dataset) -> Dataset:
-    """For fits that only choose a setting, or that a fit to all the data follows. Counts are merged in the
-    coarse grid wherever the blur of that stays under their noise. Collective."""
+    """For fits that only choose a setting, or that a fit to all the data follows, and for half maps. Counts
+    are merged in the coarse grid wherever the blur of that stays under their noise. Collective."""
     about, observations = data.about, data.observations
     if not about.counts or data.count < MANY_OBSERVATIONS:
         return data
@@ -41,7 +41,7 @@ def for_trials(data: Dataset) -> Dataset:
     coarse = coarsened(observations, edge, about.friedel, voxels)
     is_dim = coarse.weight * data.profile.falling(coarse.radii) < BRIGHT / COARSE_OVERSAMPLING**3
     bright = replace(data, observations=observations.where(~is_dim[voxels])).pooled()
-    subset = np.full(len(bright), observations.subset.min(initial=0), np.uint8)
+    subset = np.full(len(bright), observations.subset.min(initial=Subset.TUNING), np.uint8)
     return replace(
         data, observations=joined([coarse.where(is_dim), replace(bright, shot=None, subset=subset)])
     )

@@ -13,7 +13,6 @@ import numpy as np
 from speden_hpc.base.arrays import Array
 from speden_hpc.model.density_model import DensityModel
 from speden_hpc.model.estimate import Estimate
-from speden_hpc.observations.wilson import WilsonProfile
 from speden_hpc.priors.priors import Priors
 from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.reduction.single_pattern import as_started
@@ -72,8 +71,7 @@ def with_stray_light(
     log.info(
         "Above the dark level, %.1f %% of the pattern is taken for stray light.", 100 * max(1 - now / was, 0)
     )
-    profile = WilsonProfile.of(team, after, data.about.size, data.about.s_max)
-    return replace(data, observations=after, profile=profile)
+    return data.with_observations(after)
 
 
 def _should_fit(data: Dataset, settings: Settings) -> bool:

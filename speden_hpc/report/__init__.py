@@ -1,4 +1,4 @@
-"""The HTML pages: `report.html` of a run, and the page of `speden inspect`.
+"""The HTML pages: `report.html` of a run, of classes and of scans; and those of `hits` and `inspect`.
 
 `run_report` and `inspect_report` arrange a run's `Findings`, or a data set's views, into sections of
 `Figure`s. `curves`, `shots` and `orientations` make those figures and word their captions. A figure holds

@@ -151,15 +151,15 @@ def cross_validation(findings: Findings) -> Figure | None:
     chosen = [i for i, trial in enumerate(trials) if trial.chosen]
     for i in chosen:
         series.append(by_iteration("working set", trials[i].work, BLUE))
-        series.append(by_iteration("free set", trials[i].free, ORANGE))
+        series.append(by_iteration("tuning set", trials[i].free, ORANGE))
     caption = (
         "Cross-validation chooses the B factor, the regularisation weight and the number of iterations. "
         "The coherence width is in Shannon pixels. The chosen run is in colour, and bold in the table. Grey "
-        "curves are the other runs' misfits to the free set. Where such a curve turns upward, refinement has "
+        "curves are the other runs' misfits to the tuning set. Where one turns upward, refinement has "
         "begun to fit noise."
     )
     chart = Chart(Axis("iteration", kind="whole"), Axis("misfit per observation", kind="log"), series)
-    head = ("B factor", "Regularisation weight", "Coherence width", "Least free misfit", "At step")
+    head = ("B factor", "Regularisation weight", "Coherence width", "Least tuning misfit", "At step")
     table = Table(head, [_trial_row(trial) for trial in trials], marked=chosen)
     return Figure("Cross-validation", caption, chart, table=table, wide=True)
 

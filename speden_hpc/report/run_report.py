@@ -91,7 +91,7 @@ def _alternative(findings: Findings, unit: str) -> Figure | None:
     if not findings.alternative_sections:
         return None
     caption = (
-        "The data are ambiguous. This body is unlike the one above, yet it predicts the free set as well. "
+        "The data are ambiguous. This body is unlike the one above, yet it predicts the tuning set as well. "
         "It is in alternative.mrc, and has had only a brief refinement."
     )
     pictures = density_pictures(findings.alternative_sections, unit)
@@ -127,7 +127,7 @@ def _rivals(findings: Findings, unit: str) -> Figure | None:
         (rival.prior, f"{number(100 * rival.shortfall)} ± {number(100 * rival.error)}", number(rival.radius))
         for rival in findings.rivals
     ]
-    head = ("Prior", "Free set, % worse than the best", f"Radius of gyration ({unit})")
+    head = ("Prior", "Tuning set, % worse than the best", f"Radius of gyration ({unit})")
     return Figure("The choice of the body", caption, table=Table(head, rows, marked=[0]))
 
 

@@ -137,16 +137,16 @@ def _cycles(shots: ShotEvidence) -> Figure | None:
         Series("discarded", numbers[~kept], gains[~kept], ORANGE, "bars"),
     ]
     x = Axis("cycle", (0.5, len(cycles) + 0.5), "whole")
-    chart = Chart(x, Axis("fall in free deviance", (0,)), series)
+    chart = Chart(x, Axis("fall in deviance", (0,)), series)
     rows = [("Before any cycle", number(before.free_deviance, 5), "")]
     for count, (cycle, gain) in enumerate(zip(cycles, gains.tolist(), strict=True), 1):
         name = f"{count}. {cycle.fitted}" + ("" if cycle.kept else " (discarded)")
         rows.append((name, number(cycle.free_deviance, 5), number(gain, 2)))
     caption = (
         f"{fitted}Each cycle fits the shots: at first to each other, and after the search to the map, which "
-        "it then refines. Its gain is the fall in the free set's deviance since the last cycle that was kept."
+        "it then refines. Its gain is the fall in the tuning set's deviance since the last kept cycle."
     )
-    table = Table(("Cycle", "Free deviance", "Gain"), rows)
+    table = Table(("Cycle", "Deviance", "Gain"), rows)
     return Figure("What did each cycle gain?", caption, chart, table=table, wide=True)
 
 

@@ -17,7 +17,7 @@ from speden_hpc.base.atomic_write import whole_file, write_error
 from speden_hpc.base.errors import InputError
 from speden_hpc.diffraction.shots import Shots
 from speden_hpc.hits.account import account_of, notes_of, run_facts
-from speden_hpc.hits.find import Found, find_hits, s_max_of, store_hits, with_galleries
+from speden_hpc.hits.find import Found, find_hits, may_have_hits, s_max_of, store_hits, with_galleries
 from speden_hpc.io.files.hits_h5 import About, HitsFile, describe, is_hits
 from speden_hpc.io.frames.build_shots import NOT_COUNTS
 from speden_hpc.io.open_hits import hits_of
@@ -28,11 +28,19 @@ from speden_hpc.run.file_names import write_text
 from speden_hpc.run.runfile import as_keys
 from speden_hpc.settings.data import DataSettings
 from speden_hpc.settings.run import Settings
+from speden_hpc.tilts.series import series_of
 
 DECIDING = ("data.", "shots.", "size", "resolution", "density", "seed")
 """The settings on which the hits depend begin so."""
 LEAST_SAVING = 4
 """Sound, oriented photon counts are read where they are, unless cropping leaves fewer than one in so many."""
+
+
+def needs_hits(shots: Shots, settings: Settings) -> bool:
+    """A tilt series in photons has neither blanks nor a gain, and fits its own centre and background."""
+    if not (settings.read.hits and may_have_hits(shots, settings)):
+        return False
+    return not (settings.size and shots.quantity == "counts" and series_of(shots, settings))
 
 
 @dataclass(frozen=True)

@@ -76,6 +76,10 @@ def solve(
             wants_more = state is not None and resume_checks.check_settings(folder, state.record, settings)
             if state is not None:
                 resume_checks.check_files(folder, state.record["files"], files)
+                asked, settings = settings, resume_checks.as_begun(settings, state.record)
+                if settings.bragg and opened and settings != asked:  # a scan is cropped as it is opened
+                    opened = open_all(team, settings, "or find")
+                    shots = checked_shots(team, settings, opened[0])
             summary = None if overwrite or wants_more else resume_checks.finished_summary(team, folder)
             if summary is not None:
                 return _finished(team, folder, summary, state, quiet)

@@ -12,7 +12,7 @@ from speden_hpc.base.errors import InputError
 from speden_hpc.classes.asked import FEWEST_TO_TRY, classes_asked
 from speden_hpc.diffraction.shots import Shots
 from speden_hpc.hits.blocks import frame_values
-from speden_hpc.hits.find import first_frames, may_have_hits, s_max_of
+from speden_hpc.hits.find import first_frames, s_max_of
 from speden_hpc.hits.runs import runs_of
 from speden_hpc.io.files.merged_h5 import read_provenance
 from speden_hpc.model.values import obeys_friedel
@@ -23,12 +23,11 @@ from speden_hpc.parallel.team import Team
 from speden_hpc.phasing.batches import BATCH, SITES_PER_RANK
 from speden_hpc.reduction.choose_model import lattice_for
 from speden_hpc.reduction.inputs import MERGE_ABOVE, count_pixel_values, describe, will_merge
-from speden_hpc.run.hits_stage import HitsJob
+from speden_hpc.run.hits_stage import HitsJob, needs_hits
 from speden_hpc.run.resource_model import IDLE_BYTES, Footprint, Job
 from speden_hpc.settings.run import Settings
 from speden_hpc.shots.ab_initio.find import edge_photons
 from speden_hpc.shots.ab_initio.prepare import FEWEST_SHOTS
-from speden_hpc.tilts.series import series_of
 
 LEAST_EFFICIENCY = 0.6
 DETECTOR_OVERSAMPLING = 2.5
@@ -41,7 +40,7 @@ def job_of(settings: Settings, shots: Shots | None) -> Job:
     """`shots` is None for a file of merged observations."""
     if shots is None:
         about, stored = read_provenance(settings.inputs[0])
-        size, s_max = settings.size or about.size, min(about.s_max, 1 / (settings.resolution or 1e-300))
+        size, s_max = settings.size or about.size, min(about.s_max, s_max_of(settings))
         job = _job(settings, size, s_max, about.flat, about.shots, 0, merged=False)
         kept = (s_max / about.s_max) ** len(job.lattice.axes)
         return replace(job, pixel_values=stored * kept, lists_shots=False)
@@ -71,24 +70,30 @@ def surveyed_job(settings: Settings, shots: Shots | None) -> Job:
 
 
 def recorded_job(settings: Settings, opened: Sequence[Shots]) -> Job:
-    """For the inputs as `solve` opens them. The hits of the first frames stand for all."""
-    shots = opened[0] if opened else None
+    """For the inputs as `solve` opens them. Several scans are solved on the finest one's lattice."""
+    shots = max(opened, key=lambda each: each.reach, default=None)
     if shots is None or settings.bragg:
         return replace(job_of(settings, shots), maps=max(len(opened), 1))
-    if not (settings.read.hits and may_have_hits(shots, settings)) or series_of(shots, settings):
+    if not needs_hits(shots, settings) or not (runs := runs_of(shots.segments(), s_max_of(settings))):
         return surveyed_job(settings, shots)
-    first = first_frames(shots)
-    runs, hits = runs_of(shots.segments(), s_max_of(settings)), None
-    if runs:
-        hits = HitsJob(Team(), first, settings, None, [], by_solve=True).run()
-    if hits is None:
-        job = surveyed_job(settings, shots)
-    else:
-        job = job_of(settings, replace(hits, count=round(hits.count * shots.count / first.count)))
-        if hits.count >= FEWEST_SHOTS:
-            job = replace(job, edge_photons=surveyed_job(settings, hits).edge_photons)
     values = sum(run.count * frame_values(run) for run in runs)
-    return replace(job, frames=shots.count, frame_values=values, runs=len(runs))
+    return replace(_job_of_hits(settings, shots), frames=shots.count, frame_values=values, runs=len(runs))
+
+
+def _job_of_hits(settings: Settings, shots: Shots, times: int = 1) -> Job:
+    """The first frames stand for all. More are read if they show no hit or no size."""
+    first = first_frames(shots, times)
+    try:
+        if (hits := HitsJob(Team(), first, settings, None, [], by_solve=True).run()) is None:
+            return surveyed_job(settings, shots)
+        job = job_of(settings, replace(hits, count=round(hits.count * shots.count / first.count)))
+    except InputError:
+        if first.count == shots.count:
+            raise
+        return _job_of_hits(settings, shots, 8 * times)
+    if hits.count < FEWEST_SHOTS:
+        return job
+    return replace(job, edge_photons=surveyed_job(settings, hits).edge_photons)
 
 
 def imagined_job(settings: Settings, shots: int) -> Job:

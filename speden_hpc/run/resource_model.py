@@ -254,12 +254,13 @@ class Footprint:
         if self.ranks > 1:
             planes += self._plane_bytes * self._plane_count * self._row_share
         planes += 2 * real * 19 * lattice.cell[0] * lattice.cell[2] * lattice.channels  # the planes in work
-        stored, fitted = (real / 4 * count * self._observation_share for count in (job.stored, job.fitted))
+        one = job.of_one_map
+        stored, fitted = (real / 4 * count * self._observation_share for count in (one.stored, one.fitted))
         grid = 0.0
         if job.merged:
             merging = merging_voxels(job.size, job.s_max, job.flat, job.friedel)
             grid = VOXEL_BYTES * merging / ranks_to_a_grid(self.ranks, merging)
-        searched = real / 4 * job.filled(job.pixel_values, FINE_OVERSAMPLING) * self._observation_share
+        searched = real / 4 * one.filled(one.pixel_values, FINE_OVERSAMPLING) * self._observation_share
         voxels = job.oversampling ** len(lattice.axes) / lattice.channels
         stages = {
             "read": (100 if job.fits_shots and job.merged else 72) * stored + grid,
@@ -274,6 +275,7 @@ class Footprint:
         peaks = {"hits": HITS_BYTES} if job.frames else {}
         peaks |= {"orient": self._orienting_bytes()} if job.orients else {}
         peaks |= {name: peak + kept for name, peak in stages.items()}
+        peaks |= {"sort": peaks.get("orient", peaks["read"])} if job.sorts else {}
         always = LOADED_BYTES + ORIENTED_BYTES * job.orients + job.input_bytes
         return {name: always + peak for name, peak in peaks.items()}
 

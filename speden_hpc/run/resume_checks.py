@@ -118,6 +118,12 @@ def check_settings(folder: Path, record: dict[str, Any], settings: Settings) -> 
     return bool(now[ITERATIONS] > given[ITERATIONS])
 
 
+def as_begun(settings: Settings, record: dict[str, Any]) -> Settings:
+    """A run's own `run.toml` states the size and the resolution that it took from the data."""
+    open_keys = [key for key in ("size", "resolution") if record["settings"].get(key) is None]
+    return settings.model_copy(update=dict.fromkeys(open_keys))
+
+
 def check_files(folder: Path, before: list[list[Any]], now: list[list[Any]]) -> None:
     for file in now:
         if file not in before:

@@ -8,7 +8,6 @@ from typing import Any
 
 from speden_hpc.base.errors import StoppedError
 from speden_hpc.diffraction.shots import Shots
-from speden_hpc.hits.find import may_have_hits
 from speden_hpc.method.stages import Stages
 from speden_hpc.model.density_model import DensityModel
 from speden_hpc.parallel.signals import StopRequest
@@ -18,15 +17,14 @@ from speden_hpc.reduction.dataset import Dataset
 from speden_hpc.reduction.spikes import without_spikes
 from speden_hpc.run import resume_checks
 from speden_hpc.run.file_names import RUN_FILE, SUMMARY, write_text
-from speden_hpc.run.hits_stage import HitsJob
+from speden_hpc.run.hits_stage import HitsJob, needs_hits
 from speden_hpc.run.runfile import as_keys, to_toml
 from speden_hpc.run.summary import opening_words, resolved_settings
 from speden_hpc.runtime.checkpoint import State, save_checkpoint
 from speden_hpc.runtime.progress import log
 from speden_hpc.runtime.stage_usage import Meter, Usage
 from speden_hpc.runtime.store import Saver, Store
-from speden_hpc.settings.run import MOST_CLASSES, Settings
-from speden_hpc.tilts.series import series_of
+from speden_hpc.settings.run import Settings
 from speden_hpc.validation.causes.convention import convention_warnings
 from speden_hpc.validation.causes.friedel import friedel_warnings
 from speden_hpc.validation.causes.symmetry import symmetry_warnings
@@ -78,18 +76,7 @@ class Supervisor(Stages):
     def hits(self, shots: Shots, path: Path | None) -> Shots:
         """Those to solve in place of `shots`, if these are frames as they were recorded."""
         store, settings = self.store, self._settings
-        # A tilt series in photons has neither blanks nor a gain, and fits its own centre and background.
-        is_series = (
-            settings.size
-            and shots.quantity == "counts"
-            and self._team.on_root(lambda: series_of(shots, settings))
-        )
-        if (
-            store.recall(FINDS_HITS, bool)
-            and settings.read.hits
-            and may_have_hits(shots, settings)
-            and not is_series
-        ):
+        if store.recall(FINDS_HITS, bool) and self._team.on_root(lambda: needs_hits(shots, settings)):
             job = HitsJob(self._team, shots, settings, path, store.state.record["files"], True, store.poll)
             with self.meter.stage("hits"):
                 found = job.run(self._afresh)
@@ -146,7 +133,8 @@ class Supervisor(Stages):
         before, now = self.store.recall("settings", dict), self._settings.refine.iterations
         if before is not None and now > before[resume_checks.ITERATIONS]:
             self.store.keep("settings", before | {resume_checks.ITERATIONS: now})
-            for scope in ("", *(f"class {k + 1}/" for k in range(MOST_CLASSES))):
+            parts = [name for name in self.store.state.record if name.startswith(("class ", "scan "))]
+            for scope in {"", *(name.partition("/")[0] + "/" for name in parts)}:
                 for name in REFINEMENTS:
                     self.store.forget(scope + name)
             self._team.on_root(lambda: (folder / SUMMARY).unlink(missing_ok=True))

@@ -138,7 +138,7 @@ class DataSettings(Section):
     """A setting that is left out is taken from the files, or worked out from the data."""
 
     layout: Literal["frames", "pattern", "volume"] | None = None
-    """What the array is: oriented `frames`, one flat `pattern`, or a `volume`."""
+    """What the array is: the `frames` of many shots, one flat `pattern`, or a `volume`."""
     quantity: Quantity | None = None
     """What the values are: photon `counts`, `intensity` on any scale, or `amplitude`."""
     shots: Annotated[str, BeforeValidator(_ranges_or_file)] | None = None

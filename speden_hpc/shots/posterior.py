@@ -121,7 +121,7 @@ def off_grid(
         wanted.append(sharp & np.isfinite(prior.earlier[:, 0, 0]))
     if grid is not None:
         anchors += [grid.peaks, HALF_TURN @ grid.peaks[:, :1]]
-        wanted += [grid.has_peak & sharp[:, None], sharp & (not data.bins.is_flat)]
+        wanted += [grid.has_peak & sharp[:, None], sharp & (prior.given is not None or not data.bins.is_flat)]
     tried = np.column_stack(wanted)
     rows, slots = np.nonzero(tried)
     values, spreads = prior.values[rows], np.tile(prior.spreads, (len(rows), 1))

@@ -45,11 +45,6 @@ class Weighted:
     rung_tempering: Array
     """For whole counts."""
 
-    def __getitem__(self, rows: Array) -> "Weighted":
-        columns = {name: getattr(self, name)[rows] for name in ("counts", "exposures", "scales", "rungs")}
-        pattern = self.pattern if len(self.pattern) == 1 else self.pattern[rows]
-        return replace(self, frames=self.frames[rows], pattern=pattern, **columns)
-
     def about(self, intensity: Intensity) -> "Weighted":
         """With the same weights, and the mean of another intensity."""
         mean = radial.at(intensity.envelope * intensity.mean, self.bins.radii)

@@ -117,7 +117,7 @@ class Spread:
     unit: str
     """Such as "degrees"; empty for a pure number."""
     values: Array
-    """One value for each shot (up to millions); NaN where none was fitted."""
+    """One value for each shot that is shown; NaN where none was fitted."""
 
 
 @dataclass(frozen=True)
@@ -127,7 +127,7 @@ class Cycle:
     fitted: str
     """A phrase that names what the cycle fitted, such as "map, scales, background"."""
     free_deviance: float
-    """The mean deviance of the free set after the cycle; lower is better."""
+    """The mean deviance of the tuning set after the cycle; lower is better."""
     kept: bool
 
 
@@ -155,7 +155,7 @@ class OrientationEvidence:
     """The orientations that were recovered from the shots themselves."""
 
     views: Array
-    """(N, 3) unit vectors: the direction of the beam in the particle's frame, for each shot."""
+    """(N, 3) unit vectors: the direction of the beam in the particle's frame, for each shown shot."""
     accuracy_degrees: float
     convergence: tuple[float, ...]
     """The mean log-likelihood gain per shot, at each iteration."""
@@ -184,7 +184,7 @@ class Findings:
     convergence: tuple[float, ...]
     """The cost at each iteration of the last refinement, on all the data."""
     scales: Array | None
-    """The fitted scale of each shot (up to millions), with a mean of 1; None if none were fitted."""
+    """The fitted scale of each shot that is shown, with a mean of 1; None if none were fitted."""
     sections: tuple[View, ...]
     """Central sections of the map: three, or one for a 2D run."""
     projections: tuple[View, ...]

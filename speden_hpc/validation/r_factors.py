@@ -50,11 +50,6 @@ class SpeckleFit:
     photons: float
     """In all; infinite unless the data are counts."""
 
-    @property
-    def slope_at_most(self) -> float:
-        """With one standard error added."""
-        return self.slope + self.slope_error
-
 
 @dataclass(frozen=True)
 class Agreement:

@@ -4,6 +4,7 @@ from scipy.spatial.transform import Rotation
 
 from speden_hpc.observations.decomposition import MOST_SLACK, distribute, owners_by_plane
 from speden_hpc.observations.observations import coarsened
+from speden_hpc.observations.placement import columns_at
 from speden_hpc.observations.voxels import filled_voxels
 from speden_hpc.parallel import team as teams
 from tests.support.direct import all_rows, my_rows
@@ -58,3 +59,7 @@ def test_filled_voxels_are_numbered_as_a_sort_numbers_them(friedel, count):
     folded = np.where(friedel & (vectors[:, 1:2] < 0), -vectors, vectors)
     expected = np.unique(np.floor(folded[:, [1, 0, 2]] / 0.25), axis=0, return_inverse=True)[1]
     np.testing.assert_array_equal(filled_voxels(vectors, 0.25, friedel), expected.ravel())
+
+
+def test_all_the_pixels_in_another_order_come_in_that_order():
+    assert columns_at(np.array([[5, 6, 7]]), np.array([2, 0, 1])).tolist() == [[7, 5, 6]]

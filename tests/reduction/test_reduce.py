@@ -163,6 +163,7 @@ def test_trials_see_fewer_observations_with_the_same_photons_and_the_bright_ones
     work = reduced(Team(), simulation(shots=400, photons=100))[0].work
     fine, graded = work.pooled(), for_search.for_trials(work).observations
     assert len(graded) < len(fine) / 2
+    assert set(for_search.for_trials(work.half(1)).observations.subset) == {1}
     assert graded.weight @ graded.intensity == pytest.approx(fine.weight @ fine.intensity, rel=1e-4)
     counts = [np.sum(each.radii < 1.5 / work.about.size) for each in (graded, fine)]
     assert counts[0] == counts[1] > 0

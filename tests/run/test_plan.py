@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from speden_hpc.base.errors import InputError
+from speden_hpc.hits import find
 from speden_hpc.model.estimate import Estimate
 from speden_hpc.parallel.team import Team
 from speden_hpc.refinement.refine import Misfit
@@ -161,3 +162,10 @@ def test_a_ranks_memory_for_ten_million_raw_hits_falls_with_the_ranks_to_under_a
     needs = [json.loads(planned(*words, ranks))["bytes_per_rank"] for ranks in (1, 16, 1024)]
     assert needs[0] > needs[1] > needs[2]
     assert needs[2] < 1e9
+
+
+def test_a_run_that_begins_with_blanks_is_planned_from_more_of_its_frames(tmp_path, monkeypatch):
+    monkeypatch.setattr(find, "FIRST_FRAMES", (2, 2))
+    run = ("--shots", 600, "--photons", 5000, "--blanks", 0.8, "--background", 0.1, "--gain", 30)
+    in_process("simulate", "chain:150:1", *run, "--resolution", 6, "--unoriented", "--out", tmp_path)
+    assert json.loads(in_process("plan", tmp_path / "shots.cxi", "--json"))["shots"] > 0

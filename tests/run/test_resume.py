@@ -8,6 +8,7 @@ import pytest
 
 from speden_hpc import Frames, StoppedError, solve
 from speden_hpc.runtime.store import Store
+from tests.support.commands import in_process
 from tests.support.experiment import ATOMS, ELECTRONS
 
 SAMPLE = Path(__file__).parents[1] / "samples/run-in-progress-1.h5"
@@ -62,3 +63,10 @@ def test_a_checkpoint_in_format_1_carries_on(tmp_path):
     assert "resuming" in log
     assert "Search" not in log
     assert result.summary["r_work"] < 0.1
+
+
+def test_a_run_whose_resolution_was_automatic_carries_on_from_its_own_run_file(tmp_path):
+    np.save(tmp_path / "pattern.npy", np.random.default_rng(0).poisson(pattern().values))
+    solve(str(tmp_path / "pattern.npy"), size=8, out=tmp_path / "run", settings=SETTINGS, quiet=True)
+    said = in_process("solve", tmp_path / "run/run.toml", "--resume", "--set", "refine.iterations=6")
+    assert "resuming" in said and "Search, start" not in said.partition("Solving each half")[0]

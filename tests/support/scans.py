@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from speden_hpc.io.scan.open_scan import open_scan
+from speden_hpc.io.scan.open_scan import only_one, open_scans
 from speden_hpc.run.runfile import load_settings
 
 KEV = 9.0
@@ -57,7 +57,9 @@ def saved(path, array):
 def opened(*inputs, **settings):
     """Tables are written with two underscores, as in `scan__step`."""
     values = {key.replace("__", "."): value for key, value in settings.items()}
-    return open_scan(load_settings(list(map(str, inputs)), {"bragg": True, "resolution": 1} | values))
+    return only_one(
+        open_scans(load_settings(list(map(str, inputs)), {"bragg": True, "resolution": 1} | values))
+    )
 
 
 def gathered(shots):

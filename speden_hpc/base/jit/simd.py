@@ -71,7 +71,7 @@ def _loader(lanes: int) -> Any:
     return load
 
 
-load_two, load_four, load, load_wide = (_loader(lanes) for lanes in (2, 4, LANES, WIDE))
+load_two, load, load_wide = (_loader(lanes) for lanes in (2, LANES, WIDE))
 """Elements of a contiguous array, from a flat position on."""
 
 
@@ -111,7 +111,7 @@ def _splatter(lanes: int) -> Any:
     return splat
 
 
-splat_four, splat, splat_wide = (_splatter(lanes) for lanes in (4, LANES, WIDE))
+splat, splat_wide = (_splatter(lanes) for lanes in (LANES, WIDE))
 """The element at a flat position, in every lane."""
 
 

@@ -1,4 +1,4 @@
-"""Arrays that stay in their files until part of one is needed. No file is kept open."""
+"""Arrays that stay in their files until part of one is needed."""
 
 import logging
 import math

@@ -7,8 +7,8 @@ import numpy as np
 
 from speden_hpc.base.arrays import Array
 from speden_hpc.diffraction.ewald import HC_JOULE_ANGSTROM, METRES_PER_ANGSTROM
-from speden_hpc.diffraction.shots import REJECTED_BELOW, Origin, Shots
-from speden_hpc.io.files.shots_csv import ROWS_AT_ONCE
+from speden_hpc.diffraction.shots import REJECTED_BELOW, Shots
+from speden_hpc.io.files.shots_csv import ROWS_AT_ONCE, origins_of
 from speden_hpc.observations.from_frames import usable_pixels
 from speden_hpc.observations.intensity_slabs import IntensitySlabs
 from speden_hpc.parallel.slabs import Slabs
@@ -52,7 +52,7 @@ class Deposit:
         if (shots := self.shots) is None:
             return
         if self.columns:
-            file[f"{EVENTS}/files"] = np.array([text(origin.name) for origin in _origins(shots)])
+            file[f"{EVENTS}/files"] = np.array([text(origin.name) for origin in origins_of(shots)])
         if shots.detector.wavelength is not None:
             file[f"{INSTRUMENT}/source_1/energy"] = HC_JOULE_ANGSTROM / shots.detector.wavelength
             group["source_1"] = h5py.SoftLink(f"/{INSTRUMENT}/source_1")
@@ -74,16 +74,12 @@ def text(words: str) -> np.bytes_:
     return np.bytes_(words.encode(errors="replace"))
 
 
-def _origins(shots: Shots) -> tuple[Origin, ...]:
-    return shots.origins or (Origin(shots.name, shots.stored_count or shots.count),)
-
-
 def _events(team: Team, shots: Shots, columns: dict[str, Array]) -> dict[str, Array]:
     """This rank's rows, for the shots that went into the map. Collective."""
     used = np.flatnonzero(columns["weight"] >= REJECTED_BELOW)
     stored = Slabs(team, shots.count).mine.start + used
     stored = stored if shots.numbers is None else shots.numbers[stored]
-    firsts = np.cumsum([0, *(origin.count for origin in _origins(shots))])
+    firsts = np.cumsum([0, *(origin.count for origin in origins_of(shots))])
     files = np.searchsorted(firsts, stored, "right") - 1
     events = {
         "file": files.astype(np.int32),

@@ -29,7 +29,7 @@ def write_shots_csv(owners: Slabs, path: Path, table: Mapping[str, Array], shots
                 draft = stack.enter_context(whole_file(path))
                 file = stack.enter_context(draft.open("w", encoding="utf-8", newline=""))
                 file.write(",".join(["shot", *table, "index", "file", "event", "reason"]) + "\n")
-        for origin in shots.origins or (Origin(shots.name, shots.stored_count or shots.count),):
+        for origin in origins_of(shots):
             for start in range(0, origin.count, ROWS_AT_ONCE):
                 indices = np.arange(start, min(start + ROWS_AT_ONCE, origin.count))
                 values = stored_rows(owners, table, shots, first + indices)
@@ -39,6 +39,10 @@ def write_shots_csv(owners: Slabs, path: Path, table: Mapping[str, Array], shots
             first += origin.count
         with team.together():
             stack.close()
+
+
+def origins_of(shots: Shots) -> tuple[Origin, ...]:
+    return shots.origins or (Origin(shots.name, shots.stored_count or shots.count),)
 
 
 def stored_rows(owners: Slabs, table: Mapping[str, Array], shots: Shots, frames: Array) -> dict[str, Array]:

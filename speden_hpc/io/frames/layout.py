@@ -71,13 +71,13 @@ def layout_of(
         return "pattern"
     if not could_be_volume or oriented or stack.layout or options.shots:
         return "frames"
-    if pixel_geometry.lacking(stack, options):
+    if pixel_geometry.lacking(stack, options.for_file(stack.name)):
         return "volume" if 2 * stack.count >= min(stack.shape) > 1 else "frames"
     return "volume" if _is_cube_with_bright_middle(stack) else "frames"
 
 
 def refuse_incomplete(name: str, stacks: Sequence[Stack], oriented: bool, options: DataSettings) -> None:
-    """Frames need their geometry and their orientations."""
+    """Frames need their geometry, and their orientations unless those are to be found."""
     for stack in stacks:
         missing = (
             []

@@ -73,7 +73,7 @@ def check_stacks(name: str, stacks: Sequence[Stack]) -> None:
 def _batches(selections: Sequence[Selection], options: DataSettings, seen: Survey) -> Iterator[Array]:
     """(F, rows, columns) intensities."""
     for each in selections:
-        calibrated = CalibratedFrames(each.stack, options, seen.quantity, seen.unit)
+        calibrated = CalibratedFrames(each.stack, options.for_file(each.stack.name), seen.quantity, seen.unit)
         step = max(1, BATCH_VALUES // each.stack.pixels)
         for start in range(0, len(each.shots), step):
             values = calibrated.dense(each.shots[start : start + step])[0].reshape(-1, *each.stack.shape)

@@ -21,8 +21,8 @@ def read_monitor(
         name, values = scan.monitor_file, np.ravel(open_table(scan.monitor_file).values)
     elif scan.monitor is not None and motors is not None:
         name, values = f"{scan.monitor} in {motors.name}", motors.column(scan.monitor, "scan.monitor")
-    elif stacks[0].scales is not None:
-        name, values = "scales", stacks[0].scales
+    elif stated := [stack.scales for stack in stacks if stack.scales is not None]:
+        name, values = "scales", np.concatenate(stated)
     else:
         return None
     if len(values) != count:

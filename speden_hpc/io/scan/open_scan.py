@@ -37,10 +37,6 @@ EDGE_WIDTHS = 3.0
 """A peak that is fewer r.m.s. widths from the edge of the scan is cut off."""
 
 
-def open_scan(settings: Settings) -> Shots:
-    return only_one(open_scans(settings))
-
-
 def only_one(scans: Sequence[Shots]) -> Shots:
     if len(scans) > 1:
         raise InputError(
@@ -63,10 +59,10 @@ def open_scans(settings: Settings) -> list[Shots]:
         stacks = [read_bare(frames_in(name, beamline.frames), as_frames) for name in names]
     else:
         stacks = read_stacks(names, as_frames)
-    for own in settings.scan.by_file:
-        if not any(own.is_for(stack.name) for stack in stacks):
+    for key, tables in (("scan", settings.scan.by_file), ("data", options.by_file)):
+        if strays := [own.name for own in tables if not any(own.is_for(stack.name) for stack in stacks)]:
             raise InputError(
-                f"scan.by_file names {own.name}, which is none of the inputs.\nCorrect the name."
+                f"{key}.by_file names {strays[0]}, which is none of the inputs.\nCorrect the name."
             )
     groups, scans = scans_among(stacks, settings.series or settings.scan.several), []
     if not names or len(logs) not in (0, 1, len(groups)):

@@ -173,7 +173,9 @@ def _working_shots(
     team, (numbers, odds, rows, closed) = stream.team, _once_round(problem, best, store)
     is_unread = best.state.steps > 0 and len(best.readings) == best.stage_start
     if is_unread and closed.readings[-1].unexplained >= schedule.NOTHING_LEFT:
-        best = schedule.run_stage(problem, closed, 0, store.child("outer shells"))
+        outer = store.child("outer shells")
+        best = schedule.run_stage(problem, outer.recall("state", Attempt) or closed, 0, outer)
+        best = replace(best, state=replace(best.state, junk_odds=closed.state.junk_odds))
         numbers, odds, rows, closed = _once_round(problem, best, store)
     store.keep("closing round", closed)
     has_junk = junk.is_proven(team, odds) if has_junk is None else has_junk

@@ -124,3 +124,14 @@ def test_an_even_background_is_measured_between_the_streaks(level):
 def test_what_is_no_scan_is_refused(tmp_path, frames):
     with pytest.raises(InputError):
         opened(tmp_path, frames)
+
+
+def test_the_parts_of_a_scan_keep_their_own_gains_and_a_misspelt_name_is_refused(tmp_path):
+    parts = [
+        x.saved(tmp_path / name, frames)
+        for name, frames in (("a.npy", x.counts()[:16]), ("b.npy", 4 * x.counts()[16:]))
+    ]
+    shots = x.opened(*parts, scan__several=False, data__by_file=[{"name": "b.npy", "gain": 4}])
+    np.testing.assert_array_equal(x.gathered(shots)[0], x.counts())
+    with pytest.raises(InputError, match=r"data\.by_file names c\.npy"):
+        x.opened(*parts, data__by_file=[{"name": "c.npy", "gain": 4}])
