@@ -42,7 +42,7 @@ check() (
     echo "== $1: wheels alone, with MPI hidden, on one process"
     "${pip[@]}" install --only-binary=:all: --no-binary=speden-hpc "$2"
     env/bin/speden simulate chain:100:1=0.65 chain:100:1^60=0.35 --resolution 5 --shots 800 --photons 2e4 \
-        --blanks 0.3 --background 0.1 --gain 30 --fluence-spread 0.4 --unoriented --out shots
+        --blanks 0.3 --background 0.01 --gain 30 --beamstop 0.6 --fluence-spread 0.4 --unoriented --out shots
     MPI4PY_LIBMPI=$scratch/no-such-library solve_and_check 1
 
     echo "== $1: with the mpi extra, on two ranks"

@@ -23,7 +23,7 @@ def recorded_run(folder):
     particles = ("chain:100:1=0.65", "chain:100:1^60=0.35", "--resolution", 5, "--beamstop", 0.6)
     shots = ("--shots", 800, "--photons", 2e4, "--fluence-spread", 0.4, "--unoriented")
     in_process(
-        "simulate", *particles, *shots, "--blanks", 0.3, "--background", 0.1, "--gain", 30, "--out", folder
+        "simulate", *particles, *shots, "--blanks", 0.3, "--background", 0.01, "--gain", 30, "--out", folder
     )
     return folder
 
