@@ -60,7 +60,9 @@ def with_fill(now: Phased, store: Store) -> tuple[Phased, Hyperparameters]:
         return now, guess.with_fill_of(blurred, now.data.about.size)
     if filled is None:
         return now, guess
-    if may_search_again(now.phases):
+    # Found orientations always leave some blur. If the starts have agreed through it, it has bent nothing.
+    is_sure = now.orientations is not None and now.phases is not None and has_converged(now.phases, 1)
+    if may_search_again(now.phases) and not is_sure:
         # A search that takes filled minima at face value bends the particle to fill them.
         log.info("The minima are filled: searching again, over a floor and with a blur.")
         again, searched = store.child("filled"), without_fill(now.data, model, filled)

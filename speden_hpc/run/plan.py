@@ -12,7 +12,7 @@ from speden_hpc.base.errors import InputError
 from speden_hpc.classes.asked import FEWEST_TO_TRY, classes_asked
 from speden_hpc.diffraction.shots import Shots
 from speden_hpc.hits.blocks import frame_values
-from speden_hpc.hits.find import first_frames, s_max_of
+from speden_hpc.hits.find import FIRST_FRAMES, FIRST_VALUES, first_frames, s_max_of
 from speden_hpc.hits.runs import runs_of
 from speden_hpc.io.files.merged_h5 import read_provenance
 from speden_hpc.model.values import obeys_friedel
@@ -77,10 +77,13 @@ def recorded_job(settings: Settings, opened: Sequence[Shots]) -> Job:
     if not needs_hits(shots, settings) or not (runs := runs_of(shots.segments(), s_max_of(settings))):
         return surveyed_job(settings, shots)
     values = sum(run.count * frame_values(run) for run in runs)
-    return replace(_job_of_hits(settings, shots), frames=shots.count, frame_values=values, runs=len(runs))
+    # Rare hits show only among many frames, and small or sparse ones are soon read.
+    times = min(max(FIRST_VALUES * shots.count // values // FIRST_FRAMES[1], 1), 16)
+    job = _job_of_hits(settings, shots, times)
+    return replace(job, frames=shots.count, frame_values=values, runs=len(runs))
 
 
-def _job_of_hits(settings: Settings, shots: Shots, times: int = 1) -> Job:
+def _job_of_hits(settings: Settings, shots: Shots, times: int) -> Job:
     """The first frames stand for all. More are read if they show no hit or no size."""
     first = first_frames(shots, times)
     try:

@@ -17,32 +17,33 @@ from speden_hpc.shots.ab_initio.schedule import SETTLING_SHOTS
 from speden_hpc.shots.survey import shots_to_sample
 
 COSTS = {
-    "start": {"jobs": 1.4},
-    "hits": {"jobs": 1.0, "runs": 1.0, "frame values": 1e-8, "frames": 1e-5},
+    "start": {"jobs": 1.2},
+    "hits": {"runs": 0.21, "raw jobs": 0.48, "frame values": 5.2e-08},
     "sort": {
-        "raw jobs": 1.0,
-        "junk trials": 1.0,
-        "classes": 1.0,
-        "dim shots": 1e-4,
-        "class shots": 1e-4,
-        "given bins": 1e-7,
+        "raw jobs": 0.39,
+        "junk trials": 3.5,
+        "dim shots": 0.00051,
+        "class shots": 0.0011,
+        "given bins": 1.9e-07,
     },
-    "orient": {"jobs": 1.8, "working bins": 5.2e-07, "bins": 1.6e-07},
-    "read": {"jobs": 0.15, "pixel values": 1.4e-08, "observations": 1.5e-06, "sampled values": 1.4e-07},
+    "orient": {"jobs": 1.0, "junk trials": 1.3, "bins": 9.5e-08},
+    "read": {"jobs": 0.053, "pixel values": 5.3e-08, "observations": 6.7e-07, "sampled values": 3.4e-08},
     "search": {
-        "jobs": 0.31,
-        "search passes": 1.4,
-        "cycle passes": 330.0,
-        "refitted values": 1e-7,
-        "crystal passes": 1.0,
+        "jobs": 0.41,
+        "second searches": 2.4,
+        "search passes": 1.0,
+        "cycle passes": 98.0,
+        "crystal passes": 1100.0,
     },
-    "refine": {"jobs": 0.027, "passes": 220.0, "crystal passes": 1.0},
-    "assess": {"jobs": 0.1, "search passes": 0.62, "passes": 160.0, "crystal passes": 1.0},
-    "write": {"jobs": 0.031, "frames": 3.9e-06, "sites": 1.7e-06},
+    "refine": {"jobs": 0.3, "passes": 250.0, "crystal passes": 800.0},
+    "assess": {"jobs": 0.74, "passes": 440.0, "crystal passes": 160.0},
+    "write": {"jobs": 0.026, "frames": 3.4e-06, "sites": 4e-06},
 }
 """Seconds for each unit of work. A pass counts as its modelled time, so its cost is a number of passes."""
+WORKING_ROUNDS = 2
+"""The shots in memory are oriented so many times more than the rest."""
 PROBES = 10_000
-PROBE_SECONDS = 3.6e-05
+PROBE_SECONDS = 2.6e-05
 """What `slowness` times on the core to which `COSTS` apply: that of docs/performance.md, at its fastest."""
 
 
@@ -50,14 +51,16 @@ def amounts(job: Job, ranks: int) -> dict[str, dict[str, float]]:
     """By stage, the busiest rank's work of each kind."""
     work = {"start": {"jobs": 1.0}}
     if job.frames:
-        shared = {"frame values": job.frame_values / ranks, "frames": job.frames / ranks}
-        work["hits"] = {"jobs": 1.0, "runs": math.ceil(job.runs / ranks), **shared}
+        work["hits"] = {
+            "runs": math.ceil(job.runs / ranks),
+            "raw jobs": job.orients,
+            "frame values": job.frame_values / ranks,
+        }
     if job.sorts:
         classes = job.maps * (job.maps > 1)
         work["sort"] = {
             "raw jobs": job.orients,
             "junk trials": job.has_stray_light,
-            "classes": classes,
             "dim shots": job.orients * job.working_shots / ranks,
             "class shots": classes * job.shots / ranks,
             "given bins": (not job.orients) * min(job.shots, SETTLING_SHOTS) * job.orienting_bins / ranks,
@@ -80,24 +83,24 @@ def _of_one_map(job: Job, ranks: int) -> dict[str, dict[str, float]]:
     work = {
         "orient": {
             "jobs": 1.0,
-            "working bins": job.working_shots * job.orienting_bins / ranks,
-            "bins": job.shots * job.orienting_bins / ranks,
+            "junk trials": job.has_stray_light,
+            "bins": (WORKING_ROUNDS * job.working_shots + job.shots) * job.orienting_bins / ranks,
         },
         "read": {
             "jobs": 1.0,
-            "pixel values": pixel_values,
+            "pixel values": pixel_values * (1 + job.has_stray_light),
             "observations": job.stored / ranks,
             "sampled values": sampled * job.fits_shots,
         },
         "search": {
             "jobs": 1.0,
+            "second searches": job.has_stray_light,
             **searches,
             "cycle passes": passes * (job.fits_shots and not job.merged),  # they fit the scales to the map
-            "refitted values": pixel_values * (job.fits_shots and job.has_stray_light),
             "crystal passes": fits["crystal passes"],
         },
         "refine": {"jobs": 1.0, **fits},
-        "assess": {"jobs": 1.0, **searches, **fits},
+        "assess": {"jobs": 1.0, **fits},
         "write": {
             "jobs": 1.0,
             "frames": max(job.frames, job.shots) * job.lists_shots,

@@ -165,7 +165,8 @@ def test_a_ranks_memory_for_ten_million_raw_hits_falls_with_the_ranks_to_under_a
 
 
 def test_a_run_that_begins_with_blanks_is_planned_from_more_of_its_frames(tmp_path, monkeypatch):
-    monkeypatch.setattr(find, "FIRST_FRAMES", (2, 2))
+    monkeypatch.setattr(find, "FIRST_FRAMES", (1, 1))
+    monkeypatch.setattr(plan, "FIRST_VALUES", 0)
     run = ("--shots", 600, "--photons", 5000, "--blanks", 0.8, "--background", 0.1, "--gain", 30)
     in_process("simulate", "chain:150:1", *run, "--resolution", 6, "--unoriented", "--out", tmp_path)
     assert json.loads(in_process("plan", tmp_path / "shots.cxi", "--json"))["shots"] > 0
