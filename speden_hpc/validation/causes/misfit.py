@@ -8,6 +8,8 @@ from speden_hpc.validation.evidence import Check
 from speden_hpc.validation.misfit import SECTORS, Share, ShotMisfit
 
 STANDARD_ERRORS = 4.0
+ERRORS_IF_STILL = 3.0
+"""For the warning alone. It is one figure and not the worst of many, and no other check sees this fault."""
 MOST_BY_STILL, MOST_LEFT_STILL = 0.5, 0.25
 """Of what the map explains."""
 MOST_MISFITTING = 0.3
@@ -91,7 +93,7 @@ def misfit_warnings(misfit: ShotMisfit) -> list[str]:
             f"The detector seems not linear: its brightest pixels lack {100 * deficit.value:.0f} % of their "
             "photons.\nCorrect the frames, or leave those pixels out with --mask."
         )
-    if is_still:
+    if misfit.still.exceeds(NOTABLE_IF_STILL, ERRORS_IF_STILL):
         warnings.append(
             f"A background or bad pixels are left unfitted: a misfit with a variance of "
             f"{misfit.still.value:.2f} stays on the detector.\n{BACKGROUND_ADVICE}",
